@@ -1,0 +1,1 @@
+"""Normal inverse Gaussian distributions and mixtures for Pyro."""
