@@ -1,0 +1,204 @@
+"""Read CSV, TSV and whitespace tables.
+
+The first and last rows are studied in Python; pandas' C parser reads the bulk between them.
+"""
+
+import csv
+import io
+from collections.abc import Iterator
+from itertools import compress
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .cells import cell_text, is_blank
+from .decoding import decode
+from .delimiters import ONE_COLUMN, Dialect, detect_dialect
+from .errors import TableError
+from .footer import find_footer
+from .layout import NO_ROWS, Layout, find_layout, is_comment, opening
+from .numeric import detect_decimal
+from .options import WHITESPACE, ReadOptions
+from .table import Table, object_column
+
+_FIRST_ROWS = 500
+_FIRST_BYTES = 200_000
+_LAST_LINES = 50
+# Other spellings only send their column down the slower path of `numeric`.
+_COMMON_MISSING = ["", "NA", "N/A", "n/a", "NaN", "nan", "NULL", "null", "#N/A", "?"]
+# Before version 3.1, pandas rounds the last digits unless it is asked not to.
+_PANDAS_VERSION = tuple(map(int, pd.__version__.split(".")[:2]))
+_EXACT: dict[str, Any] = {"float_precision": "round_trip"} if _PANDAS_VERSION < (3, 1) else {}
+_UNCLOSED_QUOTE = 'a quote (") is never closed. Correct it, or check --delimiter'
+
+
+def read_delimited(raw: bytes, options: ReadOptions) -> Table:
+    """Read the bytes of a text file."""
+    text, encoding_note, output_encoding = decode(raw, options.encoding)
+    data = text.encode(errors="replace")
+    del text
+    try:
+        table = _read_utf8(data, options)
+    except csv.Error as error:
+        raise TableError(
+            f"the text cannot be split ({error}): perhaps {_UNCLOSED_QUOTE}"
+        ) from error
+    table.output_encoding = output_encoding
+    if encoding_note:
+        table.notes.insert(0, encoding_note)
+    return table
+
+
+def _read_utf8(data: bytes, options: ReadOptions) -> Table:
+    dialect = detect_dialect(data, options)
+    rows, offsets = _first_rows(data, dialect, options.skip_rows or 0)
+    layout = find_layout(rows, options)
+    sample = rows[layout.start :]
+    body, footer_notes = _without_footer(data[offsets[layout.start] :], dialect, sample, options)
+    if not body.strip():
+        raise TableError("--skip-footer leaves no rows" if options.skip_footer else NO_ROWS)
+    decimal = options.decimal or detect_decimal(sample, dialect.delimiter)
+    columns = _parse(body, dialect, layout, decimal)
+    keep = _check_rows(body, dialect, layout, columns)
+
+    notes = layout.notes + footer_notes
+    if decimal == "," and not options.decimal and any("," in "".join(row) for row in sample):
+        notes.append("Read commas as decimal marks (see --decimal).")
+    if not keep.all():
+        columns = [column[keep] for column in columns]
+        notes.append(f"Blank or comment rows skipped: {np.count_nonzero(~keep)}.")
+
+    def original_rows() -> Iterator[list[str]]:
+        width = len(table.columns)
+        for row in compress(dialect.rows(body), keep):
+            yield row if len(row) == width else (row + [""] * width)[:width]
+
+    table = Table(
+        header=layout.header,
+        columns=columns,
+        row_numbers=layout.start + 1 + np.flatnonzero(keep),
+        options=options,
+        decimal=decimal,
+        notes=notes,
+        original_rows=original_rows,
+    )
+    return table
+
+
+def _first_rows(data: bytes, dialect: Dialect, skipped: int) -> tuple[list[list[str]], list[int]]:
+    """Return the first rows, and the offset at which each of them and the next one starts."""
+    stream = io.BytesIO(data)
+    rows: list[list[str]] = []
+    offsets = [0]
+    # Skipped lines may hold anything, such as a lone quote, so they are not split.
+    while len(rows) < skipped and stream.readline():
+        rows.append([])
+        offsets.append(stream.tell())
+    n_filled = 0
+    for row in dialect.reader(stream):
+        rows.append(row)
+        offsets.append(stream.tell())
+        n_filled += not is_blank(row)
+        if n_filled >= _FIRST_ROWS or (n_filled >= 30 and offsets[-1] > _FIRST_BYTES):
+            break
+    return rows, offsets
+
+
+def _without_footer(
+    body: bytes, dialect: Dialect, sample: list[list[str]], options: ReadOptions
+) -> tuple[bytes, list[str]]:
+    n_lines = min(_LAST_LINES + 2 * (options.skip_footer or 0), len(body))
+    body = body.rstrip(b"\r\n")
+    lines = body.rsplit(b"\n", n_lines)[-n_lines:]
+    # A line with an odd quote ends a cell of several lines, which belongs to the table.
+    odd = [index for index, line in enumerate(lines) if line.count(b'"') % 2]
+    if odd and options.skip_footer is None:
+        lines = lines[odd[-1] + 1 :]
+    rows = [next(dialect.reader([line]), []) for line in lines]
+    count, notes = find_footer(rows, sample, options)
+    length = sum(len(line) + 1 for line in lines[len(lines) - count :])
+    return body[: max(0, len(body) - length)].rstrip(b"\r\n") + b"\n", notes
+
+
+def _parse(body: bytes, dialect: Dialect, layout: Layout, decimal: str | None) -> list[np.ndarray]:
+    def read(width: int) -> pd.DataFrame:
+        return pd.read_csv(
+            # pandas takes its width from the first row, so it is given a full one.
+            io.BytesIO(dialect.delimiter.join(["0"] * width).encode() + b"\n" + body),
+            sep=r"\s+" if dialect.delimiter == WHITESPACE else dialect.delimiter,
+            engine="c",
+            header=None,
+            skipinitialspace=dialect.padded,
+            skip_blank_lines=False,
+            keep_default_na=False,
+            na_values=_COMMON_MISSING,
+            # With no clear mark only integers are converted here, and `numeric` decides the rest.
+            decimal=decimal or ONE_COLUMN,
+            low_memory=False,
+            **_EXACT,
+        ).iloc[1:, : layout.width]
+
+    try:
+        frame = read(layout.width)
+    except pd.errors.ParserError:
+        widest, last = layout.width, layout.start
+        for last, row in enumerate(dialect.rows(body), layout.start + 1):
+            if not is_blank(row[layout.width :]) and not is_comment(row):
+                raise _ragged(row, last, layout.width) from None
+            widest = max(widest, len(row))
+        try:
+            frame = read(widest)
+        except pd.errors.ParserError as error:
+            raise TableError(f"row {last}: {_UNCLOSED_QUOTE}") from error
+    return [_as_array(column) for _, column in frame.items()]
+
+
+def _as_array(column: pd.Series) -> np.ndarray:
+    if column.dtype.kind in "iuf":
+        return column.to_numpy()
+    cells = column.to_numpy(dtype=object, na_value="")
+    if pd.api.types.infer_dtype(cells) == "string":
+        return cells
+    return object_column(list(map(cell_text, cells)))
+
+
+def _check_rows(
+    body: bytes, dialect: Dialect, layout: Layout, columns: list[np.ndarray]
+) -> np.ndarray:
+    """Refuse short rows, which pandas pads silently, and mark the rows that hold data."""
+    needed = layout.width
+    while needed > 1 and is_blank((layout.header or [""] * needed)[needed - 1 : needed]):
+        if not _is_vacant(columns[needed - 1]).all():
+            break
+        needed -= 1
+    suspect = _is_vacant(columns[needed - 1])
+    if columns[0].dtype == object and (b"\n#" in body or body.startswith(b"#")):
+        suspect |= np.array([cell.startswith("# ") for cell in columns[0]])
+    keep = np.ones(len(suspect), dtype=bool)
+    if not suspect.any():
+        return keep
+    if body.count(b"\n") == len(suspect):
+        rows = dialect.reader(compress(io.BytesIO(body), suspect))
+    else:
+        rows = compress(dialect.rows(body), suspect)
+    for index, row in zip(np.flatnonzero(suspect), rows, strict=False):
+        if not "".join(row).strip() or (is_comment(row) and (len(row) != needed or needed == 1)):
+            keep[index] = False
+        elif len(row) < needed:
+            raise _ragged(row, layout.start + 1 + int(index), needed)
+    return keep
+
+
+def _is_vacant(column: np.ndarray) -> np.ndarray:
+    if column.dtype == object:
+        return np.array([not cell.strip() for cell in column], dtype=bool)
+    return np.isnan(column)
+
+
+def _ragged(row: list[str], number: int, width: int) -> TableError:
+    cells = "1 cell" if len(row) == 1 else f"{len(row)} cells"
+    return TableError(
+        f"row {number} ({opening(row)}) has {cells} where the table has {width}. "
+        "Correct the row, or check --delimiter, --skip-rows and --skip-footer"
+    )

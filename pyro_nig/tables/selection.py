@@ -1,0 +1,235 @@
+"""Choose the columns to model, and record why the others are left out."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from .errors import TableError, listed, quoted
+from .labels import combine_labels
+from .names import NameIndex
+from .numeric import to_numbers, why_not_numeric
+from .roles import is_two_valued, named_as_identifier, named_as_row_names, role_by_values
+from .table import Table
+
+_TRUTH = "the true classes (--truth)"
+_FEWEST_ROWS_IN_A_TOTAL = 5
+
+
+@dataclass(frozen=True, eq=False)
+class Selection:
+    """The numbers to model, and an account of how they were chosen.
+
+    Attributes
+    ----------
+    values : ndarray of shape (n_rows, n_columns)
+        Finite float64 values and NaN, one row for each row of the table. A ``.npy`` file of
+        float32 or float64 that is used whole and unchanged stays memory-mapped in its own type.
+    columns : tuple of str
+        The names of the columns used, as the file spells them.
+    left_out : dict
+        The reason for each other column, by name, in the file's order.
+    truth : ndarray of shape (n_rows,) or None
+        An index into `truth_classes` for each row, or -1 where a label is missing.
+    truth_classes : tuple of str
+        The classes; labels from several columns are joined by "/".
+    notes : tuple of str
+        Sentences on what was detected, skipped or assumed, from reading the file onwards.
+    """
+
+    values: np.ndarray
+    columns: tuple[str, ...]
+    left_out: dict[str, str]
+    truth: np.ndarray | None
+    truth_classes: tuple[str, ...]
+    notes: tuple[str, ...]
+
+
+def select_columns(
+    table: Table,
+    columns: str | Sequence[str] | None = None,
+    truth: str | Sequence[str] | None = None,
+) -> Selection:
+    """Choose the columns to fit.
+
+    Parameters
+    ----------
+    table : Table
+        From `read_table`.
+    columns : str or sequence of str, optional
+        The text of ``--columns``, such as ``"A,B"``, or a list of names. By default, every
+        column of measurements.
+    truth : str or sequence of str, optional
+        The text of ``--truth``. Each combination of these columns' labels is one class.
+
+    Raises
+    ------
+    TableError
+        For an unknown name, a bad cell in a column that is used, or no column to use.
+    """
+    choice = _Choice(table, truth)
+    if columns is None:
+        choice.index.require_distinct(range(len(table.names)), "the header")
+        choice.take_measurements()
+    else:
+        choice.take(choice.index.find_typed(columns, "--columns"), "not in --columns")
+        for position, values in choice.used.items():
+            if np.isnan(values).all():
+                raise TableError(f"--columns: column {quoted(table.names[position])} is empty")
+    _refuse_unlabelled_total(table, list(choice.used.values()))
+    return choice.finish()
+
+
+def select_model_columns(
+    table: Table, columns: Sequence[str] | int, truth: str | Sequence[str] | None = None
+) -> Selection:
+    """Choose the columns that a fitted model needs, in the model's order.
+
+    A file without a header, or a model without names, is matched by position if the number of
+    columns agrees. A column may be empty or constant here.
+
+    Parameters
+    ----------
+    table : Table
+        From `read_table`.
+    columns : sequence of str, or int
+        The model's saved column names, or their number if it has none.
+    truth : str or sequence of str, optional
+        As in `select_columns`.
+
+    Raises
+    ------
+    TableError
+        If a column of the model is absent or has a bad cell.
+    """
+    choice = _Choice(table, truth)
+    asker = "the model's columns"
+    if isinstance(columns, int):
+        choice.take_by_position(columns)
+    elif table.header is None and not all(map(choice.index.matches, columns)):
+        choice.take_by_position(len(columns))
+    else:
+        positions = [choice.index.find(name, asker) for name in columns]
+        choice.index.require_distinct(positions, "the model")
+        choice.take(positions, "not in the model")
+    return choice.finish()
+
+
+class _Choice:
+    """A selection in the making, with columns known by position."""
+
+    def __init__(self, table: Table, truth: str | Sequence[str] | None) -> None:
+        self.table = table
+        self.index = NameIndex(table)
+        self.notes = list(table.notes)
+        self.truth = [] if truth is None else self.index.find_typed(truth, "--truth")
+        self.used: dict[int, np.ndarray] = {}
+        self.reasons = dict.fromkeys(self.truth, _TRUTH)
+
+    def undecided(self) -> list[int]:
+        decided = self.used.keys() | self.reasons.keys()
+        return [position for position in range(len(self.table.names)) if position not in decided]
+
+    def take(self, positions: Sequence[int], reason_for_others: str) -> None:
+        for position in positions:
+            name = quoted(self.table.names[position])
+            if position in self.truth:
+                raise TableError(f"column {name} cannot be both modelled and the --truth")
+            self.used[position] = to_numbers(self.table, position, self.notes)
+        self.reasons |= dict.fromkeys(self.undecided(), reason_for_others)
+
+    def take_measurements(self) -> None:
+        for position in self.undecided():
+            if reason := self._take_if_measurement(position):
+                self.reasons[position] = reason
+        if not self.used:
+            found = [f"{quoted(name)}: {reason}" for name, reason in self._left_out().items()]
+            raise TableError(
+                f"found no numeric column to use ({'; '.join(found[:12])}). "
+                "Name the columns with --columns, or check --delimiter and --skip-rows"
+            )
+
+    def take_by_position(self, count: int) -> None:
+        if len(self.undecided()) == count:
+            self.take(self.undecided(), "")
+        else:
+            self.take_measurements()
+        names = [self.table.names[position] for position in self.used]
+        if len(names) != count:
+            raise TableError(
+                f"the model has {count} columns and the file has {len(names)} ({listed(names)}), "
+                "and they cannot be matched by name"
+            )
+        self.notes.append("Matched the file's columns to the model's by position.")
+
+    def finish(self) -> Selection:
+        values = self._stack()
+        names = [self.table.names[position] for position in self.used]
+        for name, column in zip(names, self.used.values(), strict=True):
+            if len(absent := np.flatnonzero(np.isnan(column))):
+                self.notes.append(
+                    f"Column {quoted(name)}: {len(absent)} of {len(column)} values missing, "
+                    f"first in row {self.table.row_numbers[absent[0]]}."
+                )
+        if cofactor := self.table.options.arcsinh:
+            values = np.arcsinh(np.divide(values, cofactor, dtype=np.float64))
+            self.notes.append(f"Values are arcsinh(x / {cofactor:g}).")
+        truth, classes = (
+            combine_labels(self.table, self.truth, self.notes) if self.truth else (None, ())
+        )
+        return Selection(values, tuple(names), self._left_out(), truth, classes, tuple(self.notes))
+
+    def _take_if_measurement(self, position: int) -> str | None:
+        """Use a column, or return the reason not to."""
+        table, name = self.table, self.table.names[position]
+        nameless_first = position == 0 and table.header is not None and not table.header[0].strip()
+        if position in table.set_aside:
+            return table.set_aside[position]
+        if named_as_row_names(name):
+            return "row names"
+        if reason := why_not_numeric(table, position):
+            return "row names" if nameless_first and reason == "text" else reason
+        notes: list[str] = []
+        try:
+            values = to_numbers(table, position, notes)
+        except TableError:
+            if named_as_identifier(name):  # 17a is a fine identifier
+                return "identifiers"
+            raise
+        if reason := role_by_values(name, values, nameless_first=nameless_first):
+            return reason
+        self.used[position] = values
+        self.notes += notes
+        if is_two_valued(values):
+            self.notes.append(
+                f"Column {quoted(name)} has only two values. If it is a label, name it in --truth "
+                "or leave it out of --columns."
+            )
+        return None
+
+    def _left_out(self) -> dict[str, str]:
+        return {self.table.names[position]: why for position, why in sorted(self.reasons.items())}
+
+    def _stack(self) -> np.ndarray:
+        table, matrix = self.table, self.table.matrix
+        whole = list(self.used) == list(range(len(table.columns))) and not table.options.missing
+        if whole and matrix is not None and matrix.dtype in (np.float32, np.float64):
+            return matrix
+        return np.stack(list(self.used.values()), axis=1, dtype=np.float64)
+
+
+def _refuse_unlabelled_total(table: Table, columns: list[np.ndarray]) -> None:
+    """Refuse a last row that sums the others: it would be a far outlier in every column."""
+    if table.options.skip_footer is not None or table.n_rows <= _FEWEST_ROWS_IN_A_TOTAL:
+        return
+    for column in columns:
+        values = np.abs(column[:-1].astype(float))
+        with np.errstate(over="ignore", invalid="ignore"):
+            total = np.nansum(column[:-1], dtype=float)
+            is_total = np.isclose(column[-1], total, rtol=1e-9, atol=0)
+        if not is_total or abs(total) / 2 <= np.nanmax(values, initial=0):
+            return
+    raise TableError(
+        f"row {table.row_numbers[-1]} is the sum of the rows above it. "
+        "Leave it out with --skip-footer 1, or keep it with --skip-footer 0"
+    )
