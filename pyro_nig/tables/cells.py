@@ -104,7 +104,10 @@ def parse_number(cell: object) -> Number | None:
         )
     if match := _NUMBER.fullmatch(text):
         return _spelled_number(match)
-    return Number(np.inf, np.inf) if _INFINITY.fullmatch(text) else None
+    if _INFINITY.fullmatch(text):
+        value = -np.inf if text[0] in "-−" else np.inf
+        return Number(value, value)
+    return None
 
 
 def _spelled_number(match: re.Match[str]) -> Number | None:

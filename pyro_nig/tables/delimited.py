@@ -36,6 +36,8 @@ _UNCLOSED_QUOTE = 'a quote (") is never closed. Correct it, or check --delimiter
 def read_delimited(raw: bytes, options: ReadOptions) -> Table:
     """Read the bytes of a text file."""
     text, encoding_note, output_encoding = decode(raw, options.encoding)
+    if not text.strip(" \t\r\n,;"):
+        raise TableError("the file is empty")
     data = text.encode(errors="replace")
     del text
     try:

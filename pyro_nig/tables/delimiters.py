@@ -81,21 +81,24 @@ def _score(dialect: Dialect, lines: list[bytes]) -> float:
 
 def _is_one_column_with_commas(lines: list[str], options: ReadOptions) -> bool:
     """Tell one column of numbers such as 3,6 from two columns of integers."""
-    lines = [line.strip() for line in lines if line.strip()]
+    lines = [line.strip() for line in lines if not is_comment([line])]
     numbers = [line for line in lines if _NUMBER_WITH_COMMAS.fullmatch(line) and parse_number(line)]
-    words = [line for line in lines if not re.search(r"\d", line) or line is lines[0]]
-    words = [line for line in words if line not in numbers]
-    if not any("," in line for line in numbers) or len(numbers) + len(words) < 0.9 * len(lines):
+    example = next((line for line in numbers if "," in line), None)
+    if example is None:
         return False
-    if any("," in re.sub(r'"[^"]*"', "", line) for line in words):
+    start = lines.index(numbers[0])
+    above = [line for line in lines[:start] if line]
+    others = [line for line in lines if line and line not in numbers]
+    if any("," in re.sub(r'"[^"]*"', "", line) for line in others):
         return False
     if options.decimal:
         return options.decimal == ","
-    if lines[0] in words and not is_comment(lines[:1]):
+    # One line that stands apart from the rows may be a title, and then says nothing of columns.
+    title_only = len(above) == 1 and not lines[start - 1] and all(lines[start : start + 2])
+    if above and not title_only:
         return True
     # Whole numbers have no comma, and an integer is not written as 08.
-    if any("," not in line or re.search(r",0\d", line) for line in numbers):
-        example = next(line for line in numbers if "," in line)
+    if above or any("," not in line or re.search(r",0\d", line) for line in numbers):
         raise TableError(
             f"{quoted(example)} could be one number or two. "
             "Say which with --decimal comma or --delimiter comma"

@@ -45,7 +45,7 @@ def is_comment(row: Row) -> bool:
     if first.startswith("#"):
         # A row may well start with a colour, a "#1" or a spreadsheet's "#N/A".
         spaced = first[1:2] in (" ", "#")
-        return spaced or not (first in MISSING_NUMBERS or any(map(parse_number, row[1:])))
+        return spaced or {Kind.NUMBER, Kind.MISSING}.isdisjoint(map(kind_of, row))
     return first.startswith(("```", "sep="))
 
 
@@ -144,7 +144,8 @@ class _Top:
         """Return a header's cells, one for each column."""
         names = self._uncommented(index)
         below = [self.rows[i] for i in self.plain if i > index and len(self.rows[i]) == self.width]
-        if len(names) == self.width - 1 and not is_blank(row[-1] for row in below):
+        one_short = len(names) == self.width - 1 and index + 1 in self.kinds
+        if one_short and not is_blank(row[-1] for row in below):
             # R leaves the row names' column out of the header.
             first = [cell_text(row[0]) for row in below]
             if len(set(first)) == len(first) and not any(
@@ -159,7 +160,8 @@ class _Top:
             return False
         cells = [fold(cell_text(cell)) for cell in self.rows[index]]
         in_numeric = [cells[j] for j in self.numeric if j < len(cells) and cells[j]]
-        n_units = sum(_UNITS.fullmatch(cell) is not None for cell in in_numeric)
+        # "n/a" is not newtons per ampere.
+        n_units = sum(bool(_UNITS.fullmatch(cell)) for cell in in_numeric if cell != "n/a")
         if Kind.NUMBER in self.kinds[index] or 2 * n_units <= len(in_numeric):
             return False
         # With a label beside them, dashes are a row of missing values.
@@ -172,6 +174,11 @@ class _Top:
 
     def _n_filled(self, index: int) -> int:
         return len(self.kinds[index]) - self.kinds[index].count(Kind.EMPTY)
+
+    def _n_named(self, index: int) -> int:
+        names = self.names_in(index)
+        # The first column is not counted: it has no name where it holds row names.
+        return sum(not is_blank(names[j : j + 1]) for j in self.numeric if j)
 
     def _is_setting(self, index: int) -> bool:
         return cell_text(self.rows[index][0]).rstrip().endswith((":", "="))
@@ -203,8 +210,8 @@ class _Top:
         return not all_missing and not over[Kind.NUMBER] and 2 * over[Kind.EMPTY] < over.total()
 
     def _best_of(self, named: list[int]) -> int:
-        most = max(map(self._n_filled, named))
-        fullest = [i for i in named if self._n_filled(i) == most]
+        n_named = {i: self._n_named(i) for i in named}
+        fullest = [i for i in named if n_named[i] == max(n_named.values())]
         last = fullest[-1]
         if last - 1 in fullest:
             raise TableError(

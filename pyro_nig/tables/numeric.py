@@ -62,6 +62,8 @@ def to_numbers(table: Table, position: int, notes: list[str]) -> np.ndarray:
     column = table.columns[position]
     values = _parse_cells(table, position, notes) if column.dtype == object else column
     for code in filter(None, map(parse_number, table.options.missing)):
+        if code.unit:
+            continue
         comma_first = code.point is None or (table.decimal == "," and code.comma is not None)
         is_code = values == (code.comma if comma_first else code.point)
         values = np.where(is_code, np.nan, values)
@@ -79,7 +81,7 @@ def _parse_cells(table: Table, position: int, notes: list[str]) -> np.ndarray:
     units: list[str | None] = []
     bad = []
     for row, cell in enumerate(column):
-        number = parse_number(cell)
+        number = None if cell in table.options.missing else parse_number(cell)
         if number is None and kind_of(cell, missing) is Kind.TEXT:
             bad.append(row)
         point, comma, unit = number or (None, None, None)
@@ -117,9 +119,10 @@ def _choose_reading(
         cell = column[first]
         grouped = other in cell
         # One stray "3,6" must not turn a column of "3.333" into thousands.
-        supported = mark == table.decimal or (
-            mark is not None
-            and (not grouped or any(other in str(proof) for proof in column[proofs[mark]]))
+        supported = mark is not None and (
+            mark == table.decimal
+            or not grouped
+            or any(other in str(proof) for proof in column[proofs[mark]])
         )
         if not supported:
             raise TableError(
