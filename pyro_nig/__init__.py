@@ -1,1 +1,31 @@
 """Normal inverse Gaussian distributions and mixtures for Pyro."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from pyro_nig.estimators.classifier import NIGClassifier
+    from pyro_nig.estimators.mixture import NIGMixture
+    from pyro_nig.models import Priors
+    from pyro_nig.storage import load
+
+__version__ = "0.1.0"
+__all__ = ["NIGClassifier", "NIGMixture", "Priors", "load"]
+
+# Imported on first use, so that the command starts, and distributions load, without scikit-learn.
+_HOMES = {
+    "NIGClassifier": "pyro_nig.estimators.classifier",
+    "NIGMixture": "pyro_nig.estimators.mixture",
+    "Priors": "pyro_nig.models",
+    "load": "pyro_nig.storage",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(_HOMES[name]), name)
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

@@ -3,6 +3,8 @@ import pytest
 import torch
 from hypothesis import HealthCheck, settings
 
+from benchmarks import datasets
+
 settings.register_profile(
     "seeded",
     derandomize=True,
@@ -21,3 +23,16 @@ torch.set_num_threads(1)
 def fresh_pyro_state():
     pyro.clear_param_store()
     pyro.set_rng_seed(0)
+
+
+@pytest.fixture(scope="session")
+def public_data():
+    """Load (X, labels) by name. Sets that may not be redistributed skip when they are absent."""
+
+    def load(name):
+        try:
+            return datasets.load(name)
+        except FileNotFoundError as error:
+            pytest.skip(str(error))
+
+    return load

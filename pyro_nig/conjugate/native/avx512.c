@@ -1,0 +1,24 @@
+/* The kernel for x86 CPUs with AVX-512. */
+#ifdef __x86_64__
+#include <immintrin.h>
+#include <math.h>
+#include <stdlib.h>
+
+#include "sweep.h"
+
+#ifdef __clang__
+#pragma clang attribute push(__attribute__((target("avx512f,avx512dq,fma"))), apply_to = function)
+#else
+#pragma GCC target("avx512f,avx512dq,fma")
+#endif
+
+#define LANES 8
+#define UNROLL 4
+#define VECTOR_SQRT _mm512_sqrt_pd
+#define KERNEL sweep_avx512
+#include "kernel.h"
+
+#ifdef __clang__
+#pragma clang attribute pop
+#endif
+#endif

@@ -1,0 +1,5 @@
+"""Pyro guides for NIG mixtures."""
+
+from pyro_nig.guides.mean_field import MeanFieldGuide
+
+__all__ = ["MeanFieldGuide"]

@@ -1,0 +1,30 @@
+"""The options of one run of CAVI."""
+
+from dataclasses import dataclass
+
+from pyro_nig import checks
+
+MAX_ITER = 2000
+TOL = 1e-7
+OVERLAP_PENALTY = 0.4
+
+
+@dataclass(frozen=True)
+class Options:
+    """See `CAVI.run`."""
+
+    n_components: int | None = None
+    n_init: int = 1
+    max_iter: int = MAX_ITER
+    tol: float = TOL
+    overlap_penalty: float = OVERLAP_PENALTY
+    init: str = "kmeans"
+
+    def __post_init__(self) -> None:
+        if self.n_components is not None:
+            checks.check_count("n_components", self.n_components, high=checks.MAX_COMPONENTS)
+        checks.check_count("n_init", self.n_init)
+        checks.check_count("max_iter", self.max_iter)
+        checks.check_number("tol", self.tol)
+        checks.check_number("overlap_penalty", self.overlap_penalty)
+        checks.check_choice("init", self.init, ("kmeans", "random"))

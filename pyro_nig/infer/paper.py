@@ -1,0 +1,91 @@
+"""The paper's algorithm: start with too many components, and drop those that empty."""
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pyro_nig.conjugate import blocks, local
+from pyro_nig.conjugate.multivariate import Parameters
+from pyro_nig.conjugate.statistics import Statistics, accumulate
+from pyro_nig.conjugate.units import Units
+from pyro_nig.infer import moves, partitions
+from pyro_nig.infer.ascent import Ascent, Result, is_quiet
+from pyro_nig.infer.options import Options
+from pyro_nig.infer.rows import Chunk
+
+START_ROWS = 32768
+SINGULAR = (
+    "preset='paper' has flat priors, so it needs more rows than columns in a component and no "
+    "constant or collinear columns; preset='auto' handles such data"
+)
+
+
+def run(
+    ascent: Ascent,
+    prior: Any,
+    max_components: int,
+    options: Options,
+    rng: np.random.Generator,
+    warm: Any = None,
+) -> Result:
+    """The best of `options.n_init` runs, or one run from the posterior `warm`."""
+    if warm is not None:
+        return _ascend(ascent, prior, ascent.evaluate(prior, warm).statistics, options)
+    sample, count = ascent.rows.sample(START_ROWS, rng), options.n_components or max_components
+    results = [
+        _ascend(ascent, prior, start(sample, ascent.units, count, options.init, rng), options)
+        for _ in range(options.n_init)
+    ]
+    return max(results, key=lambda result: result.trace[-1])
+
+
+def start(
+    sample: Chunk, units: Units, count: int, init: str, rng: np.random.Generator
+) -> Statistics:
+    """Statistics of a hard partition, with u taken at each part's moments, β = 0 and γ = δ = 1."""
+    values, weight = units.standardise(sample.values), sample.weight
+    rows, columns = torch.where(values.isnan(), values.nanmean(0), values), values.shape[1]
+    slots = torch.arange(count, device=rows.device).unsqueeze(-1)
+    if init == "kmeans":
+        labels = partitions.k_means(rows - rows.mean(0), weight, [count], rng)[0]
+    else:
+        labels = slots.new_tensor(rng.integers(count, size=len(rows)))
+    members = (labels == slots) * weight
+    members = members[members.sum(-1) > columns]
+    if not len(members):
+        raise ValueError(SINGULAR)
+    parts = moves.fresh_components(rows, members, math.inf, columns)
+    covariance = parts.scatter / parts.count[:, None, None, None]
+    factor = blocks.cholesky(covariance) if columns > 1 else torch.ones_like(covariance)
+    regular = blocks.log_determinant(factor).isfinite()
+    if not regular.any():
+        raise ValueError(SINGULAR)
+    ones = torch.ones_like(parts.count)
+    point = Parameters(ones, parts.origin, 0 * parts.origin, ones, factor)[regular]
+    step = local.local_step(point.expectations(), Units.identity(rows), rows)
+    return accumulate(rows, point.loc, members[regular], step.mixing, step.inverse_mixing, columns)
+
+
+def survivors(statistics: Statistics) -> Tensor:
+    """Components with one expected row, or the d − 1 that the Wishart needs."""
+    return statistics.count > max(1, statistics.origin.shape[-1] - 1)
+
+
+def _ascend(ascent: Ascent, prior: Any, statistics: Statistics, options: Options) -> Result:
+    trace: list[float] = []
+    while True:
+        statistics = statistics[survivors(statistics)]
+        if not len(statistics.gram):
+            raise ValueError(SINGULAR)
+        fit = ascent.evaluate(*ascent.update(prior, statistics, survivors(statistics)))
+        if (elbo := float(fit.elbo)) == -math.inf:
+            raise ValueError(SINGULAR)
+        statistics = fit.statistics
+        trace.append(elbo)
+        ascent.monitor.report(elbo, fit.count, ascent.weight)
+        converged = is_quiet(trace, options.tol * ascent.weight)
+        if converged or len(trace) == options.max_iter:
+            return Result(fit.ordered(), trace, converged)

@@ -1,0 +1,96 @@
+"""Hard partitions of a sample, from which components start: k-means, cuts and clumps."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+LLOYD_STEPS = 12
+CLUMP_ROWS = 8
+
+
+def k_means(
+    rows: Tensor, weight: Tensor, counts: list[int], rng: np.random.Generator
+) -> Tensor:
+    """Labels ``(len(counts), n)`` of weighted k-means for each count, all in one batch.
+
+    Seeds are drawn (k-means++) along the cumulative weight, so an integer weight acts as a
+    repeated row.
+    """
+    widest = max(counts)
+    draws = rows.new_tensor(rng.random((widest, len(counts), 1)))
+    nearest = torch.ones_like(weight).expand(len(counts), -1)
+    seeds = []
+    for draw in draws:
+        cumulative = (nearest * weight).cumsum(-1)
+        index = torch.searchsorted(cumulative, draw * cumulative[:, -1:]).clamp(max=len(rows) - 1)
+        seeds.append(rows[index.squeeze(-1)])
+        distance = torch.cdist(seeds[-1], rows).square()
+        nearest = distance if len(seeds) == 1 else torch.minimum(nearest, distance)
+    centres = torch.stack(seeds, 1)
+    slots = torch.arange(widest, device=rows.device)
+    unused = slots >= slots.new_tensor(counts).unsqueeze(-1)
+    for _ in range(LLOYD_STEPS):
+        reach = (centres.square().sum(-1) / 2).masked_fill(unused, torch.inf)
+        labels = (reach.unsqueeze(-2) - rows @ centres.mT).argmin(-1)
+        members = (labels.unsqueeze(-2) == slots.unsqueeze(-1)) * weight
+        mass = members.sum(-1, keepdim=True)
+        centres = torch.where(mass > 0, members @ rows / mass, centres)
+    return labels
+
+
+def principal_axes(rows: Tensor, weight: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
+    """The centred rows on their principal axes, widest first, and each axis's variance."""
+    share = (weight / weight.sum()).unsqueeze(-1)
+    centred = rows - (share * rows).sum(0)
+    _, _, axes = torch.linalg.svd(centred * share.sqrt(), full_matrices=False)
+    scores = centred @ axes.mT
+    return scores, (share * scores.square()).sum(0) + axes.square() @ noise
+
+
+def cuts(rows: Tensor, weight: Tensor, noise: Tensor, whitened: Tensor) -> Tensor:
+    """Ways ``(k, n)`` to cut one component in two, each marking the rows on one side.
+
+    `whitened` holds the rows in the metric of a typical component. Elongated clusters that lie
+    side by side do not differ along the widest axis, so flatness and skew propose cuts too.
+    """
+    share = weight / weight.sum()
+    scores, variance = principal_axes(rows, weight, noise)
+    directions = [scores[:, 0]]
+    if rows.shape[1] > 1:
+        sphered = scores / variance.sqrt()
+        pull = sphered * (share * sphered.square().sum(-1)).unsqueeze(-1)
+        columns = rows - share @ rows
+        columns = columns / (share @ columns.square() + 1e-30).sqrt()
+        # Kurtosis less squared skewness is smallest for a column that takes two values.
+        two_valued = (share @ columns**4 - (share @ columns**3) ** 2).masked_fill(
+            share @ rows.square() - (share @ rows) ** 2 < 4 * noise, torch.inf
+        )
+        directions += [
+            principal_axes(whitened, weight, noise)[0][:, 0],
+            sphered @ torch.linalg.eigh(pull.mT @ sphered).eigenvectors[:, 0],
+            sphered @ pull.sum(0),
+            columns[:, two_valued.argmin()],
+        ]
+    position = torch.stack(directions)
+    side = position > 0
+    for _ in range(LLOYD_STEPS // 2):
+        sides = torch.stack([side, ~side]) * share
+        means = (sides * position).sum(-1) / sides.sum(-1)
+        side = position > means.mean(0).unsqueeze(-1)
+    return side
+
+
+def clumps(rows: Tensor, weight: Tensor, count: int) -> Tensor:
+    """Up to `count` separate groups ``(k, n)`` of rows that lie unusually close together."""
+    distance = torch.cdist(rows, rows)
+    ordered, order = distance.sort(-1)
+    enough = min(CLUMP_ROWS, float(weight.sum()) / 2)
+    radius = ordered.masked_fill(weight[order].cumsum(-1) < enough, torch.inf).amin(-1)
+    found = []
+    for _ in range(count):
+        seed = radius.argmin()
+        if not radius[seed].isfinite():
+            break
+        found.append(distance[seed] <= 2 * radius[seed])
+        radius = radius.masked_fill(distance[seed] <= 4 * radius[seed], torch.inf)
+    return torch.stack(found)

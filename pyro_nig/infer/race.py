@@ -1,0 +1,72 @@
+"""A race between candidate fits: all run briefly in one batch, and the best few run longer."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from pyro_nig.infer.ascent import Ascent, Fit
+from pyro_nig.infer.moves import Candidates
+
+#: Each heat's cycles, and the candidates that go on from it.
+HEATS = ((2, 12), (2, 4))
+FINAL_CYCLES = 12
+SETTLED = 0.05  # nats a cycle
+BATCH_CELLS = 2**20  # of scatter matrices, in one batch
+MIN_ROWS = 2.5  # a component with fewer is a stray row or two, not a cluster
+import os
+ODDS = float(os.environ.get("ODDS", 0))
+
+
+@dataclass(frozen=True)
+class Race:
+    ascent: Ascent
+    overlap_penalty: float
+    prune: bool
+
+    def score(self, fit: Fit) -> Tensor:
+        """The ELBO, less a charge for components that share their rows."""
+        score = fit.elbo - self.overlap_penalty * fit.summary.entropy + ODDS * fit.prior.symmetric
+        return score.nan_to_num(-math.inf, -math.inf, -math.inf)
+
+    def winner(self, candidates: Candidates, to_beat: float = -math.inf) -> Fit | None:
+        """The best candidate, if it scores above `to_beat`."""
+        step = max(1, BATCH_CELLS // candidates.cells)
+        best = None
+        for start in range(0, len(candidates.members), step):
+            fit = self._run(candidates, slice(start, start + step), to_beat)
+            if (score := float(self.score(fit))) > to_beat:
+                best, to_beat = fit.ordered(), score
+        return best
+
+    def _run(self, candidates: Candidates, at: slice, to_beat: float) -> Fit:
+        ascent = self.ascent
+        fit = ascent.evaluate(*ascent.update(*candidates.build(at)), scored=False)
+        for cycles, places in HEATS:
+            for _ in range(cycles):
+                fit, score, gain = self._cycle(fit)
+            # Slow starters, such as components that must find their skew, are given credit.
+            fit = fit[(score + gain).topk(min(places, len(score))).indices]
+        for _ in range(FINAL_CYCLES):
+            fit, score, gain = self._cycle(fit)
+            rising = (gain > SETTLED + 1e-6 * ascent.weight) | (self._kept(fit) != fit.active).any(-1)
+            hopeful = score + 5 * gain >= score.max().clamp(min=to_beat)
+            going = (rising & hopeful) | (score == score.max())
+            if not (rising & hopeful).any():
+                break
+            fit, score = fit[going], score[going]
+        return fit[score.argmax()]
+
+    def _kept(self, fit: Fit) -> Tensor:
+        if not self.prune:
+            return fit.active
+        count = fit.statistics.count
+        return fit.active & (count >= count.amax(-1, keepdim=True).clamp(max=MIN_ROWS))
+
+    def _cycle(self, fit: Fit) -> tuple[Fit, Tensor, Tensor]:
+        """Advance each candidate; return it with its score and the size of its last gain."""
+        *_, after = self.ascent.cycle(fit, self._kept(fit))
+        score = self.score(after)
+        gain = torch.maximum(score - self.score(fit), after.elbo - fit.elbo)
+        return after, score, gain.nan_to_num(0.0, 0.0, 0.0).clamp(min=0)

@@ -1,0 +1,6 @@
+"""NIG mixtures as Pyro models."""
+
+from pyro_nig.models.mixture import NIGMixtureModel
+from pyro_nig.models.priors import Priors
+
+__all__ = ["NIGMixtureModel", "Priors"]

@@ -1,0 +1,17 @@
+"""Builds the CPU kernel. Without a working C compiler the package installs and uses torch."""
+
+from glob import glob
+
+from setuptools import Extension, setup
+
+kernel = Extension(
+    "pyro_nig.conjugate._kernel",
+    sources=sorted(glob("pyro_nig/conjugate/native/*.c")),
+    depends=sorted(glob("pyro_nig/conjugate/native/*.h")),
+    define_macros=[("Py_LIMITED_API", "0x030B0000")],
+    extra_compile_args=["-O3", "-fno-math-errno", "-fno-wrapv", "-ffp-contract=fast", "-g0"],
+    py_limited_api=True,
+    optional=True,
+)
+
+setup(ext_modules=[kernel], options={"bdist_wheel": {"py_limited_api": "cp311"}})

@@ -1,0 +1,27 @@
+"""Derive the coefficients in pyro_nig/special/low_orders.py: python -m tests.reference.rationals"""
+
+from mpmath import mp
+
+DEGREE = 9
+
+
+def interpolate(order):
+    """Return P and Q, lowest power first, with P(y) / Q(y) = √x eˣ K(x) for y = 1/x in (0, 1]."""
+    with mp.workdps(60):
+        count = 2 * DEGREE + 1
+        rows, values = [], []
+        for k in range(count):
+            # Chebyshev points, drawn towards the singularity at y = 0.
+            y = mp.sin(mp.pi * (k + 0.5) / (2 * count)) ** 2
+            y = y / (3 - 2 * y)
+            value = mp.besselk(order, 1 / y) * mp.exp(1 / y) / mp.sqrt(y)
+            powers = [y**j for j in range(DEGREE + 1)]
+            rows.append(powers + [-value * power for power in powers[1:]])
+            values.append(value)
+        solution = [float(c) for c in mp.lu_solve(mp.matrix(rows), mp.matrix(values))]
+    return solution[: DEGREE + 1], [1.0, *solution[DEGREE + 1 :]]
+
+
+if __name__ == "__main__":
+    for order in (0, 1):
+        print(*interpolate(order), sep="\n")
