@@ -36,7 +36,9 @@ def _coordinates(statistics: Statistics) -> Tensor:
         means[..., :1, :], means[..., :1, :], statistics.scatter.shape[-1]
     )
     logs = torch.stack([count, mixing, excess], -1).log()
-    return torch.cat([logs, statistics.origin + plain, weighted - plain, covariance.flatten(-3)], -1)
+    return torch.cat(
+        [logs, statistics.origin + plain, weighted - plain, covariance.flatten(-3)], -1
+    )
 
 
 def _statistics(coordinates: Tensor, shape: torch.Size) -> Statistics:

@@ -50,7 +50,9 @@ def global_step(
     """Raise the ELBO jointly in the Wishart prior and q(θ)."""
     mean, covariance, scatter = prior.regress(statistics)
     if learning.scale:
-        prior = replace(prior, scale=_better_scale(prior, scatter, statistics.count, active, learning))
+        prior = replace(
+            prior, scale=_better_scale(prior, scatter, statistics.count, active, learning)
+        )
     if learning.dof and tune_dof:
         prior = replace(prior, dof=_better_dof(prior, scatter, statistics.count))
     posterior = prior.complete(statistics, active, mean, covariance, scatter)

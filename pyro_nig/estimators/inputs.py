@@ -28,7 +28,9 @@ def as_rows(estimator: Any, X: Any, sample_weight: Any = None, *, reset: bool) -
     values = values.to(estimator.device or values.device)
     if sample_weight is None:
         return Chunk(values, None, names)
-    weights = _check_sample_weight(sample_weight, values, dtype=np.float64, ensure_non_negative=True)
+    weights = _check_sample_weight(
+        sample_weight, values, dtype=np.float64, ensure_non_negative=True
+    )
     return Chunk(values, torch.tensor(weights, device=values.device), names)
 
 

@@ -79,7 +79,8 @@ def fit(
         result = paper.run(ascent, priors[0], limit, options, rng, warm and warm.posterior)
     else:
         choose_skew = specification.skew == "auto" and not (
-            specification.priors and (specification.priors.drift, specification.priors.drift_precision) != (None, None)
+            specification.priors
+            and (specification.priors.drift, specification.priors.drift_precision) != (None, None)
         )
         search = Search(ascent, priors, limit, choose_skew, options, rng)
         result = search.run(None if warm is None else (warm.prior, warm.posterior))

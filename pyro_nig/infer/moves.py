@@ -65,7 +65,9 @@ class Candidates:
         return replace(self, prior=replace(self.prior, row_precision=precision))
 
 
-def fresh_components(rows: Tensor, members: Tensor, mixing: Tensor | float, size: int) -> Statistics:
+def fresh_components(
+    rows: Tensor, members: Tensor, mixing: Tensor | float, size: int
+) -> Statistics:
     """Statistics of unskewed components with the moments of `members` ``(K, n)``.
 
     `mixing` is E u; E 1/u follows from it as in an inverse Gaussian with δ = 1.
@@ -97,7 +99,11 @@ def starting_counts(limit: int) -> list[int]:
 
 
 def starts(
-    sample: Chunk, units: Units, prior: Prior, counts: list[int], rng: np.random.Generator,
+    sample: Chunk,
+    units: Units,
+    prior: Prior,
+    counts: list[int],
+    rng: np.random.Generator,
     sphere: bool = True,
 ) -> Candidates:
     """k-means for each count, on the columns as they are and on the sphered rows."""
@@ -200,4 +206,6 @@ class Moves:
         members = partitions.clumps(rows, weight, BIRTHS) * weight
         born = self._fresh(rows, members, self.mixing.median())
         count = len(self.components)
-        return self._candidates([[*self.components, count + at] for at in range(len(members))], born)
+        return self._candidates(
+            [[*self.components, count + at] for at in range(len(members))], born
+        )

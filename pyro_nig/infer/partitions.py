@@ -8,9 +8,7 @@ LLOYD_STEPS = 12
 CLUMP_ROWS = 8
 
 
-def k_means(
-    rows: Tensor, weight: Tensor, counts: list[int], rng: np.random.Generator
-) -> Tensor:
+def k_means(rows: Tensor, weight: Tensor, counts: list[int], rng: np.random.Generator) -> Tensor:
     """Labels ``(len(counts), n)`` of weighted k-means for each count, all in one batch.
 
     Seeds are drawn (k-means++) along the cumulative weight, so an integer weight acts as a

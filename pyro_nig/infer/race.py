@@ -15,8 +15,6 @@ FINAL_CYCLES = 12
 SETTLED = 0.05  # nats a cycle
 BATCH_CELLS = 2**20  # of scatter matrices, in one batch
 MIN_ROWS = 2.5  # a component with fewer is a stray row or two, not a cluster
-import os
-ODDS = float(os.environ.get("ODDS", 0))
 
 
 @dataclass(frozen=True)
@@ -27,7 +25,7 @@ class Race:
 
     def score(self, fit: Fit) -> Tensor:
         """The ELBO, less a charge for components that share their rows."""
-        score = fit.elbo - self.overlap_penalty * fit.summary.entropy + ODDS * fit.prior.symmetric
+        score = fit.elbo - self.overlap_penalty * fit.summary.entropy
         return score.nan_to_num(-math.inf, -math.inf, -math.inf)
 
     def winner(self, candidates: Candidates, to_beat: float = -math.inf) -> Fit | None:
@@ -50,7 +48,9 @@ class Race:
             fit = fit[(score + gain).topk(min(places, len(score))).indices]
         for _ in range(FINAL_CYCLES):
             fit, score, gain = self._cycle(fit)
-            rising = (gain > SETTLED + 1e-6 * ascent.weight) | (self._kept(fit) != fit.active).any(-1)
+            rising = (gain > SETTLED + 1e-6 * ascent.weight) | (self._kept(fit) != fit.active).any(
+                -1
+            )
             hopeful = score + 5 * gain >= score.max().clamp(min=to_beat)
             going = (rising & hopeful) | (score == score.max())
             if not (rising & hopeful).any():

@@ -46,7 +46,9 @@ class Search:
         fit = result.fit
         if not fit.summary.outlying:  # leave the plain mixture, whose ELBO is a little higher
             fit = last.ascent.evaluate(replace(fit.prior, outlier_rate=0.0), fit.posterior)
-        return Result(fit.ordered(), [*result.trace[:-1], float(fit.elbo)], result.converged, limited)
+        return Result(
+            fit.ordered(), [*result.trace[:-1], float(fit.elbo)], result.converged, limited
+        )
 
     def _stages(self) -> Iterator["Stage"]:
         rows = self.ascent.rows
@@ -90,7 +92,9 @@ class Stage:
     def start(self, prior: Prior) -> Fit:
         search, fixed = self.search, self.search.options.n_components
         counts = [fixed] * 4 if fixed else moves.starting_counts(search.max_components)
-        starts = moves.starts(self.sample, self.ascent.units, self._with_strays(prior), counts, search.rng)
+        starts = moves.starts(
+            self.sample, self.ascent.units, self._with_strays(prior), counts, search.rng
+        )
         if fixed:
             starts = starts.padded(fixed)
         return self._required(starts + starts.toggled() if search.choose_skew else starts)
@@ -170,7 +174,10 @@ class Stage:
     def _with_toggles(self, candidates: Candidates) -> Candidates:
         if not (self.search.choose_skew and self.in_memory):
             return candidates
-        return candidates + (candidates if self.ascent.rows.size[0] <= 1000 else candidates.first()).toggled()
+        return (
+            candidates
+            + (candidates if self.ascent.rows.size[0] <= 1000 else candidates.first()).toggled()
+        )
 
     def _moves(self, fit: Fit) -> Moves:
         return Moves(fit, self.sample, self.ascent.units)
