@@ -3,12 +3,13 @@
 import csv
 import os
 import re
-import uuid
 from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 
 import numpy as np
 from numpy.typing import ArrayLike
+
+from pyro_nig.atomic import replacing
 
 from .cells import fold
 from .errors import TableError
@@ -105,14 +106,7 @@ def _safe_rows(table: Table, results: list[np.ndarray]) -> Iterator[list[str]]:
 
 def _replace_file(path: Path, header: list[str], rows: Iterable[list[str]], encoding: str) -> None:
     path.parent.mkdir(parents=True, exist_ok=True)
-    partial = path.with_name(f".{uuid.uuid4().hex}.partial")
-    try:
-        with partial.open("x", encoding=encoding, errors="backslashreplace", newline="") as stream:
-            writer = csv.writer(stream, delimiter="\t" if path.suffix.lower() == ".tsv" else ",")
-            writer.writerow(map(spreadsheet_safe, header))
-            writer.writerows(rows)
-            stream.flush()
-            os.fsync(stream.fileno())
-        partial.replace(path)
-    finally:
-        partial.unlink(missing_ok=True)
+    with replacing(path, "t", encoding=encoding, errors="backslashreplace", newline="") as stream:
+        writer = csv.writer(stream, delimiter="\t" if path.suffix.lower() == ".tsv" else ",")
+        writer.writerow(map(spreadsheet_safe, header))
+        writer.writerows(rows)

@@ -1,0 +1,29 @@
+"""Writing a file so that it appears whole or not at all."""
+
+import os
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import IO, Any
+
+
+@contextmanager
+def replacing(path: Path, mode: str = "b", **options: Any) -> Iterator[IO[Any]]:
+    """Open a new file that takes the place of `path` once the block has ended without an error."""
+    partial = path.parent / f".{uuid.uuid4().hex}.partial"
+    try:
+        with partial.open("x" + mode, **options) as stream:
+            yield stream
+            stream.flush()
+            os.fsync(stream.fileno())
+        with suppress(FileNotFoundError):  # a private file stays private
+            partial.chmod(path.stat().st_mode & 0o777)
+        partial.replace(path)
+    except OSError as error:
+        if error.filename == os.fspath(partial):  # name the file that the caller knows
+            raise type(error)(error.errno, error.strerror, os.fspath(path)) from None
+        raise
+    finally:
+        with suppress(OSError):
+            partial.unlink()
