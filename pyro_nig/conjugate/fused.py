@@ -13,7 +13,8 @@ from scipy import special
 from torch import Tensor
 
 from pyro_nig.conjugate import local
-from pyro_nig.conjugate.local import Expectations
+from pyro_nig.conjugate.gaps import present
+from pyro_nig.conjugate.local import Expectations, Memberships
 from pyro_nig.conjugate.statistics import Statistics, Summary
 from pyro_nig.conjugate.units import Units
 
@@ -29,15 +30,27 @@ TASK_COST = 2**25
 TILE_ROWS = 256
 
 
+def assign(
+    expectations: Expectations, units: Units, values: Tensor, gaps: bool | None = None
+) -> Memberships:
+    """`local.assign` for one fit."""
+    return local.assign(expectations, units, values, gaps)
+
+
 def summarise(
-    expectations: Expectations, units: Units, values: Tensor, weights: Tensor | None = None
+    expectations: Expectations,
+    units: Units,
+    values: Tensor,
+    weights: Tensor | None = None,
+    gaps: bool | None = None,
 ) -> Summary:
     """`local.summarise`, by the compiled kernel when the rows are on a CPU and need no gradient."""
     differentiated = torch.is_grad_enabled() and (
         values.requires_grad or expectations.constant.requires_grad
     )
-    if kernel is None or values.device.type != "cpu" or differentiated:
-        return local.summarise(expectations, units, values, weights)
+    gaps = present(values, gaps)
+    if kernel is None or values.device.type != "cpu" or differentiated or gaps:
+        return local.summarise(expectations, units, values, weights, gaps)
     return compiled_summary(expectations, units, values, weights, kernel.LANES)
 
 
@@ -52,7 +65,10 @@ def compiled_summary(
     scalars = torch.stack([expectations.offset, expectations.rate, expectations.constant], -1)
     tensors = (expectations.loc, expectations.whitening, expectations.drift, scalars)
     parameters = [_doubles(t.detach().numpy()) for t in (units.centre, units.scale, *tensors)]
-    background = local.background_level(expectations.outlier_rate, columns)
+    order = (columns + 1) / 2
+    background = (
+        local.log_outlier_rate(expectations) + special.gammaln(order) - order * np.log(np.pi)
+    )
     sizes = (columns, candidates, components, matrix_shape[-1] == 1, background)
     width = 4 + 2 * columns + matrix_shape.numel()
     all_rows = values.detach().numpy()

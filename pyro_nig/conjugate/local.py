@@ -3,11 +3,13 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 
 import torch
 from torch import Tensor
 
 from pyro_nig.conjugate import blocks
+from pyro_nig.conjugate.gaps import Conditional, condition, present, ragged_bessel
 from pyro_nig.conjugate.record import Record
 from pyro_nig.conjugate.statistics import Summary, accumulate
 from pyro_nig.conjugate.units import Units
@@ -38,13 +40,10 @@ class Expectations(Record):
 
 
 @dataclass(frozen=True, eq=False)
-class Assignment(Record):
-    """q(z) and q(u | z) = GIG(−(d + 1) / 2, rate, distance) for some rows."""
+class Memberships(Record):
+    """q(z) for some rows, and the density of their observed cells."""
 
     responsibilities: Tensor  # (..., G, n); they sum to one for outlying rows too
-    distance: Tensor  # (..., G, n)
-    mixing: Tensor  # (..., G, n): E[u | z]
-    inverse_mixing: Tensor  # (..., G, n): E[1/u | z]
     log_mixture: Tensor  # (..., n): log Σ_g exp ℓ, in the data's own units
     log_background: Tensor  # (..., n): the same for the background
 
@@ -53,79 +52,134 @@ class Assignment(Record):
         return self.log_background > self.log_mixture
 
 
-def background_level(outlier_rate: float, columns: int) -> float:
-    """The log of the background's weight times the peak of its standard Cauchy density."""
-    if outlier_rate == 0:
-        return -math.inf
-    order = (columns + 1) / 2
-    return math.log(outlier_rate) + math.lgamma(order) - order * math.log(math.pi)
+@dataclass(frozen=True, eq=False)
+class Assignment(Memberships):
+    """Also q(u | z) = GIG(−(d + 1) / 2, rate, distance), and q(missing cells | u, z).
+
+    With gaps, d counts a row's observed cells, and the rate loses `conditional.spent_rate`.
+    """
+
+    distance: Tensor  # (..., G, n)
+    mixing: Tensor  # (..., G, n): E[u | z]
+    inverse_mixing: Tensor  # (..., G, n): E[1/u | z]
+    conditional: Conditional | None  # None without gaps
 
 
-def local_step(expectations: Expectations, units: Units, values: Tensor) -> Assignment:
-    """The optimal q(z, u) for one chunk of `values` ``(n, d)``, given in the user's units."""
+def log_outlier_rate(expectations: Expectations) -> float:
+    return math.log(expectations.outlier_rate) if expectations.outlier_rate else -math.inf
+
+
+def local_step(
+    expectations: Expectations, units: Units, values: Tensor, gaps: bool | None = None
+) -> Assignment:
+    """The optimal q(z, u) for one chunk of `values` ``(n, d)``, given in the user's units.
+
+    NaN cells are integrated out. `gaps` says whether there are any, if the caller knows.
+    """
     rows = units.standardise(values)
-    order = (rows.shape[-1] + 1) / 2
-    whitened = blocks.apply(expectations.whitening, rows - expectations.loc.unsqueeze(-2))
+    full_order = (rows.shape[-1] + 1) / 2
+    constant, rate = expectations.constant.unsqueeze(-1), expectations.rate.unsqueeze(-1)
+    residual = rows - expectations.loc.unsqueeze(-2)
+    if present(values, gaps):
+        missing = rows.isnan()
+        conditional = condition(expectations.whitening, expectations.drift, residual, missing)
+        rows, residual = rows.masked_fill(missing, 0), conditional.residual
+        constant, rate = constant + conditional.log_volume, rate - conditional.spent_rate
+        order = full_order - missing.sum(-1, dtype=rows.dtype) / 2
+        jacobian = (units.scale.log() * ~missing).sum(-1)
+        bessel = partial(ragged_bessel, order, full_order)
+    else:
+        conditional, order, jacobian = None, rows.new_full((), full_order), units.scale.log().sum()
+        bessel = partial(log_kve_and_ratio, full_order)
+    whitened = blocks.apply(expectations.whitening, residual)
     distance = expectations.offset.unsqueeze(-1) + whitened.square().sum(-1)
-    rate = expectations.rate.unsqueeze(-1)
     argument = (distance * rate).sqrt()
     spread = argument / rate
-    log_kve, ratio = log_kve_and_ratio(order, argument)
+    log_kve, ratio = bessel(argument)
     log_joint = (
-        expectations.constant.unsqueeze(-1)
+        constant
         + (whitened @ expectations.drift.unsqueeze(-1)).squeeze(-1)
         + (log_kve - argument - order * (2 * math.pi * spread).log() + math.log(2))
     )
-    log_mixture = log_joint.logsumexp(-2)
-    level = background_level(expectations.outlier_rate, rows.shape[-1])
-    log_background = level - order * rows.square().sum(-1).log1p()
-    jacobian = units.scale.log().sum()
+    log_mixture = log_joint.logsumexp(-2) - jacobian
+    # The background is a standard multivariate Cauchy, and so is each of its marginals.
+    log_cauchy = order.lgamma() - order * (math.log(math.pi) + rows.square().sum(-1).log1p())
     return Assignment(
         log_joint.softmax(-2),
+        log_mixture,
+        (log_outlier_rate(expectations) + log_cauchy - jacobian).expand_as(log_mixture),
         distance,
         spread * ratio,
         (ratio + 2 * order / argument) / spread,
-        log_mixture - jacobian,
-        (log_background - jacobian).expand_as(log_mixture),
+        conditional,
     )
 
 
-def chunk_slices(expectations: Expectations, n_rows: int) -> Iterator[slice]:
+def chunk_slices(expectations: Expectations, n_rows: int, gaps: bool = False) -> Iterator[slice]:
     """Cut the rows so that no temporary grows with their number."""
     budget = CPU_CHUNK if expectations.loc.device.type == "cpu" else ACCELERATOR_CHUNK
-    step = max(32, budget // (expectations.loc.numel() + 4 * expectations.rate.numel()))
+    cells = (expectations.whitening if gaps else expectations.loc).numel()
+    step = max(1 if gaps else 32, budget // (cells + 4 * expectations.rate.numel()))
     return (slice(start, start + step) for start in range(0, max(n_rows, 1), step))
 
 
+def assign(
+    expectations: Expectations, units: Units, values: Tensor, gaps: bool | None = None
+) -> Memberships:
+    """The memberships of any number of rows."""
+    gaps = present(values, gaps)
+    steps = (
+        local_step(expectations, units, values[at], gaps)
+        for at in chunk_slices(expectations, len(values), gaps)
+    )
+    parts = [(step.responsibilities, step.log_mixture, step.log_background) for step in steps]
+    return Memberships(*(torch.cat(pieces, -1) for pieces in zip(*parts, strict=True)))
+
+
+def expected_rows(expectations: Expectations, units: Units, values: Tensor) -> Tensor:
+    """Each row's mean under one fit, given its observed cells, in working units."""
+    parts = []
+    for at in chunk_slices(expectations, len(values), gaps=True):
+        step = local_step(expectations, units, values[at], gaps=True)
+        assert step.conditional is not None
+        means = expectations.loc.unsqueeze(-2) + step.conditional.mean(step.mixing)
+        parts.append((step.responsibilities.unsqueeze(-1) * means).sum(-3))
+    return torch.cat(parts)
+
+
 def summarise(
-    expectations: Expectations, units: Units, values: Tensor, weights: Tensor | None = None
+    expectations: Expectations,
+    units: Units,
+    values: Tensor,
+    weights: Tensor | None = None,
+    gaps: bool | None = None,
 ) -> Summary:
     """Run the local step over any number of rows and sum its statistics."""
+    gaps = present(values, gaps)
     parts = (
-        _summarise_chunk(expectations, units, values[at], None if weights is None else weights[at])
-        for at in chunk_slices(expectations, len(values))
+        _summarise_chunk(
+            expectations, units, values[at], 1.0 if weights is None else weights[at], gaps
+        )
+        for at in chunk_slices(expectations, len(values), gaps)
     )
     return sum(parts, next(parts))
 
 
 def _summarise_chunk(
-    expectations: Expectations, units: Units, values: Tensor, weights: Tensor | None
+    expectations: Expectations, units: Units, values: Tensor, weight: Tensor | float, gaps: bool
 ) -> Summary:
-    assignment = local_step(expectations, units, values)
-    outlying = assignment.outlying.to(units.scale.dtype)
-    weight = 1.0 if weights is None else weights
+    step = local_step(expectations, units, values, gaps)
+    outlying = step.outlying.to(units.scale.dtype)
     kept = weight * (1 - outlying)
-    statistics = accumulate(
-        units.standardise(values),
-        expectations.loc,
-        assignment.responsibilities * kept.unsqueeze(-2),
-        assignment.mixing,
-        assignment.inverse_mixing,
-        expectations.whitening.shape[-1],
-    )
+    moments = (step.responsibilities * kept.unsqueeze(-2), step.mixing, step.inverse_mixing)
+    if step.conditional is None:
+        size = expectations.whitening.shape[-1]
+        statistics = accumulate(units.standardise(values), expectations.loc, *moments, size)
+    else:
+        statistics = step.conditional.statistics(expectations.loc, *moments)
     totals = [
-        weight * torch.maximum(assignment.log_mixture, assignment.log_background),
-        kept * torch.special.entr(assignment.responsibilities.detach()).sum(-2),
+        weight * torch.maximum(step.log_mixture, step.log_background),
+        kept * torch.special.entr(step.responsibilities.detach()).sum(-2),
         weight * outlying,
     ]
     return Summary(statistics, torch.stack(totals, -2).sum(-1))
