@@ -136,15 +136,15 @@ def assign(
     return Memberships(*(torch.cat(pieces, -1) for pieces in zip(*parts, strict=True)))
 
 
-def expected_rows(expectations: Expectations, units: Units, values: Tensor) -> Tensor:
-    """Each row's mean under one fit, given its observed cells, in working units."""
+def gap_means(expectations: Expectations, units: Units, values: Tensor) -> Tensor:
+    """The conditional mean of each gap under one fit, in working units; zero in other cells."""
     parts = []
     for at in chunk_slices(expectations, len(values), gaps=True):
         step = local_step(expectations, units, values[at], gaps=True)
         assert step.conditional is not None
         means = expectations.loc.unsqueeze(-2) + step.conditional.mean(step.mixing)
         parts.append((step.responsibilities.unsqueeze(-1) * means).sum(-3))
-    return torch.cat(parts)
+    return torch.cat(parts).where(values.isnan(), 0)
 
 
 def summarise(

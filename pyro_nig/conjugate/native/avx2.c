@@ -2,6 +2,7 @@
 #ifdef __x86_64__
 #include <immintrin.h>
 #include <math.h>
+#include <stdint.h>
 #include <stdlib.h>
 
 #include "sweep.h"
@@ -15,6 +16,7 @@
 #define LANES 4
 #define UNROLL 2
 #define VECTOR_SQRT _mm256_sqrt_pd
+#define VECTOR_MAX _mm256_max_pd
 #define KERNEL sweep_avx2
 #include "kernel.h"
 

@@ -2,6 +2,7 @@
 #ifdef __x86_64__
 #include <immintrin.h>
 #include <math.h>
+#include <stdint.h>
 #include <stdlib.h>
 
 #include "sweep.h"
@@ -15,6 +16,8 @@
 #define LANES 8
 #define UNROLL 4
 #define VECTOR_SQRT _mm512_sqrt_pd
+#define VECTOR_MAX _mm512_max_pd
+#define VECTOR_TOTAL _mm512_reduce_add_pd
 #define KERNEL sweep_avx512
 #include "kernel.h"
 

@@ -1,5 +1,6 @@
 /* The kernel for any CPU: two lanes, as in SSE2 and NEON. */
 #include <math.h>
+#include <stdint.h>
 #include <stdlib.h>
 
 #include "sweep.h"

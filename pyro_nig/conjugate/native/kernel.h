@@ -1,217 +1,95 @@
-/* The local step and its statistics, fused over tiles of rows that stay in cache.
+/* One pass over some rows, tile by tile.
 
-   A tile is stored by column, so that each vector lane is a row. The including file sets LANES,
-   UNROLL (vectors per register block) and KERNEL (the function's name). conjugate/local.py is
-   the reference for every formula. */
-#include "vector.h"
-
-typedef struct {
-    ptrdiff_t vectors;   /* in use: a multiple of UNROLL */
-    ptrdiff_t stride;    /* vectors from one column, or component, to the next */
-    vec *rows;           /* (columns): working values */
-    vec *residual;       /* (columns padded to 4) */
-    vec *weighted;       /* (columns padded to 4): residual times r w */
-    vec *share;          /* (components): first the log joint, then r */
-    vec *mixing;         /* (components) */
-    vec *inverse_mixing; /* (components) */
-    vec *weight, *background, *square, *linear;
-} Tile;
-
-INLINE void load_tile(const Sweep *s, Tile *t, ptrdiff_t start, ptrdiff_t count) {
-    const ptrdiff_t d = s->columns, group = LANES * UNROLL;
-    t->vectors = (count + group - 1) / group * UNROLL;
-    for (ptrdiff_t i = 0; i < t->vectors * LANES; i++) {
-        /* The last tile is padded with weightless copies of its first row. */
-        const double *row = s->values + (start + (i < count ? i : 0)) * d;
-        for (ptrdiff_t j = 0; j < d; j++) ((double *)(t->rows + j * t->stride))[i] = row[j];
-        ((double *)t->weight)[i] = i >= count ? 0 : s->weights ? s->weights[start + i] : 1;
-    }
-    for (ptrdiff_t v = 0; v < t->vectors; v++) {
-        vec norm = splat(1);
-        for (ptrdiff_t j = 0; j < d; j++) {
-            vec y = (t->rows[j * t->stride + v] - s->centre[j]) / s->scale[j];
-            y = choose(y > 1e50, splat(1e50), choose(y < -1e50, splat(-1e50), y));
-            t->rows[j * t->stride + v] = y;
-            norm += y * y;
-        }
-        t->background[v] = s->background - 0.5 * (d + 1) * vlog(norm);
-    }
-}
-
-/* Add `height` coordinates of the whitened residual, from `first` on, to the two sums. */
-INLINE void whiten_block(const Sweep *s, const Tile *t, ptrdiff_t component, ptrdiff_t v,
-                         ptrdiff_t first, const int height, vec *square, vec *linear) {
-    const ptrdiff_t d = s->columns;
-    const double *loc = s->loc + component * d, *drift = s->drift + component * d;
-    const double *matrix = s->whitening + component * matrix_size(s);
-    const double *row = s->diagonal ? matrix : matrix + first * d;
-    vec sum[4][UNROLL] = {{{0}}};
-    for (ptrdiff_t j = s->diagonal ? first : 0; j < first + height; j++)
-        UNROLLED for (int k = 0; k < UNROLL; k++) {
-            vec residual = t->rows[j * t->stride + v + k] - loc[j];
-            UNROLLED for (int i = 0; i < height; i++) sum[i][k] += row[i * d + j] * residual;
-        }
-    UNROLLED for (int i = 0; i < height; i++)
-        UNROLLED for (int k = 0; k < UNROLL; k++) {
-            square[k] += sum[i][k] * sum[i][k];
-            linear[k] += sum[i][k] * drift[first + i];
-        }
-}
-
-INLINE void whiten(const Sweep *s, const Tile *t, ptrdiff_t component) {
-    const ptrdiff_t single = s->diagonal ? s->columns : s->columns % 4;
-    for (ptrdiff_t v = 0; v < t->vectors; v += UNROLL) {
-        vec square[UNROLL] = {{0}}, linear[UNROLL] = {{0}};
-        ptrdiff_t i = 0;
-        for (; i < single; i++) whiten_block(s, t, component, v, i, 1, square, linear);
-        for (; i < s->columns; i += 4) whiten_block(s, t, component, v, i, 4, square, linear);
-        UNROLLED for (int k = 0; k < UNROLL; k++) {
-            t->square[v + k] = square[k];
-            t->linear[v + k] = linear[k];
-        }
-    }
-}
-
-INLINE void integrate_mixing(const Sweep *s, const Tile *t, ptrdiff_t component, ptrdiff_t slot) {
-    const double *scalars = s->scalars + 3 * component;
-    const double offset = scalars[0], rate = scalars[1], order = 0.5 * (s->columns + 1);
-    const double constant = scalars[2] + LN2 + order * log(rate / (2 * PI)), per_rate = 1 / rate;
-    for (ptrdiff_t v = 0, at = slot * t->stride; v < t->vectors; v++, at++) {
-        vec x = root((offset + t->square[v]) * rate), inverse = 1 / x, ratio;
-        vec log_bessel = bessel(s->bessel, s->columns, x, inverse, &ratio);
-        t->share[at] = constant + t->linear[v] - x + log_bessel;
-        t->mixing[at] = x * per_rate * ratio;
-        t->inverse_mixing[at] = (ratio + 2 * order * inverse) * rate * inverse;
-    }
-}
-
-INLINE void normalise(const Tile *t, ptrdiff_t slots, double *totals) {
-    vec log_normaliser = {0}, entropy = {0}, outlying = {0};
-    for (ptrdiff_t v = 0; v < t->vectors; v++) {
-        vec *share = t->share + v, top = share[0], sum = {0}, mean_gap = {0};
-        for (ptrdiff_t g = 1; g < slots; g++) top = larger(share[g * t->stride], top);
-        for (ptrdiff_t g = 0; g < slots; g++) {
-            vec gap = share[g * t->stride] - top, odds = vexp(gap);
-            share[g * t->stride] = odds;
-            sum += odds;
-            mean_gap += odds * gap;
-        }
-        vec log_sum = vlog(sum), weight = t->weight[v];
-        mask stray = t->background[v] > top + log_sum;
-        vec kept = choose(stray, splat(0), weight), factor = kept / sum;
-        for (ptrdiff_t g = 0; g < slots; g++) share[g * t->stride] *= factor;
-        log_normaliser += weight * choose(stray, t->background[v], top + log_sum);
-        entropy += kept * log_sum - factor * mean_gap;
-        outlying += weight - kept;
-    }
-    totals[0] += total(log_normaliser);
-    totals[1] += total(entropy);
-    totals[2] += total(outlying);
-}
-
-/* The part below the diagonal of weighted^T residual, in register blocks of 4 by UNROLL. */
-INLINE void add_scatter(const Tile *t, ptrdiff_t d, double *scatter) {
-    for (ptrdiff_t i = 1; i < d; i += 4)
-        for (ptrdiff_t j = 0; j < i + 3 && j < d - 1; j += UNROLL) {
-            vec sum[4][UNROLL] = {{{0}}};
-            const vec *left = t->weighted + i * t->stride, *right = t->residual + j * t->stride;
-            for (ptrdiff_t v = 0; v < t->vectors; v++)
-                UNROLLED for (int a = 0; a < 4; a++)
-                    UNROLLED for (int b = 0; b < UNROLL; b++)
-                        sum[a][b] += left[a * t->stride + v] * right[b * t->stride + v];
-            UNROLLED for (int a = 0; a < 4; a++)
-                UNROLLED for (int b = 0; b < UNROLL; b++)
-                    if (i + a < d && j + b < i + a) scatter[(i + a) * d + j + b] += total(sum[a][b]);
-        }
-}
-
-INLINE void accumulate(const Sweep *s, const Tile *t, ptrdiff_t component, ptrdiff_t slot) {
-    const ptrdiff_t d = s->columns;
-    double *gram = s->statistics + component * statistics_size(s);
-    double *cross = gram + 4, *scatter = cross + 2 * d;
-    const vec *share = t->share + slot * t->stride, *mixing = t->mixing + slot * t->stride;
-    vec *precision = t->inverse_mixing + slot * t->stride;
-    vec count = {0}, sum_mixing = {0}, sum_precision = {0};
-    for (ptrdiff_t v = 0; v < t->vectors; v++) {
-        count += share[v];
-        sum_mixing += share[v] * mixing[v];
-        sum_precision += precision[v] *= share[v];
-    }
-    gram[0] += total(sum_precision);
-    gram[2] = gram[1] += total(count);
-    gram[3] += total(sum_mixing);
-    for (ptrdiff_t j = 0; j < d; j++) {
-        const double loc = s->loc[component * d + j];
-        vec plain = {0}, weighted = {0}, square = {0};
-        for (ptrdiff_t v = 0, at = j * t->stride; v < t->vectors; v++, at++) {
-            vec residual = t->rows[at] - loc, scaled = residual * precision[v];
-            t->residual[at] = residual;
-            t->weighted[at] = scaled;
-            plain += residual * share[v];
-            weighted += scaled;
-            square += scaled * residual;
-        }
-        cross[j] += total(weighted);
-        cross[d + j] += total(plain);
-        scatter[s->diagonal ? j : j * d + j] += total(square);
-    }
-    if (!s->diagonal) add_scatter(t, d, scatter);
-}
+   The including file sets LANES, UNROLL (vectors in a register block: 2 or 4) and KERNEL (the
+   function's name). */
+#include "local.h"
+#include "statistics.h"
 
 INLINE int is_active(const Sweep *s, ptrdiff_t component) {
-    return s->scalars[3 * component + 2] != -INFINITY;
+    return s->constant[component] != -INFINITY;
 }
 
-INLINE void sweep_tile(const Sweep *s, const Tile *t, ptrdiff_t candidate) {
+STAGE void store_memberships(const Sweep *s, const Tile *t) {
+    for (ptrdiff_t v = 0; v < t->vectors; v++) {
+        const ptrdiff_t *source = t->source + v * LANES;
+        for (int lane = 0; lane < LANES && source[lane] >= 0; lane++) {
+            double *result = s->result + source[lane] * s->components;
+            const double factor = t->factor[v][lane], jacobian = t->jacobian[v][lane];
+            for (ptrdiff_t g = 0, slot = 0; g < s->components; g++)
+                result[g] = is_active(s, g) ? t->slots[slot++].share[v][lane] * factor : 0;
+            s->totals[2 * source[lane]] = t->log_mixture[v][lane] - jacobian;
+            s->totals[2 * source[lane] + 1] = t->background[v][lane] - jacobian;
+        }
+    }
+}
+
+INLINE void sweep_tile(const Sweep *s, Tile *t, ptrdiff_t candidate) {
     const ptrdiff_t first = candidate * s->components, end = first + s->components;
     ptrdiff_t slots = 0;
     for (ptrdiff_t g = first; g < end; g++)
-        if (is_active(s, g)) {
-            whiten(s, t, g);
-            integrate_mixing(s, t, g, slots++);
-        }
-    if (!slots) {
-        s->totals[3 * candidate] = -INFINITY;
+        if (is_active(s, g)) score_component(s, t, g, slots++);
+    normalise(t, slots);
+    if (s->job == MEMBERSHIPS) {
+        store_memberships(s, t);
         return;
     }
-    normalise(t, slots, s->totals + 3 * candidate);
+    if (s->job == STATISTICS) weigh_rows(t, s->totals + 3 * candidate);
+    if (s->job == STATISTICS && !slots) s->totals[3 * candidate] = NAN;
     for (ptrdiff_t g = first, slot = 0; g < end; g++)
-        if (is_active(s, g)) accumulate(s, t, g, slot++);
+        if (is_active(s, g)) (s->job == STATISTICS ? accumulate : add_means)(s, t, g, slot++);
 }
 
-INLINE void mirror_scatter(const Sweep *s) {
-    const ptrdiff_t d = s->columns;
-    for (ptrdiff_t g = 0; g < s->candidates * s->components; g++) {
-        double *scatter = s->statistics + g * statistics_size(s) + 4 + 2 * d;
-        for (ptrdiff_t i = 0; i < d; i++)
-            for (ptrdiff_t j = 0; j < i; j++) scatter[j * d + i] = scatter[i * d + j];
-    }
+/* Hand out the next `bytes` of an arena, keeping what follows aligned. */
+INLINE void *take(uintptr_t *next, size_t bytes) {
+    void *start = (void *)*next;
+    *next += (bytes + sizeof(vec) - 1) / sizeof(vec) * sizeof(vec);
+    return start;
 }
 
-int KERNEL(const Sweep *shared) {
-    /* A local copy tells the compiler that no store can change the sizes. */
-    const Sweep copy = *shared, *s = &copy;
-    const ptrdiff_t tile_rows = 256, padded = s->columns + 4;
-    /* The odd stride keeps the columns from landing in one cache set. */
-    Tile t = {.stride = tile_rows / LANES + 1};
-    char *memory = calloc((3 * padded + 3 * s->components + 4) * t.stride + 1, sizeof(vec));
-    if (!memory) return -1;
-    t.rows = (vec *)(memory + sizeof(vec) - (size_t)memory % sizeof(vec));
-    t.residual = t.rows + padded * t.stride;
-    t.weighted = t.residual + padded * t.stride;
-    t.share = t.weighted + padded * t.stride;
-    t.mixing = t.share + s->components * t.stride;
-    t.inverse_mixing = t.mixing + s->components * t.stride;
-    t.weight = t.inverse_mixing + s->components * t.stride;
-    t.background = t.weight + t.stride;
-    t.square = t.background + t.stride;
-    t.linear = t.square + t.stride;
-    for (ptrdiff_t start = 0; start < s->rows; start += tile_rows) {
-        load_tile(s, &t, start, s->rows - start < tile_rows ? s->rows - start : tile_rows);
+/* Point the tile's arrays into an arena from `next` on, and return its end. */
+INLINE uintptr_t lay_out(const Sweep *s, Tile *t, ptrdiff_t most_gaps, uintptr_t next) {
+    const ptrdiff_t d = s->columns, largest = tableaux_size(s, most_gaps);
+    t->capacity = largest * TILE_VECTORS;
+    if (t->capacity > TABLEAU_BUDGET) t->capacity = largest > TABLEAU_BUDGET ? largest : TABLEAU_BUDGET;
+    t->rows = take(&next, d * sizeof(Column));
+    t->residual = take(&next, s->diagonal ? 0 : d * sizeof(Column));
+    t->filled = take(&next, most_gaps ? d * sizeof(Column) : 0);
+    t->slots = take(&next, s->components * sizeof(Slot));
+    t->tableaux = take(&next, s->components * t->capacity * sizeof(vec));
+    t->pivots = take(&next, (most_gaps + 2) * sizeof(vec));
+    t->missing = take(&next, most_gaps * TILE_VECTORS * sizeof(Index));
+    t->log_scale = take(&next, d * sizeof(double));
+    t->zeros = take(&next, d * sizeof(double));
+    return next;
+}
+
+INLINE int sweep_sorted(const Sweep *s, const ptrdiff_t *order, ptrdiff_t length) {
+    const ptrdiff_t most_gaps = count_gaps(s, real_row(order[length - 1]));
+    Tile measured;
+    void *arena = calloc(lay_out(s, &measured, most_gaps, sizeof(Tile)) + sizeof(vec), 1);
+    if (!arena) return -1;
+    Tile *t = (Tile *)(((uintptr_t)arena / sizeof(vec) + 1) * sizeof(vec));
+    lay_out(s, t, most_gaps, (uintptr_t)(t + 1));
+    for (ptrdiff_t j = 0; j < s->columns; j++) t->log_scale[j] = log(s->scale[j]);
+    for (ptrdiff_t done = 0; done < length; done += t->vectors * LANES) {
+        t->source = order + done;
+        load_tile(s, t, (length - done) / LANES);
         for (ptrdiff_t candidate = 0; candidate < s->candidates; candidate++)
-            sweep_tile(s, &t, candidate);
+            sweep_tile(s, t, candidate);
     }
-    if (!s->diagonal) mirror_scatter(s);
-    free(memory);
+    free(arena);
     return 0;
+}
+
+int KERNEL(const Sweep *s) {
+    if (!s->rows) return 0;
+    const ptrdiff_t groups = s->columns + 1;
+    ptrdiff_t *ends = calloc(groups + s->rows + groups * LANES, sizeof(ptrdiff_t));
+    if (!ends) return -1;
+    const int status = sweep_sorted(s, ends + groups, sort_rows(s, ends + groups, ends));
+    free(ends);
+    if (s->job == STATISTICS && !s->diagonal)
+        for (ptrdiff_t g = 0; g < s->candidates * s->components; g++)
+            if (is_active(s, g)) mirror_scatter(s, g);
+    return status;
 }

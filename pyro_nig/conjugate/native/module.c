@@ -20,30 +20,53 @@ static int run(const Sweep *s, int lanes) {
     return sweep_baseline(s);
 }
 
-enum { VALUES, WEIGHTS, CENTRE, SCALE, LOC, WHITENING, DRIFT, SCALARS, BESSEL, STATISTICS, TOTALS,
-       BUFFERS };
+enum { INPUTS = 14, BUFFERS = INPUTS + 2 };
+
+/* Point `s` at the buffers, which come in the order of its fields, if all have the right size. */
+static int attach(Sweep *s, const Py_buffer *buffers) {
+    const ptrdiff_t d = s->columns, all = s->candidates * s->components, conditioned = s->gaps * all;
+    const struct {
+        const double **field;
+        ptrdiff_t size;
+    } inputs[INPUTS] = {{&s->values, s->rows * d},
+                        {&s->weights, buffers[1].buf ? s->rows : 0},
+                        {&s->centre, d},
+                        {&s->scale, d},
+                        {&s->cauchy, d + 1},
+                        {&s->bessel, 2 * BESSEL_TERMS},
+                        {&s->loc, all * d},
+                        {&s->whitening, all * matrix_size(s)},
+                        {&s->drift, all * d},
+                        {&s->offset, all},
+                        {&s->rate, all},
+                        {&s->constant, all},
+                        {&s->precision, conditioned * matrix_size(s)},
+                        {&s->pull, conditioned * d}};
+    const ptrdiff_t outputs[][2] = {[STATISTICS] = {all * statistics_size(s), 3 * s->candidates},
+                                    [MEMBERSHIPS] = {s->rows * s->components, 2 * s->rows},
+                                    [MEANS] = {s->rows * d, 0}};
+    if (s->job != STATISTICS && (s->job < 0 || s->job > MEANS || s->candidates != 1)) return 0;
+    for (int i = 0; i < BUFFERS; i++) {
+        const ptrdiff_t size = i < INPUTS ? inputs[i].size : outputs[s->job][i - INPUTS];
+        if (buffers[i].len != size * (ptrdiff_t)sizeof(double)) return 0;
+        if (i < INPUTS) *inputs[i].field = buffers[i].buf;
+    }
+    s->result = buffers[INPUTS].buf;
+    s->totals = buffers[INPUTS + 1].buf;
+    return 1;
+}
 
 static PyObject *sweep(PyObject *module, PyObject *args) {
     Sweep s;
     Py_buffer b[BUFFERS];
-    int lanes;
-    if (!PyArg_ParseTuple(args, "innnnpdy*z*y*y*y*y*y*y*y*w*w*", &lanes, &s.rows, &s.columns,
-                          &s.candidates, &s.components, &s.diagonal, &s.background, b, b + 1,
-                          b + 2, b + 3, b + 4, b + 5, b + 6, b + 7, b + 8, b + 9, b + 10))
+    int lanes, status = 0;
+    if (!PyArg_ParseTuple(args, "iippnnnnd" "y*z*y*y*y*y*" "y*y*y*y*y*y*y*y*" "w*w*", &lanes, &s.job,
+                          &s.diagonal, &s.gaps, &s.rows, &s.columns, &s.candidates, &s.components,
+                          &s.log_outlier_rate, b, b + 1, b + 2, b + 3, b + 4, b + 5, b + 6, b + 7,
+                          b + 8, b + 9, b + 10, b + 11, b + 12, b + 13, b + 14, b + 15))
         return NULL;
-    const ptrdiff_t all = s.candidates * s.components;
-    const ptrdiff_t sizes[BUFFERS] = {
-        s.rows * s.columns, b[WEIGHTS].buf ? s.rows : 0, s.columns, s.columns, all * s.columns,
-        all * matrix_size(&s), all * s.columns, all * 3, 2 * BESSEL_TERMS,
-        all * statistics_size(&s), s.candidates * 3};
-    int valid = lanes <= widest_lanes(), status = 0;
-    for (int i = 0; i < BUFFERS; i++) valid &= b[i].len == sizes[i] * (ptrdiff_t)sizeof(double);
+    const int valid = lanes <= widest_lanes() && attach(&s, b);
     if (valid) {
-        s.values = b[VALUES].buf, s.weights = b[WEIGHTS].buf;
-        s.centre = b[CENTRE].buf, s.scale = b[SCALE].buf;
-        s.loc = b[LOC].buf, s.whitening = b[WHITENING].buf, s.drift = b[DRIFT].buf;
-        s.scalars = b[SCALARS].buf, s.bessel = b[BESSEL].buf;
-        s.statistics = b[STATISTICS].buf, s.totals = b[TOTALS].buf;
         Py_BEGIN_ALLOW_THREADS
         status = run(&s, lanes);
         Py_END_ALLOW_THREADS
@@ -55,14 +78,19 @@ static PyObject *sweep(PyObject *module, PyObject *args) {
 }
 
 static PyMethodDef methods[] = {
-    {"sweep", sweep, METH_VARARGS, "Add the statistics of some rows to zeroed buffers."}, {0}};
+    {"sweep", sweep, METH_VARARGS, "Run the local step on some rows; see sweep.h."}, {0}};
 
 static struct PyModuleDef definition = {PyModuleDef_HEAD_INIT, "_kernel", NULL, 0, methods};
 
 PyMODINIT_FUNC PyInit__kernel(void) {
     PyObject *module = PyModule_Create(&definition);
-    if (module && (PyModule_AddIntConstant(module, "LANES", widest_lanes()) ||
-                   PyModule_AddIntMacro(module, BESSEL_TERMS)))
+    if (!module) return NULL;
+    PyObject *map = Py_BuildValue("idd", BESSEL_TERMS, BESSEL_SHIFT, BESSEL_SPAN);
+    if (PyModule_AddObjectRef(module, "BESSEL_FORM", map) ||
+        PyModule_AddIntConstant(module, "LANES", widest_lanes()) ||
+        PyModule_AddIntMacro(module, STATISTICS) || PyModule_AddIntMacro(module, MEMBERSHIPS) ||
+        PyModule_AddIntMacro(module, MEANS))
         Py_CLEAR(module);
+    Py_XDECREF(map);
     return module;
 }

@@ -2,29 +2,45 @@
 #pragma once
 #include <stddef.h>
 
+/* sqrt(x) e^x K0(x) and sqrt(x) e^x K1(x) are polynomials in BESSEL_SPAN / (sqrt(x) +
+   BESSEL_SHIFT) - 1, which lies in (-1, 1] from x = 1/4 on. Their relative error is 3e-14. */
 enum { BESSEL_TERMS = 20 };
+#define BESSEL_SHIFT 0.6
+#define BESSEL_SPAN (2 * (0.5 + BESSEL_SHIFT))
+
+/* What a pass puts in `result` and `totals`. The last two take one candidate. */
+enum {
+    STATISTICS,  /* adds to (candidates, components, statistics_size) and (candidates, 3) */
+    MEMBERSHIPS, /* sets (rows, components) and (rows, 2): log mixture, log background */
+    MEANS        /* adds to the gaps of (rows, columns), in working units; no totals */
+};
 
 typedef struct {
+    int job, diagonal, gaps;
     ptrdiff_t rows, columns, candidates, components;
-    int diagonal;
-    const double *values;     /* (rows, columns), in the user's units */
-    const double *weights;    /* (rows), or NULL for ones */
-    const double *centre;     /* (columns) */
-    const double *scale;      /* (columns) */
-    const double *loc;        /* (candidates, components, columns) */
-    const double *whitening;  /* (candidates, components, columns[, columns]) */
-    const double *drift;      /* (candidates, components, columns) */
-    const double *scalars;    /* (candidates, components, 3): offset, rate, constant */
-    const double *bessel;     /* (2, BESSEL_TERMS): sqrt(x) e^x K0 and K1 in powers of 4/x - 1 */
-    double background;        /* log weight and normaliser of the background, or -inf */
-    double *statistics;       /* (candidates, components, 4 + 2 columns + scatter), zeroed */
-    double *totals;           /* (candidates, 3), zeroed */
+    double log_outlier_rate;
+    const double *values;    /* (rows, columns), in the user's units; NaN only with `gaps` */
+    const double *weights;   /* (rows), or NULL for ones */
+    const double *centre;    /* (columns) */
+    const double *scale;     /* (columns) */
+    const double *cauchy;    /* (columns + 1): log peak of the background, by observed cells */
+    const double *bessel;    /* (2, BESSEL_TERMS) */
+    const double *loc;       /* (candidates, components, columns) */
+    const double *whitening; /* (candidates, components, matrix_size) */
+    const double *drift;     /* (candidates, components, columns) */
+    const double *offset;    /* (candidates, components) */
+    const double *rate;      /* (candidates, components) */
+    const double *constant;  /* (candidates, components): -inf if switched off */
+    const double *precision; /* like whitening; only with `gaps` */
+    const double *pull;      /* like drift: precision times the mean drift; only with `gaps` */
+    double *result, *totals;
 } Sweep;
 
 static inline ptrdiff_t matrix_size(const Sweep *s) {
     return s->diagonal ? s->columns : s->columns * s->columns;
 }
 
+/* gram (2, 2), cross (2, columns) and scatter. */
 static inline ptrdiff_t statistics_size(const Sweep *s) {
     return 4 + 2 * s->columns + matrix_size(s);
 }

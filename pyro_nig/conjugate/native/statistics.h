@@ -1,0 +1,122 @@
+/* A tile's sufficient statistics; conjugate/statistics.py is the reference. */
+#pragma once
+#include "gaps.h"
+
+/* One component's sums, of `rows` less `loc`. */
+typedef struct {
+    Column *rows;
+    const double *loc;
+    double *cross, *scatter;
+    ptrdiff_t columns, vectors;
+} Sums;
+
+/* Add to the three totals, and give `factor` each row's weight, or zero if it is outlying. */
+STAGE void weigh_rows(Tile *t, double *totals) {
+    vec log_normaliser = {0}, entropy = {0}, outlying = {0};
+    for (ptrdiff_t v = 0, end = t->vectors; v < end; v++) {
+        const vec weight = t->weight[v], background = t->background[v], mixture = t->log_mixture[v];
+        const vec kept = only(~(background > mixture), weight);
+        log_normaliser += weight * (larger(background, mixture) - t->jacobian[v]);
+        entropy += kept * t->entropy[v];
+        outlying += weight - kept;
+        t->factor[v] *= kept;
+    }
+    totals[0] += total(log_normaliser);
+    totals[1] += total(entropy);
+    totals[2] += total(outlying);
+}
+
+/* Also leaves r in `share`, and r w in `precision`. */
+INLINE void add_gram(Tile *t, const Slot *slot, double *gram) {
+    vec count = {0}, mixing = {0}, inverse_mixing = {0};
+    for (ptrdiff_t v = 0, end = t->vectors; v < end; v++) {
+        const vec share = t->share[v] = slot->share[v] * t->factor[v];
+        count += share;
+        mixing += share * slot->mixing[v];
+        inverse_mixing += t->precision[v] = share * slot->inverse_mixing[v];
+    }
+    gram[0] += total(inverse_mixing);
+    gram[2] = gram[1] += total(count);
+    gram[3] += total(mixing);
+}
+
+/* The cross sums of `height` columns from `first` on, and the scatter among them. What the
+   rectangles of a `full` matrix will need is left in `weighted` and `residual`. */
+INLINE void add_triangle(const Sums *sums, Tile *t, ptrdiff_t first, const int height, const int full) {
+    const ptrdiff_t d = sums->columns;
+    Column *rows = sums->rows + first, *kept = t->residual + first;
+    vec loc[PANEL], plain[PANEL] = {{0}}, weighted[PANEL] = {{0}}, scatter[PANEL][PANEL] = {{{0}}};
+    UNROLLED for (int a = 0; a < height; a++) loc[a] = splat(sums->loc[first + a]);
+    for (ptrdiff_t v = 0; v < sums->vectors; v++) {
+        const vec share = t->share[v], precision = t->precision[v];
+        vec residual[PANEL];
+        UNROLLED for (int a = 0; a < height; a++) {
+            residual[a] = rows[a][v] - loc[a];
+            const vec scaled = residual[a] * precision;
+            if (full && first) t->weighted[a][v] = scaled;
+            if (full && height == PANEL) kept[a][v] = residual[a];
+            plain[a] += residual[a] * share;
+            weighted[a] += scaled;
+            UNROLLED for (int b = 0; b <= a; b++)
+                if (full || b == a) scatter[a][b] += scaled * residual[b];
+        }
+    }
+    UNROLLED for (int a = 0; a < height; a++) {
+        double *row = sums->scatter + (full ? (first + a) * d : 0) + first;
+        sums->cross[first + a] += total(weighted[a]);
+        sums->cross[d + first + a] += total(plain[a]);
+        UNROLLED for (int b = 0; b <= a; b++)
+            if (full || b == a) row[b] += total(scatter[a][b]);
+    }
+}
+
+/* The scatter between those columns and all before them, UNROLL at a time. */
+INLINE void add_rectangle(const Sums *sums, const Tile *t, ptrdiff_t first, const int height) {
+    for (ptrdiff_t j = 0; j < first; j += UNROLL) {
+        Column *residual = t->residual + j;
+        vec sum[PANEL][UNROLL] = {{{0}}};
+        for (ptrdiff_t v = 0; v < sums->vectors; v++)
+            UNROLLED for (int a = 0; a < height; a++)
+                UNROLLED for (int b = 0; b < UNROLL; b++)
+                    sum[a][b] += t->weighted[a][v] * residual[b][v];
+        UNROLLED for (int a = 0; a < height; a++)
+            UNROLLED for (int b = 0; b < UNROLL; b++)
+                sums->scatter[(first + a) * sums->columns + j + b] += total(sum[a][b]);
+    }
+}
+
+INLINE void add_panel(const Sums *sums, Tile *t, ptrdiff_t first, const int height, const int full) {
+    add_triangle(sums, t, first, height, full);
+    if (full) add_rectangle(sums, t, first, height);
+}
+
+INLINE void add_panels(const Sums *sums, Tile *t, const int full) {
+    const ptrdiff_t ragged = sums->columns % PANEL, last = sums->columns - ragged;
+    for (ptrdiff_t first = 0; first < last; first += PANEL) add_panel(sums, t, first, PANEL, full);
+    if (ragged == 1) add_panel(sums, t, last, 1, full);
+    if (ragged == 2) add_panel(sums, t, last, 2, full);
+    if (ragged == 3) add_panel(sums, t, last, 3, full);
+}
+
+/* Only the lower triangle of a full scatter is summed, until `mirror_scatter`. */
+STAGE void accumulate(const Sweep *s, Tile *t, ptrdiff_t component, ptrdiff_t slot) {
+    const ptrdiff_t d = s->columns;
+    double *gram = s->result + component * statistics_size(s);
+    const Sums sums = {.rows = t->has_gaps ? t->filled : t->rows,
+                       .loc = t->has_gaps ? t->zeros : s->loc + component * d,
+                       .cross = gram + 4,
+                       .scatter = gram + 4 + 2 * d,
+                       .columns = d,
+                       .vectors = t->vectors};
+    add_gram(t, t->slots + slot, gram);
+    if (t->has_gaps) fill_for_statistics(s, t, component, slot, sums.cross + d, sums.scatter);
+    if (s->diagonal) add_panels(&sums, t, 0);
+    else add_panels(&sums, t, 1);
+}
+
+INLINE void mirror_scatter(const Sweep *s, ptrdiff_t component) {
+    const ptrdiff_t d = s->columns;
+    double *scatter = s->result + component * statistics_size(s) + 4 + 2 * d;
+    for (ptrdiff_t i = 0; i < d; i++)
+        for (ptrdiff_t j = 0; j < i; j++) scatter[j * d + i] = scatter[i * d + j];
+}

@@ -1,0 +1,122 @@
+/* A tile: a few hundred rows that stay in cache, stored by column so that each lane is a row.
+
+   Rows are sorted by their number of gaps, and all rows of a vector have the same number. They
+   share the order of their Bessel function, and the sizes of their matrices. */
+#pragma once
+#include "bessel.h"
+
+enum { TILE_ROWS = 256, TILE_VECTORS = TILE_ROWS / LANES, PANEL = 4 };
+/* The odd stride between columns keeps them from landing in one cache set. */
+enum { STRIDE = TILE_VECTORS + 1 };
+/* Vectors of tableaux (see gaps.h) that a component may hold, unless one vector needs more. */
+enum { TABLEAU_BUDGET = 4096 };
+
+typedef vec Column[STRIDE];
+typedef int Index[LANES];
+
+/* The local step's results in one active component. */
+typedef struct {
+    Column share; /* first the log joint, then the odds against the best component */
+    Column mixing, inverse_mixing;
+} Slot;
+
+typedef struct {
+    Column weight, jacobian, background;
+    Column log_mixture, entropy, factor; /* factor turns odds into responsibilities */
+    Column distance, linear, rate, level, share, precision, weighted[PANEL];
+    Bessel bessel[TILE_VECTORS];
+    Column *rows, *residual, *filled; /* (columns) */
+    Slot *slots;                      /* (components) */
+    vec *tableaux, *pivots;           /* (components, capacity) and (most gaps + 2) */
+    Index *missing;                   /* the columns of each vector's gaps, one after another */
+    double *log_scale, *zeros;        /* (columns) */
+    const ptrdiff_t *source;          /* its rows; ~row is a weightless copy that fills a vector */
+    ptrdiff_t vectors, capacity, has_gaps, gaps[TILE_VECTORS];
+} Tile;
+
+/* Gaps that share a block of the scale matrix are conditioned together. */
+INLINE ptrdiff_t group_size(const Sweep *s, ptrdiff_t gaps) { return s->diagonal ? 1 : gaps; }
+INLINE ptrdiff_t triangle(ptrdiff_t size) { return size * (size + 1) / 2; }
+
+INLINE ptrdiff_t tableaux_size(const Sweep *s, ptrdiff_t gaps) {
+    return s->diagonal || !gaps ? gaps * triangle(3) : triangle(gaps + 2);
+}
+
+INLINE ptrdiff_t count_gaps(const Sweep *s, ptrdiff_t row) {
+    const double *cells = s->values + row * s->columns;
+    ptrdiff_t gaps = 0;
+    for (ptrdiff_t j = 0; s->gaps && j < s->columns; j++) gaps += cells[j] != cells[j];
+    return gaps;
+}
+
+INLINE ptrdiff_t real_row(ptrdiff_t source) { return source < 0 ? ~source : source; }
+
+/* A counting sort into `order`, whose padded length is returned. `ends` is (columns + 1) zeros. */
+STAGE ptrdiff_t sort_rows(const Sweep *s, ptrdiff_t *order, ptrdiff_t *ends) {
+    ptrdiff_t length = 0;
+    if (s->gaps) {
+        for (ptrdiff_t row = 0; row < s->rows; row++) ends[count_gaps(s, row)]++;
+        for (ptrdiff_t gaps = 0; gaps <= s->columns; gaps++) {
+            const ptrdiff_t count = ends[gaps];
+            ends[gaps] = length;
+            length += (count + LANES - 1) / LANES * LANES;
+        }
+        for (ptrdiff_t row = 0; row < s->rows; row++) order[ends[count_gaps(s, row)]++] = row;
+    } else {
+        for (ptrdiff_t row = 0; row < s->rows; row++) order[row] = row;
+        ends[0] = s->rows;
+        length = (s->rows + LANES - 1) / LANES * LANES;
+    }
+    for (ptrdiff_t gaps = 0; gaps <= s->columns; gaps++)
+        for (ptrdiff_t at = ends[gaps]; at % LANES; at++) order[at] = ~order[ends[gaps] - 1];
+    return length;
+}
+
+/* Copy up to `available` vectors of rows from `source`, as far as their tableaux fit. */
+INLINE void copy_rows(const Sweep *s, Tile *t, ptrdiff_t available) {
+    const ptrdiff_t d = s->columns;
+    ptrdiff_t v = 0, used = 0;
+    for (Index *missing = t->missing; v < available && v < TILE_VECTORS; missing += t->gaps[v++]) {
+        const ptrdiff_t *source = t->source + v * LANES, gaps = count_gaps(s, source[0]);
+        if (used + tableaux_size(s, gaps) > t->capacity) break;
+        used += tableaux_size(s, t->gaps[v] = gaps);
+        const double *cells[LANES];
+        UNROLLED for (int lane = 0; lane < LANES; lane++) {
+            const ptrdiff_t row = source[lane];
+            cells[lane] = s->values + real_row(row) * d;
+            lanes(t->weight + v)[lane] = row < 0 ? 0 : s->weights ? s->weights[row] : 1;
+        }
+        for (ptrdiff_t j = 0; j < d; j++)
+            UNROLLED for (int lane = 0; lane < LANES; lane++)
+                lanes(t->rows[j] + v)[lane] = cells[lane][j];
+        for (int lane = 0; gaps && lane < LANES; lane++)
+            for (ptrdiff_t j = 0, found = 0; found < gaps && j < d; j++) {
+                missing[found][lane] = j;
+                found += cells[lane][j] != cells[lane][j];
+            }
+    }
+    t->vectors = v;
+    t->has_gaps = used > 0;
+}
+
+/* Load the next tile in working units, with the density of the background. */
+STAGE void load_tile(const Sweep *s, Tile *t, ptrdiff_t available) {
+    const vec floor = splat(-1e50); /* FAR in units.py */
+    copy_rows(s, t, available);
+    for (ptrdiff_t v = 0; v < t->vectors; v++) {
+        vec norm = splat(1), jacobian = {0};
+        for (ptrdiff_t j = 0; j < s->columns; j++) {
+            vec y = (t->rows[j][v] - s->centre[j]) / s->scale[j];
+            t->rows[j][v] = y = larger(floor, -larger(floor, -y));
+            norm += only(y == y, y * y);
+            jacobian += only(y == y, splat(t->log_scale[j]));
+        }
+        t->background[v] = norm;
+        t->jacobian[v] = jacobian;
+    }
+    for (ptrdiff_t v = 0; v < t->vectors; v++) {
+        const ptrdiff_t observed = s->columns - t->gaps[v];
+        const double peak = s->log_outlier_rate + s->cauchy[observed];
+        t->background[v] = peak - 0.5 * (observed + 1) * vlog(t->background[v]);
+    }
+}
