@@ -17,6 +17,7 @@ __all__ = ["MixtureSummary"]
 SHOWN_COLUMNS = 12
 NAME_WIDTH = 32
 MOMENTS = ("mean", "std", "skewness", "kurtosis")
+TAIL_LEGEND = "(tail weight is the excess kurtosis apart from skew: 0 is Gaussian, 3 is heavy)"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -34,7 +35,8 @@ class MixtureSummary:
     sizes : ndarray of shape (n_components,)
         The rows that belong most probably to each cluster, outliers included.
     weights, tails : ndarray of shape (n_components,)
-        The mixing weights, and the tail parameters: heavy near 0, Gaussian above about 10.
+        The mixing weights, and the tail parameters: heavy near 0, Gaussian above about 10. The
+        printed tail weight is 3 / tail.
     mean, std, skewness, kurtosis : ndarray of shape (n_components, n_columns)
         `kurtosis` is the excess over a Gaussian.
     covariance_type : {"full", "diag"}
@@ -77,7 +79,8 @@ class MixtureSummary:
     def to_string(self, max_columns: int | None = SHOWN_COLUMNS) -> str:
         """The table, for the `max_columns` columns that separate the clusters best, or all."""
         shown = np.sort(by_separation(self.weights, self.mean, self.std)[:max_columns])
-        parts = [self._headline(), _table(self._clusters(), 1), _table(self._moments(shown), 2)]
+        clusters = f"{_table(self._clusters(), 1)}\n{TAIL_LEGEND}"
+        parts = [self._headline(), clusters, _table(self._moments(shown), 2)]
         if len(shown) < len(self.columns):
             which = "first" if self.n_components == 1 else "most separating"
             parts.append(f"Showing the {len(shown)} {which} of {len(self.columns):,} columns.")
@@ -108,8 +111,7 @@ class MixtureSummary:
         for index, (size, weight, tail) in enumerate(
             zip(self.sizes, self.weights, self.tails, strict=True)
         ):
-            word = "heavy" if tail < 1 else "moderate" if tail < 3 else "light"
-            yield [str(index), f"{size:,}", f"{weight:.3f}", word]
+            yield [str(index), f"{size:,}", f"{weight:.3f}", f"{3 / tail:.2f}"]
 
     def _moments(self, shown: np.ndarray) -> Iterator[list[str]]:
         yield ["column", "cluster", "mean", "std", "skewness", "excess kurtosis"]
@@ -131,6 +133,24 @@ def summarise(estimator: Any) -> MixtureSummary:
     """Describe a fitted `NIGMixture`."""
     check_is_fitted(estimator)
     state = estimator._state
+    return MixtureSummary(
+        columns=column_names(estimator),
+        n_rows=len(estimator.labels_),
+        n_components=estimator.n_components_,
+        n_outliers=int(estimator.outliers_.sum()),
+        sizes=np.bincount(estimator.labels_, minlength=estimator.n_components_),
+        covariance_type="full" if state.prior.block_size == len(state.units.scale) else "diag",
+        skew=not (isinstance(state.prior, Prior) and state.prior.symmetric),
+        elbo=float(estimator.elbo_),
+        converged=bool(estimator.converged_),
+        n_iter=estimator.n_iter_,
+        **component_moments(estimator),
+    )
+
+
+def component_moments(estimator: Any) -> dict[str, np.ndarray]:
+    """The components' weights and tails, and their moments in each column."""
+    state = estimator._state
     point, units = state.posterior.point(), state.units
     # Working units keep the variances of huge or tiny values within range.
     scale = point.scale_tril.norm(dim=-1).flatten(-2)
@@ -143,19 +163,7 @@ def summarise(estimator: Any) -> MixtureSummary:
         "skewness": margins.skewness,
         "kurtosis": margins.kurtosis,
     }
-    return MixtureSummary(
-        columns=column_names(estimator),
-        n_rows=len(estimator.labels_),
-        n_components=estimator.n_components_,
-        n_outliers=int(estimator.outliers_.sum()),
-        sizes=np.bincount(estimator.labels_, minlength=estimator.n_components_),
-        covariance_type="full" if state.prior.block_size == len(units.scale) else "diag",
-        skew=not (isinstance(state.prior, Prior) and state.prior.symmetric),
-        elbo=float(estimator.elbo_),
-        converged=bool(estimator.converged_),
-        n_iter=estimator.n_iter_,
-        **{name: value.cpu().numpy() for name, value in arrays.items()},
-    )
+    return {name: value.cpu().numpy() for name, value in arrays.items()}
 
 
 def column_names(estimator: Any) -> list[str]:

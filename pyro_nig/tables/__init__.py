@@ -28,7 +28,7 @@ from .options import ReadOptions
 from .reading import read_table
 from .selection import Selection, select_columns, select_model_columns
 from .table import Table
-from .writing import spreadsheet_safe, write_table
+from .writing import refuse_input, spreadsheet_safe, write_rows, write_table
 
 __all__ = [
     "ReadOptions",
@@ -36,8 +36,10 @@ __all__ = [
     "Table",
     "TableError",
     "read_table",
+    "refuse_input",
     "select_columns",
     "select_model_columns",
     "spreadsheet_safe",
+    "write_rows",
     "write_table",
 ]

@@ -1,10 +1,12 @@
 """Write the input's rows with results beside them, as a CSV that is safe to open."""
 
+import codecs
 import csv
 import os
 import re
 from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
+from typing import IO
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -60,19 +62,37 @@ def write_table(
         If `path` is the input file or cannot be written.
     """
     path = Path(path)
+    try:
+        refuse_input(path, table)
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with replacing(path) as stream:
+            return write_rows(
+                stream, table, results, "\t" if path.suffix.lower() == ".tsv" else ","
+            )
+    except OSError as error:
+        raise TableError(f"cannot write {path}: {error.strerror or error}") from error
+
+
+def write_rows(
+    stream: IO[bytes], table: Table, results: Mapping[str, ArrayLike], delimiter: str = ","
+) -> dict[str, str]:
+    """As `write_table`, to an open binary stream."""
     columns = [np.asarray(values) for values in results.values()]
     for name, column in zip(results, columns, strict=True):
         if column.shape != (table.n_rows,):
             raise ValueError(f"result {name!r} has shape {column.shape}, not ({table.n_rows},)")
     new_names = _free_names(table.names, results)
-    header = [*(table.header or table.names), *new_names.values()]
-    try:
-        if table.origin and path.exists() and os.path.samestat(path.stat(), table.origin):
-            raise TableError(f"{path} is the input file; choose another place with --out")
-        _replace_file(path, header, _safe_rows(table, columns), table.output_encoding)
-    except OSError as error:
-        raise TableError(f"cannot write {path}: {error.strerror or error}") from error
+    text = codecs.getwriter(table.output_encoding)(stream, "backslashreplace")
+    writer = csv.writer(text, delimiter=delimiter)
+    writer.writerow(map(spreadsheet_safe, [*(table.header or table.names), *new_names.values()]))
+    writer.writerows(_safe_rows(table, columns))
     return new_names
+
+
+def refuse_input(path: Path, table: Table) -> None:
+    """Raise `TableError` if `path` is the file that `table` came from, under any name or link."""
+    if table.origin and path.exists() and os.path.samestat(path.stat(), table.origin):
+        raise TableError(f"{path} is the input file; choose another place with --out")
 
 
 def _free_names(existing: Iterable[str], wanted: Iterable[str]) -> dict[str, str]:
@@ -102,11 +122,3 @@ def _safe_rows(table: Table, results: list[np.ndarray]) -> Iterator[list[str]]:
         for position in unsafe:
             row[position] = spreadsheet_safe(row[position])
         yield row
-
-
-def _replace_file(path: Path, header: list[str], rows: Iterable[list[str]], encoding: str) -> None:
-    path.parent.mkdir(parents=True, exist_ok=True)
-    with replacing(path, "t", encoding=encoding, errors="backslashreplace", newline="") as stream:
-        writer = csv.writer(stream, delimiter="\t" if path.suffix.lower() == ".tsv" else ",")
-        writer.writerow(map(spreadsheet_safe, header))
-        writer.writerows(rows)

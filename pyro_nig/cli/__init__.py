@@ -1,0 +1,51 @@
+"""The ``pyro-nig`` command. Heavy libraries are imported only once the arguments are valid."""
+
+import os
+import sys
+from collections.abc import Sequence
+from importlib import import_module
+
+from pyro_nig.cli import console
+from pyro_nig.cli.arguments import build_parser
+
+__all__ = ["main"]
+
+FAILED = 1
+# As a shell reports a process that SIGINT or SIGPIPE ended.
+INTERRUPTED, PIPE_CLOSED = 130, 141
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command, and return its exit code. A mistake in the arguments exits with 2."""
+    console.tolerate_any_text()
+    try:
+        arguments = build_parser().parse_args(argv)
+        with console.plain_warnings() as warned:
+            import_module(f"pyro_nig.cli.{arguments.command}").run(arguments, warned)
+        sys.stdout.flush()
+    except KeyboardInterrupt:
+        console.tell("interrupted")
+        return INTERRUPTED
+    except BrokenPipeError:
+        _discard_output()
+        return PIPE_CLOSED
+    except MemoryError:
+        console.tell("error: out of memory; use fewer rows, columns or components")
+        return FAILED
+    except OSError as error:
+        place = "" if error.filename is None else f"{error.filename}: "
+        console.tell(f"error: {place}{error.strerror or error}")
+        try:
+            sys.stdout.flush()
+        except OSError:
+            _discard_output()
+        return FAILED
+    except ValueError as error:
+        console.tell(f"error: {error}")
+        return FAILED
+    return 0
+
+
+def _discard_output() -> None:
+    """Python flushes standard output as it exits, which would fail a second time."""
+    os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

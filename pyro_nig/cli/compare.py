@@ -1,0 +1,59 @@
+"""``pyro-nig compare``."""
+
+from argparse import Namespace
+from typing import Any
+
+import numpy as np
+
+from pyro_nig.cli import console, data
+from pyro_nig.cli.arguments import MODEL_OPTIONS, given
+from pyro_nig.cli.folder import Folder
+from pyro_nig.tables import select_columns
+
+FILES = ("comparison.txt", "comparison.json", "comparison.png")
+
+
+def run(arguments: Namespace, warned: list[str]) -> None:
+    table = data.read(arguments)
+    selection = select_columns(table, arguments.columns, arguments.truth)
+    folder = arguments.out and Folder(arguments.out, FILES, table)
+    if not arguments.json:
+        print(data.account_text(selection), end="\n\n", flush=True)
+    comparison = _compared(arguments, selection.values)
+
+    report = data.account(selection) | comparison.to_dict()
+    report |= {"seed": arguments.seed, "warnings": warned}
+    parts = [str(comparison)]
+    if selection.truth is not None:
+        report["truth_ari"] = indices = {
+            name: data.rand_index(selection, np.asarray(getattr(comparison, name).labels))
+            for name in ("cavi", "svi")
+        }
+        scores = ", ".join(f"{name.upper()} {index:.3f}" for name, index in indices.items())
+        parts.append(f"Adjusted Rand index against --truth: {scores}")
+    if folder:
+        from pyro_nig.plot import plot_comparison
+
+        report |= folder.listing()
+        folder.write_text("comparison.txt", "\n\n".join([data.account_text(selection), *parts]))
+        folder.write_text("comparison.json", console.as_json(report))
+        folder.write_picture(
+            "comparison.png", lambda figure: plot_comparison(comparison, ax=figure.add_subplot())
+        )
+        parts.append(folder.receipt())
+    print(console.as_json(report) if arguments.json else "\n\n".join(parts))
+
+
+def _compared(arguments: Namespace, values: np.ndarray) -> Any:
+    import torch
+
+    from pyro_nig.infer import compare
+    from pyro_nig.models import NIGMixtureModel
+
+    with console.errors_in_flags():
+        return compare(
+            torch.tensor(values, dtype=torch.float64),
+            NIGMixtureModel(**given(arguments, MODEL_OPTIONS)),
+            n_components=arguments.n_components,
+            seed=arguments.seed,
+        )

@@ -1,0 +1,242 @@
+"""Discriminant analysis and semi-supervised classification with NIG components."""
+
+import os
+import warnings
+from collections.abc import Sequence
+from typing import Any, Self
+
+import numpy as np
+import torch
+from sklearn.base import BaseEstimator, ClassifierMixin
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.utils import check_random_state
+from sklearn.utils.validation import check_consistent_length, check_is_fitted
+from torch import Tensor
+
+from pyro_nig import checks
+from pyro_nig.estimators import targets
+from pyro_nig.estimators.inputs import as_rows, like_input
+from pyro_nig.infer import labelled
+from pyro_nig.infer.cavi import Run
+from pyro_nig.infer.fitting import State
+from pyro_nig.infer.options import MAX_ITER, Options
+from pyro_nig.infer.progress import Monitor
+from pyro_nig.models import Priors
+from pyro_nig.models.plug_in import as_distribution
+from pyro_nig.models.specification import Specification
+
+__all__ = ["NIGClassifier"]
+
+
+class NIGClassifier(ClassifierMixin, BaseEstimator):
+    """Discriminant analysis in which each class is a mixture of skewed, heavy-tailed components.
+
+    The components' scale matrices share a learned prior, so the fit slides between linear and
+    quadratic discriminant analysis as the data allow. Rows labelled −1 have an unknown class and
+    still inform the components. Missing values (NaN) are integrated out.
+
+    Parameters
+    ----------
+    max_components : int, default=5
+        The most components that one class may get.
+    n_components : int or sequence of int, optional
+        Fixes the number of components: for every class, or for each in the order of `classes_`.
+        By default it is chosen from the data.
+    max_iter : int, default=2000
+        The most sweeps of the last ascent.
+    tol : float, default=1e-6
+        The fit has converged when a sweep gains less ELBO than this for each row.
+    random_state : int or RandomState, optional
+        Seeds the search.
+    device : str or torch.device, optional
+        Where to compute. By default, where the data are.
+    covariance_type, skew, resolution, priors
+        As in `NIGMixture`.
+
+    Attributes
+    ----------
+    classes_ : ndarray of shape (n_classes,)
+        The sorted labels. −1 is among them only if the labels are −1 and +1 alone.
+    n_components_ : ndarray of shape (n_classes,)
+        The number of components of each class.
+    class_prior_ : ndarray of shape (n_classes,)
+        The share of each class.
+    transduction_ : ndarray of shape (n_samples,)
+        The class of each fitted row: its label, or the most probable class if it had none.
+    distribution_ : MixtureOfNIG
+        All components, class by class.
+    elbo_ : float
+        The lower bound on the log probability of the rows and the known labels.
+    elbo_trace_ : ndarray of shape (n_iter_,)
+        The bound after each sweep of the last ascent.
+    n_iter_ : int
+    converged_ : bool
+    n_features_in_ : int
+    feature_names_in_ : ndarray of shape (n_features_in_,)
+        Set if `X` had column names.
+
+    Examples
+    --------
+    >>> X = [[0.1], [0.3], [0.2], [0.4], [5.0], [5.2], [5.5], [5.1]]
+    >>> y = ["low", -1, -1, -1, "high", -1, -1, -1]
+    >>> NIGClassifier().fit(X, y).predict([[0.25], [5.3]]).tolist()
+    ['low', 'high']
+    """
+
+    def __init__(
+        self,
+        max_components: int = 5,
+        *,
+        n_components: int | Sequence[int] | None = None,
+        max_iter: int = MAX_ITER,
+        tol: float = 1e-6,
+        random_state: Any = None,
+        device: Any = None,
+        covariance_type: str = "auto",
+        skew: bool | str = "auto",
+        resolution: Any = "auto",
+        priors: Priors | None = None,
+    ) -> None:
+        self.max_components = max_components
+        self.n_components = n_components
+        self.max_iter = max_iter
+        self.tol = tol
+        self.random_state = random_state
+        self.device = device
+        self.covariance_type = covariance_type
+        self.skew = skew
+        self.resolution = resolution
+        self.priors = priors
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Fit the classes' components.
+
+        Parameters
+        ----------
+        X : array, tensor or data frame of shape (n_samples, n_features)
+            NaN is a missing value.
+        y : array-like of shape (n_samples,)
+            Numbers or strings; −1 is an unknown class.
+        sample_weight : array-like of shape (n_samples,), optional
+            An integer weight equals repeating the row.
+        """
+        specification = Specification(
+            self.max_components,
+            resolution=self.resolution,
+            covariance_type=self.covariance_type,
+            skew=self.skew,
+            priors=self.priors,
+        )
+        options = Options(max_iter=self.max_iter, tol=self.tol)
+        labels = targets.as_labels(y)
+        rows = as_rows(self, X, sample_weight, reset=True)
+        check_consistent_length(rows.values, labels)
+        present = (rows.weight > 0).cpu().numpy()
+        if not present.any():
+            raise ValueError("every sample weight is zero; at least one must be above zero")
+        classes, codes = targets.encode(labels, present)
+        *by_class, unlabelled = (
+            rows[torch.from_numpy(np.flatnonzero((codes == code) & present))]
+            for code in (*range(len(classes)), targets.UNKNOWN)
+        )
+        monitor = Monitor(rows.size[1])
+        state, result, counts = labelled.fit(
+            specification,
+            labelled.LabelledRows(by_class, unlabelled, rows.names),
+            self._fixed_counts(classes, [max(part.size) for part in by_class]),
+            options,
+            self._generator(),
+            monitor,
+        )
+        if not result.converged:
+            message = f"the fit did not converge in {self.max_iter} sweeps; raise max_iter or tol"
+            warnings.warn(message, ConvergenceWarning, stacklevel=2)
+        run = Run(sum(counts), result.trace[-1], result.trace, result.converged, [])
+        self.classes_, self.n_components_ = classes, np.array(counts)
+        self._adopt(state, run, rows.values.dtype)
+        if len(unknown := np.flatnonzero(codes == targets.UNKNOWN)):
+            codes[unknown] = self._log_joint(rows.values[unknown]).argmax(-1).cpu().numpy()
+        self.transduction_ = classes[codes]
+        return self
+
+    def predict(self, X: Any) -> np.ndarray:
+        """The most probable class of each row, as an array of labels."""
+        log_joint = self._log_joint(self._values(X))
+        return self.classes_[log_joint.argmax(-1).cpu().numpy()]
+
+    def predict_proba(self, X: Any) -> Any:
+        """The probability of each class, of shape (n_samples, n_classes)."""
+        values = self._values(X)
+        return like_input(self._log_joint(values).softmax(-1), X, values.dtype)
+
+    def predict_log_proba(self, X: Any) -> Any:
+        """The log of `predict_proba`, which stays finite where that rounds to zero."""
+        values = self._values(X)
+        return like_input(self._log_joint(values).log_softmax(-1), X, values.dtype)
+
+    def score_samples(self, X: Any) -> Any:
+        """The log density of each row over all classes; it is low for a row unlike any."""
+        values = self._values(X)
+        return like_input(self._log_joint(values).logsumexp(-1), X, values.dtype)
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """The accuracy on the rows whose class is known."""
+        predicted, labels = self.predict(X), targets.as_labels(y)
+        check_consistent_length(predicted, labels, sample_weight)
+        known = ~targets.is_unknown(labels) | targets.is_unknown(self.classes_).any()
+        if not known.any():
+            raise ValueError("no row has a known class to score against")
+        weights = None if sample_weight is None else np.asarray(sample_weight)[known]
+        return float(np.average(predicted[known] == labels[known], weights=weights))
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the fitted model to one file, which `pyro_nig.load` reads."""
+        from pyro_nig.storage import save  # storage is a layer above
+
+        save(self, path)
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = True
+        return tags
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "_state")
+
+    def _fixed_counts(self, classes: np.ndarray, sizes: list[float]) -> list[int] | None:
+        if self.n_components is None:
+            return None
+        counts: list[Any] = [self.n_components] * len(classes)
+        if np.ndim(self.n_components):
+            counts = list(counts[0])
+        if len(counts) != len(classes):
+            raise ValueError(f"n_components has {len(counts)} entries for {len(classes)} classes")
+        for label, count, size in zip(classes.tolist(), counts, sizes, strict=True):
+            checks.check_count("n_components", count, high=checks.MAX_COMPONENTS)
+            if count > size:
+                raise ValueError(
+                    f"n_components={count} exceeds the {size:g} labelled rows of class {label!r}"
+                )
+        return counts
+
+    def _generator(self) -> np.random.Generator:
+        if self.random_state is None:  # fresh entropy leaves NumPy's global generator alone
+            return np.random.default_rng()
+        return np.random.default_rng(check_random_state(self.random_state).randint(2**31))
+
+    def _adopt(self, state: State, run: Run, dtype: torch.dtype) -> None:
+        """Set the fitted attributes that follow from the fit and `n_components_`."""
+        self._state, self._run, self._dtype = state, run, dtype
+        point = state.posterior.point().transformed(state.units.centre, state.units.scale)
+        self.distribution_ = as_distribution(point, dtype)
+        shares = point.weights.split(self.n_components_.tolist())
+        self.class_prior_ = np.array([float(share.sum()) for share in shares])
+        self.elbo_, self.elbo_trace_ = run.elbo, np.array(run.elbo_trace)
+        self.n_iter_, self.converged_ = len(run.elbo_trace), run.converged
+
+    def _values(self, X: Any) -> Tensor:
+        check_is_fitted(self)
+        return as_rows(self, X, reset=False).values
+
+    def _log_joint(self, values: Tensor) -> Tensor:
+        return labelled.log_joint(self._state, self.n_components_.tolist(), values)

@@ -1,0 +1,49 @@
+"""A classifier's labels as class numbers, with −1 for a row whose class is unknown."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from sklearn.utils import assert_all_finite
+from sklearn.utils.multiclass import check_classification_targets
+from sklearn.utils.validation import column_or_1d
+from torch import Tensor
+
+UNKNOWN = -1
+
+
+def as_labels(y: Any) -> np.ndarray:
+    if y is None:
+        raise ValueError("NIGClassifier requires y to be passed, but the target y is None")
+    labels = column_or_1d(y.detach().cpu() if isinstance(y, Tensor) else y, warn=True)
+    if pd.isna(labels).any():
+        raise ValueError("Input y contains NaN or None; mark an unknown class with -1")
+    assert_all_finite(labels, input_name="y")
+    return labels
+
+
+def is_unknown(labels: np.ndarray) -> np.ndarray:
+    """NumPy turns −1 among strings into "-1", so that counts too."""
+    return pd.Series(labels).isin([UNKNOWN, str(UNKNOWN)]).to_numpy()
+
+
+def encode(labels: np.ndarray, present: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The classes of the `present` rows, and each row's index into them."""
+    known = ~is_unknown(labels)
+    if labels.dtype.kind in "if" and (np.abs(labels) == 1).all():
+        known = np.ones_like(known)  # −1 and +1 alone are the usual names of two classes
+    known = known & present
+    found = labels[known]
+    if found.dtype == object and found.size and not isinstance(found[0], str):
+        found = np.asarray(found.tolist()) if not known.all() else found
+    if found.size:
+        check_classification_targets(found)
+    classes, indices = np.unique(found, return_inverse=True)
+    if len(classes) < 2:
+        raise ValueError(
+            f"a classifier needs labelled rows of at least 2 classes; got {len(classes)} class"
+            f"{'' if len(classes) else 'es'} (-1 marks a row as unlabelled)"
+        )
+    codes = np.full(len(labels), UNKNOWN)
+    codes[known] = indices
+    return classes, codes

@@ -1,0 +1,210 @@
+"""Rows and the components fitted to them."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.patheffects import withStroke
+
+from pyro_nig.estimators.mixture import NIGMixture
+from pyro_nig.estimators.summary import counted, printable
+from pyro_nig.plot import style
+from pyro_nig.plot.scene import CONTOUR_MASSES, Column, Scene
+
+SCATTER_ROWS, PAIRS_ROWS = 15_000, 4_000
+PAIRS_COLUMNS, MAX_PAIRS_COLUMNS = 5, 12
+LEGEND_CLUSTERS = 16
+LEGEND: dict[str, Any] = {"frameon": False, "fontsize": "small"}
+BESIDE: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1, 1), **LEGEND}
+
+
+def plot_histogram(
+    model: NIGMixture,
+    X: Any,
+    column: Column | None = None,
+    *,
+    names: Sequence[str] | None = None,
+    ax: Axes | None = None,
+) -> Figure:
+    """A histogram of one column, with the fitted density and its components.
+
+    Parameters
+    ----------
+    model : NIGMixture
+        A fitted mixture.
+    X : array, tensor or data frame of shape (n_samples, n_features)
+        Rows with all of the model's columns.
+    column : int or str, optional
+        A position or name. By default, the column that separates the clusters best.
+    names : sequence of str, optional
+        A name for every column, in place of the model's own.
+    ax : Axes, optional
+        Where to draw.
+    """
+    scene = Scene(model, X, names)
+    index, *others = scene.choose(column, 1)
+    if others:
+        raise ValueError(f"a histogram shows one column; got {column!r}")
+    ax = style.axes_or_new(ax)
+    total = _draw_histogram(ax, scene, index)
+    ax.set_xlabel(printable(scene.names[index]), **style.LITERAL)
+    ax.set_ylabel("density")
+    ax.legend(handles=[total, *_handles(scene, markers=False)], **BESIDE)
+    ax.set_title(_omissions(scene, [index], len(scene.labels)), loc="left", fontsize="small")
+    return style.figure_of(ax)
+
+
+def plot_scatter(
+    model: NIGMixture,
+    X: Any,
+    columns: Sequence[Column] | None = None,
+    *,
+    names: Sequence[str] | None = None,
+    ax: Axes | None = None,
+) -> Figure:
+    """Two columns by cluster, with contours around 50%, 80% and 95% of each component.
+
+    Parameters
+    ----------
+    model, X, names, ax
+        As in `plot_histogram`.
+    columns : pair of int or str, optional
+        By default, the two that separate the clusters best.
+    """
+    scene = Scene(model, X, names)
+    pair = scene.choose(columns, 2)
+    if len(pair) != 2:
+        raise ValueError(f"a scatter needs two columns; got {len(pair)}. See plot_histogram")
+    ax, rows = style.axes_or_new(ax), scene.sample(SCATTER_ROWS)
+    _draw_scatter(ax, scene, pair, rows, CONTOUR_MASSES, area=16)
+    ax.set_xlabel(printable(scene.names[pair[0]]), **style.LITERAL)
+    ax.set_ylabel(printable(scene.names[pair[1]]), **style.LITERAL)
+    contours = Line2D([], [], color=style.INK, linewidth=1, label="50, 80, 95%")
+    ax.legend(handles=[*_handles(scene), contours], **BESIDE)
+    ax.set_title(_omissions(scene, pair, len(rows)), loc="left", fontsize="small")
+    return style.figure_of(ax)
+
+
+def plot_pairs(
+    model: NIGMixture,
+    X: Any,
+    columns: Sequence[Column] | None = None,
+    *,
+    names: Sequence[str] | None = None,
+    figure: Figure | None = None,
+) -> Figure:
+    """Each pair of columns with the components' 80% contours, and histograms on the diagonal.
+
+    Parameters
+    ----------
+    model, X, names
+        As in `plot_histogram`.
+    columns : sequence of int or str, optional
+        At most twelve. By default, the five that separate the clusters best.
+    figure : Figure, optional
+        An empty figure to draw in.
+    """
+    scene = Scene(model, X, names)
+    chosen = scene.choose(columns, PAIRS_COLUMNS)
+    if (count := len(chosen)) > MAX_PAIRS_COLUMNS:
+        raise ValueError(f"a pairs plot shows at most {MAX_PAIRS_COLUMNS} columns; got {count}")
+    figure, rows = style.figure_or_new(figure, pairs_size(count)), scene.sample(PAIRS_ROWS)
+    grid = figure.add_gridspec(count, count)
+    for row, y in enumerate(chosen):
+        for column, x in enumerate(chosen[: row + 1]):
+            ax = figure.add_subplot(grid[row, column])
+            if x == y:
+                _draw_histogram(ax, scene, x)
+                ax.set_yticks([])
+                ax.spines["left"].set_visible(False)
+            else:
+                _draw_scatter(ax, scene, [x, y], rows, (0.8,), area=8)
+            ax.tick_params(labelleft=column == 0, labelbottom=row == count - 1, labelsize="small")
+            if column == 0:
+                ax.set_ylabel(printable(scene.names[y]) if row else "density", **style.LITERAL)
+            if row == count - 1:
+                ax.set_xlabel(printable(scene.names[x]), **style.LITERAL)
+    figure.legend(handles=_handles(scene), loc="upper right", borderaxespad=2.5, **LEGEND)
+    notes = [_omissions(scene, chosen, len(rows))]
+    if count < len(scene.names):
+        notes.insert(0, f"{count} of {len(scene.names):,} columns")
+    figure.suptitle("; ".join(filter(None, notes)), fontsize="small")
+    return figure
+
+
+def pairs_size(columns: int) -> tuple[float, float]:
+    side = 3.0 + 1.5 * columns
+    return side, 0.92 * side
+
+
+def _draw_histogram(ax: Axes, scene: Scene, index: int) -> Line2D:
+    ax.stairs(*scene.histogram(index), fill=True, color=style.GREY)
+    x, densities = scene.curves(index)
+    (total,) = ax.plot(x, densities.sum(-1), color=style.INK, linewidth=2, label="mixture")
+    for cluster, density in enumerate(densities.T):
+        ax.plot(x, density, color=style.colour(cluster), linewidth=1.5, linestyle="--")
+    ax.set_xlim(*scene.limits(index))
+    ax.set_ylim(bottom=0)
+    style.tidy(ax)
+    return total
+
+
+def _draw_scatter(
+    ax: Axes, scene: Scene, pair: list[int], rows: np.ndarray, masses: Sequence[float], area: float
+) -> None:
+    x, y = (scene.column(index)[rows] for index in pair)
+    crowding = np.clip(400 / len(rows), 0.1, 1) ** 0.7  # many rows get small, faint marks
+    for cluster, (points, inside) in enumerate(scene.contours(pair)):
+        own, colour = scene.labels[rows] == cluster, style.colour(cluster)
+        ax.scatter(
+            x[own],
+            y[own],
+            s=area * crowding,
+            color=colour,
+            marker=style.marker(cluster),
+            alpha=0.25 + 0.5 * crowding,
+            linewidths=0,
+            rasterized=len(rows) > PAIRS_ROWS / 2,
+        )
+        lines = ax.contour(
+            *np.moveaxis(points, -1, 0), inside, sorted(masses), colors=colour, linewidths=1
+        )
+        if crowding < 1:  # a halo keeps the line visible on a solid mass of its own colour
+            lines.set_path_effects([withStroke(linewidth=2.4, foreground="white")])
+    ax.set_xlim(*scene.limits(pair[0]))
+    ax.set_ylim(*scene.limits(pair[1]))
+    style.tidy(ax)
+
+
+def _handles(scene: Scene, markers: bool = True) -> list[Line2D]:
+    handles = [
+        Line2D(
+            [],
+            [],
+            color=style.colour(cluster),
+            marker=style.marker(cluster) if markers else "",
+            linestyle="" if markers else "--",
+            label=f"cluster {cluster} ({size:,})",
+        )
+        for cluster, size in enumerate(scene.sizes[:LEGEND_CLUSTERS])
+    ]
+    if (more := len(scene.sizes) - len(handles)) > 0:
+        handles.append(Line2D([], [], linestyle="", label=f"and {more} more"))
+    return handles
+
+
+def _omissions(scene: Scene, columns: list[int], drawn: int) -> str:
+    """Say which rows the picture does not show."""
+    gaps, beyond = np.zeros((2, len(scene.labels)), bool)
+    for index in columns:
+        values, (low, high) = scene.column(index), scene.limits(index)
+        gaps |= np.isnan(values)
+        beyond |= (values < low) | (values > high)
+    notes = [f"a sample of {drawn:,} of {len(gaps):,} rows"] if drawn < len(gaps) else []
+    for mask, why in ((beyond, "beyond the axes"), (gaps, "with gaps")):
+        if mask.any():
+            notes.append(f"{counted(int(mask.sum()), 'row')} {why}")
+    return "; ".join(notes)

@@ -1,0 +1,146 @@
+"""What the pictures of clusters show: the rows, the ranges and the fitted curves."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+from sklearn.utils.validation import check_is_fitted
+from torch import Tensor
+
+from pyro_nig.estimators.mixture import NIGMixture
+from pyro_nig.estimators.summary import by_separation, column_names, component_moments
+
+Column = int | str
+
+REACH = 7.0  # standard deviations; a row beyond every cluster's reach does not stretch an axis
+ROWS_A_CLUSTER = 150  # drawn even of a rare cluster
+MAX_BINS = 120
+CONTOUR_MASSES = (0.95, 0.8, 0.5)
+#: Standard scores that are dense at a cluster's sharp peak and sparse in its tails.
+GRID = 0.5 * np.sinh(np.linspace(-3.2, 3.2, 101))
+
+
+def check_mixture(model: Any) -> None:
+    if not isinstance(model, NIGMixture):
+        raise TypeError(
+            f"expected a NIGMixture; got {type(model).__name__}. For a pipeline, pass its last "
+            "step and the transformed rows"
+        )
+    check_is_fitted(model)
+
+
+class Scene:
+    """A fitted mixture and some rows."""
+
+    def __init__(self, model: NIGMixture, X: Any, names: Sequence[str] | None = None) -> None:
+        check_mixture(model)
+        self.model, self.labels = model, _as_array(model.predict(X))
+        self.values = _as_array(X)
+        self.names = column_names(model) if names is None else list(map(str, names))
+        if len(self.names) != model.n_features_in_:
+            raise ValueError(f"got {len(self.names)} names for {model.n_features_in_} columns")
+        self.moments = component_moments(model)
+
+    @cached_property
+    def sizes(self) -> np.ndarray:
+        return np.bincount(self.labels, minlength=self.model.n_components_)
+
+    def column(self, index: int) -> np.ndarray:
+        return self.values[:, index].astype(float)
+
+    def choose(self, columns: Sequence[Column] | Column | None, count: int) -> list[int]:
+        """The positions of `columns`, or of the `count` that separate the clusters best."""
+        if columns is None:
+            order = by_separation(*(self.moments[name] for name in ("weights", "mean", "std")))
+            return sorted(order[:count].tolist())
+        wanted = [columns] if isinstance(columns, str | int | np.integer) else columns
+        positions = list(map(self._position, wanted))
+        if not positions or len(set(positions)) < len(positions):
+            raise ValueError(f"columns must be distinct, and at least one; got {columns!r}")
+        return positions
+
+    def limits(self, index: int) -> tuple[float, float]:
+        mean, std = self.moments["mean"][:, index], self.moments["std"][:, index]
+        low, high = (mean - REACH * std).min(), (mean + REACH * std).max()
+        values = self.column(index)
+        near = values[(values >= low) & (values <= high)]
+        if len(near) and near.min() < near.max():
+            low, high = near.min(), near.max()
+        margin = 0.06 * (high - low)
+        return low - margin, high + margin
+
+    def sample(self, size: int) -> np.ndarray:
+        """About `size` rows, the same ones each time, with every cluster among them."""
+        share = np.maximum(size / len(self.labels), ROWS_A_CLUSTER / np.maximum(self.sizes, 1))
+        draws = np.random.default_rng(0).random(len(self.labels))
+        return np.flatnonzero(draws < share[self.labels])
+
+    def histogram(self, index: int) -> tuple[np.ndarray, np.ndarray]:
+        """Densities and bin edges. Bins hold equal numbers of a rounded column's steps."""
+        (low, high), values = self.limits(index), self.column(index)
+        values = values[~np.isnan(values)]
+        width = (high - low) / np.clip(2 * len(values) ** 0.5, 10, MAX_BINS)
+        levels = np.unique(values[:10_000])
+        levels = levels[(levels >= low) & (levels <= high)]
+        if len(levels) > 1:
+            gaps = np.diff(levels)
+            step = gaps.min()
+            if step > width / 20 and np.allclose(gaps / step, np.round(gaps / step), atol=0.05):
+                width = step * max(1, round(width / step))
+                low = levels[0] - step / 2 - width * np.ceil((levels[0] - low) / width)
+        edges = low + width * np.arange(np.ceil((high - low) / width) + 1)
+        return np.histogram(values, edges)[0] / (max(len(values), 1) * width), edges
+
+    def curves(self, index: int) -> tuple[np.ndarray, np.ndarray]:
+        """Positions ``(m,)`` along a column, and each component's weighted density ``(m, G)``."""
+        low, high = self.limits(index)
+        peaks = self.moments["mean"][:, index] + np.outer(GRID, self.moments["std"][:, index])
+        x = np.union1d(np.linspace(low, high, 400), peaks.clip(low, high))
+        components = self.model.distribution_.marginal([index]).components
+        return x, _density(components, x[:, None, None]) * self.moments["weights"]
+
+    def contours(self, pair: Sequence[int]) -> list[tuple[np.ndarray, np.ndarray]]:
+        """For each component, a grid ``(m, m, 2)`` and the mass that is denser than each point.
+
+        The grid follows the component's own axes, so a thin or tiny cluster is still smooth.
+        """
+        components = self.model.distribution_.marginal(list(pair)).components
+        variances, axes = np.linalg.eigh(_correlations(components))
+        frames = axes * np.sqrt(variances.clip(1e-12))[:, None, :]
+        scores = np.einsum("gij,abj->abgi", frames, np.stack(np.meshgrid(GRID, GRID), -1))
+        points = self.moments["mean"][:, pair] + self.moments["std"][:, pair] * scores
+        area = np.outer(np.gradient(GRID), np.gradient(GRID)).ravel()
+        found = []
+        for cluster, density in enumerate(np.moveaxis(_density(components, points), -1, 0)):
+            order = np.argsort(-density, axis=None)
+            mass = np.cumsum((density.ravel() * area)[order])
+            inside = (mass / mass[-1])[np.argsort(order)].reshape(density.shape)
+            found.append((points[:, :, cluster], inside))
+        return found
+
+    def _position(self, column: Column) -> int:
+        if isinstance(column, str) and column in self.names:
+            return self.names.index(column)
+        if isinstance(column, Integral) and -len(self.names) <= int(column) < len(self.names):
+            return int(column) % len(self.names)
+        raise ValueError(f"no column {column!r}; the columns are {', '.join(self.names[:20])}")
+
+
+def _as_array(values: Any) -> np.ndarray:
+    if isinstance(values, Tensor):
+        return values.detach().cpu().numpy()
+    if hasattr(values, "iloc"):  # nullable columns hold pd.NA, which NumPy cannot convert
+        return values.to_numpy(float, na_value=np.nan)
+    return np.asarray(values)
+
+
+def _density(components: Any, points: np.ndarray) -> np.ndarray:
+    return _as_array(components.log_prob(components.loc.new_tensor(points)).double().exp())
+
+
+def _correlations(components: Any) -> np.ndarray:
+    covariance = _as_array(components.covariance_matrix).astype(float)
+    std = np.sqrt(np.diagonal(covariance, axis1=-2, axis2=-1))
+    return covariance / std[:, :, None] / std[:, None, :]

@@ -1,0 +1,69 @@
+"""How a fit got to its result."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from pyro_nig.estimators.mixture import NIGMixture
+from pyro_nig.plot import style
+from pyro_nig.plot.scene import check_mixture
+
+
+def plot_history(model: NIGMixture, *, figure: Figure | None = None) -> Figure:
+    """The ELBO and the number of components by sweep.
+
+    During the search each point is an accepted move. The ELBO can fall there, because the search
+    also charges for overlap, and on large data it starts on a sample.
+
+    Parameters
+    ----------
+    model : NIGMixture
+        A fitted mixture.
+    figure : Figure, optional
+        An empty figure to draw in.
+    """
+    check_mixture(model)
+    sweeps, elbos, counts = np.array(model.history_, float).reshape(-1, 3).T
+    figure = style.figure_or_new(figure)
+    top, bottom = figure.subplots(2, sharex=True, height_ratios=(2, 1))
+    for ax, values, name in ((top, elbos, "ELBO"), (bottom, counts, "components")):
+        ax.step(sweeps, values, ".-", where="post", color=style.colour(0), markersize=4)
+        ax.set_ylabel(name)
+        style.tidy(ax)
+    top.ticklabel_format(axis="y", useOffset=False)
+    bottom.set(xlabel="sweep", ylim=(0, counts.max(initial=1) + 1))
+    for axis in (bottom.xaxis, bottom.yaxis):
+        axis.set_major_locator(MaxNLocator("auto", integer=True))
+    figure.align_ylabels()
+    return figure
+
+
+def plot_comparison(comparison: Any, *, ax: Axes | None = None) -> Figure:
+    """The ELBO of CAVI and of SVI against time.
+
+    Parameters
+    ----------
+    comparison : Comparison
+        From `pyro_nig.infer.compare`.
+    ax : Axes, optional
+        Where to draw.
+    """
+    ax = style.axes_or_new(ax)
+    for index, (name, run) in enumerate((("CAVI", comparison.cavi), ("SVI", comparison.svi))):
+        ax.plot(
+            run.times,
+            run.elbos,
+            color=style.colour(index),
+            marker=style.marker(index),
+            markevery=[-1],
+            label=f"{name}: {run.elbo:,.1f} in {run.seconds:.3g} s",
+        )
+    ax.axhline(comparison.cavi.elbo, color=style.INK, linewidth=0.8, linestyle=":", zorder=0)
+    ax.ticklabel_format(axis="y", useOffset=False)
+    ax.set(xscale="log", xlabel="seconds", ylabel="ELBO")
+    ax.legend(frameon=False)
+    style.tidy(ax)
+    return style.figure_of(ax)
