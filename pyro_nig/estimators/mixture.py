@@ -1,30 +1,127 @@
 """The scikit-learn estimator of NIG mixtures."""
 
+import os
 from collections.abc import Callable
+from numbers import Integral
+from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
 import torch
-from sklearn.base import BaseEstimator, DensityMixin
-from sklearn.utils import check_random_state
-from sklearn.utils.validation import check_is_fitted
 from torch import Tensor
 
-from pyro_nig.conjugate import local
-from pyro_nig.conjugate.local import Assignment, Expectations
-from pyro_nig.estimators.inputs import as_rows, like_input
-from pyro_nig.guides import MeanFieldGuide
-from pyro_nig.infer import CAVI
+from pyro_nig import checks
+from pyro_nig.estimators import inputs
+from pyro_nig.estimators.fitted import FittedMixture, new_cavi
+from pyro_nig.infer import sharded
 from pyro_nig.infer.cavi import Run
+from pyro_nig.infer.checkpoint import Journal
 from pyro_nig.infer.fitting import State
-from pyro_nig.infer.options import MAX_ITER, OVERLAP_PENALTY, TOL
-from pyro_nig.infer.rows import Rows
-from pyro_nig.models import NIGMixtureModel, Priors
-from pyro_nig.models.plug_in import as_distribution
+from pyro_nig.infer.options import MAX_ITER, OVERLAP_PENALTY, TOL, Options
+from pyro_nig.infer.progress import Progress
+from pyro_nig.infer.rows import Chunk, Rows
+from pyro_nig.infer.stream import Stream
+from pyro_nig.models import Priors
+
+_MODEL_OPTIONS = ("resolution", "preset", "covariance_type", "skew", "priors", "flat_prior")
+_RUN_OPTIONS = ("n_components", "n_init", "max_iter", "tol", "overlap_penalty", "init")
 
 
-class NIGMixture(DensityMixin, BaseEstimator):
-    """Clusters with skew and heavy tails, whose number is found from the data."""
+class NIGMixture(FittedMixture):
+    """Clusters with skew and heavy tails, whose number is found from the data.
+
+    A mixture of multivariate normal inverse Gaussian components, fitted by variational Bayes.
+    Columns need no scaling, and every result is in the data's own units. Methods take arrays,
+    lists, tensors and data frames, with NaN for a missing value; those that return a value for
+    each row give a tensor for a tensor, and otherwise an array.
+
+    Parameters
+    ----------
+    max_components : int, default=10
+        The most components that the search may find. A warning says if the data want more.
+    n_components : int, optional
+        Fixes the number of components, whatever `max_components` is.
+    preset : {"auto", "paper"}, default="auto"
+        "auto" has robust units, proper priors and a search by the ELBO. "paper" is Subedi and
+        McNicholas's algorithm: raw data, flat priors, and components dropped as they empty.
+    n_init : int, default=1
+        The number of searches from different starts, of which the best is kept.
+    max_iter : int, default=2000
+        The most sweeps in the final ascent.
+    tol : float, default=1e-7
+        That ascent ends when a sweep raises the ELBO by less than this for each row.
+    random_state : int, Generator or RandomState, optional
+        Makes fits and `sample` repeatable. No global generator is read or changed.
+    device : str or torch.device, optional
+        Where the work runs. By default, where the data are.
+    verbose : bool, default=False
+        Show a progress bar on standard error during long fits.
+    covariance_type : {"auto", "full", "diag"}, default="auto"
+        The form of the components' scale matrices; "auto" lets the search choose.
+    skew : "auto" or bool, default="auto"
+        False makes every component symmetric; "auto" lets the search choose.
+    overlap_penalty : float, default=0.4
+        The search pays this much ELBO for each nat of doubt about the rows' components. 0 suits
+        density estimation, and larger values give fewer, more distinct clusters.
+    resolution : "auto", float or array of shape (n_features,), default="auto"
+        The step to which each column was rounded. A value counts as spread over its step, which
+        keeps ties and collinear columns from collapsing a component. 0 turns this off.
+    priors : Priors, optional
+        Priors in the data's own units. By default they are learned.
+    flat_prior : float, default=1e-8
+        The value of every hyperparameter under ``preset="paper"``.
+    init : {"kmeans", "random"}, default="kmeans"
+        The starting partition under ``preset="paper"``.
+    inference : {"cavi", "svi"}, default="cavi"
+        Closed-form coordinate ascent, or Pyro's SVI as a much slower cross-check.
+
+    Attributes
+    ----------
+    n_components_ : int
+        The number of components. They are ordered by falling weight.
+    labels_ : ndarray of shape (n_samples,)
+        The most probable component of each row that was fitted.
+    outliers_ : ndarray of shape (n_samples,)
+        True for a row so far from every component that the fit set it aside.
+    weights_ : ndarray of shape (n_components_,)
+    means_ : ndarray of shape (n_components_, n_features_in_)
+    covariances_ : ndarray of shape (n_components_, n_features_in_, n_features_in_)
+        The components' weights and moments.
+    covariance_type_ : {"full", "diag"}
+    skew_ : bool
+        The form of the scale matrices, and whether the components are skewed.
+    n_parameters_ : int
+        The number of free parameters, as `bic` and `aic` count them.
+    distribution_ : MixtureOfNIG
+        The mixture at the posterior means of its parameters, as a Pyro distribution.
+    posterior_ : MixturePosterior
+        The variational posterior over the parameters.
+    model_ : NIGMixtureModel
+    guide_ : MeanFieldGuide
+        The Pyro model and its fitted guide.
+    elbo_ : float
+        The evidence lower bound, with every constant.
+    elbo_trace_ : ndarray of shape (n_iter_,)
+    n_iter_ : int
+    converged_ : bool
+        The ELBO after each sweep of the final ascent, their number, and whether it met `tol`.
+    history_ : list of (sweep, elbo, n_components)
+        The leading candidate throughout the fit, search included.
+    n_features_in_ : int
+    feature_names_in_ : ndarray of shape (n_features_in_,)
+        Set if `X` had column names.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> rng = np.random.default_rng(0)
+    >>> X = np.concatenate([rng.normal(0, 1, (200, 2)), rng.normal(8, 1, (100, 2))])
+    >>> model = NIGMixture(random_state=0).fit(X)
+    >>> model.n_components_
+    2
+    >>> model.predict([[0.5, 0.0], [7.0, np.nan]]).tolist()
+    [0, 1]
+    """
 
     def __init__(
         self,
@@ -65,92 +162,157 @@ class NIGMixture(DensityMixin, BaseEstimator):
         self.init = init
         self.inference = inference
 
-    def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
-        cavi = self._new_cavi()
-        rows = as_rows(self, X, sample_weight, reset=True)
-        run = cavi.run(
-            rows,
-            n_components=self.n_components,
-            n_init=self.n_init,
-            max_iter=self.max_iter,
-            tol=self.tol,
-            overlap_penalty=self.overlap_penalty,
-            init=self.init,
-            seed=self._seed(),
-            progress_bar=bool(self.verbose),
-        )
-        state = cavi._state()
-        assert state is not None
-        self._adopt(state, run, rows.values.dtype)
-        both = self._per_row(rows, lambda a: torch.stack([_label(a), a.outlying], -1)).cpu().numpy()
-        self.labels_, self.outliers_ = both[:, 0].copy(), both[:, 1].astype(bool)
+    def fit(
+        self,
+        X: Any,
+        y: Any = None,
+        sample_weight: Any = None,
+        *,
+        checkpoint: str | os.PathLike[str] | None = None,
+        distributed: Any = False,
+    ) -> Self:
+        """Find the clusters. If the fit fails or is interrupted, an earlier one is kept.
+
+        Parameters
+        ----------
+        X : array, tensor or data frame of shape (n_samples, n_features), or a source of them
+            A memory-mapped array is never copied whole. A source is a list of batches, an iterable
+            such as a data loader, or a function that returns an iterator; it is read many times.
+        y : ignored
+        sample_weight : array-like of shape (n_samples,), optional
+            Weights count as rows: an integer weight equals repeating the row.
+        checkpoint : path, optional
+            A file that records the fit as it goes. The same call resumes from it.
+        distributed : bool or torch.distributed.ProcessGroup, default=False
+            Fit one mixture to the `X` of every rank, all of which must make this call. Each gets
+            the same model, and the `labels_` of its own rows.
+        """
+        with inputs.all_or_nothing(self):
+            self._forget()
+            if distributed is False or distributed is None:
+                rows = self._load(X, sample_weight, checkpoint is not None)
+                inputs.check_not_empty(rows.size[0])
+                state, run, head = *self._solve(rows, checkpoint), rows.head
+            else:
+                shard = sharded.Shard(lambda: self._load(X, sample_weight, True), self._settings())
+                state, run, head, names = sharded.cooperate(
+                    sharded.Link(distributed),
+                    shard,
+                    lambda whole: (
+                        *self._solve(whole, checkpoint, whole.keep_alive),
+                        whole.head,
+                        whole.names,
+                    ),
+                )
+                rows = shard.rows
+                if names is not None:  # an empty shard has none of its own
+                    self.feature_names_in_ = np.array(names, dtype=object)
+            self._adopt(state, run, head.dtype)
+            self._label(rows)
         return self
 
-    def fit_predict(self, X: Any, y: Any = None, sample_weight: Any = None) -> Any:
-        return self.fit(X, y, sample_weight).labels_
+    def fit_predict(self, X: Any, y: Any = None, sample_weight: Any = None, **options: Any) -> Any:
+        """`fit`, and return the most probable component of each row."""
+        labels = self.fit(X, y, sample_weight, **options).labels_
+        return torch.tensor(labels, device=X.device) if isinstance(X, Tensor) else labels
 
-    def predict(self, X: Any) -> Any:
-        return self._predict(X, _label)
+    def partial_fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
+        """Add one batch of a stream that can be read only once, in bounded memory.
 
-    def predict_proba(self, X: Any) -> Any:
-        return self._predict(X, lambda assignment: assignment.responsibilities.T)
+        The model then describes every row so far, those of an earlier `fit` included, and
+        `labels_` and `outliers_` this batch. Clusters may appear at any time, so their numbering
+        can change. The estimator stays unfitted until it has two rows and a value in each column.
 
-    def score_samples(self, X: Any) -> Any:
-        return self._predict(X, lambda assignment: assignment.log_mixture, plug_in=True)
+        Parameters
+        ----------
+        X : array, tensor or data frame of shape (n_samples, n_features)
+        y : ignored
+        sample_weight : array-like of shape (n_samples,), optional
+        """
+        with inputs.all_or_nothing(self), torch.no_grad():
+            self._check_options(needs_cavi=True)
+            stream: Stream | None = getattr(self, "_stream", None)
+            fitted = self.__sklearn_is_fitted__()
+            batch = inputs.as_rows(self, X, sample_weight, reset=stream is None and not fitted)
+            if stream is None:
+                seed = inputs.as_seed(self.random_state)
+                stream = Stream.after(self._state, self._run, seed) if fitted else Stream(seed)
 
-    def score(self, X: Any, y: Any = None) -> float:
-        return float(self.score_samples(X).mean())
+            def search(sample: Chunk, resolution: list[float] | None) -> tuple[State, Run]:
+                if sample_weight is not None and resolution is None:
+                    inputs.warn_of_low_weights(sample)
+                return self._run_inference(sample, stream.seed, resolution=resolution)
 
-    def _new_cavi(self) -> CAVI:
-        model = NIGMixtureModel(
-            self.max_components,
-            resolution=self.resolution,
-            preset=self.preset,
-            covariance_type=self.covariance_type,
-            skew=self.skew,
-            priors=self.priors,
-            flat_prior=self.flat_prior,
-        )
-        return CAVI(model, MeanFieldGuide(model))
+            self._stream = stream.absorb(batch, search, max(2, self.n_components or 0))
+            if (result := self._stream.result()) is not None:
+                self._adopt(*result, self._dtype if fitted else batch.values.dtype)
+                self._label(batch)
+        return self
 
-    def _seed(self) -> int:
-        if self.random_state is None:  # fresh entropy leaves NumPy's global generator alone
-            return int(np.random.default_rng().integers(2**31))
-        return int(check_random_state(self.random_state).randint(2**31))
+    def _forget(self) -> None:
+        for name in ("_stream", "feature_names_in_"):
+            vars(self).pop(name, None)
 
-    def _adopt(self, state: State, run: Run, dtype: torch.dtype) -> None:
-        """Set every fitted attribute that does not depend on the rows themselves."""
-        self._state, self._run, self._dtype = state, run, dtype
-        point = state.posterior.point().transformed(state.units.centre, state.units.scale)
-        self.distribution_ = as_distribution(point, dtype)
-        self.weights_ = point.weights.to(dtype).cpu().numpy()
-        self.means_ = self.distribution_.components.mean.cpu().numpy()
-        self.n_components_, self.converged_ = run.n_components, run.converged
-        self.elbo_, self.elbo_trace_ = run.elbo, np.array(run.elbo_trace)
-        self.n_iter_, self.history_ = len(run.elbo_trace), run.history
+    def _load(self, X: Any, sample_weight: Any, needs_cavi: bool) -> Rows:
+        self._check_options(needs_cavi)
+        rows = inputs.as_source(self, X, sample_weight, reset=True)
+        inputs.warn_of_low_weights(rows)
+        return rows
 
-    def _predict(self, X: Any, pick: Callable[[Assignment], Tensor], plug_in: bool = False) -> Any:
-        check_is_fitted(self)
-        rows = as_rows(self, X, reset=False)
-        return like_input(self._per_row(rows, pick, plug_in), X, rows.values.dtype)
+    def _solve(
+        self, rows: Rows, checkpoint: Any, callback: Callable[[Progress], object] | None = None
+    ) -> tuple[State, Run]:
+        seed = inputs.as_seed(self.random_state)
+        if checkpoint is not None:
+            # Only an integer says which seed the earlier run must have had.
+            chosen = self.random_state if isinstance(self.random_state, Integral) else None
+            settings = self._settings() | {"random_state": str(chosen)}
+            rows = Journal(rows, Path(checkpoint), settings, seed)
+            seed = rows.seed
+        return self._run_inference(rows, seed, callback)
 
-    def _per_row(
-        self, rows: Rows, pick: Callable[[Assignment], Tensor], plug_in: bool = False
-    ) -> Tensor:
-        state = self._state
-        expectations: Expectations = (
-            state.posterior.point().expectations()
-            if plug_in
-            else state.posterior.expectations(state.prior)
-        )
-        return torch.cat(
-            [
-                pick(local.local_step(expectations, state.units, chunk.values[at]))
-                for chunk in rows.chunks()
-                for at in local.chunk_slices(expectations, len(chunk.values))
-            ]
-        )
+    def _run_inference(
+        self,
+        rows: Rows,
+        seed: int,
+        callback: Callable[[Progress], object] | None = None,
+        resolution: list[float] | None = None,
+    ) -> tuple[State, Run]:
+        model_options = self._model_options()
+        if resolution is not None:
+            model_options["resolution"] = resolution
+        cavi = new_cavi(model_options)
+        options = self._options(_RUN_OPTIONS) | {"seed": seed, "progress_bar": bool(self.verbose)}
+        if self.inference == "svi":
+            from pyro_nig.infer.svi import fit_svi
 
+            run = fit_svi(cavi, rows, **options)
+        else:
+            run = cavi.run(rows, callback=callback, **options)
+        state = cavi._state()
+        assert state is not None
+        return state, run
 
-def _label(assignment: Assignment) -> Tensor:
-    return assignment.responsibilities.argmax(-2)
+    def _check_options(self, needs_cavi: bool) -> None:
+        """Refuse a bad option before any data are read."""
+        Options(**self._options(_RUN_OPTIONS))
+        new_cavi(self._model_options())
+        checks.check_choice("inference", self.inference, ("cavi", "svi"))
+        if needs_cavi and self.inference == "svi":
+            raise ValueError("partial_fit, checkpoint and distributed need inference='cavi'")
+
+    def _options(self, names: tuple[str, ...]) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in names}
+
+    def _model_options(self) -> dict[str, Any]:
+        checks.check_count("max_components", self.max_components, high=checks.MAX_COMPONENTS)
+        limit = max(self.max_components, self.n_components or 0)
+        return self._options(_MODEL_OPTIONS) | {"max_components": limit}
+
+    def _settings(self) -> dict[str, str]:
+        """The options that decide a fit, as text that two processes can compare."""
+        options = self._options(("max_components", *_MODEL_OPTIONS, *_RUN_OPTIONS))
+        return {
+            name: repr(value.tolist() if hasattr(value, "tolist") else value)
+            for name, value in options.items()
+        }
