@@ -1,16 +1,257 @@
 """The mean-field guide of the NIG mixture."""
 
-from typing import Any
+from collections.abc import Mapping
+from typing import Any, cast
 
+import pyro
+import torch
+from pyro.distributions import Categorical, Dirichlet
+from pyro.poutine.enum_messenger import EnumMessenger
+from torch import Tensor
+from torch.nn import Parameter
+
+from pyro_nig.conjugate import blocks, local
+from pyro_nig.conjugate.multivariate import Parameters, Posterior
+from pyro_nig.distributions import GeneralizedInverseGaussian, MixtureOfNIG
+from pyro_nig.guides.coordinates import decode, encode
+from pyro_nig.guides.start import k_means_start
+from pyro_nig.guides.store import Lease
 from pyro_nig.models import NIGMixtureModel
+from pyro_nig.models.batch import Batch
+from pyro_nig.models.components import Components, draw_components, is_symmetric
+from pyro_nig.models.laws import TINY
+from pyro_nig.models.plug_in import as_distribution
+from pyro_nig.models.sites import Sites, active_handlers, pick
+from pyro_nig.models.stateful import StatefulModule
+
+CONSTANTS = ("width", "units")
 
 
-class MeanFieldGuide:
-    """q(π) Π q(γ) q(μ, β, Λ) Π q(z) q(u | z) for `model`."""
+class MeanFieldGuide(StatefulModule):
+    """q(π) Π q(γ) q(μ, β, Σ) Π q(z) q(u | z) for `model`, trained by `CAVI` or by `SVI`.
+
+    Its parameters describe the global factors alone. Each row's factors are the best ones given
+    those, so the guide serves new rows and minibatches too. `TraceEnum_ELBO` sums the assignments
+    out, and `Trace_ELBO` draws them. An untrained guide starts from k-means on the first data it
+    sees. Its `state_dict` includes the model's.
+
+    Parameters
+    ----------
+    model : NIGMixtureModel
+        The mixture itself, without effect handlers; wrap the guide in those as you wrap the model.
+    """
 
     def __init__(self, model: NIGMixtureModel) -> None:
-        self.model = model
-        self._posterior: Any = None
+        if not isinstance(model, NIGMixtureModel):
+            raise TypeError(
+                f"MeanFieldGuide needs a NIGMixtureModel; got {type(model).__name__}. Build the "
+                "guide from the bare mixture, then train the wrapped or larger model with "
+                "pyro.infer.SVI or HybridSVI; any other model needs an autoguide"
+            )
+        super().__init__()
+        self._modules["model"] = model
+        self._lease = Lease()
+        #: The last q(θ) set, with its coordinates: until they move, it is returned unrounded.
+        self._exact: tuple[Any, Tensor] | None = None
+
+    @property
+    def model(self) -> NIGMixtureModel:
+        """The model. As an ordinary submodule, it would have its sites renamed after the guide."""
+        return cast(NIGMixtureModel, self._modules["model"])
+
+    def forward(
+        self,
+        data: Tensor | None = None,
+        *,
+        n_rows: int | None = None,
+        subsample_size: int | None = None,
+        sample_weight: Tensor | None = None,
+    ) -> None:
+        """Draw the latent sites for the model's arguments; without `data`, the global ones."""
+        model = self.model
+        if model._delegate is not None:
+            return
+        batch = Batch(data, n_rows, subsample_size, sample_weight)
+        sites = self._start(batch)
+        posterior, prior = self._trainable_posterior(), model._prior
+        zero = torch.zeros_like(sites.units.scale)
+
+        def draw(site: str, law: Any) -> Tensor:
+            return zero if law is None else sites.sample(site, law)
+
+        draw("weights", Dirichlet(posterior.concentration))
+        with sites.plate("components", model.n_components):
+            components = draw_components(
+                posterior, sites.units, draw, symmetric=is_symmetric(prior)
+            )
+        if data is not None:
+            with sites.rows(batch) as (rows, _):
+                _draw_local(sites, posterior, prior, components, rows)
+
+    @property
+    def distribution(self) -> MixtureOfNIG:
+        """The mixture at the posterior means, as `NIGMixture.distribution_` gives it."""
+        return as_distribution(self._point(), self.model._dtype)
+
+    def point_estimate(self) -> dict[str, Tensor]:
+        """A central value for each global site, for `init_to_value` or `poutine.condition`."""
+        point = self._point()
+        scale_tril = blocks.to_dense(point.scale_tril)
+        values = {**vars(point), "scale_tril": scale_tril, "scale": scale_tril.norm(dim=-1)}
+        sites = Sites(self.model._pyro_name, self.model._units, self.model._dtype)
+        return {sites.name(site): value.to(sites.dtype) for site, value in values.items()}
+
+    def _point(self) -> Parameters:
+        posterior, units = self._fitted_posterior(), self.model._units
+        return posterior[posterior.active].point().transformed(units.centre, units.scale)
+
+    def _start(self, batch: Batch) -> Sites:
+        """Make sure of a state, loaded or else from the batch, and of its place in the store."""
+        self._follow_store(adopt=True)
+        model = self.model
+        sites = model._sites(batch)
+        if not self._parameters:
+            seed, sample = int(torch.randint(2**31, ())), batch.start_sample()
+            start = k_means_start(model._prior, sites.units, *sample, model.n_components, seed)
+            self._set_posterior(start)
+        self._check_model()
+        if not pyro.settings.get("module_local_params"):
+            self._lease.acquire(self._store_name, adopt=False)
+            if not self._lease.held:
+                self._publish()
+        return sites
+
+    def _fitted_posterior(self) -> Any:
+        self._follow_store(adopt=True)
+        if (posterior := self._posterior) is None:
+            raise ValueError("the guide is not fitted yet: run CAVI or SVI first")
+        return posterior
+
+    @property
+    def _posterior(self) -> Any:
+        """q(θ) without gradients, or None before the first data."""
+        self._follow_store(adopt=False)
+        if not self._parameters:
+            return None
+        self._check_model()
+        if self._exact is not None:
+            posterior, then = self._exact
+            now = self._coordinates()
+            if now.device == then.device and now.equal(then):
+                return posterior
+        with torch.no_grad():
+            return self._decode(self._parameters)
+
+    def _trainable_posterior(self) -> Any:
+        # Reading a PyroModule's parameter is its `pyro.param` statement.
+        return self._decode({name: getattr(self, name) for name in self._parameters})
+
+    def _decode(self, free: Mapping[str, Any]) -> Any:
+        width = self.get_buffer("width").double()
+        return decode({name: value.double() for name, value in free.items()}, width)
+
+    def _coordinates(self) -> Tensor:
+        return torch.cat([value.detach().flatten() for value in self.parameters(recurse=False)])
 
     def _set_posterior(self, posterior: Any) -> None:
-        self._posterior = posterior
+        """Take a q(θ) that belongs to the model's present units and prior."""
+        active, units = posterior.active, self.model._units
+        symmetric = is_symmetric(self.model._prior)
+        free, width = encode(posterior if active.all() else posterior[active], symmetric)
+        self._assign(free, {"width": width, "units": torch.stack([units.centre, units.scale])})
+        self._exact = posterior, self._coordinates()
+
+    def _replace_tensors(self, tensors: Mapping[str, Tensor]) -> None:
+        constants = {name: tensors[name].clone() for name in CONSTANTS}
+        free = {name: value for name, value in tensors.items() if name not in CONSTANTS}
+        decode(free, constants["width"])  # fails before anything is lost
+        self._assign(free, constants)
+
+    def _assign(self, free: Mapping[str, Tensor], constants: dict[str, Tensor]) -> None:
+        """Parameters that keep their shape keep their identity, and so their optimiser."""
+        before = dict(self._parameters)
+        self._parameters.clear()
+        for name, value in free.items():
+            parameter = before.get(name)
+            if parameter is None or (parameter.shape, parameter.device) != (
+                value.shape,
+                value.device,
+            ):
+                parameter = Parameter(value.detach().clone())
+            else:
+                parameter.data, parameter.grad = value.detach().clone(), None
+            self._parameters[name] = parameter
+        self._buffers.update(constants)
+        self._exact = None
+        if self._lease.held:
+            self._publish()
+
+    def _check_model(self) -> None:
+        model, units = self.model, self.get_buffer("units").double()
+        if not (
+            model._buffers
+            and len(self.get_buffer("width")) == model.n_components
+            and units[0].equal(model._units.centre)
+            and units[1].equal(model._units.scale)
+        ):
+            raise ValueError(
+                "the model was refitted or loaded without this guide; run CAVI on the two again, "
+                "load the guide's state too, or make a new guide"
+            )
+
+    def _follow_store(self, adopt: bool) -> None:
+        """Take up values that were put into the store, as any PyroModule does."""
+        if adopt and not self._parameters:
+            self._lease.acquire(self._store_name, adopt=True)
+        if (stored := self._lease.changes(self._parameters)) is not None:
+            inner = {name: stored.pop(name) for name in list(stored) if name.startswith("model.")}
+            self.model._replace_tensors({name.partition(".")[2]: inner[name] for name in inner})
+            self._replace_tensors(stored)
+
+    def _publish(self) -> None:
+        self._lease.publish(self._parameters, dict(self.named_buffers(remove_duplicate=False)))
+
+    @property
+    def _store_name(self) -> str:
+        return self._pyro_name or self.model._pyro_name or "mixture"
+
+    def _pyro_get_fullname(self, name: str) -> str:
+        return f"{self._lease.prefix or self._store_name}.{name}"
+
+    def _pyro_set_supermodule(self, name: str, context: Any) -> None:
+        # The model belongs to its own parent, which names its sites.
+        self._pyro_name, self._pyro_context = name, context
+
+
+def _draw_local(
+    sites: Sites, posterior: Any, prior: Any, components: Components, rows: Any
+) -> None:
+    """q(z) and q(u | z), from the same local step as CAVI's."""
+    expectations = posterior.expectations(prior)
+    step = local.local_step(expectations, sites.units, rows.flatten(0, -2), gaps=False)
+    chances, distance = (
+        value.mT.unflatten(0, rows.shape[:-1]) for value in (step.responsibilities, step.distance)
+    )
+    if prior.outlier_rate:
+        stray = step.outlying.view(*rows.shape[:-1], 1)
+        chances = torch.cat([chances * ~stray, stray], -1)
+    logits = chances.clamp(min=TINY).log().to(sites.dtype)
+    if active_handlers(EnumMessenger):
+        infer: Any = {"enumerate": "parallel"}
+    else:  # q(z) is optimal, so its score function would add noise to the gradient and no more
+        infer, logits = {}, logits.detach()
+    assignment = pyro.sample(sites.name("assignment"), Categorical(logits=logits), infer=infer)
+
+    count = len(expectations.rate)
+    index = assignment.clamp(max=count - 1)
+    rate = pick(expectations.rate, index, 0)
+    distance = pick(distance, index.unsqueeze(-1), 0).squeeze(-1)
+    if not isinstance(posterior, Posterior):  # the site holds the univariate model's u / δ²
+        variance = pick(components.scale_tril[..., 0, 0, 0], index, 0).square()
+        rate, distance = rate * variance, distance / variance
+    order = rate.new_tensor(-(rows.shape[-1] + 1) / 2)
+    if prior.outlier_rate:  # the model's own law
+        stray = assignment == count
+        order = torch.where(stray, -0.5, order)
+        rate, distance = (torch.where(stray, 1.0, value) for value in (rate, distance))
+    sites.sample("mixing", GeneralizedInverseGaussian(order, rate, distance, validate_args=False))

@@ -13,11 +13,13 @@ from pyro_nig import checks
 from pyro_nig.guides import MeanFieldGuide
 from pyro_nig.infer import fitting, paper
 from pyro_nig.infer.ascent import Ascent, Fit
+from pyro_nig.infer.conjugacy import check_pair, check_unhandled
 from pyro_nig.infer.fitting import State
 from pyro_nig.infer.options import MAX_ITER, OVERLAP_PENALTY, TOL, Options
 from pyro_nig.infer.progress import Monitor, Progress
 from pyro_nig.infer.rows import Chunk, Rows
 from pyro_nig.models import NIGMixtureModel
+from pyro_nig.models.batch import check_table, working_dtype
 
 BAR_DELAY = 1.0  # seconds; a quick fit shows no bar
 
@@ -36,24 +38,41 @@ class Run:
 
 
 class CAVI:
-    """Closed-form coordinate ascent on the ELBO of a `NIGMixtureModel` and its guide."""
+    """Closed-form coordinate ascent on the ELBO of a `NIGMixtureModel` and its guide.
+
+    `step` and `evaluate_loss` work as those of `pyro.infer.SVI` do; `run` is the whole fit.
+
+    Parameters
+    ----------
+    model : NIGMixtureModel
+        The mixture itself. A wrapped, conditioned or larger model has no closed-form updates, and
+        is refused: train it with `pyro.infer.SVI` or `HybridSVI`.
+    guide : MeanFieldGuide
+        The guide that was built from `model`.
+    """
 
     def __init__(self, model: NIGMixtureModel, guide: MeanFieldGuide) -> None:
+        check_pair(model, guide)
         self.model, self.guide = model, guide
 
     @torch.no_grad()
-    def step(self, data: Tensor) -> float:
-        """Take one sweep, and return the loss (−ELBO) from before it."""
+    def step(self, data: Tensor | Rows) -> float:
+        """Take one sweep, and return the loss (−ELBO) from before it.
+
+        The first call starts `max_components` components from k-means. Sweeps do not search.
+        """
         ascent, fit = self._evaluate(data)
         loss, active = _loss(fit), fit.active
         if ascent.learning is None:
             active = active & paper.survivors(fit.statistics)
+            if not active.any():
+                raise ValueError(paper.SINGULAR)
         self._store(State(ascent.units, *ascent.advance(fit, active)))
         return loss
 
     @torch.no_grad()
-    def evaluate_loss(self, data: Tensor) -> float:
-        """Return −ELBO without changing the fit."""
+    def evaluate_loss(self, data: Tensor | Rows) -> float:
+        """Return −ELBO, exactly, without changing the fit."""
         return _loss(self._evaluate(data)[1])
 
     def run(
@@ -71,43 +90,81 @@ class CAVI:
         progress_bar: bool = False,
         callback: Callable[[Progress], object] | None = None,
     ) -> Run:
-        """Do the whole fit, search included, and leave it in the model and the guide."""
+        """Do the whole fit, search included, and leave it in the model and the guide.
+
+        Parameters
+        ----------
+        data : Tensor of shape (n, d)
+            NaN marks a missing value.
+        n_components : int, optional
+            Fix the number of components instead of searching for it.
+        n_init : int, default=1
+            Keep the best of this many fits.
+        max_iter : int
+            The most sweeps of the last ascent.
+        tol : float
+            Stop when a sweep gains less than this, in nats a row.
+        overlap_penalty : float
+            What the search charges for each nat of entropy in the assignments.
+        init : {"kmeans", "random"}, default="kmeans"
+            The starting partition under ``preset="paper"``.
+        seed : int, optional
+            Without one, a seed is drawn from torch's generator.
+        warm_start : bool, default=False
+            Carry on from the guide's present state, whichever of CAVI and SVI left it.
+        progress_bar : bool, default=False
+        callback : callable, optional
+            Called with a `Progress` (sweep, elbo, n_components) as the fit advances.
+        """
         options = Options(n_components, n_init, max_iter, tol, overlap_penalty, init)
-        rows, warm = _as_rows(data), self._state() if warm_start else None
+        check_unhandled(self.model)
+        rows, warm = _as_rows(data), self._resume(data) if warm_start else None
         with tqdm(unit=" sweeps", delay=BAR_DELAY, leave=False, disable=not progress_bar) as bar:
             monitor = Monitor(rows.size[1], callback, bar)
             state, result = fitting.fit(
                 self.model._specification, rows, options, _generator(seed), monitor, warm
             )
-        self._store(state)
+        self._store(state, _dtype(data))
         trace = result.trace
         return Run(result.fit.count, trace[-1], trace, result.converged, monitor.history)
 
-    def _evaluate(self, data: Tensor) -> tuple[Ascent, Fit]:
+    def _evaluate(self, data: Tensor | Rows) -> tuple[Ascent, Fit]:
+        check_unhandled(self.model)
         rows, specification = _as_rows(data), self.model._specification
-        if (state := self._state()) is None:
-            self._store(state := fitting.initial_state(specification, rows, _generator(None)))
+        if (state := self._resume(data)) is None:
+            state = fitting.initial_state(specification, rows, _generator(None))
+            self._store(state, _dtype(data))
         ascent = fitting.make_ascent(specification, rows, state.units)
         return ascent, ascent.evaluate(state.prior, state.posterior)
 
-    def _state(self) -> State | None:
-        if self.model._units is None or self.guide._posterior is None:
-            return None
-        return State(self.model._units, self.model._prior, self.guide._posterior)
+    def _resume(self, data: Tensor | Rows) -> State | None:
+        """The state to go on from, which a loaded param store may supply."""
+        self.guide._follow_store(adopt=True)
+        state = self._state()
+        if state is not None and isinstance(data, Tensor):
+            self.model._check_columns(data)
+        return state
 
-    def _store(self, state: State) -> None:
-        self.model._set_state(state.units, state.prior, len(state.posterior.active))
+    def _state(self) -> State | None:
+        posterior = self.guide._posterior
+        return None if posterior is None else State(self.model._units, self.model._prior, posterior)
+
+    def _store(self, state: State, dtype: torch.dtype | None = None) -> None:
+        self.model._set_state(state.units, state.prior, int(state.posterior.active.sum()), dtype)
         self.guide._set_posterior(state.posterior)
 
 
 def _as_rows(data: Any) -> Rows:
     if isinstance(data, Rows):
         return data
-    if not isinstance(data, Tensor) or data.ndim != 2 or not data.shape[1]:
-        found = f"shape {tuple(data.shape)}" if isinstance(data, Tensor) else type(data).__name__
-        raise ValueError(f"data must be a tensor of shape (rows, columns); got {found}")
+    check_table(data)
     checks.check_values(data)
-    return Chunk(data.detach())
+    return Chunk(data.detach().to(working_dtype(data)))
+
+
+def _dtype(data: Tensor | Rows) -> torch.dtype | None:
+    values = data.values if isinstance(data, Chunk) else data
+    return working_dtype(values) if isinstance(values, Tensor) else None
 
 
 def _generator(seed: int | None) -> np.random.Generator:

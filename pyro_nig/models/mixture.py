@@ -1,14 +1,34 @@
 """The NIG mixture as a Pyro model."""
 
+from collections.abc import Callable, Mapping
+from dataclasses import fields
 from typing import Any
 
+import pyro
+import torch
+from pyro.distributions import Categorical, Dirichlet
+from torch import Tensor
+
+from pyro_nig.conjugate.multivariate import Prior
 from pyro_nig.conjugate.units import Units
+from pyro_nig.conjugate.univariate import UnivariatePrior
+from pyro_nig.models.batch import Batch, working_dtype
+from pyro_nig.models.components import Components, Draw, as_posterior, draw_components, is_symmetric
+from pyro_nig.models.observations import ConditionalRow, Contamination, mixing_law
 from pyro_nig.models.priors import Priors
+from pyro_nig.models.sites import Sites
 from pyro_nig.models.specification import Specification
+from pyro_nig.models.stateful import StatefulModule
+from pyro_nig.models.supports import Presented
 
 
-class NIGMixtureModel:
-    """A mixture of multivariate normal inverse Gaussian components.
+class NIGMixtureModel(StatefulModule):
+    """A mixture of multivariate normal inverse Gaussian components, as a Pyro model.
+
+    Its sites, all in the data's units, are ``weights``; in the plate ``components``,
+    ``scale_tril`` (``scale`` for diagonal matrices or one column), ``tail``, ``loc`` and
+    ``drift``; and in the plate ``rows``, ``assignment``, ``mixing`` and ``obs``. The first data it
+    sees set its working units and default priors, and `CAVI.run` sets them anew.
 
     Parameters
     ----------
@@ -28,6 +48,9 @@ class NIGMixtureModel:
         Priors in the data's own units.
     flat_prior : float, default=1e-8
         The value of every hyperparameter under ``preset="paper"``.
+    name : str, optional
+        A prefix for the sites, as in ``"noise.weights"``. Inside a `PyroModule` it is the
+        attribute's name.
     """
 
     def __init__(
@@ -40,12 +63,144 @@ class NIGMixtureModel:
         skew: bool | str = "auto",
         priors: Priors | None = None,
         flat_prior: float = 1e-8,
+        name: str = "",
     ) -> None:
+        if not isinstance(name, str):
+            raise ValueError(f"name must be a string; got {name!r}")
+        super().__init__(name)
         self._specification = Specification(
             max_components, preset, resolution, covariance_type, skew, priors, flat_prior
         )
-        self._units: Units | None = None
-        self._prior: Any = None
+        #: Stands in for the sites while `HybridSVI` updates them in closed form.
+        self._delegate: Callable[[Batch], Tensor] | None = None
 
-    def _set_state(self, units: Units, prior: Any, n_components: int) -> None:
-        self._units, self._prior = units, prior
+    @property
+    def n_components(self) -> int:
+        """The number of components now: `max_components`, until a fit drops some."""
+        return int(self._buffers.get("count", self._specification.max_components))
+
+    def forward(
+        self,
+        data: Tensor | None = None,
+        *,
+        n_rows: int | None = None,
+        subsample_size: int | None = None,
+        sample_weight: Tensor | None = None,
+    ) -> Tensor:
+        """Observe `data`, or draw `n_rows` new rows; return the rows.
+
+        Parameters
+        ----------
+        data : Tensor of shape (n, d), optional
+            The rows. They may depend on other sites and parameters.
+        n_rows : int, optional
+            The size of the data set of which `data` is a minibatch, or the number to draw.
+        subsample_size : int, optional
+            Use this many rows of `data`, drawn by the plate.
+        sample_weight : Tensor of shape (n,), optional
+            How many times each row counts.
+        """
+        batch = Batch(data, n_rows, subsample_size, sample_weight)
+        if self._delegate is not None:
+            return self._delegate(batch)
+        sites, contamination = self._sites(batch), self._contamination
+        weights, components = self._draw_parameters(sites, sites.sample)
+        with sites.rows(batch) as (rows, _):
+            logits = contamination.log_weights(weights).to(sites.dtype)
+            assignment = pyro.sample(sites.name("assignment"), Categorical(logits=logits))
+            mixing = sites.sample("mixing", mixing_law(components, assignment))
+            law = ConditionalRow(components, contamination, assignment, mixing)
+            return pyro.sample(sites.name("obs"), Presented(law, sites.dtype), obs=rows)
+
+    def _draw_parameters(
+        self, sites: Sites, draw: Draw, prior: Any = None
+    ) -> tuple[Tensor, Components]:
+        prior = prior or self._prior
+        family = as_posterior(prior, self.n_components)
+
+        def draw_or_fix(site: str, law: Any) -> Tensor:
+            if law is None:
+                return sites.fix(site, torch.zeros_like(family.mean[:, 1]), event_dim=1)
+            return draw(site, law)
+
+        weights = draw("weights", Dirichlet(family.concentration))
+        proper = getattr(prior, "proper", True)
+        with sites.plate("components", self.n_components):
+            components = draw_components(
+                family, sites.units, draw_or_fix, symmetric=is_symmetric(prior), proper=proper
+            )
+        # Predictive(parallel=True) hands over MCMC's draws without the axis of the rows.
+        if weights.ndim > 1 and weights.shape[-2] > 1:
+            weights = weights.unsqueeze(-2)
+        return weights, components
+
+    def _sites(self, batch: Batch) -> Sites:
+        """Start from the batch if this is the first, and check it against the state."""
+        if not self._buffers:
+            units, (prior, *_) = self._specification.prepare(*batch.start_sample())
+            self._set_state(units, prior, self.n_components, working_dtype(batch.data))
+        if batch.data is None:
+            return Sites(self._pyro_name, self._units, self._dtype)
+        self._check_columns(batch.data)
+        return Sites(self._pyro_name, self._units, working_dtype(batch.data))
+
+    def _check_columns(self, data: Tensor) -> None:
+        centre = self._tensor("units_centre")
+        if data.shape[-1] != len(centre):
+            raise ValueError(
+                f"the data have {data.shape[-1]} columns, but the mixture has {len(centre)}"
+            )
+        if data.device != centre.device:
+            raise ValueError(
+                f"the data are on {data.device}, but the mixture is on {centre.device}; "
+                "move it with guide.to(device)"
+            )
+
+    # The buffers are the only copy of the state, so whatever torch does to them is followed.
+
+    @property
+    def _units(self) -> Units:
+        return Units(self._tensor("units_centre"), self._tensor("units_scale"))
+
+    @property
+    def _prior(self) -> Any:
+        kind = _prior_class(self._buffers)
+        values = ((field.type, self._tensor(f"prior_{field.name}")) for field in fields(kind))
+        return kind(*(value if cast is Tensor else cast(value) for cast, value in values))
+
+    @property
+    def _contamination(self) -> Contamination:
+        rate = float(self._tensor("prior_outlier_rate"))
+        return Contamination(self._units, self._tensor("prior_noise"), rate)
+
+    @property
+    def _dtype(self) -> torch.dtype:
+        """Of the data that the state came from."""
+        return torch.float32 if self._buffers.get("single_precision") else torch.float64
+
+    def _tensor(self, name: str) -> Tensor:
+        return self.get_buffer(name).double()
+
+    def _set_state(
+        self, units: Units, prior: Any, n_components: int, dtype: torch.dtype | None = None
+    ) -> None:
+        values = {f"prior_{field.name}": getattr(prior, field.name) for field in fields(prior)}
+        values.update(units_centre=units.centre, units_scale=units.scale, count=n_components)
+        values["single_precision"] = (dtype or self._dtype) == torch.float32
+        self._buffers.clear()
+        for name, value in values.items():
+            self._buffers[name] = torch.as_tensor(value, dtype=torch.float64)
+
+    def _replace_tensors(self, tensors: Mapping[str, Tensor]) -> None:
+        names = [f"prior_{field.name}" for field in fields(_prior_class(tensors))]
+        names += ["units_centre", "units_scale", "count", "single_precision"]
+        chosen = {name: tensors[name].clone() for name in names}
+        preset = "auto" if chosen.get("prior_proper") else "paper"
+        if preset != self._specification.preset:
+            raise ValueError(f"the state is of a model with preset={preset!r}; this one's is not")
+        self._buffers.clear()
+        self._buffers.update(chosen)
+
+
+def _prior_class(tensors: Mapping[str, Any]) -> Any:
+    return UnivariatePrior if "prior_mixing_gram" in tensors else Prior

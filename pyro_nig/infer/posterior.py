@@ -1,0 +1,126 @@
+"""What a fit says about the parameters, and about new rows."""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple, Self
+
+import torch
+from pyro.distributions import Dirichlet
+from torch import Tensor
+
+from pyro_nig import checks
+from pyro_nig.conjugate import blocks
+from pyro_nig.distributions import InverseGaussian
+from pyro_nig.guides import MeanFieldGuide
+from pyro_nig.infer.fitting import State
+from pyro_nig.infer.randomness import seeded
+from pyro_nig.models.components import Components, draw_components, draw_rows, is_symmetric
+
+BATCH_CELLS = 2**21  # of scale matrices, drawn at once
+
+
+class Interval(NamedTuple):
+    """The ends of a credible interval, each shaped like the parameter."""
+
+    lower: Tensor
+    upper: Tensor
+
+
+class MixturePosterior:
+    """The variational posterior of a fitted mixture, in the data's units.
+
+    Get one from `NIGMixture.posterior_` or `MixturePosterior.from_guide`. Mean-field intervals are
+    too narrow, those of `loc`, `drift` and `tail` most of all; ``docs/pyro.md`` says by how much.
+
+    A method's `seed` makes its result repeatable and leaves torch's generator alone. With None it
+    draws from that generator.
+    """
+
+    def __init__(self, state: State, dtype: torch.dtype) -> None:
+        self._state, self._dtype = state, dtype
+
+    @classmethod
+    def from_guide(cls, guide: MeanFieldGuide) -> Self:
+        """The guide's posterior as it is now; later training does not change it."""
+        posterior, model = guide._fitted_posterior(), guide.model
+        return cls(State(model._units, model._prior, posterior), model._dtype)
+
+    def sample(self, n_samples: int = 1, *, seed: int | None = None) -> dict[str, Tensor]:
+        """Draw the parameters.
+
+        Returns
+        -------
+        dict of Tensor
+            ``weights`` and ``tail`` (n_samples, G); ``loc``, ``drift``, ``scale`` (the root of
+            Σ's diagonal) and ``mean`` (n_samples, G, d); ``scale_tril`` (n_samples, G, d, d).
+        """
+        checks.check_count("n_samples", n_samples)
+        draws = self._sample(n_samples, seed, matrices=True)
+        return {name: value.to(self._dtype) for name, value in draws.items()}
+
+    def interval(
+        self, level: float = 0.95, *, n_samples: int = 4000, seed: int | None = 0
+    ) -> dict[str, Interval]:
+        """Equal-tailed credible intervals, for all that `sample` gives but ``scale_tril``."""
+        checks.check_number("level", level, positive=True)
+        if level >= 1:
+            raise ValueError(f"level must lie between 0 and 1, such as 0.95; got {level!r}")
+        checks.check_count("n_samples", n_samples, low=2)
+        outside = round((n_samples - 1) * (1 - level) / 2)
+        return {
+            name: Interval(*value.sort(0).values[[outside, -1 - outside]].to(self._dtype))
+            for name, value in self._sample(n_samples, seed, matrices=False).items()
+        }
+
+    def sample_predictive(self, n_samples: int = 1, *, seed: int | None = None) -> Tensor:
+        """Draw ``(n_samples, d)`` new rows, each under its own draw of the parameters.
+
+        Stray rows and rounding are not reproduced.
+        """
+        checks.check_count("n_samples", n_samples)
+        posterior, parts = self._active(), []
+        with seeded(seed, posterior.mean.device):
+            for size in self._batches(n_samples):
+                chosen = posterior.concentration.multinomial(size, replacement=True)
+                loc, drift, tail, factor = self._components(posterior[chosen], tuple(chosen.shape))
+                mixing = InverseGaussian(1 / tail, torch.ones_like(tail)).sample()
+                parts.append(draw_rows(loc, drift, factor, mixing).to(self._dtype))
+        return torch.cat(parts)
+
+    def __repr__(self) -> str:
+        count, _, columns = self._active().mean.shape
+        return f"MixturePosterior(n_components={count}, n_features={columns})"
+
+    def _sample(self, n_samples: int, seed: int | None, matrices: bool) -> dict[str, Tensor]:
+        posterior, parts = self._active(), []
+        count = len(posterior.concentration)
+        with seeded(seed, posterior.mean.device):
+            for size in self._batches(n_samples, count):
+                loc, drift, tail, factor = self._components(posterior, (size, count))
+                part = {
+                    "weights": Dirichlet(posterior.concentration).sample((size,)),
+                    "loc": loc,
+                    "drift": drift,
+                    "tail": tail,
+                    "scale": factor.norm(dim=-1).flatten(-2),
+                    "mean": loc + drift / tail.unsqueeze(-1),
+                }
+                parts.append({**part, "scale_tril": blocks.to_dense(factor)} if matrices else part)
+        return {name: torch.cat([part[name] for part in parts]) for name in parts[0]}
+
+    def _components(self, posterior: Any, shape: tuple[int, ...]) -> Components:
+        units = self._state.units
+
+        def draw(site: str, law: Any) -> Tensor:
+            if law is None:
+                return units.scale.new_zeros(*shape, len(units.scale))
+            return law.expand(shape).sample()
+
+        return draw_components(posterior, units, draw, symmetric=is_symmetric(self._state.prior))
+
+    def _active(self) -> Any:
+        return self._state.posterior[self._state.posterior.active]
+
+    def _batches(self, n_samples: int, components: int = 1) -> Iterator[int]:
+        cells = components * len(self._state.units.scale) * self._state.prior.block_size
+        step = max(1, BATCH_CELLS // max(cells, 256))  # the univariate law needs its quadrature
+        return (min(step, n_samples - start) for start in range(0, n_samples, step))

@@ -1,0 +1,25 @@
+"""Seeds that hold for a block of code only."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import torch
+
+from pyro_nig import checks
+
+
+@contextmanager
+def seeded(seed: int | None, device: torch.device) -> Iterator[None]:
+    """Draw from `seed`, and put torch's generators back afterwards. None just follows them."""
+    if seed is None:
+        yield
+        return
+    checks.check_count("seed", seed, low=0, high=2**64 - 1)
+    accelerated = device.type != "cpu"
+    devices, kind = ([device], device.type) if accelerated else ([], "cuda")
+    with torch.random.fork_rng(devices, device_type=kind):
+        torch.default_generator.manual_seed(int(seed))
+        if accelerated:
+            state = torch.Generator(device).manual_seed(int(seed)).get_state()
+            torch.get_device_module(device).set_rng_state(state, device)
+        yield

@@ -1,0 +1,190 @@
+"""A whole fit by Pyro's stock SVI: the engine of ``NIGMixture(inference="svi")``."""
+
+import math
+import time
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from copy import deepcopy
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyro
+import torch
+from pyro.infer import SVI, TraceEnum_ELBO
+from sklearn.exceptions import ConvergenceWarning
+from tqdm import tqdm
+
+from pyro_nig.conjugate import local
+from pyro_nig.guides import MeanFieldGuide
+from pyro_nig.guides.start import partition_start
+from pyro_nig.infer.cavi import BAR_DELAY, CAVI, Run
+from pyro_nig.infer.fitting import State
+from pyro_nig.infer.progress import Progress
+from pyro_nig.infer.randomness import seeded
+from pyro_nig.infer.rows import Chunk
+from pyro_nig.models import NIGMixtureModel
+from pyro_nig.models.batch import START_ROWS, check_cells
+
+CHECK_EVERY = 10  # steps between exact evaluations of the ELBO
+PATIENCE = 3  # evaluations without a gain, after which the learning rate falls
+DECAY, STAGES = 0.4, 5
+NOISE = 0.02  # nats; smaller gains are luck
+
+
+@dataclass(frozen=True)
+class Tuning:
+    """Adam's first learning rate and the size of a step's sample; see ``benchmarks/svi.py``."""
+
+    learning_rate: float = 0.1
+    num_particles: int = 1
+    batch_rows: int = 2048
+
+
+class Reading(NamedTuple):
+    """The exact ELBO after some steps, and the CPU time of those steps alone."""
+
+    step: int
+    seconds: float
+    elbo: float
+
+
+class Climb(NamedTuple):
+    state: State  # at the best reading
+    readings: list[Reading]
+    converged: bool
+
+    @property
+    def elbo(self) -> float:
+        return max(reading.elbo for reading in self.readings)
+
+
+def fit_svi(
+    cavi: CAVI,
+    rows: Chunk,
+    *,
+    n_components: int | None,
+    n_init: int,
+    max_iter: int,
+    tol: float,
+    overlap_penalty: float,
+    init: str,
+    seed: int | None,
+    progress_bar: bool,
+) -> Run:
+    """Fit q(θ) by at most `max_iter` steps of SVI, and leave it in `cavi`.
+
+    Gradients cannot add or remove a component, so the closed-form search chooses the count, the
+    form and the empirical priors. Its q(θ) is then discarded, and SVI starts from unskewed
+    components on its partition of the rows.
+    """
+    require_plain(rows)
+    scratch = new_pair(cavi.model)
+    scratch.run(
+        rows,
+        n_components=n_components,
+        n_init=n_init,
+        overlap_penalty=overlap_penalty,
+        init=init,
+        seed=seed,
+        progress_bar=progress_bar,
+    )
+    found = scratch._state()
+    assert found is not None
+    with seeded(seed, rows.values.device):
+        climb = ascend(cavi.model, restart(found, rows), rows, max_iter, tol, progress_bar)
+    if not climb.converged:
+        message = f"SVI did not converge in {max_iter} steps; raise max_iter or tol"
+        warnings.warn(message, ConvergenceWarning, stacklevel=3)
+    posterior = climb.state.posterior
+    order = posterior.concentration.argsort(descending=True, stable=True)
+    cavi._store(replace(climb.state, posterior=posterior[order]), scratch.model._dtype)
+    history = [Progress(step, elbo, len(order)) for step, _, elbo in climb.readings]
+    trace = np.maximum.accumulate([progress.elbo for progress in history]).tolist()
+    return Run(len(order), climb.elbo, trace, climb.converged, history)
+
+
+def require_plain(rows: Any) -> None:
+    if not isinstance(rows, Chunk):
+        raise ValueError("SVI needs all rows in one array; CAVI fits streamed and distributed data")
+    check_cells(rows.values)
+
+
+def new_pair(model: NIGMixtureModel) -> CAVI:
+    """An unfitted model with the options of `model`, and its guide."""
+    fresh = NIGMixtureModel(**deepcopy(vars(model._specification)))
+    return CAVI(fresh, MeanFieldGuide(fresh))
+
+
+def restart(state: State, rows: Chunk) -> State:
+    """Forget all of q(θ) but its hard partition of the rows."""
+    sample = rows.sample(START_ROWS, np.random.default_rng(0))
+    assigned = local.assign(state.posterior.expectations(state.prior), state.units, sample.values)
+    chances = assigned.responsibilities
+    members = (chances == chances.amax(0)).double()
+    # A component that wins too few rows for a scale matrix keeps its soft ones.
+    few = (members @ sample.weight <= state.prior.block_size + 1).unsqueeze(-1)
+    weight = sample.weight * ~assigned.outlying * (rows.size[1] / sample.size[1])
+    members = torch.where(few, chances, members) * weight
+    working = state.units.standardise(sample.values)
+    return replace(state, posterior=partition_start(state.prior, working, members))
+
+
+def ascend(
+    model: NIGMixtureModel,
+    start: State,
+    rows: Chunk,
+    max_iter: int,
+    tol: float,
+    progress_bar: bool = False,
+    tuning: Tuning = Tuning(),
+) -> Climb:
+    """Run Adam from `start`, and lower its rate each time the exact ELBO stalls."""
+    pair, rows = new_pair(model), rows if rows.weights is None else rows[rows.weights > 0]
+    pair._store(start)
+    data = rows.values.detach().double()
+    batch = {"sample_weight": rows.weights, "subsample_size": min(len(data), tuning.batch_rows)}
+    gain = max(NOISE, tol * rows.size[1] * CHECK_EVERY)
+    best = Reading(0, 0.0, -pair.evaluate_loss(rows))
+    readings, state, stage, stalled = [best], start, 0, 0
+    svi = _new_svi(pair, tuning, stage)
+    with (
+        _isolated(),
+        tqdm(unit=" steps", delay=BAR_DELAY, leave=False, disable=not progress_bar) as bar,
+    ):
+        while stage < STAGES and readings[-1].step < max_iter:
+            done, seconds, _ = readings[-1]
+            steps, began = min(CHECK_EVERY, max_iter - done), time.process_time()
+            finite = all(math.isfinite(svi.step(data, **batch)) for _ in range(steps))
+            seconds += time.process_time() - began
+            elbo = float(pair._evaluate(rows)[1].elbo) if finite else -math.inf
+            diverged = elbo == -math.inf
+            readings.append(Reading(done + steps, seconds, best.elbo if diverged else elbo))
+            bar.update(steps)
+            stalled = 0 if elbo > best.elbo + gain else stalled + 1
+            if elbo > best.elbo:
+                best, state = readings[-1], replace(start, posterior=pair.guide._posterior)
+            if diverged or stalled == PATIENCE:
+                pair._store(state)
+                stage, stalled = stage + 1, 0
+                svi = _new_svi(pair, tuning, stage)
+    return Climb(state, readings, stage == STAGES)
+
+
+def _new_svi(pair: CAVI, tuning: Tuning, stage: int) -> SVI:
+    optimiser = pyro.optim.Adam({"lr": tuning.learning_rate * DECAY**stage, "betas": (0.8, 0.95)})
+    loss = TraceEnum_ELBO(tuning.num_particles, max_plate_nesting=1, vectorize_particles=True)
+    return SVI(pair.model, pair.guide, optimiser, loss)
+
+
+@contextmanager
+def _isolated() -> Iterator[None]:
+    """A param store of its own, out of sight of the caller's handlers, with gradients on."""
+    with (
+        pyro.get_param_store().scope(),
+        pyro.poutine.block(),
+        pyro.validation_enabled(False),
+        torch.enable_grad(),
+    ):
+        yield

@@ -1,0 +1,109 @@
+"""The components' parameters, drawn one site at a time in the user's units.
+
+The prior and q(θ) are of one family, so the model, the guide and posterior draws share this code.
+The univariate model is shown in the multivariate one's terms: scale = δ, tail = δγ, drift = δ²β.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import torch
+from pyro.distributions import MultivariateNormal, Normal
+from torch import Tensor
+
+from pyro_nig.conjugate import blocks
+from pyro_nig.conjugate.multivariate import Posterior, Prior
+from pyro_nig.conjugate.units import Units
+from pyro_nig.conjugate.univariate import UnivariatePosterior, UnivariatePrior
+from pyro_nig.models.laws import (
+    InverseWishartFactor,
+    PositiveNormal,
+    UnivariateScale,
+    as_blocks,
+    from_blocks,
+)
+
+#: Gives a float64 value to the site of this name and distribution; None stands for a fixed zero.
+Draw = Callable[[str, Any], Tensor]
+
+
+class Components(NamedTuple):
+    loc: Tensor  # (..., G, d)
+    drift: Tensor  # (..., G, d)
+    tail: Tensor  # (..., G)
+    scale_tril: Tensor  # (..., G, B, p, p)
+
+
+def is_symmetric(prior: Prior | UnivariatePrior) -> bool:
+    return isinstance(prior, Prior) and bool(prior.symmetric)
+
+
+def as_posterior(prior: Prior | UnivariatePrior, count: int) -> Posterior | UnivariatePosterior:
+    """The posterior of `count` components after no rows, which is the prior itself."""
+    ones = prior.noise.new_ones(count)
+    shared = (
+        prior.concentration * ones,
+        prior.mean.expand(count, -1, -1),
+        blocks.inverse(prior.row_precision).expand(count, -1, -1),
+    )
+    if isinstance(prior, UnivariatePrior):
+        return UnivariatePosterior(*shared, prior.mixing_gram.expand(count, -1, -1))
+    scatter_tril = blocks.cholesky(prior.dof * prior.scale).expand(count, -1, -1, -1)
+    tail = prior.tail_loc * ones, prior.tail_precision * ones
+    return Posterior(*shared, prior.dof * ones, scatter_tril, *tail)
+
+
+def draw_components(
+    family: Posterior | UnivariatePosterior,
+    units: Units,
+    draw: Draw,
+    *,
+    symmetric: bool,
+    proper: bool = True,
+) -> Components:
+    """Draw the scale, the tail, the location and the drift, each given those before it."""
+    if isinstance(family, Posterior):
+        by_row = units.scale.view(*family.scatter_tril.shape[-3:-1], 1)
+        law = InverseWishartFactor(family.dof, by_row * family.scatter_tril, proper)
+        diagonal = law.size == 1
+        factor = as_blocks(draw("scale" if diagonal else "scale_tril", law), diagonal)
+        tail = draw("tail", PositiveNormal(family.tail_loc, family.tail_precision))
+        spread, stretch = factor, units.scale.new_ones(())
+    else:  # this model has the data's own units
+        delta = draw("scale", UnivariateScale(family.mixing_gram))
+        count, mixing = family.mixing_gram[..., 1, :].unbind(-1)
+        factor, stretch = as_blocks(delta, diagonal=True), delta.square()
+        precision = mixing / stretch.squeeze(-1)
+        tail = draw("tail", PositiveNormal(count / precision, precision))
+        spread = torch.ones_like(factor)
+
+    root = blocks.cholesky(family.row_covariance)
+    expected_loc = units.restore(family.mean[..., 0, :])
+    loc = draw("loc", _normal(expected_loc, root[..., 0, :1], spread))
+    if symmetric:
+        return Components(loc, draw("drift", None), tail, factor)
+    slope = root[..., 1, :1] / root[..., 0, :1]
+    expected_drift = units.scale * family.mean[..., 1, :] + slope * (loc - expected_loc)
+    drift = draw("drift", _normal(stretch * expected_drift, stretch * root[..., 1, 1:], spread))
+    return Components(loc, drift, tail, factor)
+
+
+def draw_rows(loc: Tensor, drift: Tensor, scale_tril: Tensor, mixing: Tensor) -> Tensor:
+    """y given u, with one set of parameters for each row."""
+    mixing = mixing.unsqueeze(-1)
+    mean = loc + drift * mixing
+    return mean + mixing.sqrt() * multiply(scale_tril, torch.randn_like(mean))
+
+
+def multiply(matrix: Tensor, vector: Tensor) -> Tensor:
+    """A block matrix times a vector, without copying the matrix where it broadcasts."""
+    if matrix.shape[-1] == 1:
+        return from_blocks(matrix) * vector
+    return torch.einsum("...ij,...j->...i", from_blocks(matrix), vector)
+
+
+def _normal(mean: Tensor, width: Tensor, factor: Tensor) -> Any:
+    scale = from_blocks(width[..., None, None] * factor)
+    if factor.shape[-1] == 1:
+        return Normal(mean, scale, validate_args=False).to_event(1)
+    return MultivariateNormal(mean, scale_tril=scale, validate_args=False)

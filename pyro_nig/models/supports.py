@@ -1,0 +1,98 @@
+"""Sites in the user's units and dtype, which autoguides and NUTS explore in working units."""
+
+from typing import Any
+
+import torch
+from pyro.distributions import constraints
+from torch import Tensor
+from torch.distributions import biject_to, transform_to, transforms
+
+from pyro_nig.models.laws import Law
+
+
+class InUnits(constraints.Constraint):
+    """The support `base`, whose bijection ends with x ↦ shift + scale · x."""
+
+    def __init__(self, base: Any, shift: Tensor | float, scale: Tensor) -> None:
+        self.base, self.shift, self.scale = base, shift, scale
+        self.event_dim = base.event_dim
+
+    def check(self, value: Tensor) -> Tensor:
+        return self.base.check(value)
+
+
+class PackedCholesky(transforms.Transform):
+    """From d (d + 1) / 2 reals to a Cholesky factor; torch has no bijection for that support.
+
+    Each row is its diagonal entry times ratios, so a change of scale moves one coordinate only.
+    """
+
+    bijective = True
+    domain = constraints.real_vector
+    codomain = constraints.lower_cholesky
+
+    def __init__(self, scale: Tensor) -> None:
+        super().__init__()
+        self.scale, self.size = scale, len(scale)
+
+    def _call(self, x: Tensor) -> Tensor:
+        diagonal, ratios = x[..., : self.size].exp() * self.scale, x[..., self.size :]
+        rows, columns = torch.tril_indices(self.size, self.size, -1, device=x.device)
+        unit = torch.diag_embed(torch.ones_like(diagonal))
+        unit[..., rows, columns] = ratios
+        return diagonal.unsqueeze(-1) * unit
+
+    def _inverse(self, y: Tensor) -> Tensor:
+        diagonal = y.diagonal(dim1=-2, dim2=-1)
+        rows, columns = torch.tril_indices(self.size, self.size, -1, device=y.device)
+        ratios = y[..., rows, columns] / diagonal[..., rows]
+        return torch.cat([(diagonal / self.scale).log(), ratios], -1)
+
+    def log_abs_det_jacobian(self, x: Tensor, y: Tensor) -> Tensor:
+        entries = torch.arange(1, self.size + 1, device=y.device)
+        return (entries * y.diagonal(dim1=-2, dim2=-1).log()).sum(-1)
+
+    def forward_shape(self, shape: Any) -> torch.Size:
+        return torch.Size((*shape[:-1], self.size, self.size))
+
+    def inverse_shape(self, shape: Any) -> torch.Size:
+        return torch.Size((*shape[:-2], self.size * (self.size + 1) // 2))
+
+
+@biject_to.register(InUnits)
+@transform_to.register(InUnits)
+def _bijection(support: InUnits) -> transforms.Transform:
+    if support.base is constraints.lower_cholesky:
+        return PackedCholesky(support.scale)
+    stretch = transforms.AffineTransform(support.shift, support.scale, support.event_dim)
+    return transforms.ComposeTransform([biject_to(support.base), stretch])
+
+
+class Presented(Law):
+    """A float64 distribution that takes and gives `dtype`, and may state another support."""
+
+    def __init__(self, base: Any, dtype: torch.dtype, support: Any = None) -> None:
+        self.base, self.dtype, self._support = base, dtype, support or base.support
+        self.has_rsample = base.has_rsample
+        super().__init__(base.batch_shape, base.event_shape, validate_args=False)
+
+    @constraints.dependent_property
+    def support(self) -> Any:
+        return self._support
+
+    @property
+    def mean(self) -> Tensor:
+        return self._expanded().mean.to(self.dtype)
+
+    def sample(self, sample_shape: Any = ()) -> Tensor:
+        return self._expanded().sample(sample_shape).to(self.dtype)
+
+    def rsample(self, sample_shape: Any = ()) -> Tensor:
+        return self._expanded().rsample(sample_shape).to(self.dtype)
+
+    def _log_density(self, value: Tensor) -> Tensor:
+        return self.base.log_prob(value).to(self.dtype)
+
+    def _expanded(self) -> Any:
+        same = self.base.batch_shape == self.batch_shape
+        return self.base if same else self.base.expand(self.batch_shape)
