@@ -1,35 +1,58 @@
-"""K at integer and half-integer orders, by upward recurrence."""
+"""K at one integer or half-integer order, by upward recurrence. Nothing here reads the data."""
 
 import math
-from typing import Any
 
 import torch
 from torch import Tensor
 
+from pyro_nig.special import debye
+from pyro_nig.special.low_orders import Split, scaled_k, split
 
-class _ScaledK01(torch.autograd.Function):
-    @staticmethod
-    def forward(ctx: Any, x: Tensor) -> tuple[Tensor, Tensor]:
-        k0 = torch.special.scaled_modified_bessel_k0(x)
-        k1 = torch.special.scaled_modified_bessel_k1(x)
-        ctx.save_for_backward(x, k0, k1)
-        return k0, k1
+_ROOT_HALF_PI = math.sqrt(math.pi / 2)
 
-    @staticmethod
-    def backward(ctx: Any, g0: Tensor, g1: Tensor) -> Tensor:
-        x, k0, k1 = ctx.saved_tensors
-        return (g0 - g1) * (k0 - k1) - g1 * k1 / x
+
+def _climb(order: float, x: Split) -> tuple[Tensor, Tensor]:
+    """min(x, 1)ⁿ max(x, 1)^½ eˣ Kₙ(x) at n = order − 1 and n = order, for order ≥ 1."""
+    if order % 1:
+        reached = 1.5
+        lower, upper = (
+            torch.full_like(x.low, _ROOT_HALF_PI),
+            _ROOT_HALF_PI * (x.low + x.inverse_high),
+        )
+    else:
+        reached = 1.0
+        lower, upper = scaled_k(slice(0, 2), x)
+    square = x.low.square()
+    for step in range(int(order - reached)):
+        growth = 2 * (reached + step)
+        lower, upper = upper, torch.addcmul(square * lower, x.inverse_high, upper, value=growth)
+    return lower, upper
+
+
+def _unscale(order: float, scaled: Tensor, x: Split) -> Tensor:
+    return (scaled * x.inverse_high.sqrt()).log().sub(x.log_low, alpha=order)
+
+
+def log_kve(order: float, x: Tensor) -> Tensor:
+    """log K_v(x) + x for an integer or half-integer v ≥ 0."""
+    if order == 0.5:
+        return math.log(_ROOT_HALF_PI) - x.log() / 2
+    if order >= debye.RADIUS:
+        return debye.log_kve(x.new_full((), order), x)
+    parts = split(x)
+    if order <= 1:
+        return _unscale(order, scaled_k(slice(int(order), int(order) + 1), parts)[0], parts)
+    return _unscale(order, _climb(order, parts)[1], parts)
 
 
 def log_kve_and_ratio(order: float, x: Tensor) -> tuple[Tensor, Tensor]:
-    """Return log K_v(x) + x and K_{v-1}(x) / K_v(x) for an integer or half-integer v >= 1/2."""
-    if order % 1:
-        reached, log_kve, ratio = 0.5, 0.5 * (math.log(math.pi / 2) - x.log()), torch.ones_like(x)
-    else:
-        k0, k1 = _ScaledK01.apply(x)
-        reached, log_kve, ratio = 1.0, k1.log(), k0 / k1
-    while reached < order:
-        ratio = 1 / (ratio + 2 * reached / x)
-        log_kve = log_kve - ratio.log()
-        reached += 1
-    return log_kve, ratio
+    """log K_v(x) + x and K_{v−1}(x) / K_v(x) for an integer or half-integer v ≥ ½ and x > 0."""
+    if order < 0.5 or order % 0.5:
+        raise ValueError(f"order must be one of 1/2, 1, 3/2, …; got {order}")
+    if order == 0.5:
+        return log_kve(order, x), torch.ones_like(x)
+    if order - 1 >= debye.RADIUS:
+        return log_kve(order, x), debye.ratio(x.new_full((), order), x)
+    parts = split(x)
+    lower, upper = _climb(order, parts)
+    return _unscale(order, upper, parts), parts.low * (lower / upper)

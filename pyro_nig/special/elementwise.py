@@ -1,0 +1,132 @@
+"""Evaluate elementwise formulas quickly without giving up any of torch's transforms.
+
+Every formula in `special` and `distributions` is made of plain torch operations, so autograd,
+`torch.func`, tracing and compilation apply to it unchanged. Shortcuts that look at the data are
+taken here, and only where the data can be looked at.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import reduce
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+from torch.autograd.forward_ad import unpack_dual
+from torch.utils.checkpoint import checkpoint
+
+# Numbers in a chunk's widest temporary: cache-sized on a CPU, enough to fill an accelerator.
+CPU_CHUNK = 2**17
+ACCELERATOR_CHUNK = 2**24
+# Beyond this many numbers in all, the backward pass recomputes temporaries and stores none.
+MOST_STORED = 2**22
+
+
+def constant(values: Any) -> Tensor:
+    """A float64 table that is usable everywhere, whatever modes were on when it was made."""
+    with torch.inference_mode(False):
+        return torch.tensor(values, dtype=torch.float64, device="cpu")
+
+
+def is_concrete(*values: Tensor) -> bool:
+    """Whether Python may branch on these values: no tracer, transform or stand-in is involved."""
+    if torch.compiler.is_compiling() or torch.jit.is_tracing():
+        return False
+    if torch._C._are_functorch_transforms_active():
+        return False
+    return all(type(v) in (Tensor, torch.nn.Parameter) and not v.is_meta for v in values)
+
+
+def may_be_differentiated(*values: Tensor) -> bool:
+    if not is_concrete(*values):
+        return True
+    recording = torch.is_grad_enabled()
+    return any(
+        (recording and value.requires_grad) or unpack_dual(value).tangent is not None
+        for value in values
+    )
+
+
+def result_options(*values: Any) -> dict[str, Any]:
+    """The floating dtype and the device of a result computed from tensors, arrays and numbers."""
+    tensors = [torch.as_tensor(v) for v in values if not isinstance(v, int | float | Tensor)]
+    tensors += [value for value in values if isinstance(value, Tensor)]
+    if any(tensor.is_complex() for tensor in tensors):
+        raise TypeError("complex arguments are not supported")
+    dtypes = [tensor.dtype for tensor in tensors if tensor.is_floating_point()]
+    devices = [tensor.device for tensor in tensors]
+    devices = [device for device in devices if device.type != "cpu"] or devices
+    return {
+        "dtype": reduce(torch.promote_types, dtypes) if dtypes else torch.get_default_dtype(),
+        "device": devices[0] if devices else None,
+    }
+
+
+def convert(value: Any, dtype: torch.dtype, device: torch.device | None) -> Tensor:
+    if isinstance(value, Tensor):
+        return value.to(dtype=dtype, device=device)
+    if isinstance(value, int | float):
+        return torch.full((), value, dtype=dtype, device=device)
+    return torch.tensor(value, dtype=dtype, device=device)
+
+
+def widen(*values: Any) -> list[Tensor]:
+    """The values as tensors on one device, in the highest precision that it has."""
+    device = result_options(*values)["device"]
+    dtype = torch.float32 if device is not None and device.type == "mps" else torch.float64
+    return [convert(value, dtype, device) for value in values]
+
+
+def in_chunks(formula: Callable[..., Tensor], *arguments: Tensor, width: int) -> Tensor:
+    """Apply an elementwise formula whose temporaries hold `width` numbers for each element."""
+    if not is_concrete(*arguments):
+        return formula(*arguments)
+    broadcast = torch.broadcast_tensors(*arguments)
+    shape = broadcast[0].shape
+    size = (CPU_CHUNK if broadcast[0].is_cpu else ACCELERATOR_CHUNK) // width
+    if shape.numel() <= size:
+        return formula(*arguments)
+    count = -(-shape.numel() // size)
+    pieces = [
+        [given.reshape(1)] * count if given.numel() == 1 else full.reshape(-1).split(size)
+        for given, full in zip(arguments, broadcast, strict=True)
+    ]
+    recorded = torch.is_grad_enabled() and any(value.requires_grad for value in arguments)
+    recompute = recorded and shape.numel() * width > MOST_STORED
+    results = [
+        checkpoint(formula, *chunk, use_reentrant=False, preserve_rng_state=False)
+        if recompute
+        else formula(*chunk)
+        for chunk in zip(*pieces, strict=True)
+    ]
+    return torch.cat(results).reshape(shape)
+
+
+class Piece(NamedTuple):
+    """One case of a piecewise formula."""
+
+    where: Tensor
+    formula: Callable[..., Tensor]
+    #: Arguments at which the formula is harmless. They stand in for other pieces' elements, whose
+    #: infinities would otherwise turn the gradient into NaN.
+    harmless: Sequence[float]
+    width: int
+
+
+def piecewise(pieces: Sequence[Piece], *arguments: Tensor) -> Tensor:
+    """Apply to each element the one piece that holds it. The pieces must cover all elements."""
+    arguments = tuple(torch.broadcast_tensors(*arguments))
+    result = torch.zeros_like(arguments[0], memory_format=torch.contiguous_format)
+    if not is_concrete(*arguments):
+        for where, formula, harmless, _ in pieces:
+            masked = (v.where(where, other) for v, other in zip(arguments, harmless, strict=True))
+            result = formula(*masked).where(where, result)
+        return result
+    for where, formula, _, width in pieces:
+        count = int(where.count_nonzero())
+        if count == where.numel():
+            return in_chunks(formula, *arguments, width=width)
+        if count:
+            index = where.expand_as(result).reshape(-1).nonzero().squeeze(-1)
+            chosen = (value.reshape(-1).index_select(0, index) for value in arguments)
+            result.view(-1).index_copy_(0, index, in_chunks(formula, *chosen, width=width))
+    return result
