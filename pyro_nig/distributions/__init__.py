@@ -1,12 +1,12 @@
 """Inverse Gaussian and normal inverse Gaussian families as Pyro distributions."""
 
-from pyro_nig.distributions.first import (
-    GeneralizedInverseGaussian,
-    InverseGaussian,
-    MixtureOfNIG,
+from pyro_nig.distributions.generalized_inverse_gaussian import GeneralizedInverseGaussian
+from pyro_nig.distributions.inverse_gaussian import InverseGaussian
+from pyro_nig.distributions.mixture import MixtureOfNIG
+from pyro_nig.distributions.multivariate_normal_inverse_gaussian import (
     MultivariateNormalInverseGaussian,
-    NormalInverseGaussian,
 )
+from pyro_nig.distributions.normal_inverse_gaussian import NormalInverseGaussian
 
 GIG = GeneralizedInverseGaussian
 NIG = NormalInverseGaussian

@@ -9,6 +9,7 @@ from collections.abc import Callable, Sequence
 from functools import reduce
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.autograd.forward_ad import unpack_dual
@@ -48,8 +49,9 @@ def may_be_differentiated(*values: Tensor) -> bool:
 
 def result_options(*values: Any) -> dict[str, Any]:
     """The floating dtype and the device of a result computed from tensors, arrays and numbers."""
-    tensors = [torch.as_tensor(v) for v in values if not isinstance(v, int | float | Tensor)]
-    tensors += [value for value in values if isinstance(value, Tensor)]
+    # Numbers and lists have no dtype of their own.
+    typed = [value for value in values if not isinstance(value, int | float | list | tuple)]
+    tensors = [v if isinstance(v, Tensor) else torch.tensor(np.asarray(v)) for v in typed]
     if any(tensor.is_complex() for tensor in tensors):
         raise TypeError("complex arguments are not supported")
     dtypes = [tensor.dtype for tensor in tensors if tensor.is_floating_point()]
@@ -66,7 +68,7 @@ def convert(value: Any, dtype: torch.dtype, device: torch.device | None) -> Tens
         return value.to(dtype=dtype, device=device)
     if isinstance(value, int | float):
         return torch.full((), value, dtype=dtype, device=device)
-    return torch.tensor(value, dtype=dtype, device=device)
+    return torch.tensor(np.asarray(value), dtype=dtype, device=device)
 
 
 def widen(*values: Any) -> list[Tensor]:

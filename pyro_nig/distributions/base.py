@@ -1,0 +1,119 @@
+"""What the distributions on the line share: parameters, precision, tails and quantiles."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, Self
+
+import torch
+from pyro.distributions import TorchDistribution, constraints
+from torch import Tensor
+
+from pyro_nig.distributions.inversion import Axis, Tails, quantile
+from pyro_nig.special.elementwise import convert, is_concrete, result_options, widen
+
+
+def expand_to(value: Tensor, shape: Sequence[int]) -> Tensor:
+    """Expand, but hand back the caller's own tensor where it already fits."""
+    return value if value.shape == tuple(shape) else value.expand(shape)
+
+
+def blank_copy(distribution: Any, batch_shape: Sequence[int], instance: Any) -> Any:
+    """The start of `expand`: a copy with a new batch shape, whose parameters are not checked again."""
+    new = type(distribution).__new__(type(distribution)) if instance is None else instance
+    new.__dict__.update(distribution.__dict__)
+    new._batch_shape = torch.Size(batch_shape)
+    return new
+
+
+class ScalarFamily(TorchDistribution):
+    """A family on the line or the half-line, with both tails and their inverse.
+
+    Subclasses work in the device's highest precision; results return to the caller's dtype.
+    """
+
+    has_rsample = True
+
+    def __init__(self, *parameters: Any, validate_args: bool | None) -> None:
+        options = result_options(*parameters)
+        # Kept unexpanded, so that a plate does not multiply the work that parameters alone decide.
+        self._given = tuple(convert(value, **options) for value in parameters)
+        shape = torch.broadcast_tensors(*self._given)[0].shape
+        self._publish(shape)
+        super().__init__(shape, validate_args=validate_args)
+
+    def _publish(self, shape: Sequence[int]) -> None:
+        for name, value in zip(self.arg_constraints, self._given, strict=True):
+            self.__dict__[name] = expand_to(value, shape)
+
+    def expand(self, batch_shape: Sequence[int], _instance: Self | None = None) -> Self:
+        new = blank_copy(self, batch_shape, _instance)
+        new._publish(batch_shape)
+        return new
+
+    def _parameters(self) -> list[Tensor]:
+        return widen(*self._given)
+
+    def _log_density(self, x: Tensor) -> Tensor:
+        """The log density at points inside the support."""
+        raise NotImplementedError
+
+    def _log_tails(self, x: Tensor) -> Tails:
+        """Both tails at points inside the support."""
+        raise NotImplementedError
+
+    def _axis(self) -> Axis:
+        raise NotImplementedError
+
+    def _bounds(self, tails: Tails) -> tuple[Tensor, Tensor]:
+        """Two points that enclose the quantile with these tails."""
+        raise NotImplementedError
+
+    def _lower_end(self) -> float:
+        return getattr(self.support, "lower_bound", -math.inf)
+
+    def _finish(self, result: Tensor, *inputs: Any) -> Tensor:
+        """Give a result the caller's dtype and at least the batch shape."""
+        result = torch.broadcast_tensors(result, result.new_empty(()).expand(self.batch_shape))[0]
+        return result.to(result_options(self._given[0], *inputs)["dtype"]).contiguous()
+
+    def _place(self, value: Tensor | float) -> tuple[Tensor, Tensor, Tensor]:
+        """The value, made harmless outside the support; where it is below; where it is above."""
+        x = widen(value, self._given[0])[0]
+        if self._validate_args:
+            self._validate_sample(x)
+        below, above = x <= self._lower_end(), x == math.inf
+        return x.masked_fill(below | above, 1.0), below, above
+
+    def _tails_at(self, value: Tensor | float) -> Tails:
+        x, below, above = self._place(value)
+        lower, upper = self._log_tails(x)
+        return Tails(
+            lower.masked_fill(below, -math.inf).masked_fill(above, 0.0),
+            upper.masked_fill(below, 0.0).masked_fill(above, -math.inf),
+        )
+
+    def log_prob(self, value: Tensor | float) -> Tensor:
+        """The log density."""
+        x, below, above = self._place(value)
+        return self._finish(self._log_density(x).masked_fill(below | above, -math.inf), value)
+
+    def cdf(self, value: Tensor | float) -> Tensor:
+        """P(X ≤ value)."""
+        return self._finish(self._tails_at(value).lower.exp(), value)
+
+    def log_cdf(self, value: Tensor | float) -> Tensor:
+        """log P(X ≤ value), accurate where the probability underflows."""
+        return self._finish(self._tails_at(value).lower, value)
+
+    def log_sf(self, value: Tensor | float) -> Tensor:
+        """log P(X > value), accurate where the probability underflows."""
+        return self._finish(self._tails_at(value).upper, value)
+
+    def icdf(self, value: Tensor | float) -> Tensor:
+        """The quantile at probability `value`; 0 and 1 give the ends of the support."""
+        probability = widen(value, self._given[0])[0]
+        if self._validate_args and is_concrete(probability):
+            outside = probability[~constraints.unit_interval.check(probability)]
+            if outside.numel():
+                raise ValueError(f"icdf needs probabilities in [0, 1]; got {outside[0].item()}")
+        return self._finish(quantile(self, probability, self._given), value)

@@ -1,0 +1,218 @@
+"""A finite mixture of normal inverse Gaussian distributions."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, Self
+
+import torch
+from pyro.distributions import Categorical, TorchDistribution, constraints
+from torch import Tensor
+
+from pyro_nig.distributions.base import ScalarFamily, blank_copy, expand_to
+from pyro_nig.distributions.inversion import Axis, Tails, hyperbolic
+from pyro_nig.distributions.multivariate_normal_inverse_gaussian import (
+    MultivariateNormalInverseGaussian,
+)
+from pyro_nig.distributions.normal_inverse_gaussian import NormalInverseGaussian
+from pyro_nig.special.elementwise import convert, result_options, widen
+
+# Numbers drawn at a time: every component draws, and one of them is kept.
+_DRAW_CHUNK = 2**22
+
+
+class MixtureOfNIG(TorchDistribution):
+    """A mixture of NIG or multivariate NIG components, with the assignment summed out.
+
+    Its support is all of the real line or space, so it also serves as the prior of a latent site.
+
+    Parameters
+    ----------
+    weights : Tensor
+        Of shape ``(..., G)``, summing to 1 along the last axis.
+    components : NormalInverseGaussian or MultivariateNormalInverseGaussian
+        Of batch shape ``(..., G)``.
+
+    Examples
+    --------
+    >>> regimes = NormalInverseGaussian(torch.tensor([0.0, -4.0]), 1.0, 2.0, 0.0)
+    >>> MixtureOfNIG(torch.tensor([0.75, 0.25]), regimes).mean
+    tensor(-1.)
+    """
+
+    arg_constraints = {"weights": constraints.simplex}
+
+    def __init__(
+        self,
+        weights: Tensor,
+        components: NormalInverseGaussian | MultivariateNormalInverseGaussian,
+        validate_args: bool | None = None,
+    ) -> None:
+        if not isinstance(components, NormalInverseGaussian | MultivariateNormalInverseGaussian):
+            raise TypeError(f"components must be a NIG or MNIG; got {type(components).__name__}")
+        weights = convert(weights, **result_options(components.loc, weights))
+        if not weights.dim() or components.batch_shape[-1:] != weights.shape[-1:]:
+            raise ValueError(
+                f"weights of shape {tuple(weights.shape)} and components of batch shape "
+                f"{tuple(components.batch_shape)} must both end in the number of components"
+            )
+        shape = torch.broadcast_tensors(weights, components.tail)[0].shape
+        self.weights = expand_to(weights, shape)
+        self.components = (
+            components if components.batch_shape == shape else components.expand(shape)
+        )
+        super().__init__(shape[:-1], components.event_shape, validate_args=validate_args)
+
+    @constraints.dependent_property(is_discrete=False)
+    def support(self) -> constraints.Constraint:
+        return self.components.support
+
+    def expand(self, batch_shape: Sequence[int], _instance: Self | None = None) -> Self:
+        new = blank_copy(self, batch_shape, _instance)
+        new.weights = self.weights.expand(*batch_shape, -1)
+        new.components = self.components.expand(new.weights.shape)
+        return new
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        """The log density."""
+        value = convert(value, **result_options(value, self.weights))
+        if self._validate_args:
+            self._validate_sample(value)
+        return _log_average(self.weights, self.components.log_prob(value.unsqueeze(self._axis)))
+
+    def sample(self, sample_shape: Sequence[int] = ()) -> Tensor:
+        """Exact draws. They have no pathwise derivative, since the assignment is discrete."""
+        count = math.prod(sample_shape)
+        step = max(1, _DRAW_CHUNK // max(1, self.components.loc.numel()))
+        draws = [self._draw(min(step, count - start)) for start in range(0, max(count, 1), step)]
+        return torch.cat(draws).reshape(self._extended_shape(torch.Size(sample_shape)))
+
+    def _draw(self, count: int) -> Tensor:
+        draws = self.components.sample((count,)).to(self.weights.dtype)
+        if not count:
+            return draws.select(self._axis, 0)
+        index = Categorical(self.weights, validate_args=False).sample((count,))
+        index = index.reshape(index.shape + (1,) * -self._axis)
+        return draws.take_along_dim(index, self._axis).squeeze(self._axis)
+
+    @property
+    def _axis(self) -> int:
+        """The components' axis in a tensor that ends in the event shape."""
+        return -1 - self.event_dim
+
+    def _average(self, values: Tensor, rank: int) -> Tensor:
+        return (self.weights.reshape(self.weights.shape + (1,) * rank) * values).sum(-1 - rank)
+
+    @property
+    def mean(self) -> Tensor:
+        """E X."""
+        return self._average(self.components.mean, self.event_dim)
+
+    @property
+    def variance(self) -> Tensor:
+        """Each column's variance."""
+        gap = self.components.mean - self.mean.unsqueeze(self._axis)
+        return self._average(self.components.variance + gap.square(), self.event_dim)
+
+    @property
+    def covariance_matrix(self) -> Tensor:
+        """Cov X, for multivariate components."""
+        components = self._multivariate()
+        gap = components.mean - self.mean.unsqueeze(-2)
+        return self._average(
+            components.covariance_matrix + gap.unsqueeze(-1) * gap.unsqueeze(-2), 2
+        )
+
+    def marginal(self, indices: int | Sequence[int] | slice | Tensor) -> "MixtureOfNIG":
+        """The distribution of ``X[..., indices]``, for multivariate components."""
+        return MixtureOfNIG(
+            self.weights, self._multivariate().marginal(indices), self._validate_args
+        )
+
+    def affine(self, matrix: Tensor, shift: Tensor | float = 0.0) -> "MixtureOfNIG":
+        """The distribution of ``matrix @ X + shift``, for multivariate components."""
+        options = result_options(matrix, shift, self.weights)
+        matrix, shift = convert(matrix, **options), convert(shift, **options)
+        if matrix.dim() > 1:
+            matrix, shift = matrix.unsqueeze(-3), torch.atleast_1d(shift).unsqueeze(-2)
+        else:
+            shift = shift.unsqueeze(-1)
+        image = self._multivariate().affine(matrix, shift)
+        return MixtureOfNIG(self.weights, image, self._validate_args)
+
+    def _multivariate(self) -> MultivariateNormalInverseGaussian:
+        if isinstance(self.components, NormalInverseGaussian):
+            raise ValueError("this mixture is univariate: it has no columns to choose or combine")
+        return self.components
+
+    def _on_line(self) -> "_ScalarMixture":
+        components = self.components
+        if isinstance(components, MultivariateNormalInverseGaussian):
+            if self.event_shape != (1,):
+                raise ValueError(
+                    f"tails and quantiles need one column, not {self.event_shape[0]}; "
+                    "choose one with marginal(index) or combine them with affine(weights)"
+                )
+            components = components._univariate()
+        return _ScalarMixture(self.weights, components, self._validate_args)
+
+    def _numbers(self, value: Any) -> Any:
+        """Rows of one column as plain numbers; plain numbers as they are."""
+        is_rows = self.event_shape and getattr(value, "shape", ())[-1:] == (1,)
+        return value[..., 0] if is_rows else value
+
+    def cdf(self, value: Tensor | float) -> Tensor:
+        """P(X ≤ value), for one column."""
+        return self._on_line().cdf(self._numbers(value))
+
+    def log_cdf(self, value: Tensor | float) -> Tensor:
+        """log P(X ≤ value), for one column."""
+        return self._on_line().log_cdf(self._numbers(value))
+
+    def log_sf(self, value: Tensor | float) -> Tensor:
+        """log P(X > value), for one column."""
+        return self._on_line().log_sf(self._numbers(value))
+
+    def icdf(self, value: Tensor | float) -> Tensor:
+        """The quantile at probability `value`, for one column. It ends in the event shape."""
+        quantiles = self._on_line().icdf(value)
+        return quantiles.reshape(quantiles.shape + self.event_shape)
+
+
+def _log_average(weights: Tensor, log_values: Tensor) -> Tensor:
+    """log Σ weights exp(log_values), with finite gradients where a weight is zero."""
+    unused = weights == 0
+    log_weights = weights.masked_fill(unused, 1.0).log().masked_fill(unused, -math.inf)
+    return (log_weights + log_values).logsumexp(-1)
+
+
+class _ScalarMixture(ScalarFamily):
+    """A mixture of one column, as a family that has tails and quantiles."""
+
+    arg_constraints = {}
+    support = constraints.real
+
+    def __init__(self, weights: Tensor, components: NormalInverseGaussian, validate: bool) -> None:
+        self._given, self.components = (weights, *components._given), components
+        (wide,) = widen(weights)
+        # Single-precision weights miss a sum of 1 by more than a far tail holds.
+        self.weights = wide / wide.sum(-1, keepdim=True)
+        TorchDistribution.__init__(self, weights.shape[:-1], validate_args=validate)
+
+    def _log_density(self, x: Tensor) -> Tensor:
+        return _log_average(self.weights, self.components._log_density(x.unsqueeze(-1)))
+
+    def _log_tails(self, x: Tensor) -> Tails:
+        tails = self.components._log_tails(x.unsqueeze(-1))
+        lower, upper = (_log_average(self.weights, tail) for tail in tails)
+        is_upper = upper < lower
+        return Tails.from_one(upper.where(is_upper, lower), is_upper)
+
+    def _axis(self) -> Axis:
+        # The narrowest component needs the finest resolution, which the axis has at its centre.
+        loc, scale = widen(self.components.loc, self.components.scale)
+        width, narrowest = scale.min(-1, keepdim=True)
+        return hyperbolic(loc.gather(-1, narrowest).squeeze(-1), width.squeeze(-1))
+
+    def _bounds(self, tails: Tails) -> tuple[Tensor, Tensor]:
+        low, high = self.components._bounds(Tails(*(tail.unsqueeze(-1) for tail in tails)))
+        return low.amin(-1), high.amax(-1)

@@ -1,0 +1,266 @@
+"""The multivariate normal inverse Gaussian distribution."""
+
+import math
+from collections.abc import Callable, Sequence
+from functools import partial
+from numbers import Integral
+from typing import Any, Self
+
+import torch
+from pyro.distributions import TorchDistribution, constraints
+from torch import Tensor
+
+from pyro_nig.distributions.base import blank_copy, expand_to
+from pyro_nig.distributions.inverse_gaussian import draw_unit_mean
+from pyro_nig.distributions.normal_inverse_gaussian import NormalInverseGaussian
+from pyro_nig.special import recurrence
+from pyro_nig.special.elementwise import convert, is_concrete, result_options, widen
+
+_solve_lower = partial(torch.linalg.solve_triangular, upper=False)
+
+
+class MultivariateNormalInverseGaussian(TorchDistribution):
+    """The law of loc + drift U + √U L Z, with Z normal and U inverse Gaussian(1 / tail, 1).
+
+    With one column it is `NormalInverseGaussian` at ``drift = scale * skew``.
+
+    Parameters
+    ----------
+    loc : Tensor
+        The location, of shape ``(..., d)``.
+    drift : Tensor
+        The direction and strength of the skew, of shape ``(..., d)``.
+    tail : Tensor or float
+        Positive, of shape ``(...)``. Small values give heavy tails, large ones a normal shape.
+    scale_tril : Tensor, optional
+        The lower Cholesky factor L of the scale matrix, of shape ``(..., d, d)``.
+    scale_matrix : Tensor, optional
+        L Lᵀ itself. Give exactly one of the two.
+
+    Examples
+    --------
+    >>> drift = torch.tensor([1.0, 0.0])
+    >>> assets = MultivariateNormalInverseGaussian(torch.zeros(2), drift, 2.0, torch.eye(2))
+    >>> assets.variance
+    tensor([0.6250, 0.5000])
+    """
+
+    arg_constraints = {
+        "loc": constraints.real_vector,
+        "drift": constraints.real_vector,
+        "tail": constraints.positive,
+        "scale_tril": constraints.lower_cholesky,
+    }
+    support = constraints.real_vector
+    has_rsample = True
+
+    def __init__(
+        self,
+        loc: Tensor,
+        drift: Tensor,
+        tail: Tensor | float,
+        scale_tril: Tensor | None = None,
+        scale_matrix: Tensor | None = None,
+        validate_args: bool | None = None,
+    ) -> None:
+        if (scale_tril is None) == (scale_matrix is None):
+            raise ValueError("give exactly one of scale_tril and scale_matrix")
+        given = (loc, drift, tail, scale_matrix if scale_tril is None else scale_tril)
+        options = result_options(*given)
+        loc, drift, tail, matrix = (convert(value, **options) for value in given)
+        batch_shape = _batch_shape(loc, drift, tail, matrix)
+        if scale_tril is None:
+            matrix = _factor(
+                matrix, self._validate_args if validate_args is None else validate_args
+            )
+        # Kept unexpanded, so that a plate does not copy or solve with one matrix many times.
+        self._given = (loc, drift, tail, matrix)
+        self._publish(batch_shape)
+        super().__init__(batch_shape, loc.shape[-1:], validate_args=validate_args)
+
+    def _publish(self, shape: Sequence[int]) -> None:
+        self.loc, self.drift, self.tail, self.scale_tril = (
+            expand_to(value, (*shape, *value.shape[value.dim() - rank :]))
+            for value, rank in zip(self._given, (1, 1, 0, 2), strict=True)
+        )
+
+    def expand(self, batch_shape: Sequence[int], _instance: Self | None = None) -> Self:
+        new = blank_copy(self, batch_shape, _instance)
+        new._publish(batch_shape)
+        return new
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        """The log density."""
+        options = result_options(value, self.loc)
+        value, loc, drift, tail, tril = (convert(v, **options) for v in (value, *self._given))
+        if self._validate_args:
+            self._validate_sample(value)
+        infinite = value.isinf().any(-1)
+        z = _apply(_solve_lower, tril, value.masked_fill(infinite.unsqueeze(-1), 0.0) - loc)
+        centre = _apply(_solve_lower, tril, drift) / tail.unsqueeze(-1)
+        cosh, cosh_centre, excess = _hyperbolic_distance(z, centre)
+        alpha, order = tail * cosh_centre, (self.event_shape[0] + 1) / 2
+        log_density = (
+            recurrence.log_kve(float(order), alpha * cosh)
+            + order * ((alpha / (2 * math.pi)).log() - cosh.log())
+            - tail * excess
+            + (math.log(2) - tril.diagonal(dim1=-2, dim2=-1).log().sum(-1))
+        )
+        return torch.broadcast_tensors(log_density, self.tail)[0].masked_fill(infinite, -math.inf)
+
+    def rsample(self, sample_shape: Sequence[int] = ()) -> Tensor:
+        """Exact draws, with pathwise derivatives."""
+        loc, drift, tail, tril = self._given
+        shape = self._extended_shape(torch.Size(sample_shape))
+        (wide_tail,) = widen(tail)
+        mixing = (draw_unit_mean(wide_tail, shape[:-1]) / wide_tail).to(tail.dtype).unsqueeze(-1)
+        noise = _apply(torch.matmul, tril, torch.randn_like(loc.expand(shape)))
+        return loc + drift * mixing + mixing.sqrt() * noise
+
+    def _columns(self) -> NormalInverseGaussian:
+        """Every column's own distribution, along the last batch axis."""
+        _, drift, tail, tril = self._given
+        scale = torch.linalg.vector_norm(tril, dim=-1)
+        return NormalInverseGaussian(self.loc, scale, tail.unsqueeze(-1), drift / scale, False)
+
+    @property
+    def scale_matrix(self) -> Tensor:
+        """L Lᵀ."""
+        tril = self._given[-1]
+        return (tril @ tril.mT).expand_as(self.scale_tril)
+
+    @property
+    def mean(self) -> Tensor:
+        """E X."""
+        return self._columns().mean
+
+    @property
+    def variance(self) -> Tensor:
+        """Each column's variance."""
+        return self._columns().variance
+
+    @property
+    def skewness(self) -> Tensor:
+        """Each column's third standardised moment."""
+        return self._columns().skewness
+
+    @property
+    def kurtosis(self) -> Tensor:
+        """Each column's excess kurtosis."""
+        return self._columns().kurtosis
+
+    @property
+    def covariance_matrix(self) -> Tensor:
+        """Cov X."""
+        shift = self.drift / self.tail.unsqueeze(-1)
+        outer = shift.unsqueeze(-1) * shift.unsqueeze(-2)
+        return (self.scale_matrix + outer) / self.tail[..., None, None]
+
+    def marginal(self, indices: int | Sequence[int] | slice | Tensor) -> Any:
+        """The distribution of ``X[..., indices]``: a `NormalInverseGaussian` for one integer."""
+        loc, drift, _, tril = self._given
+        chosen = _column_list(indices, self.event_shape[0])
+        image = self._image(loc[..., chosen], drift[..., chosen], tril[..., chosen, :])
+        single = isinstance(indices, Integral) or getattr(indices, "ndim", 1) == 0
+        return image._univariate() if single else image
+
+    def affine(self, matrix: Tensor, shift: Tensor | float = 0.0) -> Any:
+        """The distribution of ``matrix @ X + shift``.
+
+        Parameters
+        ----------
+        matrix : Tensor
+            Of shape ``(..., k, d)``, with independent rows. A vector ``(d,)``, such as a
+            portfolio's weights, gives a `NormalInverseGaussian`.
+        shift : Tensor or float
+            Added to the product.
+        """
+        options = result_options(matrix, shift, self.loc)
+        given = (matrix, shift, *self._given)
+        matrix, shift, loc, drift, _, tril = (convert(value, **options) for value in given)
+        columns = self.event_shape[0]
+        if matrix.dim() == 1 and len(matrix) == columns:
+            return self.affine(matrix.unsqueeze(0), shift.unsqueeze(-1))._univariate()
+        if matrix.dim() < 2 or matrix.shape[-1] != columns or not 0 < matrix.shape[-2] <= columns:
+            raise ValueError(
+                f"matrix must have {columns} columns and from 1 to {columns} rows; "
+                f"got shape {tuple(matrix.shape)}"
+            )
+        if is_concrete(matrix):
+            rows = torch.nn.functional.normalize(matrix.detach(), dim=-1, eps=1e-300)
+            if (torch.linalg.matrix_rank(rows.nan_to_num()) < matrix.shape[-2]).any():
+                raise ValueError("the rows of matrix must be finite and linearly independent")
+        loc, drift = (_apply(torch.matmul, matrix, vector) for vector in (loc, drift))
+        return self._image(loc + shift, drift, matrix @ tril)
+
+    def _image(self, loc: Tensor, drift: Tensor, root: Tensor) -> Any:
+        """The same tail, with the scale matrix root rootᵀ. QR does not square its condition."""
+        upper = torch.linalg.qr(root.mT).R
+        tril = (upper.mT * upper.diagonal(dim1=-2, dim2=-1).sign().unsqueeze(-2)).tril()
+        return MultivariateNormalInverseGaussian(
+            loc, drift, self.tail, tril, validate_args=self._validate_args
+        )
+
+    def _univariate(self) -> NormalInverseGaussian:
+        """The same distribution without its event axis of length 1."""
+        loc, drift, _, tril = self._given
+        scale = tril[..., 0, 0]
+        skew = drift[..., 0] / scale
+        return NormalInverseGaussian(loc[..., 0], scale, self.tail, skew, self._validate_args)
+
+
+def _batch_shape(loc: Tensor, drift: Tensor, tail: Tensor, matrix: Tensor) -> torch.Size:
+    event = loc.shape[-1:]
+    if not event or drift.shape[-1:] != event or matrix.shape[-2:] != event + event:
+        shapes = ", ".join(str(tuple(value.shape)) for value in (loc, drift, matrix))
+        raise ValueError(
+            f"loc, drift and the scale must have shapes (..., d), (..., d) and (..., d, d); got {shapes}"
+        )
+    return torch.broadcast_tensors(loc[..., 0], drift[..., 0], tail, matrix[..., 0, 0])[0].shape
+
+
+def _factor(scale_matrix: Tensor, validate: bool) -> Tensor:
+    if validate and not constraints.positive_definite.check(scale_matrix).all():
+        raise ValueError("scale_matrix must be symmetric and positive definite")
+    return torch.linalg.cholesky(scale_matrix)
+
+
+def _column_list(indices: Any, columns: int) -> list[int]:
+    if isinstance(indices, slice):
+        indices = range(columns)[indices]
+    listed = torch.as_tensor(indices, device="cpu").reshape(-1).tolist()
+    valid = all(type(index) is int and -columns <= index < columns for index in listed)
+    if not (valid and listed and len({index % columns for index in listed}) == len(listed)):
+        raise ValueError(f"indices must be distinct integers below {columns}; got {indices!r}")
+    return listed
+
+
+def _apply(operation: Callable[..., Tensor], matrix: Tensor, vectors: Tensor) -> Tensor:
+    """Apply ``operation(matrix, columns)`` to vectors. Broadcasting would copy the matrix for each."""
+    rank = max(matrix.dim() - 2, vectors.dim() - 1)
+    matrix = matrix[(None,) * (rank + 2 - matrix.dim())]
+    vectors = vectors[(None,) * (rank + 1 - vectors.dim())]
+    shared = [axis for axis in range(rank) if matrix.shape[axis] == 1]
+    last = list(range(-len(shared), 0))
+    moved = vectors.movedim(shared, last)
+    kept = rank + 1 - len(shared)
+    columns = moved.unsqueeze(-1).flatten(kept)
+    result = operation(matrix.squeeze(shared), columns)
+    return result.reshape(result.shape[:-1] + moved.shape[kept:]).movedim(last, shared)
+
+
+def _hyperbolic_distance(z: Tensor, centre: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """c = √(1 + |z|²), c₀ = √(1 + |centre|²) and c c₀ − z·centre − 1, free of cancellation."""
+    # Lengths are measured in this unit, so that squares stay finite at any distance.
+    unit = z.detach().abs().amax(-1).clamp(min=1)
+    gap, z = (z - centre) / unit.unsqueeze(-1), z / unit.unsqueeze(-1)
+    square_centre = 1 + centre.square().sum(-1)
+    cosh, cosh_centre = (unit**-2 + z.square().sum(-1)).sqrt(), square_centre.sqrt()
+    product, along = (z * centre).sum(-1), (gap * centre).sum(-1)
+    across = gap - centre * (along / square_centre).unsqueeze(-1)
+    # (c c₀)² − (1 + z·centre)², as a sum of squares.
+    difference = square_centre * across.square().sum(-1) + along.square() / square_centre
+    inner = 1 / unit + product
+    opposed = inner < 0
+    aligned = difference / (cosh * cosh_centre + inner).masked_fill(opposed, 1.0)
+    return unit * cosh, cosh_centre, unit * (cosh * cosh_centre - inner).where(opposed, aligned)
