@@ -61,7 +61,7 @@ class Candidates:
     def toggled(self) -> "Candidates":
         """The same candidates with symmetric components made skewed, or the reverse."""
         precision = self.prior.row_precision.clone()
-        precision[..., 0, 1, 1] = torch.where(self.prior.symmetric, 1.0, PINNED)
+        precision[..., 0, 1, 1].fill_(PINNED).masked_fill_(self.prior.symmetric, 1.0)
         return replace(self, prior=replace(self.prior, row_precision=precision))
 
 

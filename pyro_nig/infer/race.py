@@ -22,10 +22,12 @@ class Race:
     ascent: Ascent
     overlap_penalty: float
     prune: bool
+    skew_charge: float = 0.0
 
     def score(self, fit: Fit) -> Tensor:
         """The ELBO, less a charge for components that share their rows."""
         score = fit.elbo - self.overlap_penalty * fit.summary.entropy
+        score = score - self.skew_charge * ~fit.prior.symmetric
         return score.nan_to_num(-math.inf, -math.inf, -math.inf)
 
     def winner(self, candidates: Candidates, to_beat: float = -math.inf) -> Fit | None:

@@ -21,6 +21,7 @@ MIN_GAIN = 0.1  # nats; as the score is bounded, this also ends the search
 STRAY_ROWS = 0.01  # expected in a data set, before it is seen
 #: A rival form or symmetry this close, in nats, may win once it has made moves of its own.
 CLOSE = 25.0
+SKEW_CHARGE = 15.0
 
 
 @dataclass(frozen=True)
@@ -42,6 +43,8 @@ class Search:
         fit = max(fits, key=last.merit)
         full = self.options.n_components is None and fit.count >= self.max_components
         limited = full and last.wants_more(fit)
+        if self.choose_skew and fit.prior.symmetric:
+            fit = last.release_skew(fit)
         result = last.ascent.converge(fit, self.options.tol, self.options.max_iter)
         fit = result.fit
         if not fit.summary.outlying:  # leave the plain mixture, whose ELBO is a little higher
@@ -83,7 +86,7 @@ class Stage:
     def race(self) -> Race:
         options = self.search.options
         free = options.n_components is None
-        return Race(self.ascent, options.overlap_penalty if free else 0.0, prune=free)
+        return Race(self.ascent, options.overlap_penalty if free else 0.0, free, SKEW_CHARGE * self.search.choose_skew)
 
     @property
     def in_memory(self) -> bool:
@@ -137,6 +140,11 @@ class Stage:
             rows = float((1 / (1 / fit.prior.dof + 1 / fit.statistics.count)).sum())
             charge = size * (size - 1) / 4 * (1 + math.log1p(rows / size))
         return float(self.race.score(fit)) - charge
+
+    def release_skew(self, fit: Fit) -> Fit:
+        race = Race(self.ascent, 0.0, self.race.prune)
+        skewed = race.winner(self._moves(fit).unchanged().toggled(), float(fit.elbo) + 1)
+        return skewed if skewed is not None and skewed.count == fit.count else fit
 
     def wants_more(self, fit: Fit) -> bool:
         larger = self.race.winner(self._larger(self._moves(fit)), float(self.race.score(fit)) + 1)
