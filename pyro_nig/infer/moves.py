@@ -163,9 +163,9 @@ class Moves:
     def unchanged(self) -> Candidates:
         return self._candidates([self.components])
 
-    def reformed(self, prior: Prior) -> Candidates:
+    def reformed(self, prior: Prior, rows: Tensor) -> Candidates:
         """The same components under `prior`, which has the other form of scale matrix."""
-        pool = fresh_components(self.rows, self.members, self.mixing[:, None], prior.block_size)
+        pool = fresh_components(rows, self.members, self.mixing[:, None], prior.block_size)
         prior = replace(prior, row_precision=self.fit.prior.row_precision)
         return Candidates(pool, [self.components], repeat(prior, 1))
 

@@ -7,7 +7,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pyro_nig.conjugate.multivariate import Posterior, Prior
-from pyro_nig.infer import moves
+from pyro_nig.checks import MAX_FULL_COLUMNS
+from pyro_nig.infer import moves, screening
+from pyro_nig.infer.progress import Monitor
 from pyro_nig.infer.ascent import Ascent, Fit, Result
 from pyro_nig.infer.moves import Candidates, Moves
 from pyro_nig.infer.options import Options
@@ -41,6 +43,8 @@ class Search:
         fits = [self._climb_stages(stages, warm) for _ in range(restarts)]
         last = stages[-1]
         fit = max(fits, key=last.merit)
+        if self.options.n_components is None:
+            fit = last.without_artefacts(fit)
         full = self.options.n_components is None and fit.count >= self.max_components
         limited = full and last.wants_more(fit)
         if self.choose_skew and fit.prior.symmetric:
@@ -86,7 +90,12 @@ class Stage:
     def race(self) -> Race:
         options = self.search.options
         free = options.n_components is None
-        return Race(self.ascent, options.overlap_penalty if free else 0.0, free, SKEW_CHARGE * self.search.choose_skew)
+        return Race(
+            self.ascent,
+            options.overlap_penalty if free else 0.0,
+            free,
+            SKEW_CHARGE * self.search.choose_skew,
+        )
 
     @property
     def in_memory(self) -> bool:
@@ -113,7 +122,11 @@ class Stage:
         for prior in self.search.priors if self.in_memory else ():
             if prior.block_size == fit.prior.block_size:
                 continue
-            rival = self.race.winner(self._moves(fit).reformed(self._with_strays(prior)))
+            rival = self.race.winner(
+                self._moves(fit).reformed(
+                    self._with_strays(prior), moves.filled(self.sample, self.ascent.units)
+                )
+            )
             if rival is not None and self.merit(rival) > self.merit(fit) - CLOSE:
                 return max(fit, self.climb(rival), key=self.merit)
         return fit
@@ -140,6 +153,32 @@ class Stage:
             rows = float((1 / (1 / fit.prior.dof + 1 / fit.statistics.count)).sum())
             charge = size * (size - 1) / 4 * (1 + math.log1p(rows / size))
         return float(self.race.score(fit)) - charge
+
+    def without_artefacts(self, fit: Fit) -> Fit:
+        """Count again without the uninformative columns, and take that count if it is smaller."""
+        columns = len(fit.prior.noise)
+        if fit.count == 1 or columns > MAX_FULL_COLUMNS:
+            return fit
+        found = self._moves(fit)
+        kept = screening.informative_columns(found.rows, found.members, fit.prior.noise)
+        if len(kept) in (0, columns):
+            return fit
+        sample = Chunk(self.sample.values[:, kept], self.sample.weights)
+        ascent = replace(self.ascent, rows=sample, units=self.ascent.units[kept], monitor=Monitor())
+        priors = [screening.restricted(prior, kept) for prior in self.search.priors]
+        narrow = Stage(replace(self.search, ascent=ascent, priors=priors), ascent, sample)
+        fewer = narrow.climb_forms(narrow.take_over(found, priors[:1]))
+        if fewer.count >= fit.count:
+            return fit
+        return self.take_over(narrow._moves(fewer), self.search.priors)
+
+    def take_over(self, other: Moves, priors: list[Prior]) -> Fit:
+        """The best fit that starts from the memberships of a fit to other columns or priors."""
+        rows = moves.filled(self.sample, self.ascent.units)
+        return max(
+            (self._required(other.reformed(self._with_strays(prior), rows)) for prior in priors),
+            key=self.merit,
+        )
 
     def release_skew(self, fit: Fit) -> Fit:
         race = Race(self.ascent, 0.0, self.race.prune)
