@@ -13,7 +13,7 @@ MODEL_OPTIONS = ("max_components", "preset", "covariance_type", "skew", "resolut
 RUN_OPTIONS = ("n_components", "n_init", "max_iter", "tol", "overlap_penalty", "device")
 _PARAMETER = re.compile(
     r"""('[^']*'|"[^"]*")|\b(max_components|n_components|n_init|max_iter|tol|overlap_penalty"""
-    r"""|covariance_type|(?:preset|resolution)(?==|\smust))\b(?:=(?:'(\w+)'|(\w+)))?"""
+    r"""|covariance_type|(?:preset|resolution|device)(?==|\smust))\b(?:=(?:'([^']*)'|(\w+)))?"""
 )
 
 EXAMPLES = """\

@@ -30,7 +30,7 @@ def run(arguments: Namespace, warned: list[str]) -> None:
 
     summary = replace(model.summary(), columns=list(selection.columns))
     scores = list(data.agreement_text(selection, model.labels_))
-    report = data.account(selection) | summary.to_dict() | data.agreement(selection, model.labels_)
+    report = summary.to_dict() | data.account(selection) | data.agreement(selection, model.labels_)
     report |= {"seed": arguments.seed, "arcsinh": arguments.arcsinh, "warnings": warned}
     if folder:
         from pyro_nig.storage import save
@@ -52,19 +52,8 @@ def _fitted(arguments: Namespace, X: Any) -> Any:
         random_state=arguments.seed,
         verbose=console.on_terminal(),
     )
-    if arguments.device is not None:
-        _check_device(arguments.device)
     with console.errors_in_flags():
         return model.fit(X)
-
-
-def _check_device(name: str) -> None:
-    import torch
-
-    try:
-        torch.zeros(1, dtype=torch.float64, device=name).cpu()
-    except Exception as error:  # each backend has its own kind of error
-        raise ValueError(f"--device {name} cannot be used: {str(error).splitlines()[0]}") from error
 
 
 def _axis_names(selection: Selection, cofactor: float | None) -> list[str]:

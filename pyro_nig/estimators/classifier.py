@@ -9,18 +9,16 @@ import numpy as np
 import torch
 from sklearn.base import BaseEstimator, ClassifierMixin
 from sklearn.exceptions import ConvergenceWarning
-from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_consistent_length, check_is_fitted
 from torch import Tensor
 
 from pyro_nig import checks
-from pyro_nig.estimators import targets
-from pyro_nig.estimators.inputs import as_rows, like_input
+from pyro_nig.distributions import MixtureOfNIG
+from pyro_nig.estimators import inputs, targets
 from pyro_nig.infer import labelled
 from pyro_nig.infer.cavi import Run
 from pyro_nig.infer.fitting import State
 from pyro_nig.infer.options import MAX_ITER, Options
-from pyro_nig.infer.progress import Monitor
 from pyro_nig.models import Priors
 from pyro_nig.models.plug_in import as_distribution
 from pyro_nig.models.specification import Specification
@@ -46,7 +44,7 @@ class NIGClassifier(ClassifierMixin, BaseEstimator):
         The most sweeps of the last ascent.
     tol : float, default=1e-6
         The fit has converged when a sweep gains less ELBO than this for each row.
-    random_state : int or RandomState, optional
+    random_state : int, Generator or RandomState, optional
         Seeds the search.
     device : str or torch.device, optional
         Where to compute. By default, where the data are.
@@ -120,43 +118,8 @@ class NIGClassifier(ClassifierMixin, BaseEstimator):
         sample_weight : array-like of shape (n_samples,), optional
             An integer weight equals repeating the row.
         """
-        specification = Specification(
-            self.max_components,
-            resolution=self.resolution,
-            covariance_type=self.covariance_type,
-            skew=self.skew,
-            priors=self.priors,
-        )
-        options = Options(max_iter=self.max_iter, tol=self.tol)
-        labels = targets.as_labels(y)
-        rows = as_rows(self, X, sample_weight, reset=True)
-        check_consistent_length(rows.values, labels)
-        present = (rows.weight > 0).cpu().numpy()
-        if not present.any():
-            raise ValueError("every sample weight is zero; at least one must be above zero")
-        classes, codes = targets.encode(labels, present)
-        *by_class, unlabelled = (
-            rows[torch.from_numpy(np.flatnonzero((codes == code) & present))]
-            for code in (*range(len(classes)), targets.UNKNOWN)
-        )
-        monitor = Monitor(rows.size[1])
-        state, result, counts = labelled.fit(
-            specification,
-            labelled.LabelledRows(by_class, unlabelled, rows.names),
-            self._fixed_counts(classes, [max(part.size) for part in by_class]),
-            options,
-            self._generator(),
-            monitor,
-        )
-        if not result.converged:
-            message = f"the fit did not converge in {self.max_iter} sweeps; raise max_iter or tol"
-            warnings.warn(message, ConvergenceWarning, stacklevel=2)
-        run = Run(sum(counts), result.trace[-1], result.trace, result.converged, [])
-        self.classes_, self.n_components_ = classes, np.array(counts)
-        self._adopt(state, run, rows.values.dtype)
-        if len(unknown := np.flatnonzero(codes == targets.UNKNOWN)):
-            codes[unknown] = self._log_joint(rows.values[unknown]).argmax(-1).cpu().numpy()
-        self.transduction_ = classes[codes]
+        with inputs.all_or_nothing(self):
+            self._fit(X, y, sample_weight)
         return self
 
     def predict(self, X: Any) -> np.ndarray:
@@ -167,17 +130,17 @@ class NIGClassifier(ClassifierMixin, BaseEstimator):
     def predict_proba(self, X: Any) -> Any:
         """The probability of each class, of shape (n_samples, n_classes)."""
         values = self._values(X)
-        return like_input(self._log_joint(values).softmax(-1), X, values.dtype)
+        return inputs.like_input(self._log_joint(values).softmax(-1), X, values.dtype)
 
     def predict_log_proba(self, X: Any) -> Any:
         """The log of `predict_proba`, which stays finite where that rounds to zero."""
         values = self._values(X)
-        return like_input(self._log_joint(values).log_softmax(-1), X, values.dtype)
+        return inputs.like_input(self._log_joint(values).log_softmax(-1), X, values.dtype)
 
     def score_samples(self, X: Any) -> Any:
         """The log density of each row over all classes; it is low for a row unlike any."""
         values = self._values(X)
-        return like_input(self._log_joint(values).logsumexp(-1), X, values.dtype)
+        return inputs.like_input(self._log_joint(values).logsumexp(-1), X, values.dtype)
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """The accuracy on the rows whose class is known."""
@@ -195,6 +158,13 @@ class NIGClassifier(ClassifierMixin, BaseEstimator):
 
         save(self, path)
 
+    @property
+    def distribution_(self) -> MixtureOfNIG:
+        """All components, class by class, as a Pyro distribution."""
+        check_is_fitted(self)
+        units, point = self._state.units, self._state.posterior.point()
+        return as_distribution(point.transformed(units.centre, units.scale), self._dtype)
+
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.input_tags.allow_nan = True
@@ -202,6 +172,38 @@ class NIGClassifier(ClassifierMixin, BaseEstimator):
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "_state")
+
+    def _fit(self, X: Any, y: Any, sample_weight: Any) -> None:
+        specification = Specification(
+            self.max_components,
+            resolution=self.resolution,
+            covariance_type=self.covariance_type,
+            skew=self.skew,
+            priors=self.priors,
+        )
+        options = Options(max_iter=self.max_iter, tol=self.tol)
+        rng = np.random.default_rng(inputs.as_seed(self.random_state))
+        rows, labels = inputs.as_rows(self, X, sample_weight, reset=True), targets.as_labels(y)
+        check_consistent_length(rows.values, labels)
+        inputs.warn_of_low_weights(rows)
+        present = (rows.weight > 0).cpu().numpy()
+        classes, codes = targets.encode(labels, present)
+        *by_class, unlabelled = (
+            rows[torch.from_numpy(np.flatnonzero((codes == code) & present))]
+            for code in (*range(len(classes)), targets.UNKNOWN)
+        )
+        fixed = self._fixed_counts(classes, [max(part.size) for part in by_class])
+        grouped = labelled.LabelledRows(by_class, unlabelled, rows.names)
+        state, result, counts = labelled.fit(specification, grouped, fixed, options, rng)
+        if not result.converged:
+            message = f"the fit did not converge in {self.max_iter} sweeps; raise max_iter or tol"
+            warnings.warn(message, ConvergenceWarning, stacklevel=3)
+        run = Run(sum(counts), result.trace[-1], result.trace, result.converged, [])
+        self.classes_, self.n_components_ = classes, np.array(counts)
+        self._adopt(state, run, rows.values.dtype)
+        if len(unknown := np.flatnonzero(codes == targets.UNKNOWN)):
+            codes[unknown] = self._log_joint(rows.values[unknown]).argmax(-1).cpu().numpy()
+        self.transduction_ = classes[codes]
 
     def _fixed_counts(self, classes: np.ndarray, sizes: list[float]) -> list[int] | None:
         if self.n_components is None:
@@ -219,24 +221,17 @@ class NIGClassifier(ClassifierMixin, BaseEstimator):
                 )
         return counts
 
-    def _generator(self) -> np.random.Generator:
-        if self.random_state is None:  # fresh entropy leaves NumPy's global generator alone
-            return np.random.default_rng()
-        return np.random.default_rng(check_random_state(self.random_state).randint(2**31))
-
     def _adopt(self, state: State, run: Run, dtype: torch.dtype) -> None:
         """Set the fitted attributes that follow from the fit and `n_components_`."""
         self._state, self._run, self._dtype = state, run, dtype
-        point = state.posterior.point().transformed(state.units.centre, state.units.scale)
-        self.distribution_ = as_distribution(point, dtype)
-        shares = point.weights.split(self.n_components_.tolist())
+        shares = state.posterior.point().weights.split(self.n_components_.tolist())
         self.class_prior_ = np.array([float(share.sum()) for share in shares])
         self.elbo_, self.elbo_trace_ = run.elbo, np.array(run.elbo_trace)
         self.n_iter_, self.converged_ = len(run.elbo_trace), run.converged
 
     def _values(self, X: Any) -> Tensor:
         check_is_fitted(self)
-        return as_rows(self, X, reset=False).values
+        return inputs.as_rows(self, X, reset=False).values
 
     def _log_joint(self, values: Tensor) -> Tensor:
         return labelled.log_joint(self._state, self.n_components_.tolist(), values)

@@ -9,7 +9,6 @@ import numpy as np
 import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
-from pyro_nig.conjugate.multivariate import Prior
 from pyro_nig.distributions import NormalInverseGaussian
 
 __all__ = ["MixtureSummary"]
@@ -33,7 +32,8 @@ class MixtureSummary:
     n_rows, n_components, n_outliers : int
         The numbers of rows fitted, of clusters, and of rows that no cluster explains.
     sizes : ndarray of shape (n_components,)
-        The rows that belong most probably to each cluster, outliers included.
+        The rows that belong most probably to each cluster, outliers included. Where `labels_`
+        does not cover the fit (weighted rows, a stream, a shard), the expected rows.
     weights, tails : ndarray of shape (n_components,)
         The mixing weights, and the tail parameters: heavy near 0, Gaussian above about 10. The
         printed tail weight is 3 / tail.
@@ -132,20 +132,29 @@ class MixtureSummary:
 def summarise(estimator: Any) -> MixtureSummary:
     """Describe a fitted `NIGMixture`."""
     check_is_fitted(estimator)
-    state = estimator._state
+    sizes = _sizes(estimator)
     return MixtureSummary(
         columns=column_names(estimator),
-        n_rows=len(estimator.labels_),
+        n_rows=int(sizes.sum()),
         n_components=estimator.n_components_,
         n_outliers=int(estimator.outliers_.sum()),
-        sizes=np.bincount(estimator.labels_, minlength=estimator.n_components_),
-        covariance_type="full" if state.prior.block_size == len(state.units.scale) else "diag",
-        skew=not (isinstance(state.prior, Prior) and state.prior.symmetric),
+        sizes=sizes,
+        covariance_type=estimator.covariance_type_,
+        skew=bool(estimator.skew_),
         elbo=float(estimator.elbo_),
         converged=bool(estimator.converged_),
         n_iter=estimator.n_iter_,
         **component_moments(estimator),
     )
+
+
+def _sizes(estimator: Any) -> np.ndarray:
+    state, labels = estimator._state, estimator.labels_
+    expected = (state.posterior.concentration - state.prior.concentration).cpu().numpy()
+    explained = len(labels) - estimator.outliers_.sum()
+    if estimator.inference == "cavi" and not math.isclose(expected.sum(), explained, rel_tol=0.02):
+        return np.diff(expected.cumsum().round().astype(np.int64), prepend=0)
+    return np.bincount(labels, minlength=estimator.n_components_)
 
 
 def component_moments(estimator: Any) -> dict[str, np.ndarray]:

@@ -29,13 +29,15 @@ def is_unknown(labels: np.ndarray) -> np.ndarray:
 
 def encode(labels: np.ndarray, present: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The classes of the `present` rows, and each row's index into them."""
+    if not present.any():
+        raise ValueError("every sample weight is zero; at least one must be above zero")
     known = ~is_unknown(labels)
     if labels.dtype.kind in "if" and (np.abs(labels) == 1).all():
         known = np.ones_like(known)  # −1 and +1 alone are the usual names of two classes
     known = known & present
     found = labels[known]
-    if found.dtype == object and found.size and not isinstance(found[0], str):
-        found = np.asarray(found.tolist()) if not known.all() else found
+    if found.dtype == object and found.size and not isinstance(found[0], str) and not known.all():
+        found = np.asarray(found.tolist())  # numbers that were boxed to hold the unknowns
     if found.size:
         check_classification_targets(found)
     classes, indices = np.unique(found, return_inverse=True)

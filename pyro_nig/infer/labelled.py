@@ -4,10 +4,12 @@ A labelled row chooses among its own class's components, and an unlabelled row a
 global step is the usual one, so the classes share their units and the learned prior on Σ.
 """
 
+import math
+import sys
 import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from itertools import accumulate, pairwise
+from itertools import accumulate, chain, pairwise
 
 import numpy as np
 import torch
@@ -15,13 +17,12 @@ from sklearn.exceptions import ConvergenceWarning
 from torch import Tensor
 
 from pyro_nig import checks
-from pyro_nig.conjugate import local
 from pyro_nig.conjugate.local import Expectations
 from pyro_nig.conjugate.multivariate import Prior
 from pyro_nig.conjugate.statistics import Statistics, Summary
 from pyro_nig.conjugate.units import Units
 from pyro_nig.infer import fitting, moves
-from pyro_nig.infer.ascent import Ascent, Fit, Result
+from pyro_nig.infer.ascent import Fit, Result
 from pyro_nig.infer.fitting import State
 from pyro_nig.infer.options import Options
 from pyro_nig.infer.progress import Monitor
@@ -43,13 +44,9 @@ def class_slices(counts: Sequence[int]) -> list[slice]:
 
 def log_joint(state: State, counts: Sequence[int], values: Tensor) -> Tensor:
     """log p(row, class), ``(n, classes)``, at the posterior means of the parameters."""
-    expectations, columns = state.posterior.point().expectations(), []
-    for own in (expectations[at] for at in class_slices(counts)):
-        parts = (values[at] for at in local.chunk_slices(own, len(values)))
-        columns.append(
-            torch.cat([local.local_step(own, state.units, v).log_mixture for v in parts])
-        )
-    return torch.stack(columns, -1)
+    expectations, rows = state.posterior.point().expectations(), Chunk(values)
+    passes = (rows.memberships(expectations[at], state.units) for at in class_slices(counts))
+    return torch.stack([torch.cat([part.log_mixture for _, part in each]) for each in passes], -1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,13 +99,12 @@ def fit(
     counts: Sequence[int] | None,
     options: Options,
     rng: np.random.Generator,
-    monitor: Monitor,
 ) -> tuple[State, Result, tuple[int, ...]]:
     """Fit with these `counts` of components by class, or choose them; they are returned too."""
-    search = _ClassSearch(specification, rows.by_class(SAMPLE_ROWS[0], rng), options, rng, monitor)
+    search = _ClassSearch(specification, rows.by_class(SAMPLE_ROWS[0], rng), options, rng)
     best = search.run(counts)
     rows = replace(rows, counts=best.counts)
-    ascent = fitting.make_ascent(specification, rows, search.units, monitor)
+    ascent = fitting.make_ascent(specification, rows, search.units)
     start = ascent.evaluate(best.fit.prior, best.fit.posterior)
     result = ascent.converge(start, options.tol, options.max_iter)
     return State(search.units, result.fit.prior, result.fit.posterior), result, best.counts
@@ -137,10 +133,9 @@ class _ClassSearch:
         rows: LabelledRows,
         options: Options,
         rng: np.random.Generator,
-        monitor: Monitor,
     ) -> None:
         self.specification, self.rows, self.options = specification, rows, options
-        self.rng, self.monitor = rng, monitor
+        self.rng = rng
         self.pooled = fitting._checked_sample(rows, rng)
         self.units, self.priors = specification.prepare(self.pooled.values, self.pooled.weight)
         priors = specification.priors
@@ -220,20 +215,23 @@ class _ClassSearch:
 
     def _trial(self, partition: Partition, prior: Prior) -> _Trial:
         rows = replace(self.rows, counts=tuple(map(len, partition)))
-        ascent = fitting.make_ascent(self.specification, rows, self.units, self.monitor)
-        stage = self._stage(ascent)
-        starts = [
-            moves.starts(part, self.units, prior, [1], self.rng).pool
-            for parts in partition
-            for part in parts
-        ]
-        statistics = Statistics.concatenate(starts)
+        ascent = fitting.make_ascent(self.specification, rows, self.units)
+        parts = chain.from_iterable(partition)
+        statistics = Statistics.concatenate(
+            [moves.starts(part, self.units, prior, [1], self.rng).pool for part in parts]
+        )
         active = torch.ones_like(statistics.count, dtype=torch.bool)
-        start = ascent.evaluate(*ascent.update(stage._with_strays(prior), statistics, active))
-        fit = ascent.converge(start, TRIAL_TOL, TRIAL_SWEEPS).fit
-        return _Trial(partition, prior, fit, stage.merit(fit))
+        # The background is for wild values, and is done without if it takes a class's rows.
+        for rate in (_outlier_rate(len(self.units.scale)), 0.0):
+            start = ascent.update(replace(prior, outlier_rate=rate), statistics, active)
+            fit = ascent.converge(ascent.evaluate(*start), TRIAL_TOL, TRIAL_SWEEPS).fit
+            kept = fit.statistics.count.split(rows.counts)
+            if all(k.sum() > own.size[1] / 2 for k, own in zip(kept, rows.classes, strict=True)):
+                break
+        search = Search(ascent, self.priors, len(active), False, self.options, self.rng)
+        return _Trial(partition, prior, fit, Stage(search, ascent, self.pooled).merit(fit))
 
-    def _stage(self, ascent: Ascent) -> Stage:
-        limit = self.specification.max_components
-        search = Search(ascent, self.priors, limit, False, self.options, self.rng)
-        return Stage(search, ascent, self.pooled)
+
+def _outlier_rate(columns: int) -> float:
+    """Far below the clustering's, because a small class fits its own rows badly in each column."""
+    return max(math.exp(-10 - 3 * columns), sys.float_info.min)

@@ -17,6 +17,7 @@ Column = int | str
 REACH = 7.0  # standard deviations; a row beyond every cluster's reach does not stretch an axis
 ROWS_A_CLUSTER = 150  # drawn even of a rare cluster
 MAX_BINS = 120
+GOLDEN_RATIO = (1 + 5**0.5) / 2
 CONTOUR_MASSES = (0.95, 0.8, 0.5)
 #: Standard scores that are dense at a cluster's sharp peak and sparse in its tails.
 GRID = 0.5 * np.sinh(np.linspace(-3.2, 3.2, 101))
@@ -74,7 +75,8 @@ class Scene:
     def sample(self, size: int) -> np.ndarray:
         """About `size` rows, the same ones each time, with every cluster among them."""
         share = np.maximum(size / len(self.labels), ROWS_A_CLUSTER / np.maximum(self.sizes, 1))
-        draws = np.random.default_rng(0).random(len(self.labels))
+        # Not a seeded generator, whose draws could be the very ones that made simulated rows.
+        draws = np.arange(len(self.labels)) * GOLDEN_RATIO % 1
         return np.flatnonzero(draws < share[self.labels])
 
     def histogram(self, index: int) -> tuple[np.ndarray, np.ndarray]:

@@ -15,8 +15,8 @@ from pyro_nig.plot.scene import check_mixture
 def plot_history(model: NIGMixture, *, figure: Figure | None = None) -> Figure:
     """The ELBO and the number of components by sweep.
 
-    During the search each point is an accepted move. The ELBO can fall there, because the search
-    also charges for overlap, and on large data it starts on a sample.
+    During the search each point is a move. The ELBO can fall there, because the search tries
+    rival forms, charges for overlap, and on large data starts on a sample.
 
     Parameters
     ----------

@@ -71,7 +71,7 @@ def save(estimator: Any, path: str | os.PathLike[str], *, arcsinh: float | None 
         header |= {"classes": _plain("classes_", classes), "classes_dtype": classes.dtype.str}
         arrays["classes/n_components"] = estimator.n_components_.astype("<i8")
         arrays["rows/labels"] = np.searchsorted(classes, estimator.transduction_).astype("<i4")
-    elif hasattr(estimator, "labels_"):
+    else:
         arrays["rows/labels"] = estimator.labels_.astype("<i4")
         arrays["rows/outliers"] = estimator.outliers_
     archive.write(Path(path), header, arrays)
@@ -119,7 +119,7 @@ def read(path: str | os.PathLike[str], device: Any = None) -> Saved:
 
 def _parameters(estimator: Any, cls: Any) -> dict[str, Any]:
     values = {name: getattr(estimator, name) for name in cls().get_params() if name != "device"}
-    if isinstance(values["random_state"], np.random.RandomState):
+    if isinstance(values["random_state"], np.random.RandomState | np.random.Generator):
         values["random_state"] = None
     return {name: _plain(name, value) for name, value in values.items()}
 
@@ -159,7 +159,7 @@ def _restore(header: dict[str, Any], arrays: Arrays, device: torch.device) -> An
         history=[Progress(int(sweep), elbo, int(size)) for sweep, elbo, size in history],
     )
     estimator._adopt(state, run, DTYPES[header["dtype"]])
-    if isinstance(estimator, NIGMixture) and "rows/labels" in arrays:
+    if isinstance(estimator, NIGMixture):
         estimator.labels_ = _labels(arrays, count)
         estimator.outliers_ = layout.checked(arrays, "rows/outliers", estimator.labels_.shape)
     return estimator

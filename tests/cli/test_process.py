@@ -1,0 +1,52 @@
+import os
+import subprocess
+import sys
+
+import pytest
+
+from pyro_nig import NIGMixture
+from pyro_nig.cli import console
+
+
+def test_help_imports_nothing_heavy():
+    command = [sys.executable, "-X", "importtime", "-m", "pyro_nig", "fit", "--help"]
+    done = subprocess.run(command, capture_output=True, text=True, check=True)
+    imported = {line.split("|")[-1].strip() for line in done.stderr.splitlines()}
+    assert "--arcsinh" in done.stdout
+    assert "argparse" in imported
+    assert not imported & {"numpy", "pandas", "torch", "sklearn", "matplotlib"}
+
+
+def test_a_closed_pipe_ends_it_quietly(faithful):
+    reader, writer = os.pipe()
+    os.close(reader)
+    command = [sys.executable, "-m", "pyro_nig", "fit", faithful]
+    done = subprocess.run(command, stdout=writer, stderr=subprocess.PIPE)
+    os.close(writer)
+    assert (done.returncode, done.stderr) == (141, b"")
+
+
+@pytest.mark.parametrize(
+    ("error", "code", "message"),
+    [(KeyboardInterrupt, 130, "interrupted"), (MemoryError, 1, "out of memory")],
+)
+def test_a_fit_that_is_cut_short_writes_nothing(
+    run, faithful, tmp_path, monkeypatch, error, code, message
+):
+    def fail(*_):
+        raise error
+
+    monkeypatch.setattr(NIGMixture, "fit", fail)
+    outcome = run("fit", faithful, "--out", tmp_path / "results")
+    assert (outcome.code, message in outcome.err) == (code, True)
+    assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize("terminal", [False, True])
+def test_the_progress_bar_is_for_terminals(run, faithful, monkeypatch, terminal):
+    monkeypatch.setattr("pyro_nig.infer.cavi.BAR_DELAY", 0)
+    if terminal:
+        monkeypatch.setattr(console, "on_terminal", lambda: True)
+    outcome = run("fit", faithful, "--json")
+    assert outcome.json["n_components"] == 2
+    assert ("sweeps" in outcome.err) == terminal

@@ -1,0 +1,146 @@
+import io
+from types import SimpleNamespace
+
+import matplotlib
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+from matplotlib import pyplot
+from matplotlib.collections import PathCollection
+from matplotlib.contour import ContourSet
+from matplotlib.figure import Figure
+from matplotlib.path import Path
+from sklearn.exceptions import NotFittedError
+
+from pyro_nig import NIGMixture, plot
+
+NAMES = ["$x^$", "noise", "cost $"]
+
+
+@pytest.fixture(scope="module")
+def frame():
+    rows = np.random.default_rng(0).gamma(3, size=(300, 3))
+    return pd.DataFrame(rows + np.outer(np.arange(300) % 3 == 0, [20, 0, 30]), columns=NAMES)
+
+
+@pytest.fixture(scope="module")
+def model(frame):
+    return NIGMixture(n_components=2, random_state=0).fit(frame)
+
+
+@pytest.fixture
+def ax():
+    return Figure().add_subplot()
+
+
+def drawn(ax, kind):
+    return [artist for artist in ax.collections if isinstance(artist, kind)]
+
+
+def test_the_histogram_and_the_curves_are_densities(model, frame, ax):
+    plot.plot_histogram(model, frame, ax=ax).savefig(io.BytesIO())
+    heights, edges, _ = ax.patches[0].get_data()
+    areas = [np.trapezoid(line.get_ydata(), line.get_xdata()) for line in ax.lines]
+    assert (ax.get_xlabel(), ax.get_ylabel()) == ("cost $", "density")
+    assert heights @ np.diff(edges) == pytest.approx(1)
+    assert areas == pytest.approx([1, *model.weights_], abs=0.01)
+
+
+def test_bins_of_rounded_values_hold_equal_numbers_of_steps(model, frame, ax):
+    even = pd.DataFrame(np.tile(np.arange(37.0), (3, 8)).T, columns=NAMES)
+    plot.plot_histogram(model, even, "cost $", ax=ax)
+    heights = ax.patches[0].get_data().values
+    assert len(set(heights[heights > 0].round(12))) == 1
+
+
+def test_contours_hold_the_stated_share_of_their_component(model, frame, ax):
+    plot.plot_scatter(model, frame, ax=ax).savefig(io.BytesIO())
+    assert [ax.get_xlabel(), ax.get_ylabel()] == NAMES[::2]
+    draws = model.distribution_.components.sample((20_000,)).numpy()[..., ::2]
+    contours = drawn(ax, ContourSet)
+    assert len(contours) == 2
+    for cluster, lines in enumerate(contours):
+        paths = [Path(path.vertices) for path in lines.get_paths()]
+        shares = [path.contains_points(draws[:, cluster]).mean() for path in paths]
+        assert shares == pytest.approx([0.5, 0.8, 0.95], abs=0.015)
+
+
+def test_outliers_and_gaps_are_counted_and_do_not_stretch_the_axes(model, frame, ax):
+    dirty = frame.copy()
+    dirty.iloc[0, 0], dirty.iloc[1:3, 2] = 1e9, np.nan
+    plot.plot_scatter(model, dirty.astype("Float64"), [0, -1], ax=ax)
+    assert ax.get_xlim()[1] < 50
+    assert ax.get_title("left") == "1 row beyond the axes; 2 rows with gaps"
+
+
+def test_many_rows_are_sampled_and_a_rare_cluster_stays(model, frame, ax):
+    common = frame[model.labels_ == 0].sample(100_000, replace=True, random_state=0)
+    plot.plot_scatter(model, pd.concat([common, frame[model.labels_ == 1]]), ax=ax)
+    sizes = [len(points.get_offsets()) for points in drawn(ax, PathCollection)]
+    assert sizes == [pytest.approx(15_000, abs=300), 100]
+    assert "of 100,100 rows" in ax.get_title("left")
+
+
+def test_pairs_label_their_outer_axes(model, frame):
+    figure = plot.plot_pairs(model, frame, figure=Figure())
+    assert [ax.get_xlabel() for ax in figure.axes] == ["", "", "", *NAMES]
+    assert [ax.get_ylabel() for ax in figure.axes if ax.get_ylabel()] == ["density", *NAMES[1:]]
+
+
+@pytest.mark.parametrize("preset", ["auto", "paper"])
+def test_one_column_from_a_tensor(frame, preset, ax):
+    X = torch.tensor(frame.to_numpy()[:, :1], dtype=torch.float32)
+    model = NIGMixture(2, preset=preset, tol=1e-3, random_state=0).fit(X)
+    plot.plot_histogram(model, X, names=["mass"], ax=ax)
+    assert ax.get_xlabel() == "mass"
+    assert len(plot.plot_pairs(model, X, figure=Figure()).axes) == 1
+    with pytest.raises(ValueError, match="needs two columns"):
+        plot.plot_scatter(model, X)
+
+
+def test_history_in_a_new_figure_leaves_the_settings_alone(model):
+    pyplot.switch_backend("agg")
+    settings = dict(matplotlib.rcParams)
+    figure = plot.plot_history(model)
+    pyplot.close(figure)
+    elbos, counts = (ax.lines[0].get_ydata() for ax in figure.axes)
+    assert (elbos[-1], counts[-1]) == (pytest.approx(model.elbo_, abs=0.1), 2)
+    assert dict(matplotlib.rcParams) == settings
+
+
+def test_comparison_draws_both_runs_against_time(ax):
+    cavi = SimpleNamespace(times=[0.1, 0.2], elbos=[-9, -5], elbo=-5, seconds=0.2)
+    svi = SimpleNamespace(times=[1, 20], elbos=[-30, -6], elbo=-6, seconds=20)
+    plot.plot_comparison(SimpleNamespace(cavi=cavi, svi=svi), ax=ax)
+    assert [list(line.get_xdata()) for line in ax.lines[:2]] == [cavi.times, svi.times]
+    assert ax.get_legend_handles_labels()[1] == ["CAVI: -5.0 in 0.2 s", "SVI: -6.0 in 20 s"]
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"columns": ["noise", "absent"]}, "no column 'absent'"),
+        ({"columns": [0, 3]}, "no column 3"),
+        ({"columns": [1, "noise"]}, "distinct"),
+        ({"names": ["a"]}, "1 names for 3 columns"),
+    ],
+)
+def test_bad_columns_are_named(model, frame, options, message):
+    with pytest.raises(ValueError, match=message):
+        plot.plot_scatter(model, frame, **options)
+
+
+def test_only_a_fitted_mixture_is_drawn(frame):
+    with pytest.raises(NotFittedError):
+        plot.plot_history(NIGMixture())
+    with pytest.raises(TypeError, match="got DataFrame"):
+        plot.plot_pairs(frame, frame)
+
+
+def test_the_readme_picture(tmp_path, capsys):
+    from examples import readme_picture
+
+    readme_picture.main(tmp_path / "picture.png", rows=300)
+    assert "NIG mixture: 3 clusters" in capsys.readouterr().out
+    assert pyplot.imread(tmp_path / "picture.png").std() > 0.05

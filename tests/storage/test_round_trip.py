@@ -1,0 +1,106 @@
+import json
+import os
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+from sklearn.exceptions import NotFittedError
+
+from pyro_nig import NIGClassifier, NIGMixture, Priors, load
+from pyro_nig.storage import save
+
+ROWS = np.random.default_rng(0).gamma(4, size=(90, 3)) + 15 * (np.arange(90) % 2)[:, None]
+FRAME = pd.DataFrame(ROWS, columns=["größe", "a/b", "=c"])
+CLASSES = np.arange(90) % 2
+PRIORS = Priors(loc=[1, 2, 3], scale_matrix=np.eye(3) + 0.5, dof=6)
+EXPECTED = [
+    pytest.param(path.parent / f"{name}.nig", case, id=f"{path.parent.name}-{name}")
+    for path in sorted(Path(__file__).parent.glob("format_*/expected.json"))
+    for name, case in json.loads(path.read_text()).items()
+]
+
+
+@pytest.fixture(scope="module")
+def model():
+    return NIGMixture(3, random_state=0).fit(FRAME)
+
+
+@pytest.mark.parametrize(
+    ("estimator", "X", "y"),
+    [
+        (NIGMixture(3, covariance_type="full", skew=True, priors=PRIORS), FRAME, None),
+        (NIGMixture(3, covariance_type="diag", skew=False), ROWS.astype(np.float32), None),
+        (
+            NIGMixture(n_components=np.int64(2), resolution=[1, 0, 2]),
+            np.r_[ROWS, [[1e7] * 3]],
+            None,
+        ),
+        (NIGMixture(2, preset="paper", tol=1e-3), ROWS, None),
+        (NIGMixture(2, preset="paper", tol=1e-3), ROWS[:, :1], None),
+        (NIGClassifier(n_components=[1, 2]), FRAME, np.array(["é", "no"])[CLASSES]),
+        (NIGClassifier(1), ROWS, np.array(["a", "b", -1, -1, "a", "b"] * 15, object)),
+        (NIGClassifier(1), ROWS, CLASSES == 1),
+    ],
+)
+def test_the_model_comes_back_whole(estimator, X, y, tmp_path):
+    estimator.set_params(random_state=3).fit(X, y).save(tmp_path / "model")
+    loaded = load(str(tmp_path / "model"))
+    assert type(loaded) is type(estimator)
+    assert loaded.get_params() == estimator.get_params()
+    assert {name for name in vars(estimator) if name[-1] == "_"} <= set(vars(loaded))
+    for name, value in vars(estimator).items():
+        if name[-1] == "_" and isinstance(value, np.ndarray | int | float | list):
+            np.testing.assert_array_equal(getattr(loaded, name), value, name, strict=True)
+    gappy = X.copy()
+    gappy[X > 22] = np.nan
+    for method in ("predict", "predict_proba", "score_samples"):
+        for rows in (X, gappy):
+            found, wanted = (getattr(each, method)(rows) for each in (loaded, estimator))
+            np.testing.assert_array_equal(found, wanted, method, strict=True)
+    loaded.save(tmp_path / "again")
+    assert (tmp_path / "again").read_bytes() == (tmp_path / "model").read_bytes()
+
+
+@pytest.mark.parametrize(("path", "case"), EXPECTED)
+def test_files_of_every_released_format_predict_as_they_did(path, case):
+    loaded = load(path)
+    X = pd.DataFrame(case["rows"], columns=case["columns"]) if case["columns"] else case["rows"]
+    assert loaded.predict(X).tolist() == case["predict"]
+    for method in ("predict_proba", "score_samples"):
+        np.testing.assert_allclose(getattr(loaded, method)(X), case[method], rtol=1e-7, atol=1e-12)
+
+
+def test_an_arcsinh_model_takes_raw_values(model, tmp_path):
+    save(model, tmp_path / "model", arcsinh=5)
+    loaded, raw = load(tmp_path / "model"), 5 * np.sinh(FRAME)
+    np.testing.assert_allclose(loaded.score_samples(raw), model.score_samples(FRAME))
+    torch.testing.assert_close(loaded[0].transform(torch.tensor(raw.values)), torch.tensor(ROWS))
+
+
+def test_a_failed_write_keeps_the_old_file(model, tmp_path, monkeypatch):
+    def full_disk(descriptor):
+        raise OSError(28, "No space left on device")
+
+    (tmp_path / "model").write_text("old")
+    monkeypatch.setattr(os, "fsync", full_disk)
+    with pytest.raises(OSError, match="No space"):
+        model.save(tmp_path / "model")
+    assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
+
+
+def test_replacing_a_private_file_keeps_it_private(model, tmp_path):
+    (tmp_path / "model").touch(0o600)
+    model.save(tmp_path / "model")
+    assert (tmp_path / "model").stat().st_mode & 0o777 == 0o600
+
+
+def test_what_cannot_be_saved_is_named(model, tmp_path):
+    with pytest.raises(NotFittedError):
+        NIGMixture().save(tmp_path / "model")
+    with pytest.raises(TypeError, match="got str"):
+        save("model", tmp_path / "model")
+    with pytest.raises(FileNotFoundError, match=r"absent.model"):
+        model.save(tmp_path / "absent" / "model")
+    assert not list(tmp_path.iterdir())
