@@ -1,12 +1,11 @@
-"""The passes of `local`, run by the C kernel in ``native/`` on torch's number of threads."""
+"""The passes of `local`, run by the C kernel in ``native/``."""
 
 import importlib
 import math
-import os
-from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
 from functools import cache
-from typing import Any, TypeVar
+from itertools import product
+from typing import Any
 
 import numpy as np
 import torch
@@ -18,6 +17,7 @@ from pyro_nig.conjugate.gaps import natural_parameters
 from pyro_nig.conjugate.local import Expectations, Memberships, log_outlier_rate
 from pyro_nig.conjugate.statistics import Statistics, Summary
 from pyro_nig.conjugate.units import Units
+from pyro_nig.conjugate.workload import Workload
 
 kernel: Any
 try:
@@ -26,15 +26,6 @@ except ImportError:  # installed without a C compiler
     kernel = None
 
 DTYPES = (torch.float64, torch.float32)
-TILE_ROWS = 256
-# Costs are in multiply-adds, of which a core does some 2**24 in a millisecond.
-SCALAR_COST = 100  # of a row in a component, apart from its columns
-THREAD_COST = 2**22  # less is not worth waking a thread for
-TASK_COST = 2**26
-LONG_COST = 2**32  # more would keep the calling thread from noticing Ctrl-C
-
-Task = TypeVar("Task")
-Outcome = TypeVar("Outcome")
 EVERY = slice(None)
 NOTHING = np.empty(0)
 
@@ -45,11 +36,11 @@ def summarise(
     """See `local.summarise`."""
     sweep = _Sweep(expectations, units, values, weights, gaps)
     shape, matrix_shape = expectations.rate.shape, expectations.whitening.shape[-3:]
-    columns = values.shape[1]
+    work, columns = sweep.work, values.shape[1]
     width = 4 + 2 * columns + matrix_shape.numel()
-    sums, totals = np.zeros((sweep.candidates, shape[-1], width)), np.zeros((sweep.candidates, 3))
+    sums, totals = np.zeros((work.candidates, shape[-1], width)), np.zeros((work.candidates, 3))
 
-    def work(task: tuple[slice, slice]) -> tuple[np.ndarray, np.ndarray]:
+    def run(task: tuple[slice, slice]) -> tuple[np.ndarray, np.ndarray]:
         rows, group = task
         outputs = sums[group], totals[group]
         if rows.start:  # later rows are summed apart, and added in a fixed order
@@ -57,10 +48,11 @@ def summarise(
         sweep.run(kernel.STATISTICS, rows, group, *outputs)
         return outputs
 
-    tasks = [(rows, group) for rows in sweep.row_slices() for group in sweep.candidate_slices()]
-    for (rows, group), parts in zip(tasks, sweep.map(work, tasks), strict=True):
-        if rows.start:
-            with np.errstate(all="ignore"):  # a failed proposal is NaN, and its ELBO rejects it
+    tasks = list(product(work.row_slices(), work.candidate_slices()))
+    # A failed proposal is NaN, and its ELBO rejects it.
+    with closing(work.map(run, tasks)) as outcomes, np.errstate(all="ignore"):
+        for (rows, group), parts in zip(tasks, outcomes, strict=True):
+            if rows.start:
                 sums[group] += parts[0]
                 totals[group] += parts[1]
     statistics = Statistics(
@@ -87,11 +79,7 @@ def gap_means(expectations: Expectations, units: Units, values: Tensor) -> Tenso
 
 
 class _Sweep:
-    """The kernel's inputs, and their division into tasks.
-
-    Rows are cut by the sizes alone and candidates do not interact, so the number of threads never
-    changes a result.
-    """
+    """The kernel's inputs, from which it can run on any rows and candidates."""
 
     def __init__(
         self,
@@ -101,71 +89,45 @@ class _Sweep:
         weights: Tensor | None,
         gaps: bool,
     ) -> None:
-        e, self.gaps = expectations, gaps
+        e, (rows, columns) = expectations, values.shape
+        candidates, components = e.rate.shape[:-1].numel(), e.rate.shape[-1]
+        self.work = Workload(rows, candidates, components, columns, e.whitening.shape[-1], gaps)
+        self.log_outlier_rate = log_outlier_rate(e)
+        # Rows stay as they are: each task converts its own part.
         self.values = values.numpy(force=True)
         self.weights = None if weights is None else weights.numpy(force=True)
-        self.candidates, self.components = e.rate.shape[:-1].numel(), e.rate.shape[-1]
-        self.diagonal, self.log_outlier_rate = e.whitening.shape[-1] == 1, log_outlier_rate(e)
-        columns, size = values.shape[1], e.whitening.shape[-1]
-        self.shared = [_doubles(t.numpy(force=True)) for t in (units.centre, units.scale)]
-        self.shared += [_cauchy_peaks(columns), _bessel_fit()]
+        noise = np.zeros(columns) if e.noise is None else _array(e.noise)
+        tables = _cauchy_peaks(columns), _bessel_fit()
+        self.shared = _array(units.centre), _array(units.scale), noise, *tables
         tensors = [e.loc, e.whitening, e.drift, e.offset, e.rate, e.constant]
         tensors += natural_parameters(e.whitening, e.drift) if gaps else ()
-        self.parameters = [
-            _doubles(t.numpy(force=True)).reshape(self.candidates, -1) for t in tensors
-        ] + [NOTHING] * (0 if gaps else 2)
-        #: Of one row under one candidate.
-        self.row_cost = self.components * (SCALAR_COST + columns * (size + 8)) * (1 + gaps)
-        self.step = TILE_ROWS * max(1 + 3 * gaps, TASK_COST // (TILE_ROWS * self.row_cost))
-        self.threads = torch.get_num_threads()
-
-    def row_slices(self) -> list[slice]:
-        """As few as the task size allows, and even."""
-        rows = len(self.values)
-        return _slices(
-            rows, TILE_ROWS * math.ceil(rows / max(1, math.ceil(rows / self.step)) / TILE_ROWS)
-        )
-
-    def candidate_slices(self) -> list[slice]:
-        cost = self.candidates * self.row_cost * min(len(self.values), self.step)
-        count = max(math.ceil(cost / TASK_COST), min(self.threads, cost // THREAD_COST), 1)
-        return _slices(self.candidates, math.ceil(self.candidates / count))
+        self.parameters = [_array(tensor).reshape(candidates, -1) for tensor in tensors]
+        self.parameters += [] if gaps else [NOTHING, NOTHING]
 
     def run(self, job: int, rows: slice, group: slice, *outputs: np.ndarray) -> None:
         values = _doubles(self.values[rows])
         weights = None if self.weights is None else _doubles(self.weights[rows])
         parameters = [array[group] for array in self.parameters]
-        sizes = (*values.shape, len(parameters[0]), self.components)
-        options = (kernel.LANES, job, self.diagonal, self.gaps, *sizes, self.log_outlier_rate)
+        flags = self.work.block_size == 1, self.work.gaps
+        sizes = *values.shape, len(parameters[0]), self.work.components
+        options = kernel.LANES, job, *flags, *sizes, self.log_outlier_rate
         kernel.sweep(*options, values, weights, *self.shared, *parameters, *outputs)
 
     def fill(self, job: int, *outputs: np.ndarray) -> None:
         """Run a job whose outputs have an entry for each row."""
 
-        def work(rows: slice) -> None:
+        def run(rows: slice) -> None:
             self.run(job, rows, EVERY, *(output[rows] for output in outputs))
 
-        list(self.map(work, self.row_slices()))
-
-    def map(self, work: Callable[[Task], Outcome], tasks: Sequence[Task]) -> Iterator[Outcome]:
-        cost = self.row_cost * min(len(self.values), self.step)
-        if min(self.threads, len(tasks)) <= 1 and cost < LONG_COST:
-            return map(work, tasks)
-        return _pool(self.threads, os.getpid()).map(work, tasks)
+        list(self.work.map(run, self.work.row_slices()))
 
 
-def _slices(length: int, step: int) -> list[slice]:
-    return [slice(start, start + step) for start in range(0, length, max(step, 1))]
+def _array(tensor: Tensor) -> np.ndarray:
+    return _doubles(tensor.numpy(force=True))
 
 
 def _doubles(array: np.ndarray) -> np.ndarray:
     return np.ascontiguousarray(array, dtype=np.float64)
-
-
-@cache
-def _pool(threads: int, process: int) -> ThreadPoolExecutor:
-    """Keyed by process too, because a forked child inherits the pool but not its threads."""
-    return ThreadPoolExecutor(threads, thread_name_prefix="pyro-nig")
 
 
 @cache

@@ -22,11 +22,15 @@ class Conditional(Record):
     In observed cells the slope and the covariance are zero.
     """
 
+    shared = ("spared_noise",)
+
     residual: Tensor  # (..., G, n, d)
     slope: Tensor  # (..., G, n, d)
     covariance: Tensor  # (..., G, n, B, p, p)
     log_volume: Tensor  # (..., G, n): ½ log |covariance| over the gaps
     spent_rate: Tensor  # (..., G, n): the part of |drift|² that the gaps absorb
+    spared_offset: Tensor  # (..., G, n): the gaps' part of tr(EΛ noise)
+    spared_noise: Tensor  # (n, d): the rounding noise, in the gaps alone
 
     def mean(self, mixing: Tensor) -> Tensor:
         return self.residual + mixing.unsqueeze(-1) * self.slope
@@ -42,7 +46,9 @@ class Conditional(Record):
         excess = (weight * (mixing - 1 / inverse_mixing)).unsqueeze(-1) * self.slope
         shift = torch.stack([torch.zeros_like(origin), excess.sum(-2)], -2)
         spread = (weight[..., None, None, None] * self.covariance).sum(-4)
-        scatter = plain.scatter + spread + blocks.outer(excess, self.slope, size)
+        # The global step adds rounding noise to every cell, but a gap was never rounded.
+        spared = blocks.from_diagonal((weight * inverse_mixing) @ self.spared_noise, size)
+        scatter = plain.scatter + spread + blocks.outer(excess, self.slope, size) - spared
         return Statistics(origin, plain.gram, plain.cross + shift, scatter)
 
 
@@ -56,7 +62,9 @@ def natural_parameters(whitening: Tensor, drift: Tensor) -> tuple[Tensor, Tensor
     return blocks.product(whitening.mT, whitening), blocks.apply(whitening.mT, drift.unsqueeze(-2))
 
 
-def condition(whitening: Tensor, drift: Tensor, residual: Tensor, missing: Tensor) -> Conditional:
+def condition(
+    whitening: Tensor, drift: Tensor, noise: Tensor | None, residual: Tensor, missing: Tensor
+) -> Conditional:
     """Condition on the cells of `residual` ``(..., G, n, d)`` that are not `missing` ``(n, d)``."""
     size, gap = whitening.shape[-1], missing.to(residual.dtype)
     precision, pull = natural_parameters(whitening, drift)
@@ -67,8 +75,16 @@ def condition(whitening: Tensor, drift: Tensor, residual: Tensor, missing: Tenso
     seen = residual.masked_fill(missing, 0)
     pulls = torch.stack([blocks.apply(precision, seen), pull.expand_as(seen)], -2)
     correction, slope = blocks.apply(covariance, pulls).unbind(-2)
-    log_volume = -0.5 * blocks.log_determinant(factor)
-    return Conditional(seen - correction, slope, covariance, log_volume, (slope * pull).sum(-1))
+    spared = gap * (0 if noise is None else noise)
+    return Conditional(
+        residual=seen - correction,
+        slope=slope,
+        covariance=covariance,
+        log_volume=-0.5 * blocks.log_determinant(factor),
+        spent_rate=(slope * pull).sum(-1),
+        spared_offset=blocks.diagonal(precision) @ spared.T,
+        spared_noise=spared,
+    )
 
 
 def ragged_bessel(order: Tensor, highest: float, x: Tensor) -> tuple[Tensor, Tensor]:

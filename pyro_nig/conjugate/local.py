@@ -30,6 +30,8 @@ class Expectations(Record):
     where v = (d + 1) / 2.
     """
 
+    shared = ("noise",)
+
     loc: Tensor  # (..., G, d)
     whitening: Tensor  # (..., G, B, p, p): lower triangular W with WᵀW = EΛ
     drift: Tensor  # (..., G, d): W Eβ
@@ -37,6 +39,8 @@ class Expectations(Record):
     rate: Tensor  # (..., G)
     constant: Tensor  # (..., G): −inf for a component that is switched off
     outlier_rate: float = 0.0
+    #: (d,): the rounding noise whose trace `offset` includes. Given it, gaps are spared theirs.
+    noise: Tensor | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,27 +82,32 @@ def local_step(
     """
     rows = units.standardise(values)
     full_order = (rows.shape[-1] + 1) / 2
-    constant, rate = expectations.constant.unsqueeze(-1), expectations.rate.unsqueeze(-1)
+    whitening, drift = expectations.whitening, expectations.drift
+    constant, offset, rate = (
+        value.unsqueeze(-1)
+        for value in (expectations.constant, expectations.offset, expectations.rate)
+    )
     residual = rows - expectations.loc.unsqueeze(-2)
     if present(values, gaps):
         missing = rows.isnan()
-        conditional = condition(expectations.whitening, expectations.drift, residual, missing)
+        conditional = condition(whitening, drift, expectations.noise, residual, missing)
         rows, residual = rows.masked_fill(missing, 0), conditional.residual
         constant, rate = constant + conditional.log_volume, rate - conditional.spent_rate
+        offset = offset - conditional.spared_offset
         order = full_order - missing.sum(-1, dtype=rows.dtype) / 2
         jacobian = (units.scale.log() * ~missing).sum(-1)
         bessel = partial(ragged_bessel, order, full_order)
     else:
         conditional, order, jacobian = None, rows.new_full((), full_order), units.scale.log().sum()
         bessel = partial(log_kve_and_ratio, full_order)
-    whitened = blocks.apply(expectations.whitening, residual)
-    distance = expectations.offset.unsqueeze(-1) + whitened.square().sum(-1)
+    whitened = blocks.apply(whitening, residual)
+    distance = offset + whitened.square().sum(-1)
     argument = (distance * rate).sqrt()
     spread = argument / rate
     log_kve, ratio = bessel(argument)
     log_joint = (
         constant
-        + (whitened @ expectations.drift.unsqueeze(-1)).squeeze(-1)
+        + (whitened @ drift.unsqueeze(-1)).squeeze(-1)
         + (log_kve - argument - order * (2 * math.pi * spread).log() + math.log(2))
     )
     log_mixture = log_joint.logsumexp(-2) - jacobian

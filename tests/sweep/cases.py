@@ -11,8 +11,13 @@ from pyro_nig.conjugate import blocks, compiled
 from pyro_nig.conjugate.local import Expectations
 from pyro_nig.conjugate.multivariate import Parameters
 from pyro_nig.conjugate.units import Units
+from pyro_nig.infer import fitting
+from pyro_nig.infer.rows import Chunk
+from pyro_nig.models.specification import Specification
 
 needs_kernel = pytest.mark.skipif(compiled.kernel is None, reason="the kernel is not compiled")
+both_forms = pytest.mark.parametrize("diagonal", [False, True], ids=["full", "diagonal"])
+with_and_without_gaps = pytest.mark.parametrize("missing", [0.0, 0.2])
 
 
 @dataclass(frozen=True)
@@ -25,8 +30,9 @@ class Case:
     @property
     def expectations(self) -> Expectations:
         """Those of `point`, with the extra terms of a posterior and a background."""
-        exact = self.point.expectations()
-        return replace(exact, offset=exact.offset + 0.2, rate=exact.rate * 1.1, outlier_rate=1e-3)
+        exact, noise = self.point.expectations(), self.units.scale / 100
+        offset = exact.offset + exact.whitening.square().sum(-2).flatten(-2) @ noise
+        return replace(exact, offset=offset, rate=exact.rate * 1.1, outlier_rate=1e-3, noise=noise)
 
     @property
     def inputs(self):
@@ -42,14 +48,15 @@ def make_case(
     def normal(*size):
         return torch.from_numpy(rng.normal(size=size))
 
-    factor = normal(*shape, 1, columns, columns).tril(-1) * (0.7 / columns**0.5)
-    factor = factor + blocks.from_diagonal((0.3 * normal(*shape, columns)).exp(), columns)
+    size = 1 if diagonal else columns
+    factor = normal(*shape, columns // size, size, size).tril(-1) * (0.7 / size**0.5)
+    factor = factor + blocks.from_diagonal((0.3 * normal(*shape, columns)).exp(), size)
     point = Parameters(
         normal(*shape).softmax(-1),
         apart * normal(*shape, columns),
         0.5 * tail * normal(*shape, columns),
         tail * (0.5 * normal(*shape)).exp(),
-        blocks.resize(factor, 1 if diagonal else columns),
+        factor,
     )
     units = Units(normal(columns), normal(columns).exp())
     near = point.loc.reshape(-1, columns)[rng.integers(shape[-1], size=rows)]
@@ -75,3 +82,10 @@ def assert_same_summary(found, expected, tolerance=1e-10):
 
 def assert_identical(found, expected):
     assert all(map(torch.equal, tensors(found), tensors(expected)))
+
+
+def start_ascent(values, components=3, seed=0, **options):
+    """An ascent over `values`, and the prior and posterior of a k-means start."""
+    specification, rows = Specification(components, **options), Chunk(values)
+    state = fitting.initial_state(specification, rows, np.random.default_rng(seed))
+    return fitting.make_ascent(specification, rows, state.units), state.prior, state.posterior

@@ -9,20 +9,20 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import special
 
-from pyro_nig.conjugate import compiled, fused, local
+from pyro_nig.conjugate import compiled, fused, local, workload
 from pyro_nig.conjugate.local import Expectations
 from pyro_nig.conjugate.units import Units
 from tests.sweep.cases import (
     assert_identical,
     assert_same_summary,
+    both_forms,
     make_case,
     needs_kernel,
     tensors,
+    with_and_without_gaps,
 )
 
 pytestmark = needs_kernel
-with_and_without_gaps = pytest.mark.parametrize("missing", [0.0, 0.2])
-both_forms = pytest.mark.parametrize("diagonal", [False, True], ids=["full", "diagonal"])
 
 
 @pytest.fixture(autouse=True, params=[2, 4, 8], ids=["baseline", "avx2", "avx512"])
@@ -159,7 +159,7 @@ def test_a_failed_candidate_is_nan_and_spares_the_others(field, missing):
 
 @with_and_without_gaps
 def test_many_tasks(missing, monkeypatch):
-    monkeypatch.setattr(compiled, "TASK_COST", 1)
+    monkeypatch.setattr(workload, "TASK_COST", 1)
     case = make_case(rows=2500, shape=(3, 2), missing=missing)
     assert_same_sums(*case.inputs, case.weights)
     assert_same_rows((case.expectations[0], case.units, case.values))

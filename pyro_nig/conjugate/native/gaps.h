@@ -12,7 +12,7 @@
 INLINE vec *tableau_row(vec *tableau, ptrdiff_t row) { return tableau + triangle(row); }
 
 INLINE vec gather(const double *from, const Index index) {
-    vec found;
+    vec found = {0};
     UNROLLED for (int lane = 0; lane < LANES; lane++) found[lane] = from[index[lane]];
     return found;
 }
@@ -23,7 +23,8 @@ INLINE void add_to_cells(double *cells, const Index index, vec x) {
 
 /* Add each lane of x to its own column of vector v. */
 INLINE void add_to_columns(Column *columns, ptrdiff_t v, const Index index, vec x) {
-    UNROLLED for (int lane = 0; lane < LANES; lane++) lanes(columns[index[lane]] + v)[lane] += x[lane];
+    UNROLLED for (int lane = 0; lane < LANES; lane++)
+        lanes(columns[index[lane]] + v)[lane] += x[lane];
 }
 
 /* Where each lane's entry (row, column) of a scale matrix lies. */
@@ -61,7 +62,7 @@ INLINE void build_tableau(const Sweep *s, const Tile *t, ptrdiff_t component, pt
     fill[size] = slope[size] = slope[size + 1] = splat(0);
 }
 
-/* Gauss-Jordan steps. The pivots multiply into determinant 2^power. */
+/* Gauss-Jordan steps. The pivots multiply into determinant 2^power; `column` is scratch. */
 INLINE void pivot_tableau(vec *tableau, ptrdiff_t size, vec *column, vec *determinant, vec *power) {
     for (ptrdiff_t p = 0; p < size; p++) {
         vec *own = tableau_row(tableau, p), inverse = 1 / own[p];
@@ -80,16 +81,19 @@ INLINE void pivot_tableau(vec *tableau, ptrdiff_t size, vec *column, vec *determ
     }
 }
 
-/* Fill the gaps with their mean at u = 0, and find each row's rate and level. */
+/* Fill the gaps with their mean at u = 0, and give each row its own offset, rate and constant. */
 STAGE void condition(const Sweep *s, Tile *t, ptrdiff_t component, ptrdiff_t slot) {
     vec *tableau = t->tableaux + slot * t->capacity;
     Index *missing = t->missing;
     subtract_loc(s, t, component);
     for (ptrdiff_t v = 0; v < t->vectors; v++) {
         const ptrdiff_t size = group_size(s, t->gaps[v]);
-        vec rate = splat(s->rate[component]), determinant = splat(1), power = {0};
+        vec offset = splat(s->offset[component]), rate = splat(s->rate[component]);
+        vec determinant = splat(1), power = {0};
         for (Index *end = missing + t->gaps[v]; missing < end; missing += size) {
             build_tableau(s, t, component, v, missing, size, tableau);
+            for (ptrdiff_t a = 0; a < size; a++)
+                offset -= tableau_row(tableau, a)[a] * gather(s->noise, missing[a]);
             pivot_tableau(tableau, size, t->pivots, &determinant, &power);
             for (ptrdiff_t a = 0; !s->diagonal && a < size; a++)
                 add_to_columns(t->filled, v, missing[a], -tableau_row(tableau, size)[a]);
@@ -97,13 +101,15 @@ STAGE void condition(const Sweep *s, Tile *t, ptrdiff_t component, ptrdiff_t slo
             rate += tableau[-1];
         }
         const double order = 0.5 * (s->columns - t->gaps[v] + 1);
+        t->distance[v] = offset;
         t->rate[v] = rate;
-        t->level[v] = order * vlog(rate * (0.5 / PI)) - 0.5 * scaled_log(determinant, power);
+        t->linear[v] = s->constant[component] + LN2 + order * vlog(rate * (0.5 / PI)) -
+                       0.5 * scaled_log(determinant, power);
     }
 }
 
 /* Complete the square: fill the gaps with their mean at u = 1 / E[1/u], and add what is left of
-   the expected statistics, which lies in the gaps alone. `share` holds the weights. */
+   the expected statistics, which lies in the gaps alone. */
 STAGE void fill_for_statistics(const Sweep *s, Tile *t, ptrdiff_t component, ptrdiff_t slot,
                                double *plain, double *scatter) {
     const Slot *own = t->slots + slot;
@@ -120,9 +126,11 @@ STAGE void fill_for_statistics(const Sweep *s, Tile *t, ptrdiff_t component, ptr
                 add_to_columns(t->filled, v, missing[a], harmonic * slope[a] - fill[a]);
                 add_to_cells(plain, missing[a], excess);
                 for (ptrdiff_t b = 0; b <= a; b++) {
+                    vec rest = excess * slope[b] - share * tableau_row(tableau, a)[b];
+                    if (b == a) rest -= t->precision[v] * gather(s->noise, missing[a]);
                     Index cell;
                     locate(s, missing[a], missing[b], cell);
-                    add_to_cells(scatter, cell, excess * slope[b] - share * tableau_row(tableau, a)[b]);
+                    add_to_cells(scatter, cell, rest);
                 }
             }
             tableau += triangle(size + 2);
@@ -141,7 +149,8 @@ STAGE void add_means(const Sweep *s, Tile *t, ptrdiff_t component, ptrdiff_t slo
             const vec *fill = tableau_row(tableau, size), *slope = tableau_row(tableau, size + 1);
             for (ptrdiff_t a = 0; a < size; a++) {
                 vec loc = gather(s->loc + component * s->columns, missing[a]);
-                vec part = (loc + (own->mixing[v] * slope[a] - fill[a])) * own->share[v] * t->factor[v];
+                vec mean = loc + (own->mixing[v] * slope[a] - fill[a]);
+                vec part = mean * own->share[v] * t->factor[v];
                 for (int lane = 0; lane < LANES && source[lane] >= 0; lane++)
                     s->result[source[lane] * s->columns + missing[a][lane]] += part[lane];
             }

@@ -50,7 +50,8 @@ INLINE void *take(uintptr_t *next, size_t bytes) {
 INLINE uintptr_t lay_out(const Sweep *s, Tile *t, ptrdiff_t most_gaps, uintptr_t next) {
     const ptrdiff_t d = s->columns, largest = tableaux_size(s, most_gaps);
     t->capacity = largest * TILE_VECTORS;
-    if (t->capacity > TABLEAU_BUDGET) t->capacity = largest > TABLEAU_BUDGET ? largest : TABLEAU_BUDGET;
+    if (t->capacity > TABLEAU_BUDGET) t->capacity = TABLEAU_BUDGET;
+    if (t->capacity < largest) t->capacity = largest;
     t->rows = take(&next, d * sizeof(Column));
     t->residual = take(&next, s->diagonal ? 0 : d * sizeof(Column));
     t->filled = take(&next, most_gaps ? d * sizeof(Column) : 0);

@@ -28,7 +28,8 @@ INLINE void whiten_panel(Whitening *w, ptrdiff_t first, const int height) {
     UNROLLED for (int j = 0; j < height; j++)
         UNROLLED for (int k = 0; k < UNROLL; k++) {
             vec residual = w->rows[first + j][w->v + k] - w->loc[first + j];
-            UNROLLED for (int i = j; i < height; i++) sum[i][k] += row[i * d + first + j] * residual;
+            UNROLLED for (int i = j; i < height; i++)
+                sum[i][k] += row[i * d + first + j] * residual;
             add_coordinate(w, first + j, k, sum[j][k]);
         }
 }
@@ -38,7 +39,8 @@ INLINE void whiten_full(Whitening *w) {
     if (ragged == 1) whiten_panel(w, 0, 1);
     if (ragged == 2) whiten_panel(w, 0, 2);
     if (ragged == 3) whiten_panel(w, 0, 3);
-    for (ptrdiff_t first = ragged; first < w->columns; first += PANEL) whiten_panel(w, first, PANEL);
+    for (ptrdiff_t first = ragged; first < w->columns; first += PANEL)
+        whiten_panel(w, first, PANEL);
 }
 
 INLINE void whiten_diagonal(Whitening *w) {
@@ -47,10 +49,10 @@ INLINE void whiten_diagonal(Whitening *w) {
             add_coordinate(w, j, k, (w->rows[j][w->v + k] - w->loc[j]) * w->matrix[j]);
 }
 
-/* The last step may run past the vectors in use; nothing reads what it finds there. */
+/* Add |e|^2 to `distance` and e . drift to `linear`. The last block may run past the vectors in
+   use; nothing reads what it finds there. */
 STAGE void whiten(const Sweep *s, Tile *t, ptrdiff_t component) {
     const ptrdiff_t d = s->columns, end = t->vectors, diagonal = s->diagonal;
-    const double offset = s->offset[component], constant = s->constant[component] + LN2;
     Whitening w = {.rows = t->has_gaps ? t->filled : t->rows,
                    .loc = t->has_gaps ? t->zeros : s->loc + component * d,
                    .matrix = s->whitening + component * matrix_size(s),
@@ -58,7 +60,7 @@ STAGE void whiten(const Sweep *s, Tile *t, ptrdiff_t component) {
                    .columns = d};
     for (; w.v < end; w.v += UNROLL) {
         UNROLLED for (int k = 0; k < UNROLL; k++)
-            w.square[k] = splat(offset), w.linear[k] = splat(constant);
+            w.square[k] = t->distance[w.v + k], w.linear[k] = t->linear[w.v + k];
         if (diagonal) whiten_diagonal(&w);
         else whiten_full(&w);
         UNROLLED for (int k = 0; k < UNROLL; k++) {
@@ -77,20 +79,25 @@ STAGE void integrate_mixing(const Sweep *s, Tile *t, Slot *slot, ptrdiff_t first
     for (ptrdiff_t v = first; v < end; v++) {
         const Bessel *b = t->bessel + v;
         vec ratio, inverse = b->inverse, log_bessel = log_and_ratio(b, &ratio);
-        slot->share[v] = t->linear[v] - b->x + t->level[v] + log_bessel;
+        slot->share[v] = t->linear[v] - b->x + log_bessel;
         slot->mixing[v] = t->distance[v] * inverse * ratio;
         slot->inverse_mixing[v] = (ratio + twice_order * inverse) * (t->rate[v] * inverse);
     }
 }
 
+/* What `condition` does for rows with gaps. */
+INLINE void start_complete(const Sweep *s, Tile *t, ptrdiff_t component) {
+    const double offset = s->offset[component], rate = s->rate[component];
+    const double order = 0.5 * (s->columns + 1);
+    const double constant = s->constant[component] + LN2 + order * log(rate * (0.5 / PI));
+    for (ptrdiff_t v = 0, end = t->vectors; v < end; v++)
+        t->distance[v] = splat(offset), t->rate[v] = splat(rate), t->linear[v] = splat(constant);
+}
+
 INLINE void score_component(const Sweep *s, Tile *t, ptrdiff_t component, ptrdiff_t slot) {
     const ptrdiff_t vectors = t->vectors;
     if (t->has_gaps) condition(s, t, component, slot);
-    else {
-        const double rate = s->rate[component];
-        const double level = 0.5 * (s->columns + 1) * log(rate / (2 * PI));
-        for (ptrdiff_t v = 0; v < vectors; v++) t->rate[v] = splat(rate), t->level[v] = splat(level);
-    }
+    else start_complete(s, t, component);
     whiten(s, t, component);
     for (ptrdiff_t first = 0, end; first < vectors; first = end) {
         end = t->has_gaps ? first : vectors;

@@ -20,11 +20,11 @@ static int run(const Sweep *s, int lanes) {
     return sweep_baseline(s);
 }
 
-enum { INPUTS = 14, BUFFERS = INPUTS + 2 };
+enum { INPUTS = 15, BUFFERS = INPUTS + 2 };
 
 /* Point `s` at the buffers, which come in the order of its fields, if all have the right size. */
 static int attach(Sweep *s, const Py_buffer *buffers) {
-    const ptrdiff_t d = s->columns, all = s->candidates * s->components, conditioned = s->gaps * all;
+    const ptrdiff_t d = s->columns, all = s->candidates * s->components, gapped = s->gaps * all;
     const struct {
         const double **field;
         ptrdiff_t size;
@@ -32,6 +32,7 @@ static int attach(Sweep *s, const Py_buffer *buffers) {
                         {&s->weights, buffers[1].buf ? s->rows : 0},
                         {&s->centre, d},
                         {&s->scale, d},
+                        {&s->noise, d},
                         {&s->cauchy, d + 1},
                         {&s->bessel, 2 * BESSEL_TERMS},
                         {&s->loc, all * d},
@@ -40,8 +41,8 @@ static int attach(Sweep *s, const Py_buffer *buffers) {
                         {&s->offset, all},
                         {&s->rate, all},
                         {&s->constant, all},
-                        {&s->precision, conditioned * matrix_size(s)},
-                        {&s->pull, conditioned * d}};
+                        {&s->precision, gapped * matrix_size(s)},
+                        {&s->pull, gapped * d}};
     const ptrdiff_t outputs[][2] = {[STATISTICS] = {all * statistics_size(s), 3 * s->candidates},
                                     [MEMBERSHIPS] = {s->rows * s->components, 2 * s->rows},
                                     [MEANS] = {s->rows * d, 0}};
@@ -60,10 +61,10 @@ static PyObject *sweep(PyObject *module, PyObject *args) {
     Sweep s;
     Py_buffer b[BUFFERS];
     int lanes, status = 0;
-    if (!PyArg_ParseTuple(args, "iippnnnnd" "y*z*y*y*y*y*" "y*y*y*y*y*y*y*y*" "w*w*", &lanes, &s.job,
+    if (!PyArg_ParseTuple(args, "iippnnnndy*z*y*y*y*y*y*y*y*y*y*y*y*y*y*w*w*", &lanes, &s.job,
                           &s.diagonal, &s.gaps, &s.rows, &s.columns, &s.candidates, &s.components,
                           &s.log_outlier_rate, b, b + 1, b + 2, b + 3, b + 4, b + 5, b + 6, b + 7,
-                          b + 8, b + 9, b + 10, b + 11, b + 12, b + 13, b + 14, b + 15))
+                          b + 8, b + 9, b + 10, b + 11, b + 12, b + 13, b + 14, b + 15, b + 16))
         return NULL;
     const int valid = lanes <= widest_lanes() && attach(&s, b);
     if (valid) {
@@ -85,12 +86,12 @@ static struct PyModuleDef definition = {PyModuleDef_HEAD_INIT, "_kernel", NULL, 
 PyMODINIT_FUNC PyInit__kernel(void) {
     PyObject *module = PyModule_Create(&definition);
     if (!module) return NULL;
-    PyObject *map = Py_BuildValue("idd", BESSEL_TERMS, BESSEL_SHIFT, BESSEL_SPAN);
-    if (PyModule_AddObjectRef(module, "BESSEL_FORM", map) ||
+    PyObject *form = Py_BuildValue("idd", BESSEL_TERMS, BESSEL_SHIFT, BESSEL_SPAN);
+    if (PyModule_AddObjectRef(module, "BESSEL_FORM", form) ||
         PyModule_AddIntConstant(module, "LANES", widest_lanes()) ||
         PyModule_AddIntMacro(module, STATISTICS) || PyModule_AddIntMacro(module, MEMBERSHIPS) ||
         PyModule_AddIntMacro(module, MEANS))
         Py_CLEAR(module);
-    Py_XDECREF(map);
+    Py_XDECREF(form);
     return module;
 }

@@ -42,7 +42,7 @@ INLINE void add_gram(Tile *t, const Slot *slot, double *gram) {
 
 /* The cross sums of `height` columns from `first` on, and the scatter among them. What the
    rectangles of a `full` matrix will need is left in `weighted` and `residual`. */
-INLINE void add_triangle(const Sums *sums, Tile *t, ptrdiff_t first, const int height, const int full) {
+INLINE void add_triangle(const Sums *sums, Tile *t, ptrdiff_t first, int height, int full) {
     const ptrdiff_t d = sums->columns;
     Column *rows = sums->rows + first, *kept = t->residual + first;
     vec loc[PANEL], plain[PANEL] = {{0}}, weighted[PANEL] = {{0}}, scatter[PANEL][PANEL] = {{{0}}};
@@ -85,7 +85,7 @@ INLINE void add_rectangle(const Sums *sums, const Tile *t, ptrdiff_t first, cons
     }
 }
 
-INLINE void add_panel(const Sums *sums, Tile *t, ptrdiff_t first, const int height, const int full) {
+INLINE void add_panel(const Sums *sums, Tile *t, ptrdiff_t first, int height, int full) {
     add_triangle(sums, t, first, height, full);
     if (full) add_rectangle(sums, t, first, height);
 }

@@ -23,6 +23,7 @@ typedef struct {
     const double *weights;   /* (rows), or NULL for ones */
     const double *centre;    /* (columns) */
     const double *scale;     /* (columns) */
+    const double *noise;     /* (columns): the rounding noise that gaps are spared */
     const double *cauchy;    /* (columns + 1): log peak of the background, by observed cells */
     const double *bessel;    /* (2, BESSEL_TERMS) */
     const double *loc;       /* (candidates, components, columns) */

@@ -10,6 +10,7 @@ enum { TILE_ROWS = 256, TILE_VECTORS = TILE_ROWS / LANES, PANEL = 4 };
 enum { STRIDE = TILE_VECTORS + 1 };
 /* Vectors of tableaux (see gaps.h) that a component may hold, unless one vector needs more. */
 enum { TABLEAU_BUDGET = 4096 };
+enum { AHEAD = 512 }; /* cells; how far ahead of use the rows are fetched */
 
 typedef vec Column[STRIDE];
 typedef int Index[LANES];
@@ -23,7 +24,8 @@ typedef struct {
 typedef struct {
     Column weight, jacobian, background;
     Column log_mixture, entropy, factor; /* factor turns odds into responsibilities */
-    Column distance, linear, rate, level, share, precision, weighted[PANEL];
+    Column distance, linear, rate;            /* of the component being scored */
+    Column share, precision, weighted[PANEL]; /* of the one being summed: r, r w and r w e */
     Bessel bessel[TILE_VECTORS];
     Column *rows, *residual, *filled; /* (columns) */
     Slot *slots;                      /* (components) */
@@ -72,9 +74,10 @@ STAGE ptrdiff_t sort_rows(const Sweep *s, ptrdiff_t *order, ptrdiff_t *ends) {
     return length;
 }
 
-/* Copy up to `available` vectors of rows from `source`, as far as their tableaux fit. */
+/* Standardise up to `available` vectors of rows from `source`, as far as their tableaux fit. */
 INLINE void copy_rows(const Sweep *s, Tile *t, ptrdiff_t available) {
     const ptrdiff_t d = s->columns;
+    const vec lowest = splat(-1e50); /* FAR in units.py */
     ptrdiff_t v = 0, used = 0;
     for (Index *missing = t->missing; v < available && v < TILE_VECTORS; missing += t->gaps[v++]) {
         const ptrdiff_t *source = t->source + v * LANES, gaps = count_gaps(s, source[0]);
@@ -86,9 +89,12 @@ INLINE void copy_rows(const Sweep *s, Tile *t, ptrdiff_t available) {
             cells[lane] = s->values + real_row(row) * d;
             lanes(t->weight + v)[lane] = row < 0 ? 0 : s->weights ? s->weights[row] : 1;
         }
-        for (ptrdiff_t j = 0; j < d; j++)
-            UNROLLED for (int lane = 0; lane < LANES; lane++)
-                lanes(t->rows[j] + v)[lane] = cells[lane][j];
+        for (ptrdiff_t j = 0; j < d; j++) {
+            vec y = {0};
+            UNROLLED for (int lane = 0; lane < LANES; lane++) y[lane] = cells[lane][j];
+            __builtin_prefetch(cells[0] + AHEAD + j * LANES);
+            t->rows[j][v] = larger(lowest, -larger(lowest, (s->centre[j] - y) / s->scale[j]));
+        }
         for (int lane = 0; gaps && lane < LANES; lane++)
             for (ptrdiff_t j = 0, found = 0; found < gaps && j < d; j++) {
                 missing[found][lane] = j;
@@ -101,13 +107,11 @@ INLINE void copy_rows(const Sweep *s, Tile *t, ptrdiff_t available) {
 
 /* Load the next tile in working units, with the density of the background. */
 STAGE void load_tile(const Sweep *s, Tile *t, ptrdiff_t available) {
-    const vec floor = splat(-1e50); /* FAR in units.py */
     copy_rows(s, t, available);
     for (ptrdiff_t v = 0; v < t->vectors; v++) {
         vec norm = splat(1), jacobian = {0};
         for (ptrdiff_t j = 0; j < s->columns; j++) {
-            vec y = (t->rows[j][v] - s->centre[j]) / s->scale[j];
-            t->rows[j][v] = y = larger(floor, -larger(floor, -y));
+            const vec y = t->rows[j][v];
             norm += only(y == y, y * y);
             jacobian += only(y == y, splat(t->log_scale[j]));
         }

@@ -59,10 +59,9 @@ INLINE vec polynomial(const double *c, const int terms, vec x) {
 
 /* For x < 700. Below -300 it gives zero, which keeps slow subnormals out of the sums. */
 INLINE vec vexp(vec x) {
-    static const double taylor[] = {1,         1,          1. / 2,       1. / 6,
-                                    1. / 24,   1. / 120,   1. / 720,     1. / 5040,
+    static const double taylor[] = {1, 1, 1. / 2, 1. / 6, 1. / 24, 1. / 120, 1. / 720, 1. / 5040,
                                     1. / 40320, 1. / 362880, 1. / 3628800, 1. / 39916800};
-    /* Adding 1.5 * 2^52 rounds to an integer, and leaves it in the low bits. */
+    /* Adding 1.5 * 2^52 rounds to an integer, and leaves it, biased, in the low bits. */
     const double rounder = 0x1.8p52 + 1023;
     vec shifted = x * (1 / LN2) + rounder, rest = x - (shifted - rounder) * LN2;
     return only(~(x < -300), polynomial(taylor, 12, rest) * (vec)((bits)shifted << 52));
@@ -80,8 +79,8 @@ INLINE vec centring(vec x, vec *power) { return normaliser(x * 1.414213562373095
 
 /* log(m 2^power) for a centred m, from quotient = (m - 1) / (m + 1). */
 INLINE vec log_from_quotient(vec quotient, vec power) {
-    static const double atanh_series[] = {2,      2. / 3,  2. / 5,  2. / 7,
-                                          2. / 9, 2. / 11, 2. / 13, 2. / 15};
+    static const double atanh_series[] = {
+        2, 2. / 3, 2. / 5, 2. / 7, 2. / 9, 2. / 11, 2. / 13, 2. / 15};
     return power * LN2 + quotient * polynomial(atanh_series, 8, quotient * quotient);
 }
 
