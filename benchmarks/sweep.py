@@ -1,0 +1,82 @@
+"""One sweep beside one iteration of scikit-learn's `BayesianGaussianMixture`.
+
+Both have two threads, so this is wall time and needs a quiet machine. The clusters overlap; the
+sweep skips no work when they do not.
+"""
+
+import math
+import time
+import warnings
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.mixture import BayesianGaussianMixture
+from threadpoolctl import threadpool_limits
+
+from benchmarks.timing import print_table
+from pyro_nig.infer import fitting
+from pyro_nig.infer.rows import Chunk
+from pyro_nig.models.specification import Specification
+
+COMPONENTS, THREADS, REPEATS = 10, 2, 3
+MISSING = 0.15
+#: Rows, by the number of columns.
+SIZES = dict.fromkeys((1, 2, 5, 10, 30), 1_000_000) | {200: 50_000}
+
+
+def overlapping_clusters(rows: int, columns: int, rng: np.random.Generator) -> np.ndarray:
+    centres, drifts = rng.normal(size=(2, COMPONENTS, columns)) / math.sqrt(columns)
+    labels, mixing = rng.integers(COMPONENTS, size=rows), rng.wald(1, 1, (rows, 1))
+    noise = np.sqrt(mixing) * rng.normal(size=(rows, columns))
+    return 2 * centres[labels] + mixing * drifts[labels] + noise
+
+
+def our_sweep(values: np.ndarray, rng: np.random.Generator) -> Callable[[], object]:
+    """The global step, the local step and the ELBO."""
+    specification = Specification(COMPONENTS, covariance_type="full")
+    rows = Chunk(torch.from_numpy(values))
+    state = fitting.initial_state(specification, rows, rng)
+    ascent = fitting.make_ascent(specification, rows, state.units)
+    fit = ascent.evaluate(state.prior, state.posterior)
+    assert fit.active.all()
+    return lambda: float(ascent.evaluate(*ascent.advance(fit, fit.active)).elbo)
+
+
+def peer_iteration(values: np.ndarray) -> Callable[[], object]:
+    """The E and M steps alone: `fit` would add validation and a last E step."""
+    peer = BayesianGaussianMixture(n_components=COMPONENTS, max_iter=2, random_state=0)
+    with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+        peer.fit(values[:10_000])
+    return lambda: peer._m_step(values, peer._e_step(values)[1])
+
+
+def seconds(task: Callable[[], object]) -> float:
+    start = time.perf_counter()
+    task()
+    return time.perf_counter() - start
+
+
+def measure(rows: int, columns: int) -> list[object]:
+    rng = np.random.default_rng(columns)
+    values = overlapping_clusters(rows, columns, rng)
+    holed = np.where(rng.random(values.shape) < MISSING, np.nan, values)
+    tasks = peer_iteration(values), our_sweep(holed, rng), our_sweep(values, rng)
+    peer, gaps, ours = np.min([list(map(seconds, tasks)) for _ in range(REPEATS)], 0)
+    milliseconds = (f"{1e3 * value:,.0f}" for value in (peer, ours))
+    return [f"{rows:,}", columns, *milliseconds, f"{peer / ours:.1f}", f"{gaps / ours:.1f}"]
+
+
+def main() -> None:
+    torch.set_num_threads(THREADS)
+    header = ["rows", "columns", "scikit-learn, ms", "sweep, ms", "times faster"]
+    with threadpool_limits(THREADS):
+        print_table(
+            [*header, f"cost with {MISSING:.0%} missing"],
+            (measure(rows, columns) for columns, rows in SIZES.items()),
+        )
+
+
+if __name__ == "__main__":
+    main()
