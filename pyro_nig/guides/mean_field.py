@@ -8,7 +8,6 @@ import torch
 from pyro.distributions import Categorical, Dirichlet
 from pyro.poutine.enum_messenger import EnumMessenger
 from torch import Tensor
-from torch.nn import Parameter
 
 from pyro_nig.conjugate import blocks, local
 from pyro_nig.conjugate.multivariate import Parameters, Posterior
@@ -22,7 +21,7 @@ from pyro_nig.models.components import Components, draw_components, is_symmetric
 from pyro_nig.models.laws import TINY
 from pyro_nig.models.plug_in import as_distribution
 from pyro_nig.models.sites import Sites, active_handlers, pick
-from pyro_nig.models.stateful import StatefulModule
+from pyro_nig.models.stateful import StatefulModule, under
 
 CONSTANTS = ("width", "units")
 
@@ -117,8 +116,7 @@ class MeanFieldGuide(StatefulModule):
         self._check_model()
         if not pyro.settings.get("module_local_params"):
             self._lease.acquire(self._store_name, adopt=False)
-            if not self._lease.held:
-                self._publish()
+            self._publish()
         return sites
 
     def _fitted_posterior(self) -> Any:
@@ -140,15 +138,17 @@ class MeanFieldGuide(StatefulModule):
             if now.device == then.device and now.equal(then):
                 return posterior
         with torch.no_grad():
-            return self._decode(self._parameters)
+            return self._decode(self._free)
 
     def _trainable_posterior(self) -> Any:
+        if not pyro.settings.get("module_local_params"):
+            for name in self.model._free:  # the guide holds the names in the store
+                pyro.param(self._pyro_get_fullname(f"model.{name}"))
         # Reading a PyroModule's parameter is its `pyro.param` statement.
-        return self._decode({name: getattr(self, name) for name in self._parameters})
+        return self._decode({name: getattr(self, name) for name in self._free})
 
-    def _decode(self, free: Mapping[str, Any]) -> Any:
-        width = self.get_buffer("width").double()
-        return decode({name: value.double() for name, value in free.items()}, width)
+    def _decode(self, free: Mapping[str, Tensor]) -> Any:
+        return decode({name: value.double() for name, value in free.items()}, self._tensor("width"))
 
     def _coordinates(self) -> Tensor:
         return torch.cat([value.detach().flatten() for value in self.parameters(recurse=False)])
@@ -161,33 +161,21 @@ class MeanFieldGuide(StatefulModule):
         self._assign(free, {"width": width, "units": torch.stack([units.centre, units.scale])})
         self._exact = posterior, self._coordinates()
 
-    def _replace_tensors(self, tensors: Mapping[str, Tensor]) -> None:
-        constants = {name: tensors[name].clone() for name in CONSTANTS}
-        free = {name: value for name, value in tensors.items() if name not in CONSTANTS}
-        decode(free, constants["width"])  # fails before anything is lost
+    def _restore(self, tensors: Mapping[str, Tensor]) -> None:
+        constants = {name: tensors[name] for name in CONSTANTS}
+        free = {key: tensors[key] for key in tensors if key not in CONSTANTS and "." not in key}
+        decode(free, constants["width"])  # a state that is incomplete fails before any is lost
+        self.model._restore(under("model.", tensors))
         self._assign(free, constants)
 
-    def _assign(self, free: Mapping[str, Tensor], constants: dict[str, Tensor]) -> None:
-        """Parameters that keep their shape keep their identity, and so their optimiser."""
-        before = dict(self._parameters)
-        self._parameters.clear()
-        for name, value in free.items():
-            parameter = before.get(name)
-            if parameter is None or (parameter.shape, parameter.device) != (
-                value.shape,
-                value.device,
-            ):
-                parameter = Parameter(value.detach().clone())
-            else:
-                parameter.data, parameter.grad = value.detach().clone(), None
-            self._parameters[name] = parameter
-        self._buffers.update(constants)
+    def _assign(self, free: Mapping[str, Tensor], constants: Mapping[str, Tensor]) -> None:
+        super()._assign(free, constants)
         self._exact = None
         if self._lease.held:
             self._publish()
 
     def _check_model(self) -> None:
-        model, units = self.model, self.get_buffer("units").double()
+        model, units = self.model, self._tensor("units")
         if not (
             model._buffers
             and len(self.get_buffer("width")) == model.n_components
@@ -203,13 +191,12 @@ class MeanFieldGuide(StatefulModule):
         """Take up values that were put into the store, as any PyroModule does."""
         if adopt and not self._parameters:
             self._lease.acquire(self._store_name, adopt=True)
-        if (stored := self._lease.changes(self._parameters)) is not None:
-            inner = {name: stored.pop(name) for name in list(stored) if name.startswith("model.")}
-            self.model._replace_tensors({name.partition(".")[2]: inner[name] for name in inner})
-            self._replace_tensors(stored)
+        if (stored := self._lease.changes()) is not None:
+            self._restore(stored)
 
     def _publish(self) -> None:
-        self._lease.publish(self._parameters, dict(self.named_buffers(remove_duplicate=False)))
+        constants = dict(self.named_buffers(remove_duplicate=False))
+        self._lease.publish(dict(self.named_parameters()), constants)
 
     @property
     def _store_name(self) -> str:

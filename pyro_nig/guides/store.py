@@ -14,6 +14,9 @@ from pyro.distributions import constraints
 from torch import Tensor
 from torch.distributions import transform_to, transforms
 
+from pyro_nig.models import empirical
+from pyro_nig.models.stateful import under
+
 KEY = "centre"  # a parameter that every guide has
 
 
@@ -41,6 +44,7 @@ class Lease:
 
     def __init__(self) -> None:
         self.prefix: str | None = None
+        self._published: dict[str, Tensor] = {}
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Lease, ()
@@ -48,45 +52,49 @@ class Lease:
     @property
     def held(self) -> bool:
         """Whether the store has entries under the prefix that are no other guide's."""
-        mark = _mark(self.prefix)
+        mark = self._mark()
         return isinstance(mark, Marked) and mark.owner in (None, self)
 
     def acquire(self, name: str, adopt: bool) -> None:
         """Keep the prefix if possible, or take the first free one; or a loaded one if `adopt`."""
-        if self.held or (self.prefix is not None and _mark(self.prefix) is None):
+        if self.held or (self.prefix is not None and self._mark() is None):
             return
-        for self.prefix in _variants(name):
-            if _mark(self.prefix) is None or (adopt and self.held):
+        for prefix in _variants(name):
+            self.prefix = prefix
+            if self._mark() is None or (adopt and self.held):
                 return
 
-    def changes(self, parameters: Mapping[str, Any]) -> dict[str, Tensor] | None:
-        """The store's parameters and constants, if they are not the guide's own any more."""
+    def changes(self) -> dict[str, Tensor] | None:
+        """The guide's state as the store has it, if that is not what was last published."""
         if not self.held:
             return None
-        stored, mark = self._entries(), _mark(self.prefix)
-        if mark.owner is self and all(parameters.get(key) is stored[key] for key in stored):
+        mark = self._mark()
+        # A load overwrites entries but removes none, so older ones may lie among them.
+        stored = {key: value for key, value in self._entries().items() if self._mark(key) is mark}
+        if mark.owner is self and all(self._published.get(key) is stored[key] for key in stored):
             return None
-        return {**mark.constants, **stored}
+        return {key: value.detach().clone() for key, value in (mark.constants | stored).items()}
 
-    def publish(self, parameters: Mapping[str, Any], constants: dict[str, Tensor]) -> None:
+    def publish(self, parameters: Mapping[str, Tensor], constants: dict[str, Tensor]) -> None:
         store, mark = pyro.get_param_store(), Marked(constants, self)
         for key in self._entries():
             del store[f"{self.prefix}.{key}"]
         named = {f"{self.prefix}.{key}": value for key, value in parameters.items()}
         store.set_state({"params": named, "constraints": dict.fromkeys(named, mark)})
+        self._published = dict(parameters)
 
     def _entries(self) -> dict[str, Tensor]:
-        store = pyro.get_param_store()
+        """Those of the guide and its model, but not of a guide with a longer prefix."""
+        stored = under(f"{self.prefix}.", dict(pyro.get_param_store().named_parameters()))
         return {
-            name.rpartition(".")[2]: value
-            for name, value in store.named_parameters()
-            if name.rpartition(".")[0] == self.prefix
-            and isinstance(store._constraints[name], Marked)
+            key: value
+            for key, value in stored.items()
+            if isinstance(self._mark(key), Marked)
+            and ("." not in key or key.startswith(f"model.{empirical.PREFIX}"))
         }
 
-
-def _mark(prefix: str | None) -> Any:
-    return pyro.get_param_store()._constraints.get(f"{prefix}.{KEY}")
+    def _mark(self, key: str = KEY) -> Any:
+        return pyro.get_param_store()._constraints.get(f"{self.prefix}.{key}")
 
 
 def _variants(name: str) -> Iterator[str]:

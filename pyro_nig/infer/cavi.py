@@ -10,6 +10,7 @@ from torch import Tensor
 from tqdm import tqdm
 
 from pyro_nig import checks
+from pyro_nig.conjugate.learning import Learning
 from pyro_nig.guides import MeanFieldGuide
 from pyro_nig.infer import fitting, paper
 from pyro_nig.infer.ascent import Ascent, Fit
@@ -67,7 +68,8 @@ class CAVI:
             active = active & paper.survivors(fit.statistics)
             if not active.any():
                 raise ValueError(paper.SINGULAR)
-        self._store(State(ascent.units, *ascent.advance(fit, active)))
+        still_learning = ascent.learning if self.model._free else None
+        self._store(State(ascent.units, *ascent.advance(fit, active)), learning=still_learning)
         return loss
 
     @torch.no_grad()
@@ -133,7 +135,8 @@ class CAVI:
         rows, specification = _as_rows(data), self.model._specification
         if (state := self._resume(data)) is None:
             state = fitting.initial_state(specification, rows, _generator(None))
-            self._store(state, _dtype(data))
+            learning = specification.learning(rows.size[1], len(state.units.scale))
+            self._store(state, _dtype(data), learning)
         ascent = fitting.make_ascent(specification, rows, state.units)
         return ascent, ascent.evaluate(state.prior, state.posterior)
 
@@ -149,8 +152,11 @@ class CAVI:
         posterior = self.guide._posterior
         return None if posterior is None else State(self.model._units, self.model._prior, posterior)
 
-    def _store(self, state: State, dtype: torch.dtype | None = None) -> None:
-        self.model._set_state(state.units, state.prior, int(state.posterior.active.sum()), dtype)
+    def _store(
+        self, state: State, dtype: torch.dtype | None = None, learning: Learning | None = None
+    ) -> None:
+        count = int(state.posterior.active.sum())
+        self.model._set_state(state.units, state.prior, count, dtype, learning)
         self.guide._set_posterior(state.posterior)
 
 

@@ -13,6 +13,7 @@ import numpy as np
 import pyro
 import torch
 from pyro.infer import SVI, TraceEnum_ELBO
+from pyro.optim import PyroOptim
 from sklearn.exceptions import ConvergenceWarning
 from tqdm import tqdm
 
@@ -27,19 +28,19 @@ from pyro_nig.infer.rows import Chunk
 from pyro_nig.models import NIGMixtureModel
 from pyro_nig.models.batch import START_ROWS, check_cells
 
-CHECK_EVERY = 10  # steps between exact evaluations of the ELBO
-PATIENCE = 3  # evaluations without a gain, after which the learning rate falls
+BATCH_ROWS = 2048
+PATIENCE = 30  # steps without a gain, after which the learning rate falls
 DECAY, STAGES = 0.4, 5
 NOISE = 0.02  # nats; smaller gains are luck
 
 
 @dataclass(frozen=True)
 class Tuning:
-    """Adam's first learning rate and the size of a step's sample; see ``benchmarks/svi.py``."""
+    """The settings of SVI that ``benchmarks/svi.py`` varies."""
 
-    learning_rate: float = 0.1
-    num_particles: int = 1
-    batch_rows: int = 2048
+    learning_rate: float = 0.05  # Adam's, at the start
+    max_particles: int = 4  # nearly free on few rows, where a step is mostly overhead
+    check_every: int = 10  # steps between exact evaluations of the ELBO
 
 
 class Reading(NamedTuple):
@@ -144,37 +145,38 @@ def ascend(
     pair, rows = new_pair(model), rows if rows.weights is None else rows[rows.weights > 0]
     pair._store(start)
     data = rows.values.detach().double()
-    batch = {"sample_weight": rows.weights, "subsample_size": min(len(data), tuning.batch_rows)}
-    gain = max(NOISE, tol * rows.size[1] * CHECK_EVERY)
+    batch = {"sample_weight": rows.weights, "subsample_size": min(len(data), BATCH_ROWS)}
+    gain = max(NOISE, tol * rows.size[1] * PATIENCE)
     best = Reading(0, 0.0, -pair.evaluate_loss(rows))
     readings, state, stage, stalled = [best], start, 0, 0
-    svi = _new_svi(pair, tuning, stage)
+    particles = min(tuning.max_particles, max(1, BATCH_ROWS // len(data)))
+    svi = _new_svi(pair, tuning.learning_rate, particles)
     with (
         _isolated(),
         tqdm(unit=" steps", delay=BAR_DELAY, leave=False, disable=not progress_bar) as bar,
     ):
         while stage < STAGES and readings[-1].step < max_iter:
             done, seconds, _ = readings[-1]
-            steps, began = min(CHECK_EVERY, max_iter - done), time.process_time()
+            steps, began = min(tuning.check_every, max_iter - done), time.process_time()
             finite = all(math.isfinite(svi.step(data, **batch)) for _ in range(steps))
             seconds += time.process_time() - began
             elbo = float(pair._evaluate(rows)[1].elbo) if finite else -math.inf
             diverged = elbo == -math.inf
             readings.append(Reading(done + steps, seconds, best.elbo if diverged else elbo))
             bar.update(steps)
-            stalled = 0 if elbo > best.elbo + gain else stalled + 1
+            stalled = 0 if elbo > best.elbo + gain else stalled + steps
             if elbo > best.elbo:
                 best, state = readings[-1], replace(start, posterior=pair.guide._posterior)
-            if diverged or stalled == PATIENCE:
+            if diverged or stalled >= PATIENCE:
                 pair._store(state)
                 stage, stalled = stage + 1, 0
-                svi = _new_svi(pair, tuning, stage)
+                svi = _new_svi(pair, tuning.learning_rate * DECAY**stage, particles)
     return Climb(state, readings, stage == STAGES)
 
 
-def _new_svi(pair: CAVI, tuning: Tuning, stage: int) -> SVI:
-    optimiser = pyro.optim.Adam({"lr": tuning.learning_rate * DECAY**stage, "betas": (0.8, 0.95)})
-    loss = TraceEnum_ELBO(tuning.num_particles, max_plate_nesting=1, vectorize_particles=True)
+def _new_svi(pair: CAVI, learning_rate: float, particles: int) -> SVI:
+    optimiser = PyroOptim(torch.optim.Adam, {"lr": learning_rate, "betas": (0.8, 0.95)})
+    loss = TraceEnum_ELBO(particles, max_plate_nesting=1, vectorize_particles=True)
     return SVI(pair.model, pair.guide, optimiser, loss)
 
 

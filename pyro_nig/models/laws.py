@@ -25,7 +25,7 @@ class Law(TorchDistribution):
 
     def expand(self, batch_shape: Any, _instance: Any = None) -> Self:
         expanded = object.__new__(type(self))
-        vars(expanded).update(vars(self), _batch_shape=torch.Size(batch_shape))
+        expanded.__dict__ = {**self.__dict__, "_batch_shape": torch.Size(batch_shape)}
         return expanded
 
     def log_prob(self, value: Tensor) -> Tensor:

@@ -9,9 +9,11 @@ import torch
 from pyro.distributions import Categorical, Dirichlet
 from torch import Tensor
 
+from pyro_nig.conjugate.learning import Learning
 from pyro_nig.conjugate.multivariate import Prior
 from pyro_nig.conjugate.units import Units
 from pyro_nig.conjugate.univariate import UnivariatePrior
+from pyro_nig.models import empirical
 from pyro_nig.models.batch import Batch, working_dtype
 from pyro_nig.models.components import Components, Draw, as_posterior, draw_components, is_symmetric
 from pyro_nig.models.observations import ConditionalRow, Contamination, mixing_law
@@ -28,7 +30,8 @@ class NIGMixtureModel(StatefulModule):
     Its sites, all in the data's units, are ``weights``; in the plate ``components``,
     ``scale_tril`` (``scale`` for diagonal matrices or one column), ``tail``, ``loc`` and
     ``drift``; and in the plate ``rows``, ``assignment``, ``mixing`` and ``obs``. The first data it
-    sees set its working units and default priors, and `CAVI.run` sets them anew.
+    sees set its working units and default priors, which CAVI and SVI then learn. `CAVI.run` sets
+    both anew, and SVI keeps the priors that it leaves.
 
     Parameters
     ----------
@@ -77,7 +80,7 @@ class NIGMixtureModel(StatefulModule):
     @property
     def n_components(self) -> int:
         """The number of components now: `max_components`, until a fit drops some."""
-        return int(self._buffers.get("count", self._specification.max_components))
+        return int(self._tensor("count")) if self._buffers else self._specification.max_components
 
     def forward(
         self,
@@ -104,7 +107,7 @@ class NIGMixtureModel(StatefulModule):
         if self._delegate is not None:
             return self._delegate(batch)
         sites, contamination = self._sites(batch), self._contamination
-        weights, components = self._draw_parameters(sites, sites.sample)
+        weights, components = self._draw_parameters(sites, sites.sample, self._trainable_prior())
         with sites.rows(batch) as (rows, _):
             logits = contamination.log_weights(weights).to(sites.dtype)
             assignment = pyro.sample(sites.name("assignment"), Categorical(logits=logits))
@@ -112,10 +115,7 @@ class NIGMixtureModel(StatefulModule):
             law = ConditionalRow(components, contamination, assignment, mixing)
             return pyro.sample(sites.name("obs"), Presented(law, sites.dtype), obs=rows)
 
-    def _draw_parameters(
-        self, sites: Sites, draw: Draw, prior: Any = None
-    ) -> tuple[Tensor, Components]:
-        prior = prior or self._prior
+    def _draw_parameters(self, sites: Sites, draw: Draw, prior: Any) -> tuple[Tensor, Components]:
         family = as_posterior(prior, self.n_components)
 
         def draw_or_fix(site: str, law: Any) -> Tensor:
@@ -137,8 +137,10 @@ class NIGMixtureModel(StatefulModule):
     def _sites(self, batch: Batch) -> Sites:
         """Start from the batch if this is the first, and check it against the state."""
         if not self._buffers:
-            units, (prior, *_) = self._specification.prepare(*batch.start_sample())
-            self._set_state(units, prior, self.n_components, working_dtype(batch.data))
+            values, weight = batch.start_sample()
+            units, (prior, *_) = self._specification.prepare(values, weight)
+            learning = self._specification.learning(float(weight.sum()), values.shape[1])
+            self._set_state(units, prior, self.n_components, working_dtype(values), learning)
         if batch.data is None:
             return Sites(self._pyro_name, self._units, self._dtype)
         self._check_columns(batch.data)
@@ -156,7 +158,7 @@ class NIGMixtureModel(StatefulModule):
                 "move it with guide.to(device)"
             )
 
-    # The buffers are the only copy of the state, so whatever torch does to them is followed.
+    # The module's tensors are the only copy of the state, so whatever torch does to them holds.
 
     @property
     def _units(self) -> Units:
@@ -164,9 +166,14 @@ class NIGMixtureModel(StatefulModule):
 
     @property
     def _prior(self) -> Any:
+        with torch.no_grad():
+            return self._trainable_prior()
+
+    def _trainable_prior(self) -> Any:
         kind = _prior_class(self._buffers)
         values = ((field.type, self._tensor(f"prior_{field.name}")) for field in fields(kind))
-        return kind(*(value if cast is Tensor else cast(value) for cast, value in values))
+        prior = kind(*(_from_tensor(value, annotation) for annotation, value in values))
+        return empirical.decode(prior, self._free) if self._free else prior
 
     @property
     def _contamination(self) -> Contamination:
@@ -178,28 +185,36 @@ class NIGMixtureModel(StatefulModule):
         """Of the data that the state came from."""
         return torch.float32 if self._buffers.get("single_precision") else torch.float64
 
-    def _tensor(self, name: str) -> Tensor:
-        return self.get_buffer(name).double()
-
     def _set_state(
-        self, units: Units, prior: Any, n_components: int, dtype: torch.dtype | None = None
+        self,
+        units: Units,
+        prior: Any,
+        n_components: int,
+        dtype: torch.dtype | None = None,
+        learning: Learning | None = None,
     ) -> None:
+        """With `learning`, those hyperparameters become parameters for SVI to train."""
         values = {f"prior_{field.name}": getattr(prior, field.name) for field in fields(prior)}
         values.update(units_centre=units.centre, units_scale=units.scale, count=n_components)
         values["single_precision"] = (dtype or self._dtype) == torch.float32
-        self._buffers.clear()
-        for name, value in values.items():
-            self._buffers[name] = torch.as_tensor(value, dtype=torch.float64)
+        self._assign(
+            {} if learning is None else empirical.encode(prior, learning),
+            {name: torch.as_tensor(value, dtype=torch.float64) for name, value in values.items()},
+        )
 
-    def _replace_tensors(self, tensors: Mapping[str, Tensor]) -> None:
+    def _restore(self, tensors: Mapping[str, Tensor]) -> None:
         names = [f"prior_{field.name}" for field in fields(_prior_class(tensors))]
         names += ["units_centre", "units_scale", "count", "single_precision"]
-        chosen = {name: tensors[name].clone() for name in names}
-        preset = "auto" if chosen.get("prior_proper") else "paper"
+        constants = {name: tensors[name] for name in names}
+        preset = "auto" if constants.get("prior_proper") else "paper"
         if preset != self._specification.preset:
             raise ValueError(f"the state is of a model with preset={preset!r}; this one's is not")
-        self._buffers.clear()
-        self._buffers.update(chosen)
+        free = {name: value for name, value in tensors.items() if name.startswith(empirical.PREFIX)}
+        self._assign(free, constants)
+
+
+def _from_tensor(value: Tensor, annotation: Any) -> Any:
+    return value if annotation is Tensor else annotation(value)
 
 
 def _prior_class(tensors: Mapping[str, Any]) -> Any:
