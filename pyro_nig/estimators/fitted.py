@@ -4,7 +4,7 @@ import math
 import os
 from collections.abc import Callable, Iterable
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -16,19 +16,17 @@ from torch import Tensor
 from pyro_nig import checks
 from pyro_nig.conjugate import missing
 from pyro_nig.conjugate.local import Expectations, Memberships
+from pyro_nig.distributions import MixtureOfNIG
 from pyro_nig.estimators.inputs import as_seed, as_source, check_not_empty, like_input
 from pyro_nig.estimators.summary import MixtureSummary, summarise
 from pyro_nig.guides import MeanFieldGuide
 from pyro_nig.infer.cavi import CAVI, Run
 from pyro_nig.infer.fitting import State
 from pyro_nig.infer.point_estimate import PointEstimate
+from pyro_nig.infer.posterior import MixturePosterior
 from pyro_nig.infer.rows import Chunk, Rows
 from pyro_nig.models import NIGMixtureModel
 from pyro_nig.models.plug_in import as_distribution
-
-if TYPE_CHECKING:
-    from pyro_nig.distributions import MixtureOfNIG
-    from pyro_nig.infer.posterior import MixturePosterior
 
 
 class _Views:
@@ -45,7 +43,7 @@ class _Views:
         return PointEstimate(self.state)
 
     @cached_property
-    def distribution(self) -> "MixtureOfNIG":
+    def distribution(self) -> MixtureOfNIG:
         units = self.state.units
         return as_distribution(
             self.point.parameters.transformed(units.centre, units.scale), self.dtype
@@ -56,15 +54,13 @@ class _Views:
         return self.distribution.components.covariance_matrix.cpu().numpy()
 
     @cached_property
-    def posterior(self) -> "MixturePosterior":
-        from pyro_nig.infer.posterior import MixturePosterior
-
+    def posterior(self) -> MixturePosterior:
         return MixturePosterior(self.state, self.dtype)
 
     @cached_property
     def cavi(self) -> CAVI:
         cavi = new_cavi(self.model_options)
-        cavi._store(self.state)
+        cavi._store(self.state, self.dtype)
         return cavi
 
 
@@ -166,12 +162,12 @@ class FittedMixture(DensityMixin, BaseEstimator):
         return self._fitted_views().covariances
 
     @property
-    def distribution_(self) -> "MixtureOfNIG":
+    def distribution_(self) -> MixtureOfNIG:
         """The mixture at the posterior means of its parameters, as a Pyro distribution."""
         return self._fitted_views().distribution
 
     @property
-    def posterior_(self) -> "MixturePosterior":
+    def posterior_(self) -> MixturePosterior:
         """The variational posterior over the parameters."""
         return self._fitted_views().posterior
 

@@ -45,7 +45,9 @@ def as_source(estimator: Any, X: Any, sample_weight: Any = None, *, reset: bool)
     def read() -> Iterator[Tensor]:
         nonlocal first
         row = 0
-        for index, batch in enumerate(batches()):
+        if not isinstance(source := batches(), Iterable):
+            raise ValueError(f"X() must return an iterable of batches; got {type(source).__name__}")
+        for index, batch in enumerate(source):
             try:
                 values = _checked(estimator, _features(batch), first, row)
             except (TypeError, ValueError) as error:
@@ -124,7 +126,7 @@ def _device(chosen: Any, default: torch.device) -> torch.device:
         raise ValueError(f"device={device!r} is not a usable float64 device: {reason}") from None
 
 
-def _batches(X: Any) -> Callable[[], Iterable[Any]] | None:
+def _batches(X: Any) -> Callable[[], Any] | None:
     """How to read `X` in parts, or None if it is best taken whole."""
     if sparse.issparse(X) or is_frame(X) or isinstance(X, str | bytes | Mapping):
         return None

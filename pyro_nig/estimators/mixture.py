@@ -21,6 +21,7 @@ from pyro_nig.infer.options import MAX_ITER, OVERLAP_PENALTY, TOL, Options
 from pyro_nig.infer.progress import Progress
 from pyro_nig.infer.rows import Chunk, Rows
 from pyro_nig.infer.stream import Stream
+from pyro_nig.infer.svi import fit_svi
 from pyro_nig.models import Priors
 
 _MODEL_OPTIONS = ("resolution", "preset", "covariance_type", "skew", "priors", "flat_prior")
@@ -73,7 +74,8 @@ class NIGMixture(FittedMixture):
     init : {"kmeans", "random"}, default="kmeans"
         The starting partition under ``preset="paper"``.
     inference : {"cavi", "svi"}, default="cavi"
-        Closed-form coordinate ascent, or Pyro's SVI as a much slower cross-check.
+        Closed-form coordinate ascent, or Pyro's SVI as a much slower cross-check, which holds all
+        rows in memory.
 
     Attributes
     ----------
@@ -251,7 +253,7 @@ class NIGMixture(FittedMixture):
 
     def _forget(self) -> None:
         for name in ("_stream", "feature_names_in_"):
-            vars(self).pop(name, None)
+            self.__dict__.pop(name, None)
 
     def _load(self, X: Any, sample_weight: Any, needs_cavi: bool) -> Rows:
         self._check_options(needs_cavi)
@@ -264,6 +266,8 @@ class NIGMixture(FittedMixture):
     ) -> tuple[State, Run]:
         seed = inputs.as_seed(self.random_state)
         if checkpoint is not None:
+            if not isinstance(checkpoint, str | os.PathLike):
+                raise ValueError(f"checkpoint must be a path; got {checkpoint!r}")
             # Only an integer says which seed the earlier run must have had.
             chosen = self.random_state if isinstance(self.random_state, Integral) else None
             settings = self._settings() | {"random_state": str(chosen)}
@@ -282,11 +286,10 @@ class NIGMixture(FittedMixture):
         if resolution is not None:
             model_options["resolution"] = resolution
         cavi = new_cavi(model_options)
-        options = self._options(_RUN_OPTIONS) | {"seed": seed, "progress_bar": bool(self.verbose)}
+        options = self._options(_RUN_OPTIONS)
+        options.update(seed=seed, progress_bar=bool(self.verbose))
         if self.inference == "svi":
-            from pyro_nig.infer.svi import fit_svi
-
-            run = fit_svi(cavi, rows, **options)
+            run = fit_svi(cavi, rows if isinstance(rows, Chunk) else rows.gathered(), **options)
         else:
             run = cavi.run(rows, callback=callback, **options)
         state = cavi._state()

@@ -35,13 +35,16 @@ class Journal(Rows):
     """
 
     def __init__(self, rows: Rows, path: Path, options: dict[str, str], seed: int) -> None:
+        if path.is_dir():
+            raise ValueError(f"the checkpoint {path} is a folder; give the path of a file")
         self.rows, self.path = rows, path
         self.names, self.size, self.head = rows.names, rows.size, rows.head
+        self._places: dict[bytes, int] = {}
+        self.seed = seed
         if not path.exists() or not path.stat().st_size:
             header = encode([__version__, seed, list(options.items()), rows.digest()])
             with replacing(path) as stream:
                 stream.write(MAGIC + _framed(_HEADER, header))
-            self.seed, self._places = seed, {}
         else:
             self.seed, self._places = self._resume(options)
 

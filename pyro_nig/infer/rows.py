@@ -108,7 +108,7 @@ class Rows:
         hashed = hashlib.sha256()
         for chunk in self.chunks():
             for tensor in (chunk.values, chunk.weight):
-                hashed.update(tensor.cpu().double().contiguous().numpy())
+                hashed.update(tensor.cpu().double().contiguous().numpy().data)
         return f"{self.head.shape[1]}:{hashed.hexdigest()}"
 
 

@@ -128,7 +128,7 @@ class ShardedRows(Rows):
     """The leader's view of all shards, in the order of their ranks."""
 
     def __init__(self, link: Link, shard: Shard) -> None:
-        self.link, self.shard = link, shard
+        self.link, self.shard, self._last_heard = link, shard, 0.0
         ranks = [link.leader, *link.followers]
         layouts = dict(zip(ranks, (_Layout(*reply) for reply in self._ask("load")), strict=True))
         _check_agreement(layouts)

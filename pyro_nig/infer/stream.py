@@ -71,6 +71,16 @@ class Reservoir:
         """The rows, weighted so that they hold no more evidence than they are."""
         return Chunk(self.rows.values, self.rows.weight.clamp(min=self.threshold) / self.thinning)
 
+    def standing_for(self, weight: float) -> Chunk:
+        """The rows, weighted to stand for a stream of this total `weight`."""
+        shares = self.sample.weight
+        return Chunk(self.rows.values, shares * (weight / shares.sum()))
+
+    def lacks(self, least_rows: int) -> bool:
+        """Whether a fit must wait for more rows, or for a first value in some column."""
+        unseen_column = self.rows.has_gaps and bool(self.rows.values.isnan().all(0).any())
+        return not self.threshold and (max(self.rows.size) < least_rows or unseen_column)
+
 
 @dataclass(frozen=True, eq=False)
 class Anchor:
@@ -85,12 +95,14 @@ class Anchor:
     chance: float
 
     @classmethod
-    def of(cls, state: State, run: Run, sample: Chunk, weight: float) -> Self:
+    def of(cls, state: State, run: Run, sample: Chunk, *stream: Chunk) -> Self:
+        """The anchor from a fit to `sample`, with the statistics of the chunks of `stream`."""
+        weight = sum(part.size[1] for part in stream)
         # Even if the sample had no stray rows, the stream may: they must not enter a component.
         prior = replace(state.prior, outlier_rate=STRAY_ROWS / max(weight, 1.0))
         expectations = state.posterior.expectations(prior)
-        summary, factor = sample.summarise(expectations, state.units), weight / sample.size[1]
-        totals = Summary(summary.statistics.scaled(factor), summary.totals * factor)
+        parts = (part.summarise(expectations, state.units) for part in stream if part.size[0])
+        totals = sum(parts, next(parts))
         density = sample.log_density(expectations, state.units)
         rank = math.ceil(STRANGE_SHARE * len(density))
         floor = float(density.kthvalue(rank).values)
@@ -115,16 +127,20 @@ class Anchor:
         elbo = float(summary.log_normaliser - self.state.posterior.kl(self.state.prior))
         return run.elbo - elbo < 2 * new.n_parameters + CLUSTER_ROWS
 
-    def stepped(self) -> tuple[State, Run]:
-        """The global step from the stream's statistics, and the ELBO from before it."""
-        units, prior, posterior = self.state.units, self.state.prior, self.state.posterior
-        elbo = float(self.totals.log_normaliser - posterior.kl(prior))
-        statistics = self.totals.statistics
-        statistics = statistics[statistics.count.argsort(descending=True, stable=True)]
+    def stepped(self, stand_ins: Chunk) -> tuple[State, Run]:
+        """The global step from the stream's statistics; `stand_ins` estimate its gain in ELBO."""
+        units, prior, statistics = self.state.units, self.state.prior, self.totals.statistics
         if self.totals.outlying:
             prior = replace(prior, outlier_rate=self.expectations.outlier_rate)
-        state = State(units, prior, prior.update(statistics, posterior.active))
-        return state, replace(self.run, elbo=elbo, elbo_trace=[elbo], history=[])
+        statistics = statistics[statistics.count.argsort(descending=True, stable=True)]
+        posterior = prior.update(statistics, self.state.posterior.active)
+        before, after = (
+            stand_ins.summarise(expectations, units).log_normaliser
+            for expectations in (self.expectations, posterior.expectations(prior))
+        )
+        elbo = float(self.totals.log_normaliser + after - before - posterior.kl(prior))
+        run = replace(self.run, elbo=elbo, elbo_trace=[elbo])
+        return State(units, prior, posterior), run
 
 
 @dataclass(frozen=True, eq=False)
@@ -153,7 +169,7 @@ class Stream:
         drawn = Reservoir.of(Chunk(values), rng)
         rows = Chunk(values, drawn.rows.weight * min(each, 1.0))
         reservoir = Reservoir(rows, drawn.priority * each, each)
-        anchor = Anchor.of(state, run, reservoir.sample, weight)
+        anchor = Anchor.of(state, run, reservoir.sample, reservoir.standing_for(weight))
         # Simulated rows are not rounded, so they would hide the rounding of the real ones.
         resolution = ((12 * state.prior.noise).sqrt() * state.units.scale).tolist()
         return cls(seed, reservoir, anchor, 0, weight, weight, resolution=resolution)
@@ -161,17 +177,31 @@ class Stream:
     def absorb(self, batch: Chunk, search: Search, least_rows: int) -> Self:
         """Add `batch`. No search is run until `least_rows` rows have come."""
         rng = np.random.default_rng([self.seed, self.batches])
-        reservoir = Reservoir.of(batch, rng)
+        earlier = self.reservoir or Reservoir.of(batch[:0], rng)
+        reservoir, weight = earlier + Reservoir.of(batch, rng), self.weight + batch.size[1]
+        anchor, excess = None, 0.0
+        if self.anchor is not None:
+            anchor = self.anchor.extended(batch)
+            excess = max(0.0, self.excess + anchor.excess(batch))
         stream = replace(
             self,
-            reservoir=(self.reservoir or Reservoir.of(batch[:0], rng)) + reservoir,
+            reservoir=reservoir,
+            anchor=anchor,
             batches=self.batches + 1,
-            weight=self.weight + batch.size[1],
+            weight=weight,
+            excess=excess,
         )
-        if self.anchor is not None:
-            excess = max(0.0, self.excess + self.anchor.excess(batch))
-            stream = replace(stream, anchor=self.anchor.extended(batch), excess=excess)
-        return stream._searched_if_due(search, least_rows, batch.names)
+        grown = weight >= GROWTH * self.searched_weight
+        alarmed = excess >= CLUSTER_ROWS * reservoir.thinning * 2**self.alarms
+        if not (grown or alarmed) or (anchor is None and reservoir.lacks(least_rows)):
+            return stream
+        sample = replace(reservoir.sample, names=batch.names)
+        state, run = search(sample, self.resolution)
+        # While the reservoir holds the whole stream, nothing is lost with the old statistics.
+        if anchor is None or reservoir.thinning == 1 or not anchor.matches(state, run, sample):
+            anchor = Anchor.of(state, run, sample, earlier.standing_for(self.weight), batch)
+        alarms = 0 if grown else self.alarms + 1
+        return replace(stream, anchor=anchor, searched_weight=weight, excess=0.0, alarms=alarms)
 
     def result(self) -> tuple[State, Run] | None:
         """The fit to every row so far, or None while they are too few."""
@@ -179,21 +209,4 @@ class Stream:
             return None
         if self.searched_weight == self.weight and not self.reservoir.threshold:
             return self.anchor.state, self.anchor.run  # the search has just seen every row
-        return self.anchor.stepped()
-
-    def _searched_if_due(self, search: Search, least_rows: int, names: list[str] | None) -> Self:
-        assert self.reservoir is not None
-        thinning, grown = self.reservoir.thinning, self.weight >= GROWTH * self.searched_weight
-        if not grown and self.excess < CLUSTER_ROWS * thinning * 2**self.alarms:
-            return self
-        sample, anchor = replace(self.reservoir.sample, names=names), self.anchor
-        if anchor is None and not self.reservoir.threshold:
-            unseen_column = sample.has_gaps and sample.values.isnan().all(0).any()
-            if max(sample.size) < least_rows or unseen_column:
-                return self
-        state, run = search(sample, self.resolution)
-        # While the reservoir holds the whole stream, nothing is lost with the old statistics.
-        if anchor is None or thinning == 1 or not anchor.matches(state, run, sample):
-            anchor = Anchor.of(state, run, sample, self.weight)
-        alarms = 0 if grown else self.alarms + 1
-        return replace(self, anchor=anchor, searched_weight=self.weight, excess=0.0, alarms=alarms)
+        return self.anchor.stepped(self.reservoir.standing_for(self.weight))
