@@ -31,12 +31,12 @@ def simulate(count: int) -> np.ndarray:
     """Four NIG clusters, built in batches so that no large temporary is left in the heap."""
     rng = np.random.default_rng(0)
     loc, drift = rng.normal(0, 2.5, (CLUSTERS, COLUMNS)), rng.normal(0, 0.5, (CLUSTERS, COLUMNS))
+    axes = np.eye(COLUMNS) + rng.normal(0, 0.2, (CLUSTERS, COLUMNS, COLUMNS))
     rows = np.empty((count, COLUMNS))
     for part in np.array_split(rows, max(1, count // 10_000)):
         labels, mixing = rng.integers(CLUSTERS, size=len(part)), rng.wald(1, 2, (len(part), 1))
-        part[:] = (
-            loc[labels] + mixing * drift[labels] + np.sqrt(mixing) * rng.normal(size=part.shape)
-        )
+        noise = np.einsum("nij,nj->ni", axes[labels], rng.normal(size=part.shape))
+        part[:] = loc[labels] + mixing * drift[labels] + np.sqrt(mixing) * noise
     return rows
 
 

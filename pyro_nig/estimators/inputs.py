@@ -100,10 +100,7 @@ def all_or_nothing(estimator: Any) -> Iterator[None]:
 
 def _in_memory(estimator: Any, X: Any, sample_weight: Any, reset: bool) -> Chunk:
     values = _checked(estimator, X, reset)
-    weights = _weights(sample_weight, len(values))
-    return Chunk(
-        values, weights if weights is None else weights.to(values.device), _names(estimator)
-    )
+    return Chunk(values, _weights(sample_weight, len(values)), _names(estimator)).to(values.device)
 
 
 def _checked(estimator: Any, X: Any, reset: bool, first_row: int = 0) -> Tensor:

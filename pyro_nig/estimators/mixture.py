@@ -236,6 +236,8 @@ class NIGMixture(FittedMixture):
             stream: Stream | None = getattr(self, "_stream", None)
             fitted = self.__sklearn_is_fitted__()
             batch = inputs.as_rows(self, X, sample_weight, reset=stream is None and not fitted)
+            if fitted:
+                batch = batch.to(self._state.units.scale.device)
             if stream is None:
                 seed = inputs.as_seed(self.random_state)
                 stream = Stream.after(self._state, self._run, seed) if fitted else Stream(seed)

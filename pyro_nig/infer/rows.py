@@ -142,6 +142,10 @@ class Chunk(Rows):
         weights = torch.cat([chunk.weight for chunk in chunks]) if weighted else None
         return cls(torch.cat([chunk.values for chunk in chunks]), weights)
 
+    def to(self, device: torch.device) -> Self:
+        weights = None if self.weights is None else self.weights.to(device)
+        return type(self)(self.values.to(device), weights, self.names)
+
     def copy(self) -> Self:
         return self.join([self])
 

@@ -83,6 +83,15 @@ def test_a_saved_model_carries_on_and_fit_starts_again(tmp_path):
     assert model.fit(rows[:300]).partial_fit(rows[:5]).n_components_ == 1
 
 
+@pytest.mark.parametrize("columns", [1, 2])
+def test_the_papers_preset_streams_too(columns):
+    rows, labels = shuffled(*clusters((240, 160)))
+    rows, model = rows[:, :columns], NIGMixture(2, preset="paper", tol=1e-3, random_state=0)
+    model.fit(rows[:350]).partial_fit(rows[350:])
+    assert adjusted_rand_score(labels, model.predict(rows)) == 1
+    assert_allclose(model.weights_, [0.6, 0.4], atol=0.02)
+
+
 def test_a_bad_batch_loses_nothing():
     frame = pd.DataFrame(shuffled(*clusters((120, 80)))[0], columns=["a", "b"])
     model = new().partial_fit(frame[:180])
