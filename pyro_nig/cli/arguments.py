@@ -89,6 +89,7 @@ def _add_model(parser: argparse.ArgumentParser) -> Any:
     add("--covariance-type", choices=("auto", "full", "diag"), help="the form of scale matrices")
     add("--skew", action=argparse.BooleanOptionalAction, help="(default: chosen from the data)")
     add("--resolution", metavar="STEP", type=float, help="how values were rounded; 0 is not at all")
+    add("--max-iter", metavar="N", type=count, help="the most steps of an ascent (default: 2000)")
     return group
 
 
@@ -96,7 +97,6 @@ def _add_run(group: Any) -> None:
     add = group.add_argument
     add("--overlap-penalty", metavar="X", type=float, help="higher gives fewer, cleaner clusters")
     add("--n-init", metavar="N", type=_integer(1), help="keep the best of N searches")
-    add("--max-iter", metavar="N", type=_integer(1), help="the most sweeps of the last ascent")
     add("--tol", metavar="X", type=float, help="stop below this gain in ELBO a row and sweep")
     add("--device", metavar="NAME", help="a torch device, such as cuda")
 

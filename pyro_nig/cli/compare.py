@@ -26,7 +26,7 @@ def run(arguments: Namespace, warned: list[str]) -> None:
     parts = [str(comparison)]
     if selection.truth is not None:
         report["truth_ari"] = indices = {
-            name: data.rand_index(selection, np.asarray(getattr(comparison, name).labels))
+            name: data.rand_index(selection, getattr(comparison, name).labels)
             for name in ("cavi", "svi")
         }
         scores = ", ".join(f"{name.upper()} {index:.3f}" for name, index in indices.items())
@@ -45,15 +45,14 @@ def run(arguments: Namespace, warned: list[str]) -> None:
 
 
 def _compared(arguments: Namespace, values: np.ndarray) -> Any:
-    import torch
-
     from pyro_nig.infer import compare
     from pyro_nig.models import NIGMixtureModel
 
     with console.errors_in_flags():
         return compare(
-            torch.tensor(values, dtype=torch.float64),
+            values,
             NIGMixtureModel(**given(arguments, MODEL_OPTIONS)),
-            n_components=arguments.n_components,
+            **given(arguments, ("n_components", "max_iter")),
+            progress_bar=console.on_terminal(),
             seed=arguments.seed,
         )

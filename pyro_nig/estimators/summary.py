@@ -204,7 +204,7 @@ def _number_style(mean: np.ndarray, std: np.ndarray) -> str:
     """One format for a column, which resolves three digits of its narrowest cluster."""
     finest = math.floor(math.log10(std.min())) - 2
     largest = math.floor(math.log10(max(np.abs(mean).max(), std.max())))
-    if finest >= -8 and largest < 12:
+    if finest >= -8 and largest < 15:
         return f"z,.{max(0, -finest)}f"
     return f".{min(largest - finest, 15)}e"
 

@@ -149,7 +149,7 @@ class _ClassSearch:
         plain = self._best_form([[rows] for rows in self.rows.classes])
         trials = [plain] if counts is None or max(counts) == 1 else []
         for groups in self._groupings(plain):
-            wanted = counts or [None] * len(groups)
+            wanted: Sequence[int | None] = counts or (None,) * len(groups)
             partition = [self._subgroups(*pair) for pair in zip(groups, wanted, strict=True)]
             if groups is not self.rows.classes or max(map(len, partition)) > 1:
                 trial = self._best_form(partition)
@@ -189,7 +189,8 @@ class _ClassSearch:
 
     def _cluster(self, rows: Chunk, limit: int, count: int | None) -> Tensor:
         """The cluster of each row, found from these rows alone."""
-        rows = Chunk(moves.filled(rows, self.units), rows.weights)
+        # A column that the class never shows is made constant, and so says nothing.
+        rows = Chunk(rows.values.masked_fill(rows.values.isnan().all(0), 0), rows.weights)
         specification = Specification(
             min(limit, checks.MAX_COMPONENTS),
             covariance_type=self.specification.covariance_type,

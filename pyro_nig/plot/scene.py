@@ -1,16 +1,19 @@
 """What the pictures of clusters show: the rows, the ranges and the fitted curves."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
 from numbers import Integral
 from typing import Any
 
 import numpy as np
+import torch
 from sklearn.utils.validation import check_is_fitted
 from torch import Tensor
 
 from pyro_nig.estimators.mixture import NIGMixture
 from pyro_nig.estimators.summary import by_separation, column_names, component_moments
+from pyro_nig.models.plug_in import as_distribution
 
 Column = int | str
 
@@ -43,6 +46,8 @@ class Scene:
         if len(self.names) != model.n_features_in_:
             raise ValueError(f"got {len(self.names)} names for {model.n_features_in_} columns")
         self.moments = component_moments(model)
+        self._units = model._state.units.to("cpu")
+        self._point = model._state.posterior.point().to("cpu")
 
     @cached_property
     def sizes(self) -> np.ndarray:
@@ -100,27 +105,39 @@ class Scene:
         low, high = self.limits(index)
         peaks = self.moments["mean"][:, index] + np.outer(GRID, self.moments["std"][:, index])
         x = np.union1d(np.linspace(low, high, 400), peaks.clip(low, high))
-        components = self.model.distribution_.marginal([index]).components
-        return x, _density(components, x[:, None, None]) * self.moments["weights"]
+        density = self._density([index], x[:, None, None]) / float(self._units.scale[index])
+        return x, density * self.moments["weights"]
 
-    def contours(self, pair: Sequence[int]) -> list[tuple[np.ndarray, np.ndarray]]:
+    def contours(self, pair: list[int]) -> list[tuple[np.ndarray, np.ndarray]]:
         """For each component, a grid ``(m, m, 2)`` and the mass that is denser than each point.
 
         The grid follows the component's own axes, so a thin or tiny cluster is still smooth.
         """
-        components = self.model.distribution_.marginal(list(pair)).components
-        variances, axes = np.linalg.eigh(_correlations(components))
+        variances, axes = np.linalg.eigh(_correlations(self._margin(pair)))
         frames = axes * np.sqrt(variances.clip(1e-12))[:, None, :]
         scores = np.einsum("gij,abj->abgi", frames, np.stack(np.meshgrid(GRID, GRID), -1))
         points = self.moments["mean"][:, pair] + self.moments["std"][:, pair] * scores
         area = np.outer(np.gradient(GRID), np.gradient(GRID)).ravel()
         found = []
-        for cluster, density in enumerate(np.moveaxis(_density(components, points), -1, 0)):
+        for cluster, density in enumerate(np.moveaxis(self._density(pair, points), -1, 0)):
             order = np.argsort(-density, axis=None)
             mass = np.cumsum((density.ravel() * area)[order])
             inside = (mass / mass[-1])[np.argsort(order)].reshape(density.shape)
             found.append((points[:, :, cluster], inside))
         return found
+
+    def _margin(self, columns: list[int]) -> Any:
+        """The components in these columns, in working units, which no scale can overflow."""
+        point = self._point
+        if self.model.covariance_type_ == "full":
+            return as_distribution(point, torch.float64).components.marginal(columns)
+        # Cut first: the dense form of a wide diagonal matrix would not fit in memory.
+        kept = {name: getattr(point, name)[:, columns] for name in ("loc", "drift", "scale_tril")}
+        return as_distribution(replace(point, **kept), torch.float64).components
+
+    def _density(self, columns: list[int], points: np.ndarray) -> np.ndarray:
+        working = self._units[columns].standardise(torch.from_numpy(points))
+        return self._margin(columns).log_prob(working).exp().numpy()
 
     def _position(self, column: Column) -> int:
         if isinstance(column, str) and column in self.names:
@@ -138,11 +155,7 @@ def _as_array(values: Any) -> np.ndarray:
     return np.asarray(values)
 
 
-def _density(components: Any, points: np.ndarray) -> np.ndarray:
-    return _as_array(components.log_prob(components.loc.new_tensor(points)).double().exp())
-
-
 def _correlations(components: Any) -> np.ndarray:
-    covariance = _as_array(components.covariance_matrix).astype(float)
+    covariance = components.covariance_matrix.numpy()
     std = np.sqrt(np.diagonal(covariance, axis1=-2, axis2=-1))
     return covariance / std[:, :, None] / std[:, None, :]

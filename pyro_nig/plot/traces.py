@@ -8,6 +8,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from pyro_nig.estimators.mixture import NIGMixture
+from pyro_nig.infer.comparison import Comparison
 from pyro_nig.plot import style
 from pyro_nig.plot.scene import check_mixture
 
@@ -41,7 +42,7 @@ def plot_history(model: NIGMixture, *, figure: Figure | None = None) -> Figure:
     return figure
 
 
-def plot_comparison(comparison: Any, *, ax: Axes | None = None) -> Figure:
+def plot_comparison(comparison: Comparison, *, ax: Axes | None = None) -> Figure:
     """The ELBO of CAVI and of SVI against time.
 
     Parameters
@@ -53,17 +54,20 @@ def plot_comparison(comparison: Any, *, ax: Axes | None = None) -> Figure:
     """
     ax = style.axes_or_new(ax)
     for index, (name, run) in enumerate((("CAVI", comparison.cavi), ("SVI", comparison.svi))):
+        times, elbos = np.asarray(run.times), np.asarray(run.elbos)
         ax.plot(
-            run.times,
-            run.elbos,
+            times[times > 0],  # a logarithmic axis has no place for the start
+            elbos[times > 0],
             color=style.colour(index),
             marker=style.marker(index),
             markevery=[-1],
             label=f"{name}: {run.elbo:,.1f} in {run.seconds:.3g} s",
         )
-    ax.axhline(comparison.cavi.elbo, color=style.INK, linewidth=0.8, linestyle=":", zorder=0)
+    guide: dict[str, Any] = {"color": style.INK, "linewidth": 0.8, "zorder": 0}
+    ax.axhline(comparison.cavi.elbo, linestyle=":", **guide)
+    ax.axhline(comparison.cavi.elbos[0], linestyle="--", label="shared start", **guide)
     ax.ticklabel_format(axis="y", useOffset=False)
-    ax.set(xscale="log", xlabel="seconds", ylabel="ELBO")
-    ax.legend(frameon=False)
+    ax.set(xscale="log", xlabel="CPU seconds", ylabel="ELBO")
+    ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, frameon=False, fontsize="small")
     style.tidy(ax)
     return style.figure_of(ax)

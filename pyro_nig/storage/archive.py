@@ -39,7 +39,7 @@ def read(path: Path) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     try:
         with zipfile.ZipFile(io.BytesIO(content)) as archive:
             names = archive.namelist()
-            header = json.loads(archive.read(HEADER)) if HEADER in names else None
+            header = json.loads(archive.read(HEADER)) if HEADER in names else {}
             _check_marks(path, header)
             # Reading a member whole verifies its checksum before anything parses it.
             return header, {

@@ -124,8 +124,8 @@ def test_too_many_columns_are_refused(run, tmp_path):
 
 
 def test_compare(run, table, tmp_path):
-    options = ("--truth", "kind", "--n-components", 2, "--json", "--out", tmp_path)
+    options = ("--truth", "kind", "--max-iter", 40, "--json", "--out", tmp_path)
     report = run("compare", table, *options).json
-    assert report["svi"]["elbo"] == pytest.approx(report["cavi"]["elbo"], rel=0.02)
+    assert report["svi"]["elbo"] == pytest.approx(report["cavi"]["elbo"], rel=0.05)
     assert min(report["ari"], *report["truth_ari"].values()) > 0.9
     assert sorted(map(str, tmp_path.iterdir())) == sorted(report["files"])

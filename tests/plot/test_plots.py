@@ -99,6 +99,14 @@ def test_one_column_from_a_tensor(frame, preset, ax):
         plot.plot_scatter(model, X)
 
 
+@pytest.mark.parametrize(("factor", "form"), [(1e200, "full"), (1e-200, "diag")])
+def test_any_scale_and_form_can_be_drawn(frame, ax, factor, form):
+    model = NIGMixture(n_components=2, covariance_type=form, random_state=0).fit(frame * factor)
+    plot.plot_scatter(model, frame * factor, ax=ax)
+    innermost = drawn(ax, ContourSet)[0].get_paths()[0].vertices / factor
+    assert Path(innermost).contains_point(frame[model.labels_ == 0].median().to_numpy()[::2])
+
+
 def test_history_in_a_new_figure_leaves_the_settings_alone(model):
     pyplot.switch_backend("agg")
     settings = dict(matplotlib.rcParams)
@@ -110,11 +118,11 @@ def test_history_in_a_new_figure_leaves_the_settings_alone(model):
 
 
 def test_comparison_draws_both_runs_against_time(ax):
-    cavi = SimpleNamespace(times=[0.1, 0.2], elbos=[-9, -5], elbo=-5, seconds=0.2)
-    svi = SimpleNamespace(times=[1, 20], elbos=[-30, -6], elbo=-6, seconds=20)
+    cavi = SimpleNamespace(times=[0, 0.1, 0.2], elbos=[-40, -9, -5], elbo=-5, seconds=0.2)
+    svi = SimpleNamespace(times=[0, 1, 20], elbos=[-40, -30, -6], elbo=-6, seconds=20)
     plot.plot_comparison(SimpleNamespace(cavi=cavi, svi=svi), ax=ax)
-    assert [list(line.get_xdata()) for line in ax.lines[:2]] == [cavi.times, svi.times]
-    assert ax.get_legend_handles_labels()[1] == ["CAVI: -5.0 in 0.2 s", "SVI: -6.0 in 20 s"]
+    assert [list(line.get_xdata()) for line in ax.lines[:2]] == [[0.1, 0.2], [1, 20]]
+    assert ax.get_legend_handles_labels()[1][:2] == ["CAVI: -5.0 in 0.2 s", "SVI: -6.0 in 20 s"]
 
 
 @pytest.mark.parametrize(
