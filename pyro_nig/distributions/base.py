@@ -9,7 +9,7 @@ from pyro.distributions import TorchDistribution, constraints
 from torch import Tensor
 
 from pyro_nig.distributions.inversion import Axis, Tails, quantile
-from pyro_nig.special.elementwise import convert, is_concrete, result_options, widen
+from pyro_nig.special.elementwise import convert, is_concrete, known_above, result_options, widen
 
 
 def expand_to(value: Tensor, shape: Sequence[int]) -> Tensor:
@@ -18,8 +18,8 @@ def expand_to(value: Tensor, shape: Sequence[int]) -> Tensor:
 
 
 def blank_copy(distribution: Any, batch_shape: Sequence[int], instance: Any) -> Any:
-    """The start of `expand`: a copy with a new batch shape, whose parameters are not checked again."""
-    new = type(distribution).__new__(type(distribution)) if instance is None else instance
+    """The start of `expand`: a copy with a new batch shape, which is not validated again."""
+    new = object.__new__(type(distribution)) if instance is None else instance
     new.__dict__.update(distribution.__dict__)
     new._batch_shape = torch.Size(batch_shape)
     return new
@@ -76,17 +76,16 @@ class ScalarFamily(TorchDistribution):
         result = torch.broadcast_tensors(result, result.new_empty(()).expand(self.batch_shape))[0]
         return result.to(result_options(self._given[0], *inputs)["dtype"]).contiguous()
 
-    def _place(self, value: Tensor | float) -> tuple[Tensor, Tensor, Tensor]:
-        """The value, made harmless outside the support; where it is below; where it is above."""
+    def _point(self, value: Tensor | float) -> Tensor:
         x = widen(value, self._given[0])[0]
         if self._validate_args:
             self._validate_sample(x)
-        below, above = x <= self._lower_end(), x == math.inf
-        return x.masked_fill(below | above, 1.0), below, above
+        return x
 
     def _tails_at(self, value: Tensor | float) -> Tails:
-        x, below, above = self._place(value)
-        lower, upper = self._log_tails(x)
+        x = self._point(value)
+        below, above = x <= self._lower_end(), x == math.inf
+        lower, upper = self._log_tails(x.masked_fill(below | above, 1.0))
         return Tails(
             lower.masked_fill(below, -math.inf).masked_fill(above, 0.0),
             upper.masked_fill(below, 0.0).masked_fill(above, -math.inf),
@@ -94,8 +93,12 @@ class ScalarFamily(TorchDistribution):
 
     def log_prob(self, value: Tensor | float) -> Tensor:
         """The log density."""
-        x, below, above = self._place(value)
-        return self._finish(self._log_density(x).masked_fill(below | above, -math.inf), value)
+        x = self._point(value)
+        if x.is_cpu and known_above(x, self._lower_end()):
+            return self._finish(self._log_density(x), value)
+        outside = (x <= self._lower_end()) | (x == math.inf)
+        log_density = self._log_density(x.masked_fill(outside, 1.0))
+        return self._finish(log_density.masked_fill(outside, -math.inf), value)
 
     def cdf(self, value: Tensor | float) -> Tensor:
         """P(X ≤ value)."""

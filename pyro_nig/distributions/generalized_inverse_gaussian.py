@@ -67,18 +67,25 @@ class GeneralizedInverseGaussian(ScalarFamily):
 
     def _profile(self, x: Tensor) -> Profile:
         p, a, b = self._parameters()
-        return Profile(p, a * x / 2, b / x / 2)
+        most = torch.finfo(x.dtype).max / 8
+        return Profile(p, (a * x / 2).clamp(max=most), (b / x / 2).clamp(max=most))
 
     def _log_density(self, x: Tensor) -> Tensor:
         p, concentration, scale = self._standard()
-        log_ratio = (x / scale).log()
-        kernel = p * log_ratio - 2 * concentration * (log_ratio / 2).sinh().square()
-        return kernel - x.log() - (log_kve(p, concentration) + math.log(2))
+        log_x, root = x.log(), x.sqrt() / scale.sqrt()
+        # (a x + b / x) / 2 − √(ab), as a square that neither cancels nor overflows early.
+        gap = (concentration / 2).sqrt() * (root - root.reciprocal())
+        kernel = p * (log_x - scale.log()) - gap.square()
+        return kernel - log_x - (log_kve(p, concentration) + math.log(2))
+
+    def _outer_tail(self, x: Tensor, is_upper: Tensor) -> tuple[Tensor, Tensor]:
+        """The log probability beyond x, away from the peak, and that less the log density."""
+        log_run = self._profile(x).facing(is_upper).tail().log() + x.log()
+        return self._log_density(x) + log_run, log_run
 
     def _log_tails(self, x: Tensor) -> Tails:
         is_upper = x > self._peak()
-        log_width = self._profile(x).facing(is_upper).tail().log()
-        return Tails.from_one(self._log_density(x) + x.log() + log_width, is_upper)
+        return Tails.from_one(self._outer_tail(x, is_upper)[0], is_upper)
 
     def _axis(self) -> Axis:
         return LOGARITHMIC
@@ -94,9 +101,14 @@ class GeneralizedInverseGaussian(ScalarFamily):
         """Exact draws, with implicit pathwise derivatives."""
         peak = self._peak().detach()
         offset = draw(self._profile(peak), self._extended_shape(torch.Size(sample_shape)))
-        x = peak * offset.exp()
+        x, is_upper = peak * offset.exp(), offset > 0
+
+        def equation(point: Tensor) -> tuple[Tensor, Tensor]:
+            log_tail, log_run = self._outer_tail(point, is_upper)
+            return (-log_tail).where(is_upper, log_tail), log_run
+
         if may_be_differentiated(*self._given):
-            x = attach_derivatives(self, x, offset > 0)
+            x = attach_derivatives(x, equation)
         return self._finish_draws(x)
 
     def _finish_draws(self, x: Tensor) -> Tensor:

@@ -49,6 +49,12 @@ class InverseGaussian(GeneralizedInverseGaussian):
         """Var X."""
         return self.mean * (self.mean / self.concentration) * self.mean
 
+    def _publish(self, shape: Sequence[int]) -> None:
+        super()._publish(shape)
+        self.p, self.a, self.b = (
+            value.to(self.mean.dtype).expand(shape) for value in self._parameters()
+        )
+
     def _parameters(self) -> list[Tensor]:
         mean, concentration = widen(*self._given)
         return [mean.new_full((), -0.5), concentration / mean / mean, concentration]
@@ -57,7 +63,7 @@ class InverseGaussian(GeneralizedInverseGaussian):
         mean, concentration = widen(*self._given)
         gap = (x - mean) / mean
         log_front = (concentration / (2 * math.pi)).log() - 3 * x.log()
-        return (log_front - concentration * gap * (gap / x)) / 2
+        return (log_front - concentration * gap * ((x - mean) / x / mean)) / 2
 
     def rsample(self, sample_shape: Sequence[int] = ()) -> Tensor:
         """Exact draws, with implicit pathwise derivatives."""

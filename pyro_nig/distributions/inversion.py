@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import NamedTuple, Protocol
 
 import torch
@@ -69,11 +70,19 @@ def quantile(family: Invertible, probability: Tensor, parameters: Sequence[Tenso
     with torch.no_grad():
         x = _search(family, tails, use_upper).detach()
     if may_be_differentiated(probability, *parameters):
-        x = attach_derivatives(family, x, use_upper, tails.rising(use_upper))
+        x = attach_derivatives(x, partial(_miss, family, tails.rising(use_upper), use_upper))
     x = x.masked_fill(~inside, math.nan)
     return x.masked_fill(probability == 0, family._lower_end()).masked_fill(
         probability == 1, math.inf
     )
+
+
+def _miss(
+    family: Invertible, target: Tensor, use_upper: Tensor, x: Tensor
+) -> tuple[Tensor, Tensor]:
+    """How far the chosen tail at x is from its target, and the logarithm of dx / d(that)."""
+    level = family._log_tails(x).rising(use_upper)
+    return level - target, -level.abs() - family._log_density(x)
 
 
 def _search(family: Invertible, tails: Tails, use_upper: Tensor) -> Tensor:
@@ -85,10 +94,8 @@ def _search(family: Invertible, tails: Tails, use_upper: Tensor) -> Tensor:
     last = before_last = 2 * (high - low)
     done = torch.zeros_like(v, dtype=torch.bool)
     for _ in range(MOST_STEPS):
-        x = axis.point(v)
-        level = family._log_tails(x).rising(use_upper)
-        miss = level - target
-        step = miss * (-level.abs() - family._log_density(x) - axis.log_stretch(v)).exp()
+        miss, log_run = _miss(family, target, use_upper, axis.point(v))
+        step = miss * (log_run - axis.log_stretch(v)).exp()
         low, high = low.where(miss > 0, v), v.where(miss > 0, high)
         newton = v - step
         accepted = (newton >= low) & (newton <= high) & (2 * step.abs() <= before_last)
@@ -103,19 +110,14 @@ def _search(family: Invertible, tails: Tails, use_upper: Tensor) -> Tensor:
     return axis.point(v)
 
 
-def attach_derivatives(
-    family: Invertible, x: Tensor, use_upper: Tensor, target: Tensor | None = None
-) -> Tensor:
-    """Return `x`, with the derivatives of the point whose tail stays at `target`.
+def attach_derivatives(x: Tensor, equation: Callable[[Tensor], tuple[Tensor, Tensor]]) -> Tensor:
+    """Return `x`, with the derivatives of the point that keeps a rising function f constant.
 
-    Without a target the tail stays where it is, which is implicit reparameterisation (Figurnov,
+    `equation` gives f and log(1 / f′). For a tail this is implicit reparameterisation (Figurnov,
     Mohamed and Mnih, 2018). Two Newton steps of zero length make three derivatives exact.
     """
     for _ in range(2):
-        level = family._log_tails(x).rising(use_upper)
-        miss = level if target is None else level - target
-        log_run = -level.abs() - family._log_density(x)
-        # Between far-apart modes the quantile jumps; a finite slope keeps 0 × slope at 0.
-        run = log_run.clamp(max=math.log(torch.finfo(x.dtype).max) - 1).exp()
-        x = x - (miss - miss.detach()) * run
+        miss, log_run = equation(x)
+        # Where the quantile jumps, as between far-apart modes, 0 × ∞ must leave x as it is.
+        x = x - (miss - miss.detach()).nan_to_num() * log_run.exp().nan_to_num()
     return x

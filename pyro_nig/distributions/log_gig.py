@@ -14,8 +14,8 @@ from pyro_nig.special.elementwise import is_concrete
 
 # exp(s) stays finite up to here.
 _FARTHEST = {torch.float64: 700.0, torch.float32: 85.0}
-# Over 70% of proposals are accepted, so this many all fail with probability under 1e-16.
-_SURE_PROPOSALS = 32
+# At worst about 60% of proposals are accepted, so this many all fail with probability 1e-16.
+_SURE_PROPOSALS = 40
 
 
 class Profile(NamedTuple):
@@ -33,10 +33,15 @@ class Profile(NamedTuple):
         pairs = zip(self, self.mirrored(), strict=True)
         return Profile(*(own.where(upwards, mirrored) for own, mirrored in pairs))
 
-    def drop(self, s: Tensor) -> Tensor:
-        """How far the log density has fallen at s ≥ 0."""
+    def rise(self, s: Tensor) -> Tensor:
+        """The change in the log density at s ≥ 0."""
         growth = s.expm1()
-        return growth * (self.rising - self.falling / (1 + growth)) - self.p * s
+        # Each parameter multiplies a function of s alone, which keeps the backward pass short.
+        change = (self.p * s).addcmul(-self.rising, growth)
+        return change.addcmul(self.falling, growth / (1 + growth))
+
+    def drop(self, s: Tensor) -> Tensor:
+        return -self.rise(s)
 
     def slope(self, s: Tensor) -> Tensor:
         """The derivative of `drop`."""
@@ -50,7 +55,10 @@ class Profile(NamedTuple):
         # The drop is the sum of three positive terms, and each alone bounds s.
         up, down = depth / rising, depth / falling
         s = torch.minimum((up + (2 * up).sqrt()).log1p(), down + (2 * down).sqrt())
-        s = torch.fmin(s, depth / (rising - falling - p).abs()).clamp(max=_FARTHEST[s.dtype])
+        # A slope below the rounding of its terms is not known, and counts as that large.
+        rounding = torch.finfo(s.dtype).eps * (rising + falling)
+        slope = (rising - falling - p).abs() + rounding
+        s = torch.minimum(s, depth / slope).clamp(max=_FARTHEST[s.dtype])
         for _ in range(2):
             s = s - ((fixed.drop(s) - depth) / fixed.slope(s)).clamp(min=0).nan_to_num(0, 0)
         return s
@@ -59,7 +67,7 @@ class Profile(NamedTuple):
         """∫ weight(s) exp(−drop(s)) ds over s > 0, from at or above the mode."""
 
         def integrand(s: Tensor, *profile: Tensor) -> Tensor:
-            density = (-Profile(*profile).drop(s)).exp()
+            density = Profile(*profile).rise(s).exp()
             return density if weight is None else density * weight(s)
 
         return integrate(integrand, self.reach(DEPTH), self)
@@ -86,8 +94,9 @@ class _Side(NamedTuple):
 
 def _propose(rows: Tensor) -> tuple[Tensor, Tensor]:
     """One proposal and its verdict for each column of profile, upper side and lower side."""
-    profile, upper, lower = Profile(*rows[:3]), _Side(*rows[3:5]), _Side(*rows[5:])
-    position, verdict = torch.rand_like(rows[:2])
+    parts = rows.unbind()
+    profile, upper, lower = Profile(*parts[:3]), _Side(*parts[3:5]), _Side(*parts[5:])
+    position, verdict = torch.rand_like(rows[:2]).unbind()
     below, above = lower.flat + lower.decay, upper.flat + upper.decay
     # The envelope's area between the proposal and the end of its side.
     area = (1 - position) * (below + above)
@@ -102,6 +111,13 @@ def _propose(rows: Tensor) -> tuple[Tensor, Tensor]:
 
 def draw(profile: Profile, shape: torch.Size) -> Tensor:
     """Exact draws of s from a profile at its mode, by Devroye's (2014) three-piece envelope."""
+    # Rounding would swamp a spike this narrow. It is normal to every digit, so draw a wider one.
+    narrowest = torch.finfo(profile.rising.dtype).eps ** -1.25
+    widening = (narrowest / (profile.rising + profile.falling)).clamp(max=1).detach()
+    return widening.sqrt() * _reject(Profile(*(widening * value for value in profile)), shape)
+
+
+def _reject(profile: Profile, shape: torch.Size) -> Tensor:
     parts = [*profile, *_Side.of(profile), *_Side.of(profile.mirrored())]
     rows = torch.stack([part.detach().expand(shape) for part in parts]).reshape(len(parts), -1)
     if not is_concrete(rows):

@@ -75,7 +75,7 @@ class MixtureOfNIG(TorchDistribution):
     def log_prob(self, value: Tensor) -> Tensor:
         """The log density."""
         value = convert(value, **result_options(value, self.weights))
-        if self._validate_args:
+        if self._validate_args and value.numel():
             self._validate_sample(value)
         return _log_average(self.weights, self.components.log_prob(value.unsqueeze(self._axis)))
 

@@ -78,6 +78,17 @@ class MultivariateNormalInverseGaussian(TorchDistribution):
         self._publish(batch_shape)
         super().__init__(batch_shape, loc.shape[-1:], validate_args=validate_args)
 
+    @classmethod
+    def infer_shapes(cls, **shapes: Sequence[int] | None) -> tuple[torch.Size, torch.Size]:
+        """The batch shape and the event shape, from the shapes of the arguments."""
+        stand_ins = {
+            name: torch.empty(shape, device="meta")
+            for name, shape in shapes.items()
+            if shape is not None
+        }
+        example = cls(**stand_ins, validate_args=False)
+        return example.batch_shape, example.event_shape
+
     def _publish(self, shape: Sequence[int]) -> None:
         self.loc, self.drift, self.tail, self.scale_tril = (
             expand_to(value, (*shape, *value.shape[value.dim() - rank :]))
@@ -93,7 +104,7 @@ class MultivariateNormalInverseGaussian(TorchDistribution):
         """The log density."""
         options = result_options(value, self.loc)
         value, loc, drift, tail, tril = (convert(v, **options) for v in (value, *self._given))
-        if self._validate_args:
+        if self._validate_args and value.numel():
             self._validate_sample(value)
         infinite = value.isinf().any(-1)
         z = _apply(_solve_lower, tril, value.masked_fill(infinite.unsqueeze(-1), 0.0) - loc)
@@ -214,7 +225,8 @@ def _batch_shape(loc: Tensor, drift: Tensor, tail: Tensor, matrix: Tensor) -> to
     if not event or drift.shape[-1:] != event or matrix.shape[-2:] != event + event:
         shapes = ", ".join(str(tuple(value.shape)) for value in (loc, drift, matrix))
         raise ValueError(
-            f"loc, drift and the scale must have shapes (..., d), (..., d) and (..., d, d); got {shapes}"
+            "loc, drift and the scale must have shapes (..., d), (..., d) and (..., d, d); "
+            f"got {shapes}"
         )
     return torch.broadcast_tensors(loc[..., 0], drift[..., 0], tail, matrix[..., 0, 0])[0].shape
 
@@ -236,7 +248,7 @@ def _column_list(indices: Any, columns: int) -> list[int]:
 
 
 def _apply(operation: Callable[..., Tensor], matrix: Tensor, vectors: Tensor) -> Tensor:
-    """Apply ``operation(matrix, columns)`` to vectors. Broadcasting would copy the matrix for each."""
+    """Apply ``operation(matrix, columns)`` to vectors, without a copy of the matrix for each."""
     rank = max(matrix.dim() - 2, vectors.dim() - 1)
     matrix = matrix[(None,) * (rank + 2 - matrix.dim())]
     vectors = vectors[(None,) * (rank + 1 - vectors.dim())]

@@ -7,7 +7,7 @@ slowly and the second has no large terms to cancel, so all of the work is done i
 
 import math
 from collections.abc import Sequence
-from typing import Any, Self
+from typing import Self
 
 import torch
 from pyro.distributions import constraints
@@ -17,6 +17,7 @@ from pyro_nig.distributions.base import ScalarFamily
 from pyro_nig.distributions.inverse_gaussian import draw_unit_mean
 from pyro_nig.distributions.inversion import Axis, Tails, hyperbolic
 from pyro_nig.distributions.quadrature import DEPTH, integrate
+from pyro_nig.special import recurrence
 from pyro_nig.special.elementwise import in_chunks, is_concrete, result_options, widen
 from pyro_nig.special.low_orders import k1e
 
@@ -41,7 +42,7 @@ class NormalInverseGaussian(ScalarFamily):
     --------
     >>> returns = NormalInverseGaussian(loc=0.0, scale=1.0, tail=1.0, skew=-0.5)
     >>> returns.icdf(torch.tensor([0.01, 0.5]))
-    tensor([-4.1904, -0.3450])
+    tensor([-4.2146, -0.3484])
     """
 
     arg_constraints = {
@@ -97,8 +98,9 @@ class NormalInverseGaussian(ScalarFamily):
         return cls._narrowed(dtype, loc, scale, tail, b, validate_args=validate_args)
 
     @classmethod
-    def _narrowed(cls, dtype: torch.dtype, *parameters: Tensor, **options: Any) -> Self:
-        return cls(*(value.to(dtype) for value in parameters), **options)
+    def _narrowed(cls, dtype: torch.dtype, *parameters: Tensor, validate_args: bool | None) -> Self:
+        loc, scale, tail, skew = (value.to(dtype) for value in parameters)
+        return cls(loc, scale, tail, skew, validate_args)
 
     def to_alpha_beta(self) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """The arguments (alpha, beta, loc, scale) of `from_alpha_beta`."""
@@ -142,7 +144,7 @@ class NormalInverseGaussian(ScalarFamily):
 
     def _log_tails(self, x: Tensor) -> Tails:
         loc, scale, tail, skew = self._parameters()
-        z = (x - loc) / scale
+        z = _standardise(x, loc, scale)
         # This is near the median for every shape, so the tail beyond z is never close to 1.
         is_upper = z > skew / (tail + 0.5)
         log_tail = _log_upper_tail(z.where(is_upper, -z), tail, skew.where(is_upper, -skew))
@@ -170,40 +172,53 @@ def _angle(excess: Tensor) -> Tensor:
     return 2 * (excess / 2).sqrt().asinh()
 
 
+def _standardise(x: Tensor, loc: Tensor, scale: Tensor) -> Tensor:
+    most = torch.finfo(x.dtype).max
+    return ((x - loc) / scale).clamp(-most, most)
+
+
 def _cosh(sinh: Tensor) -> Tensor:
     return torch.hypot(sinh, sinh.new_ones(()))
 
 
 def _excess(z: Tensor, cosh: Tensor, centre: Tensor, cosh_centre: Tensor) -> Tensor:
     """cosh(u − u₀) − 1 from the sinh and cosh of u and of u₀, free of cancellation."""
-    product, cosh_product, gap = z * centre, cosh * cosh_centre, z - centre
-    opposed = product < -1
-    aligned = gap * (gap / (cosh_product + 1 + product).masked_fill(opposed, 1.0))
-    return (cosh_product - 1 - product).where(opposed, aligned)
+    # Reflect u₀ to the side of u, where the identity below has only positive terms.
+    reflected = centre * z.new_ones(()).copysign((z * centre).detach())
+    gap = z - reflected
+    # gap² / (cosh u cosh u₀ + 1 + z reflected), with cosh u divided out against overflow.
+    sech = cosh.reciprocal()
+    aligned = gap * (gap * sech / (cosh_centre + sech).addcmul(z * sech, reflected))
+    return aligned.addcmul(z, reflected - centre)
 
 
 def _log_density(x: Tensor, loc: Tensor, scale: Tensor, tail: Tensor, skew: Tensor) -> Tensor:
-    z, centre = (x - loc) / scale, skew / tail
+    z, centre = _standardise(x, loc, scale), skew / tail
     cosh, cosh_centre = _cosh(z), _cosh(centre)
     alpha = tail * cosh_centre
-    log_front = (alpha / math.pi * k1e(alpha * cosh)).log() - (scale * cosh).log()
+    log_front = (
+        recurrence.log_kve(1.0, alpha * cosh) - cosh.log() + (alpha / (math.pi * scale)).log()
+    )
     return log_front - tail * _excess(z, cosh, centre, cosh_centre)
 
 
 def _log_upper_tail(z: Tensor, tail: Tensor, skew: Tensor) -> Tensor:
     centre = skew / tail
     cosh_centre = _cosh(centre)
-    excess, u = _excess(z, _cosh(z), centre, cosh_centre), z.asinh()
+    exponent = tail * _excess(z, _cosh(z), centre, cosh_centre)
+    # So far out, the integral is lost in the exponent's rounding, and could only overflow.
+    u = z.where(exponent < 1e25, centre).asinh()
     offset = u - centre.asinh()
     with torch.no_grad():
-        # Solve cosh(offset + s) − cosh(offset) = depth for s, in a form that does not cancel.
+        # Solve cosh(offset + s) − cosh(offset) = depth for s, in a form that does not cancel. The
+        # margin on the depth allows for the first factor of the density, which may rise.
         depth, level, start = (DEPTH + 3) / tail, offset.cosh(), offset.abs()
         sinh_end = torch.hypot(start.sinh(), depth.sqrt() * (2 * level + depth).sqrt())
         growth = depth * (1 + (2 * level + depth) / (sinh_end + start.sinh())) / start.exp()
         length = growth.log1p() + (start - offset)
     alpha = tail * cosh_centre
     mass = integrate(_relative_density, length, (u, offset, tail, alpha), width=4)
-    return (alpha / math.pi * mass).log() - tail * excess
+    return (alpha / math.pi * mass).log() - exponent
 
 
 def _relative_density(s: Tensor, u: Tensor, offset: Tensor, tail: Tensor, alpha: Tensor) -> Tensor:

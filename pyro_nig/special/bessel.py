@@ -10,7 +10,7 @@ from pyro_nig.special import debye, recurrence, temme, trapezoid
 from pyro_nig.special.elementwise import (
     Piece,
     in_chunks,
-    is_concrete,
+    known_above,
     may_be_differentiated,
     piecewise,
     result_options,
@@ -38,7 +38,7 @@ def log_bessel_k(order: Tensor | float, x: Tensor | float) -> Tensor:
     Examples
     --------
     >>> log_bessel_k(1000.0, torch.tensor([1e-3, 1e4]))
-    tensor([13505.4297, -9954.4229])
+    tensor([13505.4297, -9954.4238])
     """
     dtype = result_options(order, x)["dtype"]
     return (log_kve(order, x) - widen(order, x)[1]).to(dtype)
@@ -59,17 +59,18 @@ def log_bessel_kve(order: Tensor | float, x: Tensor | float) -> Tensor:
 
 def log_kve(order: Tensor | float, x: Tensor | float) -> Tensor:
     """log K + x in the device's highest precision."""
-    orders, x = widen(order, x)
+    orders, points = widen(order, x)
     shared = float(order) if isinstance(order, int | float) else _shared_order(orders)
-    orders, x = torch.broadcast_tensors(orders, x)
-    if shared is not None and shared % 0.5 == 0:
-        return in_chunks(partial(_at_fixed_order, abs(shared)), x, width=8)
+    fixed = abs(shared) if shared is not None and (2 * shared).is_integer() else None
+    orders, points = torch.broadcast_tensors(orders, points)
+    if known_above(points, 0) and (fixed is not None or known_above(orders, -math.inf)):
+        return _regular(orders, points, fixed)
     finite = orders.abs() < math.inf
-    regular = finite & _is_regular(x)
-    if is_concrete(regular) and regular.all():
-        return _at_any_order(orders, x)
-    inside = _at_any_order(orders.where(regular, 0.0), x.where(regular, 1.0))
-    return inside.where(regular, _limit(x, regular) + orders.abs().where(~finite, 0.0))
+    regular = finite & (points > 0) & (points < math.inf)
+    inside = _regular(orders.where(regular, 0.0), points.where(regular, 1.0), fixed)
+    # −log x has the same limits as log K + x at 0 and ∞, and so has its slope.
+    limit = orders.abs().where(~finite, 0.0) - points.where(~regular, 1.0).log()
+    return inside.where(regular, limit)
 
 
 def _shared_order(orders: Tensor) -> float | None:
@@ -80,28 +81,19 @@ def _shared_order(orders: Tensor) -> float | None:
     return float(least) if least == most else None
 
 
-def _is_regular(x: Tensor) -> Tensor:
-    return (x > 0) & (x < math.inf)
-
-
-def _limit(x: Tensor, regular: Tensor) -> Tensor:
-    """−log x has the same limits at 0 and ∞ as log K + x, and so has its slope."""
-    return -x.where(~regular, 1.0).log()
-
-
-def _at_fixed_order(order: float, x: Tensor) -> Tensor:
-    regular = _is_regular(x)
-    return recurrence.log_kve(order, x.where(regular, 1.0)).where(regular, _limit(x, regular))
-
-
-def _at_any_order(order: Tensor, x: Tensor) -> Tensor:
+def _regular(order: Tensor, x: Tensor, fixed: float | None) -> Tensor:
+    if fixed is not None:
+        moderate = x.dtype == torch.float64 and known_above(x, recurrence.MODERATE)
+        return in_chunks(partial(recurrence.log_kve, fixed, moderate=moderate), x, width=8)
     # K is even in its order. Unlike abs, this reflection keeps the second derivative at 0.
     order = order.where(order >= 0, -order)
-    far = order.square() + x.square() >= debye.RADIUS**2
-    small = x < temme.LIMIT
+    square = order.square() + x.square()
+    near, far, small = square < debye.RADIUS**2, square >= debye.FAR_RADIUS**2, x < temme.LIMIT
+    short_sum = partial(debye.log_kve, terms=debye.FAR_TERMS)
     pieces = [
-        Piece(far, debye.log_kve, (0.0, debye.RADIUS), debye.TERMS),
-        Piece(~far & small, temme.log_kve, (0.0, temme.LIMIT), temme.TERMS),
-        Piece(~far & ~small, trapezoid.log_kve, (0.0, temme.LIMIT), trapezoid.NODES),
+        Piece(near & small, temme.log_kve, (0.0, temme.LIMIT), temme.TERMS),
+        Piece(near & ~small, trapezoid.log_kve, (0.0, temme.LIMIT), trapezoid.NODES),
+        Piece(~near & ~far, debye.log_kve, (0.0, debye.RADIUS), debye.TERMS),
+        Piece(far, short_sum, (0.0, debye.FAR_RADIUS), debye.FAR_TERMS),
     ]
     return piecewise(pieces, order, x)

@@ -7,12 +7,15 @@ import torch
 from numpy.polynomial import Polynomial
 from torch import Tensor
 
-from pyro_nig.special.elementwise import constant
-from pyro_nig.special.polynomials import polynomials, powers
+from pyro_nig.special.elementwise import constant, split
+from pyro_nig.special.polynomials import polynomials
 
 #: From this hypot(order, x) on, `TERMS` terms reach double precision.
 RADIUS = 20.0
 TERMS = 18
+#: The same for a shorter sum.
+FAR_RADIUS = 80.0
+FAR_TERMS = 9
 
 
 def _coefficients() -> Tensor:
@@ -28,21 +31,22 @@ def _coefficients() -> Tensor:
 _COEFFICIENTS = _coefficients()
 
 
-def _log_amplitude(order: Tensor, radius: Tensor) -> Tensor:
+def _log_amplitude(order: Tensor, radius: Tensor, count: int = TERMS) -> Tensor:
     inverse = radius.reciprocal()
-    terms = polynomials(_COEFFICIENTS, (order * inverse).square()) * powers(inverse, TERMS)
-    return (terms.sum(0) * (math.pi / 2 * inverse).sqrt()).log()
+    *terms, total = polynomials(_COEFFICIENTS[:count, :count], (order * inverse).square()).unbind()
+    for term in reversed(terms):
+        total = term.addcmul(total, inverse)
+    return (total * (math.pi / 2 * inverse).sqrt()).log()
 
 
-def log_kve(order: Tensor, x: Tensor) -> Tensor:
+def log_kve(order: Tensor, x: Tensor, terms: int = TERMS) -> Tensor:
     """log K + x, for order ≥ 0."""
     radius = torch.hypot(order, x)
     excess = order * (order / (radius + x))
     # asinh(order / x), arranged so that no quotient overflows as x → 0.
-    small = x < 1
-    low, high = x.where(small, 1.0), x.where(~small, 1.0)
-    peak = ((order + excess + (low - 1)) / high).log1p() - low.log()
-    return order * peak - excess + _log_amplitude(order, radius)
+    small, low, inverse_high, log_x = split(x)
+    peak = ((order + excess + (low - 1)) * inverse_high).log1p() - small * log_x
+    return order * peak - excess + _log_amplitude(order, radius, terms)
 
 
 def ratio(order: Tensor, x: Tensor) -> Tensor:

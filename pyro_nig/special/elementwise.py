@@ -5,6 +5,7 @@ Every formula in `special` and `distributions` is made of plain torch operations
 taken here, and only where the data can be looked at.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from functools import reduce
 from typing import Any, NamedTuple
@@ -47,6 +48,14 @@ def may_be_differentiated(*values: Tensor) -> bool:
     )
 
 
+def known_above(values: Tensor, bound: float) -> bool:
+    """Whether all values are known to be finite and above `bound`, so that edge cases can go."""
+    if not is_concrete(values) or not values.numel():
+        return False
+    least, most = values.detach().aminmax()
+    return bound < least.item() and most.item() < math.inf
+
+
 def result_options(*values: Any) -> dict[str, Any]:
     """The floating dtype and the device of a result computed from tensors, arrays and numbers."""
     # Numbers and lists have no dtype of their own.
@@ -76,6 +85,22 @@ def widen(*values: Any) -> list[Tensor]:
     device = result_options(*values)["device"]
     dtype = torch.float32 if device is not None and device.type == "mps" else torch.float64
     return [convert(value, dtype, device) for value in values]
+
+
+class Split(NamedTuple):
+    """A positive x = low / inverse_high, in factors that are at most 1 and so cannot overflow."""
+
+    small: Tensor  # 1 where x < 1, else 0
+    low: Tensor  # min(x, 1)
+    inverse_high: Tensor  # 1 / max(x, 1)
+    log: Tensor  # log x
+
+
+def split(x: Tensor) -> Split:
+    # On a CPU, `lerp` by 0 or 1 selects exactly, and several times as fast as `where`.
+    x = x.clamp(max=torch.finfo(x.dtype).max)
+    small, one = (x < 1).to(x.dtype), x.new_ones(())
+    return Split(small, one.lerp(x, small), x.lerp(one, small).reciprocal(), x.log())
 
 
 def in_chunks(formula: Callable[..., Tensor], *arguments: Tensor, width: int) -> Tensor:

@@ -1,12 +1,11 @@
 """K₀ and K₁, vectorised and differentiable; torch's own are scalar loops without a gradient."""
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 from torch import Tensor
 
-from pyro_nig.special.elementwise import constant
+from pyro_nig.special.elementwise import Split, constant, split
 from pyro_nig.special.polynomials import polynomials
 
 DEGREE = 9
@@ -52,27 +51,12 @@ def _coefficients() -> Tensor:
 _COEFFICIENTS = _coefficients()
 
 
-class Split(NamedTuple):
-    """An argument x = low / inverse_high, in factors that are at most 1 and so cannot overflow."""
-
-    small: Tensor  # x < 1
-    low: Tensor  # min(x, 1)
-    inverse_high: Tensor  # 1 / max(x, 1)
-    log_low: Tensor
-
-
-def split(x: Tensor) -> Split:
-    small = x < 1
-    low = x.where(small, 1.0)
-    return Split(small, low, x.where(~small, 1.0).reciprocal(), low.log())
-
-
 def scaled_k(orders: slice, x: Split) -> Tensor:
     """min(x, 1)ⁿ max(x, 1)^½ eˣ Kₙ(x) for the chosen n of (0, 1), along a new first axis."""
     values = polynomials(_COEFFICIENTS[orders], x.low.square() * x.inverse_high)
     regular, logarithmic, numerator, denominator = values.unbind(1)
-    series = regular.addcmul(logarithmic, x.log_low) * x.low.exp()
-    return series.where(x.small, numerator / denominator)
+    series = regular.addcmul(logarithmic, x.log * x.small) * x.low.exp()
+    return (numerator / denominator).lerp(series, x.small)
 
 
 def k1e(x: Tensor) -> Tensor:

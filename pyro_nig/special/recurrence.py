@@ -6,8 +6,11 @@ import torch
 from torch import Tensor
 
 from pyro_nig.special import debye
-from pyro_nig.special.low_orders import Split, scaled_k, split
+from pyro_nig.special.elementwise import Split, split
+from pyro_nig.special.low_orders import scaled_k
 
+#: Above this x, a half-integer order cannot overflow in float64 and needs no scaling.
+MODERATE = 1e-6
 _ROOT_HALF_PI = math.sqrt(math.pi / 2)
 
 
@@ -21,7 +24,7 @@ def _climb(order: float, x: Split) -> tuple[Tensor, Tensor]:
         )
     else:
         reached = 1.0
-        lower, upper = scaled_k(slice(0, 2), x)
+        lower, upper = scaled_k(slice(0, 2), x).unbind()
     square = x.low.square()
     for step in range(int(order - reached)):
         growth = 2 * (reached + step)
@@ -30,16 +33,22 @@ def _climb(order: float, x: Split) -> tuple[Tensor, Tensor]:
 
 
 def _unscale(order: float, scaled: Tensor, x: Split) -> Tensor:
-    return (scaled * x.inverse_high.sqrt()).log().sub(x.log_low, alpha=order)
+    return scaled.log().addcmul(x.log, x.small * (0.5 - order) - 0.5)
 
 
-def log_kve(order: float, x: Tensor) -> Tensor:
-    """log K_v(x) + x for an integer or half-integer v ≥ 0."""
+def log_kve(order: float, x: Tensor, moderate: bool = False) -> Tensor:
+    """log K_v(x) + x for an integer or half-integer v ≥ 0.
+
+    `moderate` promises float64 and x > `MODERATE`.
+    """
     if order == 0.5:
         return math.log(_ROOT_HALF_PI) - x.log() / 2
     if order >= debye.RADIUS:
         return debye.log_kve(x.new_full((), order), x)
-    parts = split(x)
+    if moderate and order % 1:
+        parts = Split(x.new_zeros(()), x.new_ones(()), x.reciprocal(), x.log())
+    else:
+        parts = split(x)
     if order <= 1:
         return _unscale(order, scaled_k(slice(int(order), int(order) + 1), parts)[0], parts)
     return _unscale(order, _climb(order, parts)[1], parts)

@@ -12,7 +12,7 @@ from pyro_nig.special.polynomials import polynomials
 
 #: Up to this x, `TERMS` terms reach double precision.
 LIMIT = 1.0
-TERMS = 10
+TERMS = 9
 
 
 def _reciprocal_gamma(count: int) -> Tensor:
@@ -37,7 +37,7 @@ def _sinhc(x: Tensor) -> Tensor:
 
 def _first_pair(fraction: Tensor, log_half: Tensor, square: Tensor) -> tuple[Tensor, Tensor]:
     """K_μ and (x/2) K_{μ+1} for μ = `fraction` in [−½, ½], given log(x/2) and (x/2)²."""
-    even, odd = polynomials(_RECIPROCAL_GAMMA, fraction.square())
+    even, odd = polynomials(_RECIPROCAL_GAMMA, fraction.square()).unbind()
     over_gamma_up, over_gamma_down = even + fraction * odd, even - fraction * odd
     exponent = -fraction * log_half
     f = -(odd * exponent.cosh() + even * log_half * _sinhc(exponent))
@@ -46,8 +46,8 @@ def _first_pair(fraction: Tensor, log_half: Tensor, square: Tensor) -> tuple[Ten
     lower, upper = f, p
     # Temme's f, p and q, each with its factor (x/2)²ᵏ / k! taken in.
     for k in range(1, TERMS):
-        down, up = k - fraction, k + fraction
-        factor = square / (k * down * up)
+        down, up = k - fraction, fraction + k
+        factor = square / (down * up * k)
         f, p, q = (p + q).add(f, alpha=k) * factor, p * up * factor, q * down * factor
         lower, upper = lower + f, upper + p.sub(f, alpha=k)
     return lower, upper
@@ -59,9 +59,9 @@ def log_kve(order: Tensor, x: Tensor) -> Tensor:
     fraction, log_half, square = order - steps, x.log() - math.log(2), x.square() / 4
     # The recurrence runs on (x/2)ᵏ K_{μ+k}, which cannot overflow.
     lower, upper = _first_pair(fraction, log_half, square)
-    scaled = lower.where(steps == 0, upper)
+    scaled = lower.lerp(upper, steps.clamp(max=1))
     most = steps.max() if is_concrete(steps) and steps.numel() else debye.RADIUS
     for k in range(1, int(most)):
         lower, upper = upper, torch.addcmul(square * lower, fraction + k, upper)
-        scaled = upper.where(steps > k, scaled)
+        scaled = scaled.lerp(upper, (steps - k).clamp(0, 1))
     return scaled.log() - steps * log_half + x

@@ -23,4 +23,4 @@ _EXPONENTS = constant(np.stack([_GRID, -2 * np.sinh(_GRID / 2) ** 2], -1) / math
 def log_kve(order: Tensor, x: Tensor) -> Tensor:
     """log K + x, for order ≥ 0 and arguments of one shape."""
     exponents = torch.tensordot(_EXPONENTS.to(x), torch.stack([order, x]), dims=1)
-    return (exponents.exp2().sum(0) * (STEP / 2)).log()
+    return (exponents.exp2_().sum(0) * (STEP / 2)).log()
