@@ -1,7 +1,7 @@
 """Coordinate ascent with the habits of `pyro.infer.SVI`."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -137,6 +137,7 @@ class CAVI:
             state = fitting.initial_state(specification, rows, _generator(None))
             learning = specification.learning(rows.size[1], len(state.units.scale))
             self._store(state, _dtype(data), learning)
+            state = replace(state, prior=self.model._prior)  # as later calls will read it
         ascent = fitting.make_ascent(specification, rows, state.units)
         return ascent, ascent.evaluate(state.prior, state.posterior)
 

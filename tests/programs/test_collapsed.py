@@ -1,0 +1,94 @@
+import numpy as np
+import pyro
+import pyro.distributions as dist
+import pytest
+import torch
+from pyro import poutine
+from pyro.infer import SVI, Predictive, Trace_ELBO
+from pyro.infer.autoguide import AutoNormal, init_to_value
+
+from benchmarks.svi import nuts_draws
+from pyro_nig.infer import MixturePosterior
+from pyro_nig.models import CollapsedMixtureModel
+
+
+def traced(program, values, data):
+    trace = poutine.trace(poutine.condition(program, values)).get_trace(data)
+    trace.compute_log_prob()
+    return trace.nodes
+
+
+def test_density_is_the_full_model_integrated(fitted, form):
+    cavi, data = fitted(form)
+    point, rows = cavi.guide.point_estimate(), data[5:9]
+    states = cavi.model.n_components + (form == "stray")
+    log_mixing = torch.linspace(-14, 9, 1200, dtype=torch.float64)[:, None]
+    local = {"mixing": log_mixing.exp(), "assignment": torch.arange(states)[:, None, None]}
+    full = traced(cavi.model, point | local, rows)
+    joint = sum(full[site]["log_prob"] for site in ("assignment", "mixing", "obs")) + log_mixing
+    expected = joint.logsumexp((0, 1)) + np.log(23 / 1199)
+    collapsed = traced(CollapsedMixtureModel(cavi.model), point, rows)
+    torch.testing.assert_close(collapsed["obs"]["log_prob"], expected, atol=1e-6, rtol=0)
+    assert collapsed["loc"]["log_prob"].equal(full["loc"]["log_prob"])
+
+
+def lkj_scale():
+    scale = pyro.sample("spread", dist.HalfCauchy(10.0).expand([2]).to_event(1))
+    return scale[..., None] * pyro.sample("correlation", dist.LKJCholesky(2))
+
+
+SWAPS = {
+    "none": ("d2", {}),
+    "paper": ("paper", {}),
+    "univariate": ("univariate", {"tail": dist.LogNormal(0.0, 1.0)}),
+    "scalars": ("d2", {"loc": dist.StudentT(3.0, 0.0, 300.0), "scale": dist.HalfCauchy(10.0)}),
+    "skew": ("symmetric", {"drift": dist.Laplace(0.0, 3.0), "tail": torch.tensor(2.0)}),
+    "lkj": ("d2", {"scale_tril": lkj_scale, "weights": dist.Dirichlet(torch.ones(2))}),
+}
+
+
+@pytest.mark.parametrize("swap", SWAPS)
+def test_autoguide_trains_from_the_fit_under_any_priors(fitted, swap):
+    form, priors = SWAPS[swap]
+    cavi, data = fitted(form)
+    model, point = CollapsedMixtureModel(cavi.model, priors), cavi.guide.point_estimate()
+    guide = AutoNormal(model, init_loc_fn=init_to_value(values=point), init_scale=0.01)
+    loss = Trace_ELBO(4, max_plate_nesting=1, vectorize_particles=True)
+    svi = SVI(model, guide, pyro.optim.Adam({"lr": 0.01}), loss)
+    assert np.isfinite([svi.step(data) for _ in range(8)]).all()
+    assert not guide.median()["loc"].equal(point["loc"])
+    torch.testing.assert_close(guide.median()["loc"][:, 0], point["loc"][:, 0], atol=3, rtol=0)
+    nodes = traced(model, {}, data)
+    for site, prior in priors.items():
+        if isinstance(prior, dist.Distribution):
+            expected = prior.log_prob(nodes[site]["value"]).sum()
+            torch.testing.assert_close(nodes[site]["log_prob_sum"], expected)
+
+
+def test_nuts_and_cavi_agree_on_the_means(fitted):
+    cavi, data = fitted("priors")
+    draws = nuts_draws(cavi, data, n_samples=40, max_tree_depth=3, adapt_mass_matrix=False)
+    exact = draws.pop("mean")
+    ours = MixturePosterior.from_guide(cavi.guide).sample(1000)["mean"]
+    assert ((exact.mean(0) - ours.mean(0)).abs() < 2 * ours.std(0)).all()
+    assert (exact.std(0) > 0.2 * ours.std(0)).all()
+
+    rows = Predictive(CollapsedMixtureModel(cavi.model), draws, parallel=True)(n_rows=50)["obs"]
+    assert rows.shape == (40, 50, 2)
+    assert float((rows[..., 0] > 80).double().mean()) == pytest.approx(2 / 3, abs=0.12)
+
+
+@pytest.mark.parametrize(
+    ("priors", "message"),
+    [
+        ({"gamma": dist.Normal(0, 1)}, "a key of priors must be one of"),
+        ({"tail": "lognormal"}, "must be a Pyro distribution"),
+        ({"weights": dist.Dirichlet(torch.ones(3))}, r"shape \(3,\), but the site has \(2,\)"),
+        ({"scale_tril": dist.HalfCauchy(1.0)}, r"event shape \(2, 2\)"),
+        ({"scale": dist.HalfCauchy(1.0), "scale_tril": lkj_scale}, "not for both"),
+    ],
+)
+def test_bad_priors(fitted, priors, message):
+    cavi, data = fitted()
+    with pytest.raises((TypeError, ValueError), match=message):
+        CollapsedMixtureModel(cavi.model, priors)(data)

@@ -1,0 +1,26 @@
+"""The Pyro examples, at a small size."""
+
+from examples import autoencoder, cavi_vs_svi, regression, value_at_risk
+
+
+def test_regression_beats_least_squares():
+    result = regression.main(n_rows=400, n_steps=120)
+    assert result["NIG mixture"] < min(0.05, 0.5 * result["least squares"])
+    assert result["n_components"] == 2
+
+
+def test_autoencoder_learns_and_clusters():
+    result = autoencoder.main(n_digits=2, n_steps=80)
+    assert result["loss"] < 0.6 * result["first_loss"]
+    assert result["ari"] > 0.3
+
+
+def test_value_at_risk_covers_the_truth():
+    result = value_at_risk.main(n_days=400, n_samples=30)
+    assert result["lower"] < result["truth"] < result["upper"] < 2 * result["truth"]
+
+
+def test_comparison_prints_and_draws(tmp_path, capsys):
+    cavi_vs_svi.main(tmp_path / "elbo.png", max_iter=10)
+    assert "adjusted Rand index" in capsys.readouterr().out
+    assert (tmp_path / "elbo.png").read_bytes().startswith(b"\x89PNG")

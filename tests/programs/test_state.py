@@ -1,0 +1,137 @@
+"""Saving and restoring, by every route that Pyro's modules have."""
+
+import io
+import pickle
+from copy import deepcopy
+
+import pyro
+import pytest
+import torch
+from pyro.infer import SVI, Trace_ELBO
+
+from pyro_nig.guides import MeanFieldGuide
+from pyro_nig.guides.coordinates import decode, encode
+from pyro_nig.infer import CAVI, MixturePosterior
+from pyro_nig.infer.svi import new_pair
+from pyro_nig.models.components import is_symmetric
+
+
+def train(cavi, data, steps=2):
+    svi = SVI(cavi.model, cavi.guide, pyro.optim.Adam({"lr": 0.01}), Trace_ELBO())
+    for _ in range(steps):
+        svi.step(data)
+    return pytest.approx(cavi.evaluate_loss(data), abs=1e-7)
+
+
+def test_coordinates_lose_nothing(fitted, form):
+    cavi, data = fitted(form)
+    before, state = cavi.evaluate_loss(data), cavi._state()
+    cavi.guide._set_posterior(decode(*encode(state.posterior, is_symmetric(state.prior))))
+    assert cavi.evaluate_loss(data) == pytest.approx(before, abs=1e-7)
+
+
+def test_state_dict_fills_a_fresh_or_a_different_instance(fitted, form, two_clusters):
+    cavi, data = fitted(form)
+    expected, file = train(cavi, data, steps=1), io.BytesIO()
+    torch.save(cavi.guide.state_dict(), file)
+    fresh, used = new_pair(cavi.model), new_pair(cavi.model)
+    used.guide(two_clusters(data.shape[1], seed=1))
+    for other in (fresh, used):
+        other.guide.load_state_dict(torch.load(io.BytesIO(file.getvalue()), weights_only=True))
+        other.guide(data)
+        assert other.model.n_components == 2
+        assert other.evaluate_loss(data) == expected
+
+
+@pytest.mark.parametrize("searched", [False, True])
+def test_param_store_fills_fresh_instances(new_cavi, two_clusters, tmp_path, searched):
+    sets = [two_clusters(2), two_clusters(1)]
+    pairs = [new_cavi(3), new_cavi(3)]
+    if searched:
+        pairs[0].run(sets[0])
+    expected = [train(pair, data) for pair, data in zip(pairs, sets, strict=True)]
+    pyro.get_param_store().save(tmp_path / "store")
+    pyro.clear_param_store()
+    pyro.get_param_store().load(tmp_path / "store")
+    assert [new_cavi(3).evaluate_loss(data) for data in sets] == expected
+
+
+def test_loading_the_store_takes_a_running_guide_back(new_cavi, two_clusters, tmp_path):
+    cavi, data = new_cavi(3), two_clusters()
+    cavi.run(data)
+    expected = train(cavi, data)
+    pyro.get_param_store().save(tmp_path / "store")
+    pyro.clear_param_store()
+    other = new_cavi(4)
+    train(other, data + 5)
+    pyro.get_param_store().load(tmp_path / "store")
+    assert other.evaluate_loss(data) == expected
+
+
+def test_the_store_follows_cavi_and_the_guide_follows_the_store(new_cavi, two_clusters):
+    cavi, data = new_cavi(4), two_clusters()
+    train(cavi, data)
+    best = cavi.run(data).elbo
+    assert pyro.param("mixture.centre").shape == (2, 2)
+    pyro.get_param_store()["mixture.centre"] = pyro.param("mixture.centre").detach() + 1
+    assert cavi.evaluate_loss(data) > 10 - best
+
+
+@pytest.mark.parametrize("copy", [deepcopy, lambda cavi: pickle.loads(pickle.dumps(cavi))])
+def test_copies_are_equal_and_independent(new_cavi, two_clusters, copy):
+    cavi, data = new_cavi(3), two_clusters()
+    expected = train(cavi, data)
+    twin = copy(cavi)
+    assert twin.evaluate_loss(data) == expected
+    train(twin, data)
+    assert twin.evaluate_loss(data) != expected
+    assert cavi.evaluate_loss(data) == expected
+
+
+def test_default_names_share_nothing(new_cavi, two_clusters):
+    first, second, data = new_cavi(3), new_cavi(3), two_clusters()
+    expected = train(first, data)
+    train(second, data + 1000)
+    assert first.evaluate_loss(data) == expected
+    assert second.guide.distribution.mean.min() > 900
+
+
+def test_module_local_parameters_train_with_a_torch_optimiser(new_cavi, two_clusters):
+    with pyro.settings.context(module_local_params=True):
+        cavi, data = new_cavi(2), two_clusters()
+        loss = Trace_ELBO()(cavi.model, cavi.guide)
+        loss(data)
+        before, optimiser = cavi.evaluate_loss(data), torch.optim.Adam(loss.parameters(), 0.02)
+        for _ in range(10):
+            optimiser.zero_grad()
+            loss(data).backward()
+            optimiser.step()
+        assert cavi.evaluate_loss(data) < before
+    assert not pyro.get_param_store()
+
+
+def test_switched_off_components_have_no_sites(new_cavi, two_clusters):
+    cavi, data = new_cavi(3), two_clusters()
+    cavi.step(data)
+    state = cavi._state()
+    state.posterior.concentration[1] = 0
+    cavi._store(state)
+    estimate = Trace_ELBO(300, 1, vectorize_particles=True).loss(cavi.model, cavi.guide, data)
+    assert estimate == pytest.approx(cavi.evaluate_loss(data), rel=0.02)
+    assert MixturePosterior.from_guide(cavi.guide).sample(1)["tail"].shape == (1, 2)
+
+
+def test_a_wrong_state_is_refused_and_nothing_is_lost(fitted):
+    cavi, data = fitted()
+    before, state = cavi.evaluate_loss(data), cavi.guide.state_dict()
+    del state["log_dof"]
+    with pytest.raises(ValueError, match="lacks 'log_dof'"):
+        cavi.guide.load_state_dict(state)
+    with pytest.raises(ValueError, match="preset='paper'"):
+        cavi.guide.load_state_dict(fitted("paper")[0].guide.state_dict())
+    assert cavi.evaluate_loss(data) == before
+
+    CAVI(cavi.model, MeanFieldGuide(cavi.model)).run(data + 1)
+    with pytest.raises(ValueError, match="refitted or loaded without this guide"):
+        cavi.guide(data)
+    assert cavi.run(data).n_components == 2
