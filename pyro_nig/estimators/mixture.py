@@ -1,7 +1,6 @@
 """The scikit-learn estimator of NIG mixtures."""
 
 import os
-from collections.abc import Callable
 from numbers import Integral
 from pathlib import Path
 from typing import Any, Self
@@ -13,13 +12,13 @@ from torch import Tensor
 from pyro_nig import checks
 from pyro_nig.estimators import inputs
 from pyro_nig.estimators.fitted import FittedMixture, new_cavi
-from pyro_nig.infer import sharded
 from pyro_nig.infer.cavi import Run
 from pyro_nig.infer.checkpoint import Journal
 from pyro_nig.infer.fitting import State
+from pyro_nig.infer.link import Link
 from pyro_nig.infer.options import MAX_ITER, OVERLAP_PENALTY, TOL, Options
-from pyro_nig.infer.progress import Progress
 from pyro_nig.infer.rows import Chunk, Rows
+from pyro_nig.infer.sharded import Shard, cooperate
 from pyro_nig.infer.stream import Stream
 from pyro_nig.infer.svi import fit_svi
 from pyro_nig.models import Priors
@@ -190,26 +189,14 @@ class NIGMixture(FittedMixture):
             the same model, and the `labels_` of its own rows.
         """
         with inputs.all_or_nothing(self):
-            self._forget()
+            for name in ("_stream", "feature_names_in_"):
+                self.__dict__.pop(name, None)
             if distributed is False or distributed is None:
-                rows = self._load(X, sample_weight, checkpoint is not None)
+                rows = self._load(X, sample_weight, needs_cavi=checkpoint is not None)
                 inputs.check_not_empty(rows.size[0])
-                state, run, head = *self._solve(rows, checkpoint), rows.head
+                self._adopt(*self._solve(rows, checkpoint), rows.head.dtype)
             else:
-                shard = sharded.Shard(lambda: self._load(X, sample_weight, True), self._settings())
-                state, run, head, names = sharded.cooperate(
-                    sharded.Link(distributed),
-                    shard,
-                    lambda whole: (
-                        *self._solve(whole, checkpoint, whole.keep_alive),
-                        whole.head,
-                        whole.names,
-                    ),
-                )
-                rows = shard.rows
-                if names is not None:  # an empty shard has none of its own
-                    self.feature_names_in_ = np.array(names, dtype=object)
-            self._adopt(state, run, head.dtype)
+                rows = self._fit_shards(Link(distributed), X, sample_weight, checkpoint)
             self._label(rows)
         return self
 
@@ -253,9 +240,16 @@ class NIGMixture(FittedMixture):
                 self._label(batch)
         return self
 
-    def _forget(self) -> None:
-        for name in ("_stream", "feature_names_in_"):
-            self.__dict__.pop(name, None)
+    def _fit_shards(self, link: Link, X: Any, sample_weight: Any, checkpoint: Any) -> Rows:
+        """Adopt the fit to every rank's rows, and return this rank's."""
+        shard = Shard(lambda: self._load(X, sample_weight, needs_cavi=True), self._settings())
+        state, run, head, names = cooperate(
+            link, shard, lambda whole: (*self._solve(whole, checkpoint), whole.head, whole.names)
+        )
+        if names is not None:  # an empty shard has none of its own
+            self.feature_names_in_ = np.array(names, dtype=object)
+        self._adopt(state, run, head.dtype)
+        return shard.rows
 
     def _load(self, X: Any, sample_weight: Any, needs_cavi: bool) -> Rows:
         self._check_options(needs_cavi)
@@ -263,9 +257,7 @@ class NIGMixture(FittedMixture):
         inputs.warn_of_low_weights(rows)
         return rows
 
-    def _solve(
-        self, rows: Rows, checkpoint: Any, callback: Callable[[Progress], object] | None = None
-    ) -> tuple[State, Run]:
+    def _solve(self, rows: Rows, checkpoint: Any) -> tuple[State, Run]:
         seed = inputs.as_seed(self.random_state)
         if checkpoint is not None:
             if not isinstance(checkpoint, str | os.PathLike):
@@ -275,14 +267,10 @@ class NIGMixture(FittedMixture):
             settings = self._settings() | {"random_state": str(chosen)}
             rows = Journal(rows, Path(checkpoint), settings, seed)
             seed = rows.seed
-        return self._run_inference(rows, seed, callback)
+        return self._run_inference(rows, seed)
 
     def _run_inference(
-        self,
-        rows: Rows,
-        seed: int,
-        callback: Callable[[Progress], object] | None = None,
-        resolution: list[float] | None = None,
+        self, rows: Rows, seed: int, resolution: list[float] | None = None
     ) -> tuple[State, Run]:
         model_options = self._model_options()
         if resolution is not None:
@@ -293,7 +281,7 @@ class NIGMixture(FittedMixture):
         if self.inference == "svi":
             run = fit_svi(cavi, rows if isinstance(rows, Chunk) else rows.gathered(), **options)
         else:
-            run = cavi.run(rows, callback=callback, **options)
+            run = cavi.run(rows, **options)
         state = cavi._state()
         assert state is not None
         return state, run

@@ -4,84 +4,21 @@ The first rank alone runs the search, and the others answer its questions about 
 decision is taken twice, so ranks on different hardware cannot drift apart.
 """
 
-import time
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-import torch.distributed as dist
 from torch import Tensor
 
 from pyro_nig.conjugate.local import Expectations
 from pyro_nig.conjugate.statistics import Summary
 from pyro_nig.conjugate.units import Units
-from pyro_nig.infer.messages import decode, encode
+from pyro_nig.infer.link import Link
 from pyro_nig.infer.rows import Chunk, Rows
 
-HEARTBEAT = 1.0  # seconds of silence after which the leader says that it is still at work
 _CPU = torch.device("cpu")
 _FAULTS = {"ValueError": ValueError, "TypeError": TypeError}
-
-
-class Link:
-    """Messages between the leader of a process group and its other ranks."""
-
-    def __init__(self, group: Any) -> None:
-        if not (dist.is_available() and dist.is_initialized()):
-            raise ValueError(
-                "a distributed fit needs a process group: launch with torchrun, and call "
-                "torch.distributed.init_process_group first"
-            )
-        if not (group is True or isinstance(group, dist.ProcessGroup)):
-            raise ValueError(
-                f"distributed must be a bool or a process group with this rank in it; got {group!r}"
-            )
-        self.group = dist.group.WORLD if group is True else group
-        self.leader, *self.followers = dist.get_process_group_ranks(self.group)
-        self.rank = dist.get_rank()
-        self.wire = torch.device("cuda") if dist.get_backend(self.group) == "nccl" else _CPU
-        #: False after an exchange broke off, when any further one would hang.
-        self.usable = True
-
-    def announce(self, value: Any) -> None:
-        with self._exchange():
-            for part in self._packed(value):
-                dist.broadcast(part, self.leader, self.group)
-
-    def listen(self, device: torch.device) -> Any:
-        return self._unpacked(lambda part: dist.broadcast(part, self.leader, self.group), device)
-
-    def reply(self, value: Any) -> None:
-        with self._exchange():
-            for part in self._packed(value):
-                dist.send(part, self.leader, self.group)
-
-    def reply_of(self, rank: int, device: torch.device) -> Any:
-        return self._unpacked(lambda part: dist.recv(part, rank, self.group), device)
-
-    def _packed(self, value: Any) -> tuple[Tensor, Tensor]:
-        message = torch.frombuffer(bytearray(encode(value)), dtype=torch.uint8)
-        return torch.tensor([len(message)], device=self.wire), message.to(self.wire)
-
-    def _unpacked(self, receive: Callable[[Tensor], object], device: torch.device) -> Any:
-        with self._exchange():
-            receive(length := torch.zeros(1, dtype=torch.int64, device=self.wire))
-            receive(message := torch.empty(int(length), dtype=torch.uint8, device=self.wire))
-        return decode(message.cpu().numpy().tobytes(), device)
-
-    @contextmanager
-    def _exchange(self) -> Iterator[None]:
-        self.usable = False
-        try:
-            yield
-        except RuntimeError as error:
-            raise RuntimeError(
-                f"rank {self.rank} lost contact with the others: a rank has died, or was silent "
-                f"for longer than the process group's timeout ({error})"
-            ) from error
-        self.usable = True
 
 
 class _Layout(NamedTuple):
@@ -102,7 +39,7 @@ class Shard:
         self.device = _CPU
         self.error: Exception | None = None
 
-    def answer(self, rank: int, method: str, arguments: list[Any]) -> tuple[Any, Any]:
+    def answer(self, rank: int, method: str, arguments: Sequence[Any]) -> tuple[Any, Any]:
         """A description of the fault or None, and the result."""
         try:
             return None, self._result(rank, method, arguments)
@@ -110,7 +47,7 @@ class Shard:
             self.error = error
             return _described(error, rank), None
 
-    def _result(self, rank: int, method: str, arguments: list[Any]) -> Any:
+    def _result(self, rank: int, method: str, arguments: Sequence[Any]) -> Any:
         if method == "load":
             self.rows = rows = self.load()
             head = rows.head if rows.size[0] else None
@@ -128,7 +65,7 @@ class ShardedRows(Rows):
     """The leader's view of all shards, in the order of their ranks."""
 
     def __init__(self, link: Link, shard: Shard) -> None:
-        self.link, self.shard, self._last_heard = link, shard, 0.0
+        self.link, self.shard = link, shard
         ranks = [link.leader, *link.followers]
         layouts = dict(zip(ranks, (_Layout(*reply) for reply in self._ask("load")), strict=True))
         _check_agreement(layouts)
@@ -160,18 +97,11 @@ class ShardedRows(Rows):
     def digest(self) -> str:
         return " ".join(self._ask("digest"))
 
-    def keep_alive(self, _: object = None) -> None:
-        """Stop the other ranks from timing out while the leader searches on a sample."""
-        if time.monotonic() - self._last_heard > HEARTBEAT:
-            self.link.announce(["wait", []])
-            self._last_heard = time.monotonic()
-
     def _ask(self, method: str, *arguments: Any) -> list[Any]:
         link, shard = self.link, self.shard
-        link.announce([method, arguments])
-        answers = [shard.answer(link.rank, method, list(arguments))]
-        answers += [link.reply_of(rank, shard.device) for rank in link.followers]
-        self._last_heard = time.monotonic()
+        answers = link.poll(
+            [method, arguments], lambda: shard.answer(link.rank, method, arguments), shard.device
+        )
         for fault, _ in answers:
             if fault is not None:
                 raise _Relayed(fault)
@@ -188,8 +118,7 @@ def cooperate(link: Link, shard: Shard, lead: Callable[[ShardedRows], Any]) -> A
         ending = _lead(link, shard, lead)
     else:
         while (ending := link.listen(shard.device))[0] not in ("done", "failed"):
-            if ending[0] != "wait":
-                link.reply(shard.answer(link.rank, *ending))
+            link.reply(shard.answer(link.rank, *ending))
     status, content = ending
     if status == "failed":
         kind, message = content
@@ -199,11 +128,12 @@ def cooperate(link: Link, shard: Shard, lead: Callable[[ShardedRows], Any]) -> A
 
 def _lead(link: Link, shard: Shard, lead: Callable[[ShardedRows], Any]) -> tuple[str, Any]:
     try:
-        ending = "done", lead(ShardedRows(link, shard))
+        with link.heartbeat():
+            ending = "done", lead(ShardedRows(link, shard))
     except _Relayed as relayed:
         ending = "failed", relayed.args[0]
     except Exception as error:
-        if not link.usable:
+        if link.breakage is not None:
             raise
         shard.error, ending = error, ("failed", _described(error, None))
     link.announce(ending)

@@ -16,7 +16,7 @@ from tests.scale.cases import LARGE, Counted, clusters
 
 SMALL = clusters((120, 80))[0]
 QUICK = {"n_components": 2, "skew": True, "covariance_type": "full", "random_state": 0}
-SHORT_TIMEOUT = 3
+SHORT_TIMEOUT = 4
 
 
 def scenarios(rank, folder):
@@ -50,9 +50,15 @@ def scenarios(rank, folder):
     impatient = dist.new_group(timeout=timedelta(seconds=SHORT_TIMEOUT))
 
     def stalling():
-        time.sleep(2 * SHORT_TIMEOUT)
+        time.sleep(1.5 * SHORT_TIMEOUT)
         return [own]
 
+    class Slow(NIGMixture):
+        def _run_inference(self, *arguments):
+            time.sleep(1.5 * SHORT_TIMEOUT)
+            return super()._run_inference(*arguments)
+
+    yield "slow leader", lambda: Slow(**QUICK).fit(own, distributed=impatient)
     yield "stall", lambda: fit(stalling if rank == 2 else own, distributed=impatient)
     yield "death", lambda: fit((lambda: os._exit(0)) if rank == 2 else own)
 

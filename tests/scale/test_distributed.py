@@ -81,6 +81,10 @@ def test_bad_input_anywhere_is_the_same_error_everywhere(outcomes, name, message
     assert re.match(f"ValueError: .*{message}", outcomes(name)[0])
 
 
+def test_a_long_search_on_the_first_rank_does_not_time_out(outcomes):
+    assert_same_fit(outcomes("slow leader"), NIGMixture(**QUICK).fit(SMALL))
+
+
 @pytest.mark.parametrize("name", ["stall", "death"])
 def test_a_lost_rank_is_an_error_for_the_others(outcomes, name):
     for rank in (0, 1):
