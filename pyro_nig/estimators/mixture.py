@@ -60,7 +60,7 @@ class NIGMixture(FittedMixture):
         The form of the components' scale matrices; "auto" lets the search choose.
     skew : "auto" or bool, default="auto"
         False makes every component symmetric; "auto" lets the search choose.
-    overlap_penalty : float, default=0.4
+    overlap_penalty : float, default=0.75
         The search pays this much ELBO for each nat of doubt about the rows' components. 0 suits
         density estimation, and larger values give fewer, more distinct clusters.
     resolution : "auto", float or array of shape (n_features,), default="auto"

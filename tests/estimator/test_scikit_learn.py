@@ -1,4 +1,6 @@
+import ast
 import pickle
+import re
 
 import numpy as np
 import pytest
@@ -47,3 +49,9 @@ def test_a_clone_has_no_fitted_attributes(model, name):
 def test_methods_need_a_fit(method, X):
     with pytest.raises(NotFittedError):
         getattr(NIGMixture(), method)(1 if method == "sample" else X)
+
+
+def test_the_docstring_states_every_default():
+    for name, default in NIGMixture().get_params().items():
+        stated = re.search(rf"\b{name} : .*(?:optional|default=(.*))", NIGMixture.__doc__)[1]
+        assert ast.literal_eval(stated or "None") == default, name
