@@ -9,6 +9,6 @@ from pyro_nig.conjugate.units import Units
 
 
 def impute(expectations: Expectations, units: Units, values: Tensor) -> Tensor:
-    """A copy of `values` ``(n, d)`` with each NaN replaced by its mean given the rest of its row."""
+    """A copy of `values` ``(n, d)`` with each NaN set to its mean given the rest of its row."""
     means = units.restore(fused.gap_means(expectations, units, values))
     return torch.where(values.isnan(), means.to(values.dtype), values)

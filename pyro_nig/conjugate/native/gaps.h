@@ -12,9 +12,9 @@
 INLINE vec *tableau_row(vec *tableau, ptrdiff_t row) { return tableau + triangle(row); }
 
 INLINE vec gather(const double *from, const Index index) {
-    vec found = {0};
+    double found[LANES];
     UNROLLED for (int lane = 0; lane < LANES; lane++) found[lane] = from[index[lane]];
-    return found;
+    return from_lanes(found);
 }
 
 INLINE void add_to_cells(double *cells, const Index index, vec x) {

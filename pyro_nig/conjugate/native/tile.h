@@ -90,10 +90,11 @@ INLINE void copy_rows(const Sweep *s, Tile *t, ptrdiff_t available) {
             lanes(t->weight + v)[lane] = row < 0 ? 0 : s->weights ? s->weights[row] : 1;
         }
         for (ptrdiff_t j = 0; j < d; j++) {
-            vec y = {0};
-            UNROLLED for (int lane = 0; lane < LANES; lane++) y[lane] = cells[lane][j];
+            double x[LANES];
+            UNROLLED for (int lane = 0; lane < LANES; lane++) x[lane] = cells[lane][j];
             __builtin_prefetch(cells[0] + AHEAD + j * LANES);
-            t->rows[j][v] = larger(lowest, -larger(lowest, (s->centre[j] - y) / s->scale[j]));
+            const vec negated = (s->centre[j] - from_lanes(x)) / s->scale[j];
+            t->rows[j][v] = larger(lowest, -larger(lowest, negated));
         }
         for (int lane = 0; gaps && lane < LANES; lane++)
             for (ptrdiff_t j = 0, found = 0; found < gaps && j < d; j++) {

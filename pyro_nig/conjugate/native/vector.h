@@ -6,7 +6,11 @@
 #define INLINE static inline __attribute__((always_inline))
 /* A loop that is compiled alone keeps its sums in registers. */
 #define STAGE static __attribute__((noinline))
+#ifdef __clang__
+#define UNROLLED _Pragma("unroll")
+#else
 #define UNROLLED _Pragma("GCC unroll 32")
+#endif
 
 typedef double vec __attribute__((vector_size(8 * LANES), may_alias));
 typedef long long mask __attribute__((vector_size(8 * LANES)));
@@ -18,6 +22,17 @@ INLINE vec splat(double x) { return x - (vec){0}; }
 INLINE vec only(mask m, vec a) { return (vec)(m & (mask)a); }
 INLINE vec choose(mask m, vec a, vec b) { return (vec)((m & (mask)a) | (~m & (mask)b)); }
 INLINE double *lanes(vec *x) { return (double *)x; }
+
+/* One initialiser compiles to better code than a loop that sets each lane. */
+INLINE vec from_lanes(const double x[LANES]) {
+#if LANES == 8
+    return (vec){x[0], x[1], x[2], x[3], x[4], x[5], x[6], x[7]};
+#elif LANES == 4
+    return (vec){x[0], x[1], x[2], x[3]};
+#else
+    return (vec){x[0], x[1]};
+#endif
+}
 
 /* b if either is NaN. */
 INLINE vec larger(vec a, vec b) {
