@@ -164,7 +164,7 @@ class Moves:
         return self._candidates([self.components])
 
     def reformed(self, prior: Prior, rows: Tensor) -> Candidates:
-        """The same components under `prior`, which has the other form of scale matrix."""
+        """The same memberships under `prior`, of `rows` that may have other columns."""
         pool = fresh_components(rows, self.members, self.mixing[:, None], prior.block_size)
         prior = replace(prior, row_precision=self.fit.prior.row_precision)
         return Candidates(pool, [self.components], repeat(prior, 1))

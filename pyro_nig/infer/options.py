@@ -6,7 +6,7 @@ from pyro_nig import checks
 
 MAX_ITER = 2000
 TOL = 1e-7
-OVERLAP_PENALTY = 0.4
+OVERLAP_PENALTY = 0.75
 
 
 @dataclass(frozen=True)

@@ -20,15 +20,16 @@ MIN_ROWS = 2.5  # a component with fewer is a stray row or two, not a cluster
 @dataclass(frozen=True)
 class Race:
     ascent: Ascent
-    overlap_penalty: float
+    #: Whether components that hold next to no rows are switched off.
     prune: bool
+    overlap_penalty: float = 0.0
     skew_charge: float = 0.0
 
     def score(self, fit: Fit) -> Tensor:
-        """The ELBO, less a charge for components that share their rows."""
-        score = fit.elbo - self.overlap_penalty * fit.summary.entropy
-        score = score - self.skew_charge * ~fit.prior.symmetric
-        return score.nan_to_num(-math.inf, -math.inf, -math.inf)
+        """The ELBO, less the charges for skew and for components that share their rows."""
+        charges = self.overlap_penalty * fit.summary.entropy
+        charges = charges + self.skew_charge * ~fit.prior.symmetric
+        return (fit.elbo - charges).nan_to_num(-math.inf, -math.inf, -math.inf)
 
     def winner(self, candidates: Candidates, to_beat: float = -math.inf) -> Fit | None:
         """The best candidate, if it scores above `to_beat`."""

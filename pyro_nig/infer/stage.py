@@ -1,0 +1,197 @@
+"""Hill climbing over structures, on one set of rows."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
+
+from pyro_nig.conjugate.multivariate import Posterior, Prior
+from pyro_nig.infer import moves
+from pyro_nig.infer.ascent import Ascent, Fit
+from pyro_nig.infer.moves import Candidates, Moves
+from pyro_nig.infer.peaks import count_peaks
+from pyro_nig.infer.race import Race
+from pyro_nig.infer.rows import Chunk
+
+if TYPE_CHECKING:
+    from pyro_nig.infer.search import Search
+
+STRAY_ROWS = 0.01  # expected in a data set, before it is seen
+UNEXPLAINED_ROWS = 256
+FIXED_STARTS = 4
+#: Up to this many rows, every move is tried with and without skew.
+SMALL_ROWS = 1000
+
+# In nats:
+MIN_GAIN = 0.1  # as the score is bounded, this also ends the search
+CLEAR_GAIN = 1.0
+PEAK_GAIN = 5.0
+#: One very skewed component can pass for two classes, so skew must win by this much to do so.
+SKEW_CHARGE = 15.0
+#: The other form of scale matrix, when this close, may win once it has made moves of its own.
+CLOSE = 25.0
+
+#: The charge for overlap is halved at this many rows. It answers a gain that grows with the rows,
+#: and on few of them the ELBO is strict enough.
+HALF_PENALTY_ROWS = 200.0
+
+
+@dataclass(frozen=True)
+class Stage:
+    """The search on `ascent`'s rows. Moves are proposed from `sample`, which may be all of them."""
+
+    search: "Search"
+    ascent: Ascent
+    sample: Chunk
+
+    @property
+    def free(self) -> bool:
+        """Whether the number of components is to be found."""
+        return self.search.options.n_components is None
+
+    @property
+    def in_memory(self) -> bool:
+        return self.ascent.rows is self.sample
+
+    @property
+    def race(self) -> Race:
+        weight = self.ascent.weight
+        penalty = self.search.options.overlap_penalty * weight / (weight + HALF_PENALTY_ROWS)
+        skew_charge = SKEW_CHARGE * self.search.choose_skew
+        return Race(self.ascent, self.free, penalty * self.free, skew_charge * self.free)
+
+    @property
+    def plain_race(self) -> Race:
+        """A race by the ELBO alone."""
+        return Race(self.ascent, self.free)
+
+    def moves(self, fit: Fit) -> Moves:
+        return Moves(fit, self.sample, self.ascent.units)
+
+    def start(self) -> Fit:
+        search, fixed = self.search, self.search.options.n_components
+        counts = [fixed] * FIXED_STARTS if fixed else moves.starting_counts(search.max_components)
+        prior = self._with_strays(search.priors[0])
+        starts = moves.starts(self.sample, self.ascent.units, prior, counts, search.rng)
+        if fixed:
+            starts = starts.padded(fixed)
+        return self._required(starts + starts.toggled() if search.choose_skew else starts)
+
+    def adopt(self, prior: Prior, posterior: Posterior) -> Fit:
+        """Carry on from a fit to other rows."""
+        fit = self.ascent.evaluate(self._with_strays(prior), posterior)
+        return self._required(self.moves(fit).unchanged())
+
+    def take_over(self, other: Moves, priors: list[Prior]) -> Fit:
+        """The best fit that starts from the memberships of a fit to other columns."""
+        fits = (self._required(self._reformed(other, prior)) for prior in priors)
+        return max(fits, key=self.merit)
+
+    def climb(self, fit: Fit) -> Fit:
+        """Move until nothing gains, then give the other form of scale matrix its chance."""
+        fit = self._climb(fit)
+        for prior in self.search.priors if self.in_memory else ():
+            if prior.block_size == fit.prior.block_size:
+                continue
+            rival = self.race.winner(self._reformed(self.moves(fit), prior))
+            if rival is not None and self.merit(rival) > self.merit(fit) - CLOSE:
+                return max(fit, self._climb(rival), key=self.merit)
+        return fit
+
+    def waive_charges(self, fit: Fit) -> Fit:
+        """Take what the ELBO prefers and the charges need not forbid.
+
+        That is skew which removes no cluster, and splits which show another peak.
+        """
+        while True:
+            fit = self.release_skew(fit)
+            if not self.race.overlap_penalty or fit.count >= self.search.max_components:
+                return fit
+            splits = self._with_toggles(self.moves(fit).splits())
+            larger = self.plain_race.winner(splits, float(fit.elbo) + PEAK_GAIN)
+            if not larger or larger.count <= fit.count or count_peaks(larger) <= count_peaks(fit):
+                return fit
+            fit = larger
+
+    def release_skew(self, fit: Fit) -> Fit:
+        if not (self.search.choose_skew and fit.prior.symmetric):
+            return fit
+        to_beat = float(fit.elbo) + CLEAR_GAIN
+        skewed = self.plain_race.winner(self.moves(fit).unchanged().toggled(), to_beat)
+        return skewed if skewed is not None and skewed.count == fit.count else fit
+
+    def merit(self, fit: Fit) -> float:
+        """The score, less Occam's factor for the correlations that the shared scale has learned.
+
+        It makes the two forms comparable. Each component tells about the shared scale as much as
+        the smaller of its rows and the prior's degrees of freedom allow.
+        """
+        learning, size = self.ascent.learning, fit.prior.block_size
+        charge = 0.0
+        if learning is not None and learning.scale and not learning.diagonal_scale:
+            rows = float((1 / (1 / fit.prior.dof + 1 / fit.statistics.count)).sum())
+            charge = size * (size - 1) / 4 * (1 + math.log1p(rows / size))
+        return float(self.race.score(fit)) - charge
+
+    def wants_more(self, fit: Fit) -> bool:
+        to_beat = float(self.race.score(fit)) + CLEAR_GAIN
+        larger = self.race.winner(self._larger(self.moves(fit)), to_beat)
+        return larger is not None and larger.count > fit.count
+
+    def _climb(self, fit: Fit) -> Fit:
+        while True:
+            self.ascent.monitor.report(float(fit.elbo), fit.count, self.ascent.weight)
+            to_beat = float(self.race.score(fit)) + MIN_GAIN + 1e-5 * self.ascent.weight
+            better = self._step(fit, to_beat) if self.free else self._swap(fit, to_beat)
+            if better is None:
+                return fit
+            fit = better
+
+    def _step(self, fit: Fit, to_beat: float) -> Fit | None:
+        proposals = self.moves(fit)
+        candidates = proposals.unchanged()
+        if fit.count > 1 and self.in_memory:
+            candidates += proposals.smaller()
+        if fit.count < self.search.max_components:
+            candidates += self._larger(proposals)
+        better = self.race.winner(self._with_toggles(candidates), to_beat)
+        if better is None and fit.count >= self.search.max_components:
+            return self._swap(fit, to_beat)
+        return better
+
+    def _swap(self, fit: Fit, to_beat: float) -> Fit | None:
+        """Keep the count: add the most useful component, then remove the least useful."""
+        proposals = self.moves(fit)
+        candidates = proposals.unchanged()
+        larger = self.race.winner(self._larger(proposals)) if fit.count > 1 else None
+        if larger is not None and larger.count > fit.count:
+            candidates += self.moves(larger).smaller()
+        return self.race.winner(self._with_toggles(candidates), to_beat)
+
+    def _larger(self, proposals: Moves) -> Candidates:
+        rows = self.ascent.rows
+        size = min(UNEXPLAINED_ROWS, max(8, rows.size[0] // 10))
+        births = proposals.births(rows.worst(proposals.expectations, self.ascent.units, size))
+        return births + proposals.splits() if self.in_memory else births
+
+    def _with_toggles(self, candidates: Candidates) -> Candidates:
+        if not (self.search.choose_skew and self.in_memory):
+            return candidates
+        small = self.ascent.rows.size[0] <= SMALL_ROWS
+        return candidates + (candidates if small else candidates.first()).toggled()
+
+    def _reformed(self, other: Moves, prior: Prior) -> Candidates:
+        rows = moves.filled(self.sample, self.ascent.units)
+        return other.reformed(self._with_strays(prior), rows)
+
+    def _with_strays(self, prior: Prior) -> Prior:
+        return replace(prior, outlier_rate=STRAY_ROWS / max(self.ascent.weight, 1.0))
+
+    def _required(self, candidates: Candidates) -> Fit:
+        fit = self.race.winner(candidates)
+        if fit is None:
+            raise ValueError(
+                "no fit has a finite ELBO: the data leave some direction without spread, or the "
+                "priors are too extreme for float64; resolution='auto' and default priors "
+                "avoid both"
+            )
+        return fit
