@@ -9,7 +9,7 @@ from pyro.distributions import TorchDistribution, constraints
 from torch import Tensor
 
 from pyro_nig.distributions.inversion import Axis, Tails, quantile
-from pyro_nig.special.elementwise import convert, is_concrete, known_above, result_options, widen
+from pyro_nig.special.elementwise import convert, is_concrete, known_least, result_options, widen
 
 
 def expand_to(value: Tensor, shape: Sequence[int]) -> Tensor:
@@ -94,7 +94,7 @@ class ScalarFamily(TorchDistribution):
     def log_prob(self, value: Tensor | float) -> Tensor:
         """The log density."""
         x = self._point(value)
-        if x.is_cpu and known_above(x, self._lower_end()):
+        if x.is_cpu and known_least(x) > self._lower_end():
             return self._finish(self._log_density(x), value)
         outside = (x <= self._lower_end()) | (x == math.inf)
         log_density = self._log_density(x.masked_fill(outside, 1.0))

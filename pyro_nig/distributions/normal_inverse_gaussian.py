@@ -18,7 +18,7 @@ from pyro_nig.distributions.inverse_gaussian import draw_unit_mean
 from pyro_nig.distributions.inversion import Axis, Tails, hyperbolic
 from pyro_nig.distributions.quadrature import DEPTH, integrate
 from pyro_nig.special import recurrence
-from pyro_nig.special.elementwise import in_chunks, is_concrete, result_options, widen
+from pyro_nig.special.elementwise import in_chunks, is_concrete, known_least, result_options, widen
 from pyro_nig.special.low_orders import k1e
 
 
@@ -140,7 +140,7 @@ class NormalInverseGaussian(ScalarFamily):
         )
 
     def _log_density(self, x: Tensor) -> Tensor:
-        return in_chunks(_log_density, x, *self._parameters(), width=8)
+        return in_chunks(_log_density, x, *self._parameters(), width=4)
 
     def _log_tails(self, x: Tensor) -> Tails:
         loc, scale, tail, skew = self._parameters()
@@ -196,9 +196,10 @@ def _log_density(x: Tensor, loc: Tensor, scale: Tensor, tail: Tensor, skew: Tens
     z, centre = _standardise(x, loc, scale), skew / tail
     cosh, cosh_centre = _cosh(z), _cosh(centre)
     alpha = tail * cosh_centre
-    log_front = (
-        recurrence.log_kve(1.0, alpha * cosh) - cosh.log() + (alpha / (math.pi * scale)).log()
-    )
+    # Looking at α costs nothing on a CPU; elsewhere it would wait for the device.
+    least = known_least(alpha) if alpha.is_cpu else 0.0
+    log_bessel = recurrence.log_kve(1.0, alpha * cosh, least)
+    log_front = log_bessel - cosh.log() + (alpha / (math.pi * scale)).log()
     return log_front - tail * _excess(z, cosh, centre, cosh_centre)
 
 

@@ -10,7 +10,7 @@ from pyro_nig.special import debye, recurrence, temme, trapezoid
 from pyro_nig.special.elementwise import (
     Piece,
     in_chunks,
-    known_above,
+    known_least,
     may_be_differentiated,
     piecewise,
     result_options,
@@ -62,9 +62,10 @@ def log_kve(order: Tensor | float, x: Tensor | float) -> Tensor:
     orders, points = widen(order, x)
     shared = float(order) if isinstance(order, int | float) else _shared_order(orders)
     fixed = abs(shared) if shared is not None and (2 * shared).is_integer() else None
+    least = known_least(points)
     orders, points = torch.broadcast_tensors(orders, points)
-    if known_above(points, 0) and (fixed is not None or known_above(orders, -math.inf)):
-        return _regular(orders, points, fixed)
+    if least > 0 and (fixed is not None or known_least(orders) > -math.inf):
+        return _regular(orders, points, fixed, least)
     finite = orders.abs() < math.inf
     regular = finite & (points > 0) & (points < math.inf)
     inside = _regular(orders.where(regular, 0.0), points.where(regular, 1.0), fixed)
@@ -81,10 +82,9 @@ def _shared_order(orders: Tensor) -> float | None:
     return float(least) if least == most else None
 
 
-def _regular(order: Tensor, x: Tensor, fixed: float | None) -> Tensor:
+def _regular(order: Tensor, x: Tensor, fixed: float | None, least: float = 0.0) -> Tensor:
     if fixed is not None:
-        moderate = x.dtype == torch.float64 and known_above(x, recurrence.MODERATE)
-        return in_chunks(partial(recurrence.log_kve, fixed, moderate=moderate), x, width=8)
+        return in_chunks(partial(recurrence.log_kve, fixed, least=least), x, width=8)
     # K is even in its order. Unlike abs, this reflection keeps the second derivative at 0.
     order = order.where(order >= 0, -order)
     square = order.square() + x.square()

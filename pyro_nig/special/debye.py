@@ -44,8 +44,9 @@ def log_kve(order: Tensor, x: Tensor, terms: int = TERMS) -> Tensor:
     radius = torch.hypot(order, x)
     excess = order * (order / (radius + x))
     # asinh(order / x), arranged so that no quotient overflows as x → 0.
-    small, low, inverse_high, log_x = split(x)
-    peak = ((order + excess + (low - 1)) * inverse_high).log1p() - small * log_x
+    parts = split(x)
+    peak = ((order + excess + (parts.low - 1)) * parts.inverse_high).log1p()
+    peak = peak - parts.small * parts.log
     return order * peak - excess + _log_amplitude(order, radius, terms)
 
 

@@ -48,12 +48,12 @@ def may_be_differentiated(*values: Tensor) -> bool:
     )
 
 
-def known_above(values: Tensor, bound: float) -> bool:
-    """Whether all values are known to be finite and above `bound`, so that edge cases can go."""
+def known_least(values: Tensor) -> float:
+    """The least value, which lets edge cases be skipped; −∞ unless all are known to be finite."""
     if not is_concrete(values) or not values.numel():
-        return False
+        return -math.inf
     least, most = values.detach().aminmax()
-    return bound < least.item() and most.item() < math.inf
+    return least.item() if most.item() < math.inf else -math.inf
 
 
 def result_options(*values: Any) -> dict[str, Any]:
@@ -94,6 +94,7 @@ class Split(NamedTuple):
     low: Tensor  # min(x, 1)
     inverse_high: Tensor  # 1 / max(x, 1)
     log: Tensor  # log x
+    any_small: bool = True
 
 
 def split(x: Tensor) -> Split:

@@ -3,6 +3,7 @@
 import math
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from pyro_nig.special.elementwise import Split, constant, split
@@ -53,6 +54,8 @@ _COEFFICIENTS = _coefficients()
 
 def scaled_k(orders: slice, x: Split) -> Tensor:
     """min(x, 1)ⁿ max(x, 1)^½ eˣ Kₙ(x) for the chosen n of (0, 1), along a new first axis."""
+    if not x.any_small:
+        return torch.div(*polynomials(_COEFFICIENTS[orders, 2:], x.inverse_high).unbind(1))
     values = polynomials(_COEFFICIENTS[orders], x.low.square() * x.inverse_high)
     regular, logarithmic, numerator, denominator = values.unbind(1)
     series = regular.addcmul(logarithmic, x.log * x.small) * x.low.exp()

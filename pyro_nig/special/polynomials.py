@@ -3,10 +3,25 @@
 import torch
 from torch import Tensor
 
+from pyro_nig.special.elementwise import may_be_differentiated
+
+
+def _powers(x: Tensor, count: int) -> Tensor:
+    """1, x, x², … along a new first axis."""
+    if may_be_differentiated(x):
+        rows = [torch.ones_like(x), x]
+        for _ in range(count - 2):
+            rows.append(rows[-1] * x)
+        return torch.stack(rows)
+    # With nothing to record, fill one buffer, doubling the known powers at each step.
+    powers = x.new_empty(count, *x.shape)
+    powers[0], powers[1], known = 1, x, 1
+    while (more := min(known, count - 1 - known)) > 0:
+        torch.mul(powers[1 : more + 1], powers[known], out=powers[known + 1 : known + more + 1])
+        known += more
+    return powers
+
 
 def polynomials(coefficients: Tensor, x: Tensor) -> Tensor:
     """Evaluate each row of `coefficients` (lowest power first) at `x`, along a new first axis."""
-    powers = [torch.ones_like(x), x]
-    for _ in range(coefficients.shape[-1] - 2):
-        powers.append(powers[-1] * x)
-    return torch.tensordot(coefficients.to(x), torch.stack(powers), dims=1)
+    return torch.tensordot(coefficients.to(x), _powers(x, coefficients.shape[-1]), dims=1)

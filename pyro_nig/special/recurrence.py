@@ -9,8 +9,8 @@ from pyro_nig.special import debye
 from pyro_nig.special.elementwise import Split, split
 from pyro_nig.special.low_orders import scaled_k
 
-#: Above this x, a half-integer order cannot overflow in float64 and needs no scaling.
-MODERATE = 1e-6
+# Above this x, a half-integer order cannot overflow in float64 and needs no scaling.
+_MODERATE = 1e-6
 _ROOT_HALF_PI = math.sqrt(math.pi / 2)
 
 
@@ -36,17 +36,17 @@ def _unscale(order: float, scaled: Tensor, x: Split) -> Tensor:
     return scaled.log().addcmul(x.log, x.small * (0.5 - order) - 0.5)
 
 
-def log_kve(order: float, x: Tensor, moderate: bool = False) -> Tensor:
+def log_kve(order: float, x: Tensor, least: float = 0.0) -> Tensor:
     """log K_v(x) + x for an integer or half-integer v ≥ 0.
 
-    `moderate` promises float64 and x > `MODERATE`.
+    `least` is a lower bound of x. A high one saves the work that only small arguments need.
     """
     if order == 0.5:
         return math.log(_ROOT_HALF_PI) - x.log() / 2
     if order >= debye.RADIUS:
         return debye.log_kve(x.new_full((), order), x)
-    if moderate and order % 1:
-        parts = Split(x.new_zeros(()), x.new_ones(()), x.reciprocal(), x.log())
+    if least >= (_MODERATE if order % 1 and x.dtype == torch.float64 else 1):
+        parts = Split(x.new_zeros(()), x.new_ones(()), x.reciprocal(), x.log(), any_small=False)
     else:
         parts = split(x)
     if order <= 1:
