@@ -16,9 +16,11 @@ import pyro
 import torch
 from pyro.infer import MCMC, NUTS
 from pyro.infer.autoguide import init_to_value
+from pyro.infer.mcmc.util import initialize_model
 from pyro.ops.stats import effective_sample_size
 from scipy import stats
 from torch import Tensor
+from torch.autograd.functional import hessian
 
 from benchmarks import datasets
 from benchmarks.timing import print_table
@@ -28,10 +30,10 @@ from pyro_nig.infer import CAVI, MixturePosterior, comparison, svi
 from pyro_nig.infer.rows import Chunk
 from pyro_nig.models import CollapsedMixtureModel, NIGMixtureModel
 
-LEARNING_RATES = (0.03, 0.1, 0.3)
+LEARNING_RATES = (0.05, 0.1, 0.2)
 PARTICLES = (1, 4)
 SEEDS = range(3)
-GRID_STEPS = 120
+GRID_STEPS = 60
 #: The paper's Simulation 4: each component's rows, location, drift, tail and scale matrix.
 SIMULATION_4 = [
     (150, (-2, -10), (0.1, 0.2), 1.2, [[1.2, 0], [0, 1.2]]),
@@ -92,20 +94,45 @@ def speed(name: str, data: Tensor) -> Iterator[list[str]]:
     yield [name, target, f"{ours:.4f}", f"{theirs:.2f}", "default", f"{theirs / ours:.0f}"]
 
 
-def nuts_draws(cavi: CAVI, data: Tensor, n_samples: int, **options: object) -> dict[str, Tensor]:
-    """Draws from the exact posterior of the model that `cavi` fitted, started at its fit."""
-    start = init_to_value(values=cavi.guide.point_estimate())
-    kernel = NUTS(CollapsedMixtureModel(cavi.model), init_strategy=start, **options)
-    mcmc = MCMC(kernel, n_samples, n_samples // 2, disable_progbar=True)
-    mcmc.run(data)
-    draws = mcmc.get_samples()
+def nuts_draws(cavi: CAVI, data: Tensor, n_samples: int, depth: int = 4) -> dict[str, Tensor]:
+    """Draws from the exact posterior of the model that `cavi` fitted, started at its fit.
+
+    Whitening by the curvature there saves the long warm-up that a dense mass matrix needs.
+    """
+    start, potential, transforms, _ = initialize_model(
+        CollapsedMixtureModel(cavi.model),
+        (data,),
+        init_strategy=init_to_value(values=cavi.guide.point_estimate()),
+    )
+    origin = torch.cat([value.detach().flatten() for value in start.values()])
+
+    def sites(flat: Tensor) -> dict[str, Tensor]:
+        parts = flat.split([value.numel() for value in start.values()], -1)
+        return {
+            name: part.unflatten(-1, start[name].shape)
+            for name, part in zip(start, parts, strict=True)
+        }
+
+    curvature, axes = torch.linalg.eigh(hessian(lambda flat: potential(sites(flat)), origin))
+    root = (axes / curvature.abs().clamp(min=1).sqrt()).T
+    kernel = NUTS(
+        potential_fn=lambda free: potential(sites(origin + free["white"] @ root)),
+        step_size=0.3,
+        adapt_mass_matrix=False,
+        max_tree_depth=depth,
+    )
+    zero = {"white": torch.zeros_like(origin)}
+    mcmc = MCMC(kernel, n_samples, n_samples // 5, initial_params=zero, disable_progbar=True)
+    mcmc.run()
+    free = sites(origin + mcmc.get_samples()["white"] @ root)
+    draws = {name: transforms[name].inv(value) for name, value in free.items()}
     return {**draws, "mean": draws["loc"] + draws["drift"] / draws["tail"][..., None]}
 
 
-def intervals(name: str, data: Tensor, n_samples: int = 600) -> Iterator[list[str]]:
+def intervals(name: str, data: Tensor, n_samples: int = 400) -> Iterator[list[str]]:
     pyro.set_rng_seed(0)
     cavi = fitted(data)
-    exact = nuts_draws(cavi, data, n_samples, max_tree_depth=6)
+    exact = nuts_draws(cavi, data, n_samples)
     approximate = MixturePosterior.from_guide(cavi.guide).sample(4000)
     for site in ("weights", "mean", "loc", "drift", "tail"):
         theirs, ours = exact[site], approximate[site]

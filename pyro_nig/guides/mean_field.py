@@ -98,7 +98,9 @@ class MeanFieldGuide(StatefulModule):
         scale_tril = blocks.to_dense(point.scale_tril)
         values = {**vars(point), "scale_tril": scale_tril, "scale": scale_tril.norm(dim=-1)}
         sites = Sites(self.model._pyro_name, self.model._units, self.model._dtype)
-        return {sites.name(site): value.to(sites.dtype) for site, value in values.items()}
+        return {
+            sites.name(site): value.to(sites.dtype, copy=True) for site, value in values.items()
+        }
 
     def _point(self) -> Parameters:
         posterior, units = self._fitted_posterior(), self.model._units

@@ -86,6 +86,7 @@ def fit_svi(
         rows,
         n_components=n_components,
         n_init=n_init,
+        tol=tol,
         overlap_penalty=overlap_penalty,
         init=init,
         seed=seed,
@@ -145,7 +146,7 @@ def ascend(
     pair, rows = new_pair(model), rows if rows.weights is None else rows[rows.weights > 0]
     pair._store(start)
     data = rows.values.detach().double()
-    batch = {"sample_weight": rows.weights, "subsample_size": min(len(data), BATCH_ROWS)}
+    batch = {"sample_weight": rows.weights, "subsample_size": BATCH_ROWS}
     gain = max(NOISE, tol * rows.size[1] * PATIENCE)
     best = Reading(0, 0.0, -pair.evaluate_loss(rows))
     readings, state, stage, stalled = [best], start, 0, 0

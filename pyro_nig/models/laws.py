@@ -135,8 +135,9 @@ class UnivariateScale(Law):
         value = torch.zeros_like(proposal.rate)
         while not value.all():
             drawn = proposal.sample().sqrt()
-            accepted = torch.rand_like(drawn) < torch.special.ndtr(self.slope * drawn)
-            value = torch.where(accepted & (value == 0), drawn, value)
+            # A NaN is never rejected, so the loop ends on broken parameters too.
+            rejected = torch.rand_like(drawn) >= torch.special.ndtr(self.slope * drawn)
+            value = torch.where(rejected | (value != 0), value, drawn)
         return value
 
     def rsample(self, sample_shape: Any = ()) -> Tensor:

@@ -56,7 +56,8 @@ class Sites:
     @contextmanager
     def rows(self, batch: Batch) -> Iterator[tuple[Tensor | None, Tensor | float]]:
         """Enter the plate over rows; yield the rows drawn, and the weight of each."""
-        with self.plate("rows", batch.length, batch.subsample_size) as index:
+        drawn = batch.subsample_size and min(batch.subsample_size, batch.length)
+        with self.plate("rows", batch.length, drawn) as index:
             data = None if batch.data is None else pyro.subsample(batch.data, event_dim=1)
             weight: Any = batch.repeats
             if data is not None:

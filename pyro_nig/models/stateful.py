@@ -1,7 +1,7 @@
 """A Pyro module whose tensors take their names and shapes from the data."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Callable, Mapping
+from typing import Any, Self
 
 from pyro.nn import PyroModule
 from torch import Tensor
@@ -24,6 +24,15 @@ class StatefulModule(PyroModule):
                     f"this is not the state of a {type(self).__name__}: it lacks {error}"
                 ) from None
         super()._load_from_state_dict(state_dict, prefix, *args)
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        """Follow a move to another device, but not a cast: the state needs float64."""
+
+        def uncast(tensor: Tensor) -> Tensor:
+            changed = fn(tensor)
+            return changed if changed.dtype == tensor.dtype else tensor.to(changed.device)
+
+        return super()._apply(uncast, recurse)
 
     def _assign(self, free: Mapping[str, Tensor], constants: Mapping[str, Tensor]) -> None:
         """Parameters that keep their shape keep their identity, and so their optimiser."""

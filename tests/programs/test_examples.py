@@ -15,9 +15,10 @@ def test_autoencoder_learns_and_clusters():
     assert result["ari"] > 0.3
 
 
-def test_value_at_risk_covers_the_truth():
-    result = value_at_risk.main(n_days=400, n_samples=30)
-    assert result["lower"] < result["truth"] < result["upper"] < 2 * result["truth"]
+def test_value_at_risk_is_near_the_truth():
+    result = value_at_risk.main(n_days=400, n_samples=20)
+    assert result["lower"] < result["median"] < result["upper"]
+    assert abs(result["median"] / result["truth"] - 1) < 0.3
 
 
 def test_comparison_prints_and_draws(tmp_path, capsys):

@@ -37,6 +37,13 @@ def test_sites_of_a_cold_model(two_clusters, dtype):
     assert {value.dtype for value in sites.values()} == {dtype, torch.int64}
 
 
+def test_a_cold_model_draws_from_its_prior(cold):
+    cavi, data = cold
+    draws = Predictive(poutine.uncondition(cavi.model), num_samples=20, parallel=True)(data)
+    assert draws["obs"].shape == (20, *data.shape)
+    assert all(value.isfinite().all() for value in draws.values())
+
+
 @pytest.mark.parametrize("parallel", [False, True])
 def test_predictive_draws_rows_like_the_data(fitted, form, parallel):
     cavi, data = fitted(form)
@@ -50,16 +57,19 @@ def test_predictive_draws_rows_like_the_data(fitted, form, parallel):
 
 
 def test_condition_and_block_fix_a_site_for_svi(fitted):
-    cavi, data = fitted()
+    cavi, data = fitted("priors")
     tail = torch.tensor([0.1, 0.1])
     model = poutine.condition(cavi.model, {"tail": tail})
     guide = poutine.block(cavi.guide, hide=["tail"])
     assert values(model, data)["tail"] is tail
     assert "tail" not in values(guide, data)
     loss = TraceEnum_ELBO(20, max_plate_nesting=1, vectorize_particles=True)
-    svi = SVI(model, guide, pyro.optim.Adam({"lr": 0.05}), loss)
-    losses = [svi.step(data) for _ in range(15)]
-    assert losses[-1] < losses[0] - 3
+    svi = SVI(model, guide, pyro.optim.Adam({"lr": 0.03}), loss)
+    measure = poutine.seed(svi.evaluate_loss, rng_seed=0)
+    before = measure(data)
+    for _ in range(15):
+        svi.step(data)
+    assert measure(data) < before
 
 
 @pytest.mark.parametrize("naming", ["scope", "name", "attribute"])

@@ -88,6 +88,13 @@ def test_copies_are_equal_and_independent(new_cavi, two_clusters, copy):
     assert cavi.evaluate_loss(data) == expected
 
 
+def test_casting_the_module_keeps_the_fit(fitted):
+    cavi, data = fitted("symmetric")
+    before = cavi.evaluate_loss(data)
+    cavi.guide.half()
+    assert cavi.evaluate_loss(data) == before
+
+
 def test_default_names_share_nothing(new_cavi, two_clusters):
     first, second, data = new_cavi(3), new_cavi(3), two_clusters()
     expected = train(first, data)

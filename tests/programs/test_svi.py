@@ -16,7 +16,7 @@ from pyro_nig.models import NIGMixtureModel
 
 
 def test_svi_reaches_cavis_clusters_and_elbo(paper_data):
-    result = compare(paper_data, seed=0, max_iter=70)
+    result = compare(paper_data, seed=0, max_iter=50)
     assert result.n_components == 2
     assert result.ari >= 0.98
     assert result.svi.elbos[0] == pytest.approx(result.cavi.elbos[0])
@@ -55,7 +55,7 @@ def test_estimator_fits_weighted_rows_by_svi(two_clusters):
 @pytest.mark.parametrize("columns", [1, 2])
 def test_estimator_warns_when_svi_is_cut_short(two_clusters, columns):
     mixture = NIGMixture(
-        n_components=2, preset="paper", inference="svi", max_iter=3, random_state=0
+        n_components=2, preset="paper", inference="svi", max_iter=3, tol=1e-3, random_state=0
     )
     with pytest.warns(ConvergenceWarning, match="SVI did not converge in 3 steps"):
         mixture.fit(two_clusters(columns).numpy())
