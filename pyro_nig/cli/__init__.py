@@ -17,7 +17,7 @@ INTERRUPTED, PIPE_CLOSED = 130, 141
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit code. A mistake in the arguments exits with 2."""
-    console.tolerate_any_text()
+    console.prepare_streams()
     try:
         arguments = build_parser().parse_args(argv)
         with console.plain_warnings() as warned:

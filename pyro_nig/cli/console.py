@@ -12,10 +12,12 @@ from typing import Any
 from pyro_nig.cli.arguments import in_flags
 
 
-def tolerate_any_text() -> None:
-    """Escape what the terminal's encoding lacks, where Python would raise an error."""
-    for stream in (sys.stdout, sys.stderr):
-        if isinstance(stream, io.TextIOWrapper):
+def prepare_streams() -> None:
+    """Escape what the terminal's encoding lacks, and let a closed stream swallow its text."""
+    for name in ("stdout", "stderr"):
+        if getattr(sys, name) is None:
+            setattr(sys, name, io.TextIOWrapper(io.BytesIO()))
+        if isinstance(stream := getattr(sys, name), io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
 
 
@@ -29,7 +31,7 @@ def harmless(text: str) -> str:
 
 
 def on_terminal() -> bool:
-    return sys.stderr is not None and sys.stderr.isatty()
+    return sys.stderr.isatty()
 
 
 @contextmanager

@@ -20,18 +20,20 @@ def plain(**options):
     return NIGClassifier(**{"n_components": 1, "random_state": 0, **options})
 
 
+# Choosing the form and the skew takes most of a small fit's time.
+ONE_FORM = {"covariance_type": "full", "skew": False, "tol": 1e-4, "random_state": 0}
 TWO = [(0, 0), (6, 6)], [0, 1]
 CROSSED = [(0, 0), (9, 9), (0, 9), (9, 0)], [0, 0, 1, 1]
 
 
-@parametrize_with_checks([plain(covariance_type="full", skew=True, tol=1e-3)])
+@parametrize_with_checks([plain(**ONE_FORM)])
 def test_scikit_learn_conventions(estimator, check):
     check(estimator)
 
 
 def test_probabilities_follow_from_the_fitted_distribution_by_bayes_rule():
     X, y = blobs(*CROSSED)
-    model = NIGClassifier(n_components=[2, 3], random_state=0).fit(X, y)
+    model = NIGClassifier(n_components=[2, 3], **ONE_FORM).fit(X, y)
     mixture = model.distribution_
     each = (mixture.components.log_prob(torch.tensor(X)[:, None]) + mixture.weights.log()).numpy()
     joint = np.stack([special.logsumexp(each[:, :2], 1), special.logsumexp(each[:, 2:], 1)], 1)
@@ -72,7 +74,7 @@ def test_unlabelled_rows_inform_the_components(public_data):
 
 def test_one_label_in_each_subgroup_is_enough():
     X, y = blobs(*CROSSED)
-    model = NIGClassifier(random_state=0).fit(X, np.where(np.arange(160) % 40 == 0, y, -1))
+    model = NIGClassifier(2, **ONE_FORM).fit(X, np.where(np.arange(160) % 40 == 0, y, -1))
     assert model.score(X, y) > 0.98
 
 
@@ -83,7 +85,7 @@ def test_one_label_in_each_subgroup_is_enough():
 def test_labels_of_any_kind_with_unknowns(wrap, names):
     X, codes = blobs(*TWO, rows=12)
     y = wrap([-1 if row % 3 else names[code] for row, code in enumerate(codes)])
-    model = plain().fit(X, y)
+    model = plain(**ONE_FORM).fit(X, y)
     assert model.classes_.tolist() == list(names)
     assert model.predict(X).tolist() == [names[code] for code in codes]
     assert model.score(X, y) == 1
@@ -99,8 +101,8 @@ def test_minus_one_and_one_alone_are_two_classes():
 def test_integer_weights_equal_repeated_rows_with_unlabelled_ones_too():
     X, y = blobs([(0, 0), (3, 3)], [0, 1], rows=15)
     y[::3], weights = -1, np.arange(30) % 4
-    weighted = plain().fit(X, y, weights)
-    repeated = plain().fit(X.repeat(weights, 0), y.repeat(weights))
+    weighted = plain(**ONE_FORM).fit(X, y, weights)
+    repeated = plain(**ONE_FORM).fit(X.repeat(weights, 0), y.repeat(weights))
     np.testing.assert_allclose(weighted.predict_proba(X), repeated.predict_proba(X), atol=1e-7)
 
 

@@ -5,7 +5,7 @@ import sys
 import pytest
 
 from pyro_nig import NIGMixture
-from pyro_nig.cli import console
+from pyro_nig.cli import console, main
 
 
 def test_help_imports_nothing_heavy():
@@ -50,3 +50,9 @@ def test_the_progress_bar_is_for_terminals(run, faithful, monkeypatch, terminal)
     outcome = run("fit", faithful, "--json")
     assert outcome.json["n_components"] == 2
     assert ("sweeps" in outcome.err) == terminal
+
+
+def test_a_closed_standard_error_does_not_spill_into_the_output(capsys, monkeypatch):
+    monkeypatch.setattr(sys, "stderr", None)
+    assert main(["fit", "absent.csv", "--json"]) == 1
+    assert not capsys.readouterr().out
