@@ -9,7 +9,15 @@ kernel = Extension(
     sources=sorted(glob("pyro_nig/conjugate/native/*.c")),
     depends=sorted(glob("pyro_nig/conjugate/native/*.h")),
     define_macros=[("Py_LIMITED_API", "0x030B0000")],
-    extra_compile_args=["-O3", "-fno-math-errno", "-fno-wrapv", "-ffp-contract=fast", "-g0"],
+    # NaN marks a gap, so a -ffast-math in the caller's CFLAGS must be undone.
+    extra_compile_args=[
+        "-O3",
+        "-g0",
+        "-fno-fast-math",
+        "-fno-math-errno",
+        "-ffp-contract=fast",
+        "-fno-wrapv",
+    ],
     py_limited_api=True,
     optional=True,
 )

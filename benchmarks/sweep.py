@@ -23,7 +23,7 @@ from pyro_nig.models.specification import Specification
 COMPONENTS, THREADS, REPEATS = 10, 2, 3
 MISSING = 0.15
 #: Rows, by the number of columns.
-SIZES = dict.fromkeys((1, 2, 5, 10, 30), 1_000_000) | {200: 50_000}
+SIZES = dict.fromkeys((1, 2, 5, 10, 30), 1_000_000) | {200: 20_000}
 
 
 def overlapping_clusters(rows: int, columns: int, rng: np.random.Generator) -> np.ndarray:
@@ -48,7 +48,7 @@ def peer_iteration(values: np.ndarray) -> Callable[[], object]:
     """The E and M steps alone: `fit` would add validation and a last E step."""
     peer = BayesianGaussianMixture(n_components=COMPONENTS, max_iter=2, random_state=0)
     with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
-        peer.fit(values[:10_000])
+        peer.fit(values[:4000])
     return lambda: peer._m_step(values, peer._e_step(values)[1])
 
 

@@ -27,7 +27,7 @@ except ImportError:  # installed without a C compiler
 
 DTYPES = (torch.float64, torch.float32)
 EVERY = slice(None)
-NOTHING = np.empty(0)
+NOTHING: np.ndarray = np.empty(0)
 
 
 def summarise(

@@ -96,7 +96,12 @@ class Summary(Record):
 
 
 def accumulate(
-    rows: Tensor, origin: Tensor, weight: Tensor, mixing: Tensor, inverse_mixing: Tensor, size: int
+    rows: Tensor,
+    origin: Tensor,
+    weight: Tensor,
+    mixing: Tensor | float,
+    inverse_mixing: Tensor | float,
+    size: int,
 ) -> Statistics:
     """Sum `rows` ``(n, d)`` under the ``(..., G, n)`` weights, into scatter blocks of `size`."""
     residual = rows - origin.unsqueeze(-2)
