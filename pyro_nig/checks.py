@@ -1,6 +1,8 @@
 """Checks of options and data, with errors that name the cause."""
 
+import inspect
 import math
+import warnings
 from collections.abc import Sequence
 from numbers import Integral, Real
 from typing import Any
@@ -12,6 +14,8 @@ from torch import Tensor
 MAX_COLUMNS = 20_000
 MAX_FULL_COLUMNS = 1_000
 MAX_COMPONENTS = 500
+
+_INTERNAL = ("pyro_nig", "torch")  # torch's decorators come between our own frames
 
 
 def check_choice(name: str, value: Any, choices: Sequence[Any]) -> None:
@@ -45,6 +49,14 @@ def check_values(values: Tensor, names: Sequence[str] | None = None, first_row: 
                 f"{column_name(column, names)} holds infinity at row {first_row + start + row}; "
                 "correct it, or mark it as missing with NaN"
             )
+
+
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    """Warn at the line that called this package."""
+    level, frame = 1, inspect.currentframe()
+    while frame is not None and frame.f_globals.get("__name__", "").split(".")[0] in _INTERNAL:
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, category, stacklevel=level)
 
 
 def column_name(index: int, names: Sequence[str] | None) -> str:

@@ -14,7 +14,7 @@ from scipy import special
 from torch import Tensor
 
 from pyro_nig.conjugate.gaps import natural_parameters
-from pyro_nig.conjugate.local import Expectations, Memberships, log_outlier_rate
+from pyro_nig.conjugate.local import Expectations, Memberships, background_scale, log_outlier_rate
 from pyro_nig.conjugate.statistics import Statistics, Summary
 from pyro_nig.conjugate.units import Units
 from pyro_nig.conjugate.workload import Workload
@@ -97,7 +97,7 @@ class _Sweep:
         self.values = values.numpy(force=True)
         self.weights = None if weights is None else weights.numpy(force=True)
         noise = np.zeros(columns) if e.noise is None else _array(e.noise)
-        tables = _cauchy_peaks(columns), _bessel_fit()
+        tables = _cauchy_table(columns), _bessel_fit()
         self.shared = _array(units.centre), _array(units.scale), noise, *tables
         tensors = [e.loc, e.whitening, e.drift, e.offset, e.rate, e.constant]
         tensors += natural_parameters(e.whitening, e.drift) if gaps else ()
@@ -131,10 +131,11 @@ def _doubles(array: np.ndarray) -> np.ndarray:
 
 
 @cache
-def _cauchy_peaks(columns: int) -> np.ndarray:
-    """The log density of a standard Cauchy at its centre, in 0 to `columns` dimensions."""
+def _cauchy_table(columns: int) -> np.ndarray:
+    """The background's log constant for 0 to `columns` observed cells, then its squared scale."""
     order = (np.arange(columns + 1) + 1) / 2
-    return special.gammaln(order) - order * math.log(math.pi)
+    scale = background_scale(columns)
+    return np.append(special.gammaln(order) - order * math.log(math.pi) + math.log(scale), scale**2)
 
 
 @cache

@@ -73,6 +73,25 @@ def log_outlier_rate(expectations: Expectations) -> float:
     return math.log(expectations.outlier_rate) if expectations.outlier_rate else -math.inf
 
 
+def background_scale(columns: int) -> float:
+    """The scale of the Cauchy background for stray rows, in working units.
+
+    It is three times a typical row's distance from the centre. A narrower one would compete for
+    ordinary rows where columns are many and rows few.
+    """
+    return 3 * math.sqrt(columns)
+
+
+def log_cauchy(rows: Tensor, order: Tensor) -> Tensor:
+    """The background's log density at working `rows`, of which 2 · order − 1 cells are observed.
+
+    A missing cell is given as zero: each marginal of a multivariate Cauchy is one too.
+    """
+    scale = background_scale(rows.shape[-1])
+    radius = scale**2 + rows.square().sum(-1)
+    return order.lgamma() + math.log(scale) - order * (math.pi * radius).log()
+
+
 def local_step(
     expectations: Expectations, units: Units, values: Tensor, gaps: bool | None = None
 ) -> Assignment:
@@ -111,12 +130,11 @@ def local_step(
         + (log_kve - argument - order * (2 * math.pi * spread).log() + math.log(2))
     )
     log_mixture = log_joint.logsumexp(-2) - jacobian
-    # The background is a standard multivariate Cauchy, and so is each of its marginals.
-    log_cauchy = order.lgamma() - order * (math.log(math.pi) + rows.square().sum(-1).log1p())
+    log_background = log_outlier_rate(expectations) + log_cauchy(rows, order) - jacobian
     return Assignment(
         log_joint.softmax(-2),
         log_mixture,
-        (log_outlier_rate(expectations) + log_cauchy - jacobian).expand_as(log_mixture),
+        log_background.expand_as(log_mixture),
         distance,
         spread * ratio,
         (ratio + 2 * order / argument) / spread,

@@ -133,6 +133,7 @@ class Posterior(Record):
             constant=log_weights
             + (tail + 0.5 * (self._digamma - self._log_scatter) - spread[..., 0, 1] + constant),
             outlier_rate=prior.outlier_rate,
+            noise=prior.noise,
         )
 
     def kl(self, prior: Prior) -> Tensor:

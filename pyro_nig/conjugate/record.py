@@ -15,10 +15,14 @@ class Record:
     #: Tensor fields that have no candidate axis.
     shared: ClassVar[tuple[str, ...]] = ()
 
+    @property
+    def _names(self) -> tuple[str, ...]:
+        return self.__match_args__
+
     def map(self, function: Callable[..., Tensor], *others: Self) -> Self:
         """Apply `function` to each per-candidate tensor, with its counterparts in `others`."""
         values = []
-        for name in self.__match_args__:
+        for name in self._names:
             value = getattr(self, name)
             if isinstance(value, Record):
                 value = value.map(function, *(getattr(other, name) for other in others))
@@ -28,7 +32,7 @@ class Record:
         return type(self)(*values)
 
     def to(self, device: torch.device | str) -> Self:
-        values = (getattr(self, name) for name in self.__match_args__)
+        values = (getattr(self, name) for name in self._names)
         return type(self)(*(v.to(device) if isinstance(v, Tensor | Record) else v for v in values))
 
     def __getitem__(self, index: Any) -> Self:

@@ -112,6 +112,7 @@ class UnivariatePosterior(Record):
             + (moments.product + moments.log_delta - spread[..., 0, 1])
             + math.log1p(-prior.outlier_rate),
             outlier_rate=prior.outlier_rate,
+            noise=prior.noise,
         )
 
     def kl(self, prior: UnivariatePrior) -> Tensor:

@@ -1,6 +1,5 @@
 """A whole fit, from rows and options to a result, for either preset."""
 
-import warnings
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -38,14 +37,15 @@ def make_ascent(
 @torch.no_grad()
 def initial_state(specification: Specification, rows: Rows, rng: np.random.Generator) -> State:
     """`max_components` components on a k-means partition, for sweeps without a search."""
-    sample, count = _checked_sample(rows, rng), specification.max_components
+    sample, count = checked_sample(rows, rng), specification.max_components
     units, (prior, *_) = specification.prepare(sample.values, sample.weight)
     if specification.preset == "paper":
         statistics = paper.start(sample, units, count, "kmeans", rng)
         active = paper.survivors(statistics)
     else:
         starts = moves.starts(sample, units, prior, [count], rng, sphere=False).padded(count)
-        statistics, active = (part[0] for part in starts.build(slice(1))[1:])
+        _, batch, mask = starts.build(slice(1))
+        statistics, active = batch[0], mask[0]
     statistics = statistics.scaled(rows.size[1] / sample.size[1])
     return State(units, prior, prior.update(statistics, active))
 
@@ -59,7 +59,7 @@ def fit(
     monitor: Monitor,
     warm: State | None = None,
 ) -> tuple[State, Result]:
-    sample = _checked_sample(rows, rng)
+    sample = checked_sample(rows, rng)
     if (options.n_components or 0) > max(rows.size):
         raise ValueError(f"n_components={options.n_components} exceeds the {rows.size[0]} rows")
     if warm is not None and options.n_components not in (None, len(warm.posterior.active)):
@@ -78,17 +78,13 @@ def fit(
             ascent = replace(ascent, rows=sample)
         result = paper.run(ascent, priors[0], limit, options, rng, warm and warm.posterior)
     else:
-        choose_skew = specification.skew == "auto" and not (
-            specification.priors
-            and (specification.priors.drift, specification.priors.drift_precision) != (None, None)
-        )
-        search = Search(ascent, priors, limit, choose_skew, options, rng)
+        search = Search(ascent, priors, limit, specification.chooses_skew, options, rng)
         result = search.run(None if warm is None else (warm.prior, warm.posterior))
     _warn(result, options, limit)
     return State(units, result.fit.prior, result.fit.posterior), result
 
 
-def _checked_sample(rows: Rows, rng: np.random.Generator) -> Chunk:
+def checked_sample(rows: Rows, rng: np.random.Generator) -> Chunk:
     count, weight = rows.size
     if count < 2 and weight < 2:
         raise ValueError(f"a mixture needs at least 2 rows; got {count} (n_samples={count})")
@@ -118,4 +114,4 @@ def _warn(result: Result, options: Options, limit: int) -> None:
             "for preset='paper'"
         )
     for message in messages:
-        warnings.warn(message, ConvergenceWarning, stacklevel=5)
+        checks.warn(message, ConvergenceWarning)

@@ -27,7 +27,8 @@ from pyro_nig.infer.fitting import State
 from pyro_nig.infer.options import Options
 from pyro_nig.infer.progress import Monitor
 from pyro_nig.infer.rows import Chunk, Rows
-from pyro_nig.infer.search import SAMPLE_ROWS, Search, Stage
+from pyro_nig.infer.search import SAMPLE_ROWS, Search
+from pyro_nig.infer.stage import Stage
 from pyro_nig.models.specification import Specification
 
 TRIAL_TOL, TRIAL_SWEEPS = 1e-4, 45
@@ -136,12 +137,9 @@ class _ClassSearch:
     ) -> None:
         self.specification, self.rows, self.options = specification, rows, options
         self.rng = rng
-        self.pooled = fitting._checked_sample(rows, rng)
+        self.pooled = fitting.checked_sample(rows, rng)
         self.units, self.priors = specification.prepare(self.pooled.values, self.pooled.weight)
-        priors = specification.priors
-        if specification.skew == "auto" and not (
-            priors and (priors.drift, priors.drift_precision) != (None, None)
-        ):
+        if specification.chooses_skew:
             symmetric = replace(specification, skew=False)
             self.priors += symmetric.prepare(self.pooled.values, self.pooled.weight)[1]
 

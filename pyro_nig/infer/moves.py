@@ -7,7 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pyro_nig.conjugate import blocks, local
+from pyro_nig.conjugate import blocks, fused, local
+from pyro_nig.conjugate.missing import impute
 from pyro_nig.conjugate.multivariate import PINNED, Prior
 from pyro_nig.conjugate.statistics import TINY, Statistics, accumulate
 from pyro_nig.conjugate.units import Units
@@ -109,7 +110,7 @@ def starts(
     """k-means for each count, on the columns as they are and on the sphered rows."""
     rows = filled(sample, units)
     # A fixed order makes the result independent of how the rows were arranged.
-    radius, order = rows.square().sum(-1).sort()
+    order = rows.square().sum(-1).argsort()
     rows, weight = rows[order], sample.weight[order]
     extent = rows.abs().amax(-1)
     weight = weight * (extent <= extent[weight > 0].median().clamp(min=START_RADIUS))
@@ -138,16 +139,21 @@ class Moves:
 
     @cached_property
     def rows(self) -> Tensor:
-        return filled(self.sample, self.units)
+        return self._filled(self.sample)
 
     @cached_property
     def members(self) -> Tensor:
         """Weighted responsibilities ``(G, n)``, without the outlying rows."""
-        parts = (
-            local.local_step(self.expectations, self.units, self.sample.values[at])
-            for at in local.chunk_slices(self.expectations, len(self.rows))
+        sample = self.sample
+        found = fused.assign(self.expectations, self.units, sample.values, sample.has_gaps)
+        return found.responsibilities * (sample.weight * ~found.outlying)
+
+    def _filled(self, chunk: Chunk) -> Tensor:
+        """Working values with gaps at their conditional means, which keep a cluster's shape."""
+        values = chunk.values
+        return self.units.standardise(
+            impute(self.expectations, self.units, values) if chunk.has_gaps else values
         )
-        return torch.cat([p.responsibilities * ~p.outlying for p in parts], -1) * self.sample.weight
 
     def _without(self, *dropped: int) -> list[int]:
         return [index for index in self.components if index not in dropped]
@@ -185,7 +191,8 @@ class Moves:
     def splits(self) -> Candidates:
         prior, count = self.fit.prior, len(self.components)
         typical = blocks.apply(blocks.invert_factor(blocks.cholesky(prior.scale[0])), self.rows)
-        halves, members = [], []
+        halves: list[Statistics] = []
+        members: list[list[int]] = []
         for index, weight in enumerate(self.members):
             near = weight > 1e-3 * self.sample.weight
             if near.sum() < 2:
@@ -202,7 +209,7 @@ class Moves:
 
     def births(self, unexplained: Chunk) -> Candidates:
         """A new component on each of the tightest clumps of badly explained rows."""
-        rows, weight = filled(unexplained, self.units), unexplained.weight
+        rows, weight = self._filled(unexplained), unexplained.weight
         members = partitions.clumps(rows, weight, BIRTHS) * weight
         born = self._fresh(rows, members, self.mixing.median())
         count = len(self.components)

@@ -11,7 +11,7 @@ from pyro_nig.infer.ascent import Ascent, Fit, Result
 from pyro_nig.infer.options import Options
 from pyro_nig.infer.progress import Monitor
 from pyro_nig.infer.rows import Chunk
-from pyro_nig.infer.stage import STRAY_ROWS, Stage  # noqa: F401
+from pyro_nig.infer.stage import Stage
 
 #: Every kind of move is tried on samples of these sizes; beyond them, only what they could miss.
 SAMPLE_ROWS = (4096, 32768)

@@ -180,7 +180,8 @@ class Stage:
         return candidates + (candidates if small else candidates.first()).toggled()
 
     def _reformed(self, other: Moves, prior: Prior) -> Candidates:
-        rows = moves.filled(self.sample, self.ascent.units)
+        own = other.sample is self.sample
+        rows = other.rows if own else moves.filled(self.sample, self.ascent.units)
         return other.reformed(self._with_strays(prior), rows)
 
     def _with_strays(self, prior: Prior) -> Prior:

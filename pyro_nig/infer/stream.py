@@ -21,7 +21,7 @@ from pyro_nig.infer.cavi import Run
 from pyro_nig.infer.fitting import State
 from pyro_nig.infer.point_estimate import PointEstimate
 from pyro_nig.infer.rows import Chunk
-from pyro_nig.infer.search import STRAY_ROWS
+from pyro_nig.infer.stage import STRAY_ROWS
 
 RESERVOIR_ROWS, RESERVOIR_CELLS = 2**15, 2**23
 GROWTH = 1.3  # of the stream, between two searches

@@ -13,6 +13,7 @@ from pyro.distributions import Categorical, constraints
 from torch import Tensor
 
 from pyro_nig.conjugate import blocks, factors
+from pyro_nig.conjugate.local import background_scale, log_cauchy
 from pyro_nig.conjugate.units import Units
 from pyro_nig.distributions import InverseGaussian, MultivariateNormalInverseGaussian
 from pyro_nig.models.components import Components, draw_rows, multiply
@@ -41,14 +42,13 @@ class Contamination:
         return torch.cat([logs + math.log1p(-self.outlier_rate), stray], -1)
 
     def log_background(self, value: Tensor) -> Tensor:
-        """The log density of a standard Cauchy in working units."""
-        order = (value.shape[-1] + 1) / 2
-        radius = self.units.standardise(value).square().sum(-1)
-        level = math.lgamma(order) - order * math.log(math.pi) - self.units.scale.log().sum()
-        return level - order * radius.log1p()
+        rows = self.units.standardise(value)
+        order = rows.new_full((), (rows.shape[-1] + 1) / 2)
+        return log_cauchy(rows, order) - self.units.scale.log().sum()
 
     def draw_background(self, like: Tensor) -> Tensor:
-        return self.units.restore(torch.randn_like(like) / torch.randn_like(like[..., :1]))
+        standard = torch.randn_like(like) / torch.randn_like(like[..., :1])
+        return self.units.restore(background_scale(like.shape[-1]) * standard)
 
 
 def mixing_law(components: Components, assignment: Tensor) -> InverseGaussian:

@@ -53,6 +53,12 @@ class Specification:
                 "use preset='auto' to set priors, covariance_type or skew"
             )
 
+    @property
+    def chooses_skew(self) -> bool:
+        """Whether the search decides on skew; a prior on the drift asks for it."""
+        priors = self.priors or Priors()
+        return self.skew == "auto" and priors.drift is None and priors.drift_precision is None
+
     def check_columns(self, columns: int) -> None:
         full = self.covariance_type == "full" or self.preset == "paper"
         limit = checks.MAX_FULL_COLUMNS if full else checks.MAX_COLUMNS

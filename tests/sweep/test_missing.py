@@ -65,7 +65,8 @@ def test_the_background_is_the_marginal_cauchy(engine):
     assert found[0] == pytest.approx(0, abs=1e-12)
     for row, density in zip(case.values[1:], found[1:], strict=True):
         seen = ~row.isnan()
-        law = stats.multivariate_t(case.units.centre[seen], case.units.scale[seen].diag() ** 2, 1)
+        shape = 9 * 4 * case.units.scale[seen].diag() ** 2
+        law = stats.multivariate_t(case.units.centre[seen], shape, 1)
         assert density == pytest.approx(law.logpdf(row[seen]), abs=1e-10)
 
 

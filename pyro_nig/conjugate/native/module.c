@@ -33,7 +33,7 @@ static int attach(Sweep *s, const Py_buffer *buffers) {
                         {&s->centre, d},
                         {&s->scale, d},
                         {&s->noise, d},
-                        {&s->cauchy, d + 1},
+                        {&s->cauchy, d + 2},
                         {&s->bessel, 2 * BESSEL_TERMS},
                         {&s->loc, all * d},
                         {&s->whitening, all * matrix_size(s)},

@@ -24,7 +24,8 @@ typedef struct {
     const double *centre;    /* (columns) */
     const double *scale;     /* (columns) */
     const double *noise;     /* (columns): the rounding noise that gaps are spared */
-    const double *cauchy;    /* (columns + 1): log peak of the background, by observed cells */
+    const double *cauchy;    /* (columns + 2): the background's log constant by observed cells,
+                                and then its squared scale */
     const double *bessel;    /* (2, BESSEL_TERMS) */
     const double *loc;       /* (candidates, components, columns) */
     const double *whitening; /* (candidates, components, matrix_size) */

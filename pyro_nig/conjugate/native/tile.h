@@ -110,7 +110,7 @@ INLINE void copy_rows(const Sweep *s, Tile *t, ptrdiff_t available) {
 STAGE void load_tile(const Sweep *s, Tile *t, ptrdiff_t available) {
     copy_rows(s, t, available);
     for (ptrdiff_t v = 0; v < t->vectors; v++) {
-        vec norm = splat(1), jacobian = {0};
+        vec norm = splat(s->cauchy[s->columns + 1]), jacobian = {0};
         for (ptrdiff_t j = 0; j < s->columns; j++) {
             const vec y = t->rows[j][v];
             norm += only(y == y, y * y);
@@ -121,7 +121,7 @@ STAGE void load_tile(const Sweep *s, Tile *t, ptrdiff_t available) {
     }
     for (ptrdiff_t v = 0; v < t->vectors; v++) {
         const ptrdiff_t observed = s->columns - t->gaps[v];
-        const double peak = s->log_outlier_rate + s->cauchy[observed];
-        t->background[v] = peak - 0.5 * (observed + 1) * vlog(t->background[v]);
+        const double level = s->log_outlier_rate + s->cauchy[observed];
+        t->background[v] = level - 0.5 * (observed + 1) * vlog(t->background[v]);
     }
 }
