@@ -72,6 +72,7 @@ def test_condition_and_block_fix_a_site_for_svi(fitted):
     assert measure(data) < before
 
 
+@pytest.mark.filterwarnings("ignore:.*possibly invalid dependency")
 @pytest.mark.parametrize("naming", ["scope", "name", "attribute"])
 def test_two_mixtures_in_one_model(new_cavi, two_clusters, naming):
     data = {"a": two_clusters(2, 60), "b": two_clusters(1, 40) - 500}
