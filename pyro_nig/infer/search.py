@@ -85,7 +85,8 @@ class Search:
 
 
 def _climb_through(stages: list[Stage]) -> Fit:
-    fit = stages[0].climb(stages[0].start())
+    first = stages[0]
+    fit = first.climb(first.start(first.search.priors[0]), restart=True)
     for stage in stages[1:]:
         fit = stage.climb(stage.adopt(fit.prior, fit.posterior))
     return fit

@@ -20,6 +20,8 @@ UNEXPLAINED_ROWS = 256
 FIXED_STARTS = 4
 #: Up to this many rows, every move is tried with and without skew.
 SMALL_ROWS = 1000
+#: Up to this many columns, the clusters of full matrices are start enough for diagonal ones.
+FEW_COLUMNS = 8
 
 # In nats:
 MIN_GAIN = 0.1  # as the score is bounded, this also ends the search
@@ -67,10 +69,10 @@ class Stage:
     def moves(self, fit: Fit) -> Moves:
         return Moves(fit, self.sample, self.ascent.units)
 
-    def start(self) -> Fit:
+    def start(self, prior: Prior) -> Fit:
         search, fixed = self.search, self.search.options.n_components
         counts = [fixed] * FIXED_STARTS if fixed else moves.starting_counts(search.max_components)
-        prior = self._with_strays(search.priors[0])
+        prior = self._with_strays(prior)
         starts = moves.starts(self.sample, self.ascent.units, prior, counts, search.rng)
         if fixed:
             starts = starts.padded(fixed)
@@ -86,14 +88,22 @@ class Stage:
         fits = (self._required(self._reformed(other, prior)) for prior in priors)
         return max(fits, key=self.merit)
 
-    def climb(self, fit: Fit) -> Fit:
-        """Move until nothing gains, then give the other form of scale matrix its chance."""
-        fit = self._climb(fit)
+    def climb(self, fit: Fit, restart: bool = False) -> Fit:
+        """Move until nothing gains, then give the other form of scale matrix its chance.
+
+        With `restart`, that form may also start afresh, as the first one's clusters can mislead.
+        """
+        fit, wide = self._climb(fit), len(fit.prior.noise) > FEW_COLUMNS
         for prior in self.search.priors if self.in_memory else ():
             if prior.block_size == fit.prior.block_size:
                 continue
             rival = self.race.winner(self._reformed(self.moves(fit), prior))
-            if rival is not None and self.merit(rival) > self.merit(fit) - CLOSE:
+            if rival is None:
+                continue
+            close = self.merit(fit) - CLOSE
+            if restart and (self.merit(rival) > close if prior.block_size > 1 else wide):
+                rival = max(rival, self.start(prior), key=self.merit)
+            if self.merit(rival) > close:
                 return max(fit, self._climb(rival), key=self.merit)
         return fit
 

@@ -18,6 +18,8 @@ CLIP = 6.0  # robust units; outliers must not set the starting scale
 #: With fewer rows a column than this, a full matrix cannot be told from a diagonal one.
 ROWS_FOR_FULL = 1.0
 ROWS_FOR_FULL_PRIOR = 3.0
+#: Beyond these, a search among full matrices is slow and easily misled, so diagonal ones lead.
+ROWS_FOR_FULL_FIRST, FULL_FIRST_COLUMNS = 10.0, 30
 
 
 @dataclass(frozen=True)
@@ -95,8 +97,10 @@ class Specification:
     def _block_sizes(self, weight: float, columns: int) -> list[int]:
         if self.covariance_type != "auto" or columns == 1:
             return [columns if self.covariance_type == "full" else 1]
-        feasible = weight > ROWS_FOR_FULL * columns and columns <= checks.MAX_FULL_COLUMNS
-        return [columns, 1] if feasible else [1]
+        if weight <= ROWS_FOR_FULL * columns or columns > checks.MAX_FULL_COLUMNS:
+            return [1]
+        full_first = columns <= FULL_FIRST_COLUMNS and weight >= ROWS_FOR_FULL_FIRST * columns
+        return [columns, 1] if full_first else [1, columns]
 
     def _noise(self, units: Units, detected: Tensor) -> Tensor:
         if self.resolution == "auto":
