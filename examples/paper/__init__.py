@@ -1,0 +1,1 @@
+"""Reruns of the paper's studies: ``python -m examples.paper``."""
