@@ -2,9 +2,11 @@
 
 Three ship in ``examples/data``. The others may not be redistributed, and are read from the folder
 in ``PYRO_NIG_DATA`` (by default ``../shared/data``); ``docs/clustering.md`` gives their sources.
+The generator of the synthetic shapes is ``synthetic.py``, beside that folder.
 """
 
 import os
+import runpy
 from pathlib import Path
 
 import numpy as np
@@ -28,6 +30,7 @@ SETS: dict[str, tuple[list[str] | None, list[str]]] = {
     "smi": (None, []),
 }
 LABELLED = [name for name, (_, labels) in SETS.items() if labels]
+SHAPES = ("gauss", "nig", "t3", "laplace", "skewnormal", "lognormal")
 
 
 def folder() -> Path:
@@ -44,3 +47,11 @@ def load(name: str) -> tuple[np.ndarray, np.ndarray | None]:
     values = table[columns] if columns else table.drop(columns=labels).select_dtypes("number")
     classes = table.groupby(labels).ngroup().to_numpy(copy=True) if labels else None
     return values.to_numpy(float, copy=True), classes
+
+
+def synthetic(shape: str, seed: int, **sizes: int) -> tuple[np.ndarray, np.ndarray]:
+    """Rows and labels of clusters of one shape; `sizes` are n rows, d columns and k clusters."""
+    path = folder().parent / "synthetic.py"
+    if not path.exists():
+        raise FileNotFoundError("synthetic.py is not shipped; put it beside PYRO_NIG_DATA")
+    return runpy.run_path(str(path))["make"](shape, seed, **sizes)

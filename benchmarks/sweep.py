@@ -5,7 +5,6 @@ sweep skips no work when they do not.
 """
 
 import math
-import time
 import warnings
 from collections.abc import Callable
 
@@ -15,7 +14,7 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.mixture import BayesianGaussianMixture
 from threadpoolctl import threadpool_limits
 
-from benchmarks.timing import print_table
+from benchmarks.timing import print_table, wall_seconds
 from pyro_nig.infer import fitting
 from pyro_nig.infer.rows import Chunk
 from pyro_nig.models.specification import Specification
@@ -52,18 +51,12 @@ def peer_iteration(values: np.ndarray) -> Callable[[], object]:
     return lambda: peer._m_step(values, peer._e_step(values)[1])
 
 
-def seconds(task: Callable[[], object]) -> float:
-    start = time.perf_counter()
-    task()
-    return time.perf_counter() - start
-
-
 def measure(rows: int, columns: int) -> list[object]:
     rng = np.random.default_rng(columns)
     values = overlapping_clusters(rows, columns, rng)
     holed = np.where(rng.random(values.shape) < MISSING, np.nan, values)
     tasks = peer_iteration(values), our_sweep(holed, rng), our_sweep(values, rng)
-    peer, gaps, ours = np.min([list(map(seconds, tasks)) for _ in range(REPEATS)], 0)
+    peer, gaps, ours = np.min([list(map(wall_seconds, tasks)) for _ in range(REPEATS)], 0)
     milliseconds = (f"{1e3 * value:,.0f}" for value in (peer, ours))
     return [f"{rows:,}", columns, *milliseconds, f"{peer / ours:.1f}", f"{gaps / ours:.1f}"]
 

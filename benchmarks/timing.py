@@ -19,6 +19,13 @@ def cpu_seconds(*tasks: Callable[[], object], repeats: int = 5) -> list[float]:
     return best
 
 
+def wall_seconds(task: Callable[[], object]) -> float:
+    """For work on several threads, which needs a quiet machine."""
+    start = time.perf_counter()
+    task()
+    return time.perf_counter() - start
+
+
 def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
     """Print a Markdown table, each row as soon as it is ready."""
     for row in (header, ["---"] * len(header)):
