@@ -30,8 +30,11 @@ def simulation_1(seed: int) -> Data:
 
 
 def simulation_2(seed: int) -> Data:
-    """Less separated. The paper gives only the sizes: these are Simulation 1's shapes, nearer."""
-    return draw(seed, classical(150, 2, 0.75, 0.5, 5), classical(155, 1.5, 0, 0.24, 7.4))
+    """Less separated. The paper gives only the sizes.
+
+    These are Simulation 1's shapes, so near that the true densities score 0.93; the paper has 0.92.
+    """
+    return draw(seed, classical(150, 2, 0.75, 0.5, 5), classical(155, 1.5, 0, 0.24, 7.6))
 
 
 def simulation_4(seed: int) -> Data:

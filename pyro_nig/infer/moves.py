@@ -175,6 +175,9 @@ class Moves:
         prior = replace(prior, row_precision=self.fit.prior.row_precision)
         return Candidates(pool, [self.components], repeat(prior, 1))
 
+    def deletions(self, indices: list[int]) -> Candidates:
+        return self._candidates([self._without(index) for index in indices])
+
     def smaller(self) -> Candidates:
         """Each deletion, and merges of the pairs that overlap most."""
         count = len(self.components)
@@ -184,9 +187,8 @@ class Moves:
         overlap = (shares @ shares.T)[pairs[0], pairs[1]]
         pairs = pairs[:, overlap.topk(min(count, len(overlap))).indices]
         merged = self._fresh(self.rows, self.members[pairs].sum(0), self.mixing[pairs].mean(0))
-        members = [self._without(index) for index in self.components]
-        members += [[*self._without(*pair), count + at] for at, pair in enumerate(pairs.T.tolist())]
-        return self._candidates(members, merged)
+        members = [[*self._without(*pair), count + at] for at, pair in enumerate(pairs.T.tolist())]
+        return self.deletions(self.components) + self._candidates(members, merged)
 
     def splits(self) -> Candidates:
         prior, count = self.fit.prior, len(self.components)

@@ -18,6 +18,7 @@ if TYPE_CHECKING:
 STRAY_ROWS = 0.01  # expected in a data set, before it is seen
 UNEXPLAINED_ROWS = 256
 FIXED_STARTS = 4
+MINOR_SHARE = 0.2  # of the largest component
 #: Up to this many rows, every move is tried with and without skew.
 SMALL_ROWS = 1000
 #: Up to this many columns, the clusters of full matrices are start enough for diagonal ones.
@@ -110,17 +111,17 @@ class Stage:
     def waive_charges(self, fit: Fit) -> Fit:
         """Take what the ELBO prefers and the charges need not forbid.
 
-        That is skew which removes no cluster, and splits which show another peak.
+        That is skew which removes no sizeable cluster, and splits which show another peak.
         """
-        while True:
-            fit = self.release_skew(fit)
-            if not self.race.overlap_penalty or fit.count >= self.search.max_components:
-                return fit
+        if self.race.skew_charge and fit.prior.symmetric:
+            fit = self._absorb_tails(self.release_skew(fit))
+        while self.race.overlap_penalty and fit.count < self.search.max_components:
             splits = self._with_toggles(self.moves(fit).splits())
             larger = self.plain_race.winner(splits, float(fit.elbo) + PEAK_GAIN)
             if not larger or larger.count <= fit.count or count_peaks(larger) <= count_peaks(fit):
-                return fit
-            fit = larger
+                break
+            fit = self.release_skew(larger)
+        return fit
 
     def release_skew(self, fit: Fit) -> Fit:
         if not (self.search.choose_skew and fit.prior.symmetric):
@@ -153,6 +154,20 @@ class Stage:
             to_beat = float(self.race.score(fit)) + MIN_GAIN + 1e-5 * self.ascent.weight
             better = self._step(fit, to_beat) if self.free else self._swap(fit, to_beat)
             if better is None:
+                return fit
+            fit = better
+
+    def _absorb_tails(self, fit: Fit) -> Fit:
+        """Remove the minor components that stood in for the long tails of symmetric ones."""
+        race = replace(self.race, skew_charge=0.0)
+        while True:
+            count = fit.statistics.count
+            minor = (count < MINOR_SHARE * count.max()).nonzero().flatten().tolist()
+            if not minor:
+                return fit
+            fewer = self.moves(fit).deletions(minor)
+            fewer = fewer.toggled() if fit.prior.symmetric else fewer
+            if (better := race.winner(fewer, float(race.score(fit)))) is None:
                 return fit
             fit = better
 
