@@ -76,14 +76,15 @@ class ScalarFamily(TorchDistribution):
         result = torch.broadcast_tensors(result, result.new_empty(()).expand(self.batch_shape))[0]
         return result.to(result_options(self._given[0], *inputs)["dtype"]).contiguous()
 
-    def _point(self, value: Tensor | float) -> Tensor:
-        x = widen(value, self._given[0])[0]
-        if self._validate_args:
-            self._validate_sample(x)
-        return x
+    def _fits(self, x: Tensor) -> bool:
+        """Whether `x` broadcasts with the batch."""
+        sizes = zip(reversed(x.shape), reversed(self.batch_shape), strict=False)
+        return all(ours == theirs or 1 in (ours, theirs) for ours, theirs in sizes)
 
     def _tails_at(self, value: Tensor | float) -> Tails:
-        x = self._point(value)
+        x = widen(value, self._given[0])[0]
+        if self._validate_args:  # the lower end is outside the support, but it is a quantile
+            self._validate_sample(x.masked_fill(x == self._lower_end(), 1.0))
         below, above = x <= self._lower_end(), x == math.inf
         lower, upper = self._log_tails(x.masked_fill(below | above, 1.0))
         return Tails(
@@ -93,9 +94,11 @@ class ScalarFamily(TorchDistribution):
 
     def log_prob(self, value: Tensor | float) -> Tensor:
         """The log density."""
-        x = self._point(value)
-        if x.is_cpu and known_least(x) > self._lower_end():
+        x = widen(value, self._given[0])[0]
+        if x.is_cpu and known_least(x) > self._lower_end() and self._fits(x):
             return self._finish(self._log_density(x), value)
+        if self._validate_args:
+            self._validate_sample(x)
         outside = (x <= self._lower_end()) | (x == math.inf)
         log_density = self._log_density(x.masked_fill(outside, 1.0))
         return self._finish(log_density.masked_fill(outside, -math.inf), value)

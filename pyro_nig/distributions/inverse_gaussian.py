@@ -8,6 +8,7 @@ from pyro.distributions import constraints
 from torch import Tensor
 
 from pyro_nig.distributions.base import ScalarFamily
+from pyro_nig.distributions.exactness import exact_to
 from pyro_nig.distributions.generalized_inverse_gaussian import GeneralizedInverseGaussian
 from pyro_nig.special.elementwise import may_be_differentiated, widen
 
@@ -84,7 +85,7 @@ def draw_unit_mean(concentration: Tensor, shape: Sequence[int]) -> Tensor:
     # Follow the quantile instead, by a midpoint step of zero length: two derivatives are exact.
     change = concentration - fixed
     midway = x + _quantile_slope(x, fixed) * change / 2
-    return x + _quantile_slope(midway, fixed + change / 2) * change
+    return exact_to(2, x + _quantile_slope(midway, fixed + change / 2) * change, change)
 
 
 def _quantile_slope(x: Tensor, concentration: Tensor) -> Tensor:

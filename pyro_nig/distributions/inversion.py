@@ -8,6 +8,7 @@ from typing import NamedTuple, Protocol
 import torch
 from torch import Tensor
 
+from pyro_nig.distributions.exactness import exact_to
 from pyro_nig.special.elementwise import is_concrete, may_be_differentiated
 
 # Enough for bisection alone to exhaust the precision; Newton's steps need about eight.
@@ -116,8 +117,11 @@ def attach_derivatives(x: Tensor, equation: Callable[[Tensor], tuple[Tensor, Ten
     `equation` gives f and log(1 / f′). For a tail this is implicit reparameterisation (Figurnov,
     Mohamed and Mnih, 2018). Two Newton steps of zero length make three derivatives exact.
     """
-    for _ in range(2):
-        miss, log_run = equation(x)
+
+    def newton_step(point: Tensor) -> Tensor:
+        miss, log_run = equation(point)
         # Where the quantile jumps, as between far-apart modes, 0 × ∞ must leave x as it is.
-        x = x - (miss - miss.detach()).nan_to_num() * log_run.exp().nan_to_num()
-    return x
+        return point - (miss - miss.detach()).nan_to_num() * log_run.exp().nan_to_num()
+
+    first = newton_step(x)
+    return exact_to(3, newton_step(first), first)

@@ -17,9 +17,8 @@ from pyro_nig.distributions.base import ScalarFamily
 from pyro_nig.distributions.inverse_gaussian import draw_unit_mean
 from pyro_nig.distributions.inversion import Axis, Tails, hyperbolic
 from pyro_nig.distributions.quadrature import DEPTH, integrate
-from pyro_nig.special import recurrence
+from pyro_nig.special import low_orders, recurrence
 from pyro_nig.special.elementwise import in_chunks, is_concrete, known_least, result_options, widen
-from pyro_nig.special.low_orders import k1e
 
 
 class NormalInverseGaussian(ScalarFamily):
@@ -140,7 +139,7 @@ class NormalInverseGaussian(ScalarFamily):
         )
 
     def _log_density(self, x: Tensor) -> Tensor:
-        return in_chunks(_log_density, x, *self._parameters(), width=4)
+        return in_chunks(_log_density, x, *self._parameters(), width=6)
 
     def _log_tails(self, x: Tensor) -> Tails:
         loc, scale, tail, skew = self._parameters()
@@ -198,9 +197,13 @@ def _log_density(x: Tensor, loc: Tensor, scale: Tensor, tail: Tensor, skew: Tens
     alpha = tail * cosh_centre
     # Looking at α costs nothing on a CPU; elsewhere it would wait for the device.
     least = known_least(alpha) if alpha.is_cpu else 0.0
-    log_bessel = recurrence.log_kve(1.0, alpha * cosh, least)
-    log_front = log_bessel - cosh.log() + (alpha / (math.pi * scale)).log()
-    return log_front - tail * _excess(z, cosh, centre, cosh_centre)
+    if least >= 1:  # so is every argument of K₁, and one formula for it serves all
+        scaled = low_orders.large_scaled_k(slice(1, 2), (alpha * cosh).reciprocal())[0]
+        log_front = scaled.log().sub(cosh.log(), alpha=1.5) - alpha.log() / 2
+    else:
+        log_front = recurrence.log_kve(1.0, alpha * cosh) - cosh.log()
+    log_front = log_front + (alpha / (math.pi * scale)).log()
+    return log_front.addcmul(-tail, _excess(z, cosh, centre, cosh_centre))
 
 
 def _log_upper_tail(z: Tensor, tail: Tensor, skew: Tensor) -> Tensor:
@@ -226,4 +229,4 @@ def _relative_density(s: Tensor, u: Tensor, offset: Tensor, tail: Tensor, alpha:
     """The density at u + s, times π/α and over its second factor at u."""
     half = s / 2
     fall = -2 * tail * half.sinh() * (offset + half).sinh()
-    return k1e(alpha * (u + s).cosh()) * fall.exp()
+    return low_orders.k1e(alpha * (u + s).cosh()) * fall.exp()

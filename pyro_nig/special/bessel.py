@@ -6,10 +6,12 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from pyro_nig import checks
 from pyro_nig.special import debye, recurrence, temme, trapezoid
 from pyro_nig.special.elementwise import (
     Piece,
     in_chunks,
+    is_concrete,
     known_least,
     may_be_differentiated,
     piecewise,
@@ -33,7 +35,8 @@ def log_bessel_k(order: Tensor | float, x: Tensor | float) -> Tensor:
     Returns
     -------
     Tensor
-        +∞ at x = 0 and −∞ at x = ∞. Like `torch.log`, NaN at x < 0.
+        +∞ at x = 0 and −∞ at x = ∞. At x < 0 it is NaN, with a `RuntimeWarning` wherever the
+        values can be read: not under `torch.func`, tracing or compilation.
 
     Examples
     --------
@@ -66,6 +69,9 @@ def log_kve(order: Tensor | float, x: Tensor | float) -> Tensor:
     orders, points = torch.broadcast_tensors(orders, points)
     if least > 0 and (fixed is not None or known_least(orders) > -math.inf):
         return _regular(orders, points, fixed, least)
+    # Only edge cases come this far, so ordinary calls do not wait for the answer.
+    if is_concrete(points) and (points < 0).any():
+        checks.warn("the Bessel function K is not real at x < 0; its log is NaN", RuntimeWarning)
     finite = orders.abs() < math.inf
     regular = finite & (points > 0) & (points < math.inf)
     inside = _regular(orders.where(regular, 0.0), points.where(regular, 1.0), fixed)

@@ -52,10 +52,15 @@ def _coefficients() -> Tensor:
 _COEFFICIENTS = _coefficients()
 
 
+def large_scaled_k(orders: slice, inverse: Tensor) -> Tensor:
+    """`scaled_k` where every x is at least 1, from 1 / x."""
+    return torch.div(*polynomials(_COEFFICIENTS[orders, 2:], inverse).unbind(1))
+
+
 def scaled_k(orders: slice, x: Split) -> Tensor:
     """min(x, 1)ⁿ max(x, 1)^½ eˣ Kₙ(x) for the chosen n of (0, 1), along a new first axis."""
     if not x.any_small:
-        return torch.div(*polynomials(_COEFFICIENTS[orders, 2:], x.inverse_high).unbind(1))
+        return large_scaled_k(orders, x.inverse_high)
     values = polynomials(_COEFFICIENTS[orders], x.low.square() * x.inverse_high)
     regular, logarithmic, numerator, denominator = values.unbind(1)
     series = regular.addcmul(logarithmic, x.log * x.small) * x.low.exp()

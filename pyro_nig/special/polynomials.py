@@ -1,9 +1,12 @@
-"""Several polynomials at once, as one matrix product."""
+"""Several polynomials at once."""
 
 import torch
 from torch import Tensor
 
 from pyro_nig.special.elementwise import may_be_differentiated
+
+# Up to this many polynomials, Horner's rule is quicker than a product with a table of powers.
+FEW = 4
 
 
 def _powers(x: Tensor, count: int) -> Tensor:
@@ -22,6 +25,17 @@ def _powers(x: Tensor, count: int) -> Tensor:
     return powers
 
 
+def _horner(coefficients: Tensor, x: Tensor) -> Tensor:
+    *lower, second, top = coefficients[(..., *[None] * x.ndim)].unbind(coefficients.ndim - 1)
+    total = second.addcmul(top, x)
+    for coefficient in reversed(lower):
+        torch.addcmul(coefficient, total, x, out=total)
+    return total
+
+
 def polynomials(coefficients: Tensor, x: Tensor) -> Tensor:
     """Evaluate each row of `coefficients` (lowest power first) at `x`, along a new first axis."""
-    return torch.tensordot(coefficients.to(x), _powers(x, coefficients.shape[-1]), dims=1)
+    coefficients = coefficients.to(x)
+    if coefficients.shape[:-1].numel() <= FEW and not may_be_differentiated(x):
+        return _horner(coefficients, x)
+    return torch.tensordot(coefficients, _powers(x, coefficients.shape[-1]), dims=1)

@@ -156,7 +156,7 @@ def test_tails_and_quantiles_without_branching(scalar_case):
 
 
 def test_ends_of_the_support(scalar_case):
-    d = scalar_case.build(*scalar_case.parameters(), validate_args=False)
+    d = scalar_case.make()
     lowest = getattr(d.support, "lower_bound", -math.inf)
     ends, probabilities = double([[lowest] * 2, [math.inf] * 2], [[0.0] * 2, [1.0] * 2])
     assert torch.equal(d.icdf(probabilities), ends)

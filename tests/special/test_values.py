@@ -70,7 +70,9 @@ def test_both_sides_of_every_seam():
 def test_limits(order):
     x = torch.tensor([0, math.inf, -1, math.nan, 2])
     for function in (log_bessel_k, log_bessel_kve):
-        got = function(order, x)
+        with pytest.warns(RuntimeWarning, match="not real at x < 0") as caught:
+            got = function(order, x)
+        assert caught[0].filename == __file__
         assert (got[..., 0] == math.inf).all()
         assert (got[..., 1] == -math.inf).all()
         assert got[..., 2:4].isnan().all()
