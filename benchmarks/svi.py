@@ -11,19 +11,18 @@ from dataclasses import replace
 from itertools import product
 from statistics import median
 
-import numpy as np
 import pyro
 import torch
 from pyro.infer import MCMC, NUTS
 from pyro.infer.autoguide import init_to_value
 from pyro.infer.mcmc.util import initialize_model
 from pyro.ops.stats import effective_sample_size
-from scipy import stats
 from torch import Tensor
 from torch.autograd.functional import hessian
 
 from benchmarks import datasets
 from benchmarks.timing import print_table
+from examples.paper.simulations import simulation_4
 from pyro_nig.guides import MeanFieldGuide
 from pyro_nig.guides.start import k_means_start
 from pyro_nig.infer import CAVI, MixturePosterior, comparison, svi
@@ -34,22 +33,12 @@ LEARNING_RATES = (0.05, 0.1, 0.2)
 PARTICLES = (1, 4)
 SEEDS = range(3)
 GRID_STEPS = 60
-#: The paper's Simulation 4: each component's rows, location, drift, tail and scale matrix.
-SIMULATION_4 = [
-    (150, (-2, -10), (0.1, 0.2), 1.2, [[1.2, 0], [0, 1.2]]),
-    (200, (-10, -12), (0.2, 0.75), 0.8, [[1, 0.4], [0.4, 1]]),
-]
 
 
 def data_sets() -> dict[str, Tensor]:
-    rng, parts = np.random.default_rng(0), []
-    for rows, loc, drift, tail, scale_matrix in SIMULATION_4:
-        mixing = stats.invgauss(1 / tail).rvs((rows, 1), random_state=rng)
-        noise = rng.multivariate_normal([0, 0], scale_matrix, rows)
-        parts.append(loc + mixing * drift + np.sqrt(mixing) * noise)
     return {
         "Old Faithful": torch.as_tensor(datasets.load("faithful")[0]),
-        "Simulation 4": torch.as_tensor(np.concatenate(parts)),
+        "Simulation 4": torch.as_tensor(simulation_4(0)[0]),
     }
 
 

@@ -28,6 +28,11 @@ class Learning:
     diagonal_scale: bool = False
 
 
+def dof_range(size: int) -> tuple[float, float]:
+    """The bounds of the learned degrees of freedom, for blocks of `size`."""
+    return size + 2, max(MAX_DOF, 10 * size)
+
+
 def learn_row_precision(prior: Prior, posterior: Posterior, learning: Learning) -> Prior:
     """The best prior precisions of μ and β for this q(θ)."""
     if not (learning.loc_precision or learning.drift_precision):
@@ -78,7 +83,7 @@ def _better_dof(prior: Prior, scatter: Tensor, count: Tensor) -> Tensor:
     """The best of a few multiples, by the evidence with Λ integrated out."""
     block_count, size = prior.scale.shape[-3:-1]
     dof = torch.stack([prior.dof * factor for factor in DOF_FACTORS])
-    dof = dof.clamp(size + 2, max(MAX_DOF, 10 * size))
+    dof = dof.clamp(*dof_range(size))
     grown = blocks.cholesky(prior.scale + scatter / dof[..., None, None, None])
     evidence = 0.5 * (
         dof * blocks.log_determinant(blocks.cholesky(prior.scale))

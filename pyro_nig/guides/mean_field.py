@@ -9,6 +9,7 @@ from pyro.distributions import Categorical, Dirichlet
 from pyro.poutine.enum_messenger import EnumMessenger
 from torch import Tensor
 
+from pyro_nig import checks
 from pyro_nig.conjugate import blocks, local
 from pyro_nig.conjugate.multivariate import Parameters, Posterior
 from pyro_nig.distributions import GeneralizedInverseGaussian, MixtureOfNIG
@@ -52,6 +53,7 @@ class MeanFieldGuide(StatefulModule):
         self._lease = Lease()
         #: The last q(θ) set, with its coordinates: until they move, it is returned unrounded.
         self._exact: tuple[Any, Tensor] | None = None
+        self._traced = False
 
     @property
     def model(self) -> NIGMixtureModel:
@@ -72,6 +74,7 @@ class MeanFieldGuide(StatefulModule):
             return
         batch = Batch(data, n_rows, subsample_size, sample_weight)
         sites = self._start(batch)
+        self._traced |= torch.jit.is_tracing()
         posterior, prior = self._trainable_posterior(), model._prior
         zero = torch.zeros_like(sites.units.scale)
 
@@ -118,7 +121,8 @@ class MeanFieldGuide(StatefulModule):
         self._check_model()
         if not pyro.settings.get("module_local_params"):
             self._lease.acquire(self._store_name, adopt=False)
-            self._publish()
+            self._track()
+            self._lease.publish()
         return sites
 
     def _fitted_posterior(self) -> Any:
@@ -173,8 +177,15 @@ class MeanFieldGuide(StatefulModule):
     def _assign(self, free: Mapping[str, Tensor], constants: Mapping[str, Tensor]) -> None:
         super()._assign(free, constants)
         self._exact = None
+        if self._traced:
+            self._traced = False
+            checks.warn(
+                "a jitted ELBO still holds the guide's state from before this update, and would "
+                "give wrong losses; make a new one before the next SVI step"
+            )
+        self._track()
         if self._lease.held:
-            self._publish()
+            self._lease.publish()
 
     def _check_model(self) -> None:
         model, units = self.model, self._tensor("units")
@@ -196,9 +207,9 @@ class MeanFieldGuide(StatefulModule):
         if (stored := self._lease.changes()) is not None:
             self._restore(stored)
 
-    def _publish(self) -> None:
+    def _track(self) -> None:
         constants = dict(self.named_buffers(remove_duplicate=False))
-        self._lease.publish(dict(self.named_parameters()), constants)
+        self._lease.track(dict(self.named_parameters()), constants)
 
     @property
     def _store_name(self) -> str:
@@ -210,6 +221,18 @@ class MeanFieldGuide(StatefulModule):
     def _pyro_set_supermodule(self, name: str, context: Any) -> None:
         # The model belongs to its own parent, which names its sites.
         self._pyro_name, self._pyro_context = name, context
+
+
+class _OptimalCategorical(Categorical):
+    """q(z) at its optimum, where the score function would add noise to the gradient and no more.
+
+    Its draws so count as reparameterised, which `TraceMeanField_ELBO` requires of every site.
+    """
+
+    has_rsample = True
+
+    def rsample(self, sample_shape: Any = ()) -> Tensor:
+        return self.sample(torch.Size(sample_shape))
 
 
 def _draw_local(
@@ -225,11 +248,11 @@ def _draw_local(
         stray = step.outlying.view(*rows.shape[:-1], 1)
         chances = torch.cat([chances * ~stray, stray], -1)
     logits = chances.clamp(min=TINY).log().to(sites.dtype)
+    name = sites.name("assignment")
     if active_handlers(EnumMessenger):
-        infer: Any = {"enumerate": "parallel"}
-    else:  # q(z) is optimal, so its score function would add noise to the gradient and no more
-        infer, logits = {}, logits.detach()
-    assignment = pyro.sample(sites.name("assignment"), Categorical(logits=logits), infer=infer)
+        assignment = pyro.sample(name, Categorical(logits=logits), infer={"enumerate": "parallel"})
+    else:
+        assignment = pyro.sample(name, _OptimalCategorical(logits=logits.detach()))
 
     count = len(expectations.rate)
     index = assignment.clamp(max=count - 1)
@@ -238,7 +261,7 @@ def _draw_local(
     if not isinstance(posterior, Posterior):  # the site holds the univariate model's u / δ²
         variance = pick(components.scale_tril[..., 0, 0, 0], index, 0).square()
         rate, distance = rate * variance, distance / variance
-    order = rate.new_tensor(-(rows.shape[-1] + 1) / 2)
+    order = rate.new_full((), -(int(rows.shape[-1]) + 1) / 2)
     if prior.outlier_rate:  # the model's own law
         stray = assignment == count
         order = torch.where(stray, -0.5, order)

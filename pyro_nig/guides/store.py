@@ -1,11 +1,13 @@
 """A guide's place in Pyro's param store.
 
 Pyro shares parameters by name, so a second mixture would silently take over the first one's. Here
-each guide marks its entries, and a name that another guide has marked is passed over. Saving the
-store drops the marks, so the next guide to run adopts entries that were loaded.
+each guide marks its entries, and a name that another guide has marked is passed over. A mark
+lapses when the store is saved or cleared, so the next guide to run adopts entries that were loaded
+from a file or put back by `set_state`.
 """
 
 from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from itertools import count
 from typing import Any
 
@@ -27,7 +29,12 @@ class Marked(constraints.Constraint):
     """
 
     def __init__(self, constants: dict[str, Tensor], owner: object = None) -> None:
-        self.constants, self.owner = constants, owner
+        self.constants, self._owner = constants, owner
+        self._table = _constraints()  # clearing the store replaces it
+
+    @property
+    def owner(self) -> object:
+        return self._owner if self._table is _constraints() else None
 
     def check(self, value: Tensor) -> Tensor:
         return constraints.real.check(value)
@@ -44,7 +51,8 @@ class Lease:
 
     def __init__(self) -> None:
         self.prefix: str | None = None
-        self._published: dict[str, Tensor] = {}
+        self._parameters: dict[str, Tensor] = {}
+        self._constants: dict[str, Tensor] = {}
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Lease, ()
@@ -71,17 +79,23 @@ class Lease:
         mark = self._mark()
         # A load overwrites entries but removes none, so older ones may lie among them.
         stored = {key: value for key, value in self._entries().items() if self._mark(key) is mark}
-        if mark.owner is self and all(self._published.get(key) is stored[key] for key in stored):
+        if all(self._parameters.get(key) is stored[key] for key in stored):
             return None
         return {key: value.detach().clone() for key, value in (mark.constants | stored).items()}
 
-    def publish(self, parameters: Mapping[str, Tensor], constants: dict[str, Tensor]) -> None:
-        store, mark = pyro.get_param_store(), Marked(constants, self)
+    def track(self, parameters: dict[str, Tensor], constants: Mapping[str, Tensor]) -> None:
+        """Note the guide's state. `get_state` shares its parameters, so constants follow them."""
+        if self._parameters.get(KEY) is not parameters[KEY]:
+            self._constants = {}
+        self._parameters = parameters
+        self._constants.update(constants)
+
+    def publish(self) -> None:
+        store, mark = pyro.get_param_store(), Marked(self._constants, self)
         for key in self._entries():
             del store[f"{self.prefix}.{key}"]
-        named = {f"{self.prefix}.{key}": value for key, value in parameters.items()}
+        named = {f"{self.prefix}.{key}": value for key, value in self._parameters.items()}
         store.set_state({"params": named, "constraints": dict.fromkeys(named, mark)})
-        self._published = dict(parameters)
 
     def _entries(self) -> dict[str, Tensor]:
         """Those of the guide and its model, but not of a guide with a longer prefix."""
@@ -94,7 +108,23 @@ class Lease:
         }
 
     def _mark(self, key: str = KEY) -> Any:
-        return pyro.get_param_store()._constraints.get(f"{self.prefix}.{key}")
+        return _constraints().get(f"{self.prefix}.{key}")
+
+
+@contextmanager
+def private_store() -> Iterator[None]:
+    """An empty param store for a while. Unlike the store's own `scope`, this keeps the marks."""
+    store = pyro.get_param_store()
+    tables = dict(vars(store))
+    store.clear()
+    try:
+        yield
+    finally:
+        vars(store).update(tables)
+
+
+def _constraints() -> dict[str, Any]:
+    return pyro.get_param_store()._constraints
 
 
 def _variants(name: str) -> Iterator[str]:

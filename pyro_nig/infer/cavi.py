@@ -20,7 +20,7 @@ from pyro_nig.infer.options import MAX_ITER, OVERLAP_PENALTY, TOL, Options
 from pyro_nig.infer.progress import Monitor, Progress
 from pyro_nig.infer.rows import Chunk, Rows
 from pyro_nig.models import NIGMixtureModel
-from pyro_nig.models.batch import check_table, working_dtype
+from pyro_nig.models.batch import check_table, check_weights, working_dtype
 
 BAR_DELAY = 1.0  # seconds; a quick fit shows no bar
 
@@ -57,12 +57,12 @@ class CAVI:
         self.model, self.guide = model, guide
 
     @torch.no_grad()
-    def step(self, data: Tensor | Rows) -> float:
+    def step(self, data: Tensor | Rows, *, sample_weight: Tensor | None = None) -> float:
         """Take one sweep, and return the loss (−ELBO) from before it.
 
         The first call starts `max_components` components from k-means. Sweeps do not search.
         """
-        ascent, fit = self._evaluate(data)
+        ascent, fit = self._evaluate(data, sample_weight)
         loss, active = _loss(fit), fit.active
         if ascent.learning is None:
             active = active & paper.survivors(fit.statistics)
@@ -73,14 +73,15 @@ class CAVI:
         return loss
 
     @torch.no_grad()
-    def evaluate_loss(self, data: Tensor | Rows) -> float:
+    def evaluate_loss(self, data: Tensor | Rows, *, sample_weight: Tensor | None = None) -> float:
         """Return −ELBO, exactly, without changing the fit."""
-        return _loss(self._evaluate(data)[1])
+        return _loss(self._evaluate(data, sample_weight)[1])
 
     def run(
         self,
         data: Tensor | Rows,
         *,
+        sample_weight: Tensor | None = None,
         n_components: int | None = None,
         n_init: int = 1,
         max_iter: int = MAX_ITER,
@@ -98,6 +99,8 @@ class CAVI:
         ----------
         data : Tensor of shape (n, d)
             NaN marks a missing value.
+        sample_weight : Tensor of shape (n,), optional
+            How many times each row counts.
         n_components : int, optional
             Fix the number of components instead of searching for it.
         n_init : int, default=1
@@ -120,7 +123,7 @@ class CAVI:
         """
         options = Options(n_components, n_init, max_iter, tol, overlap_penalty, init)
         check_unhandled(self.model)
-        rows, warm = _as_rows(data), self._resume(data) if warm_start else None
+        rows, warm = _as_rows(data, sample_weight), self._resume(data) if warm_start else None
         with tqdm(unit=" sweeps", delay=BAR_DELAY, leave=False, disable=not progress_bar) as bar:
             monitor = Monitor(rows.size[1], callback, bar)
             state, result = fitting.fit(
@@ -130,9 +133,9 @@ class CAVI:
         trace = result.trace
         return Run(result.fit.count, trace[-1], trace, result.converged, monitor.history)
 
-    def _evaluate(self, data: Tensor | Rows) -> tuple[Ascent, Fit]:
+    def _evaluate(self, data: Tensor | Rows, weight: Tensor | None = None) -> tuple[Ascent, Fit]:
         check_unhandled(self.model)
-        rows, specification = _as_rows(data), self.model._specification
+        rows, specification = _as_rows(data, weight), self.model._specification
         if (state := self._resume(data)) is None:
             state = fitting.initial_state(specification, rows, _generator(None))
             learning = specification.learning(rows.size[1], len(state.units.scale))
@@ -161,12 +164,15 @@ class CAVI:
         self.guide._set_posterior(state.posterior)
 
 
-def _as_rows(data: Any) -> Rows:
-    if isinstance(data, Rows):
+def _as_rows(data: Any, weight: Tensor | None) -> Rows:
+    if isinstance(data, Rows) and weight is None:
         return data
     check_table(data)
     checks.check_values(data)
-    return Chunk(data.detach().to(working_dtype(data)))
+    if weight is not None:
+        check_weights(weight, len(data))
+        weight = weight.detach().to(data.device, torch.float64)
+    return Chunk(data.detach().to(working_dtype(data)), weight)
 
 
 def _dtype(data: Tensor | Rows) -> torch.dtype | None:

@@ -16,11 +16,11 @@ from pyro_nig.conjugate.learning import Learning
 from pyro_nig.distributions import NormalInverseGaussian
 from pyro_nig.guides import MeanFieldGuide
 from pyro_nig.infer import svi
-from pyro_nig.infer.ascent import Ascent
+from pyro_nig.infer.ascent import Ascent, Fit
 from pyro_nig.infer.conjugacy import check_pair
 from pyro_nig.infer.fitting import State
 from pyro_nig.infer.options import MAX_ITER, TOL
-from pyro_nig.infer.progress import Monitor
+from pyro_nig.infer.progress import Monitor, Progress
 from pyro_nig.infer.randomness import seeded
 from pyro_nig.infer.rows import Chunk
 from pyro_nig.models import NIGMixtureModel
@@ -180,21 +180,35 @@ def compare(
     return Comparison(*matched_outcomes(by_cavi, by_svi, rows), seconds)
 
 
+@dataclass(frozen=True)
+class _TimedAscent(Ascent):
+    #: The CPU time at which each q(θ) came to be evaluated.
+    ready: list[float] = field(default_factory=list)
+
+    def evaluate(self, prior: Any, posterior: Any, scored: bool = True) -> Fit:
+        self.ready.append(time.process_time())
+        return super().evaluate(prior, posterior, scored)
+
+
 @torch.no_grad()
 def ascend_in_closed_form(
     model: NIGMixtureModel, start: State, rows: Chunk, max_iter: int
 ) -> svi.Climb:
-    """CAVI's sweeps with the prior held fixed, as it is for SVI."""
-    readings: list[svi.Reading] = []
+    """CAVI's sweeps with the prior held fixed, as it is for SVI.
 
-    def read(progress: Any) -> None:
-        readings.append(svi.Reading(len(readings), time.process_time() - began, progress.elbo))
+    As for SVI, a reading has the time at which its q(θ) was ready. The local step that measures
+    it is the first half of the next sweep, and is charged to that.
+    """
+
+    def read(progress: Progress) -> None:
+        readings.append(svi.Reading(len(readings), ascent.ready[-1] - began, progress.elbo))
 
     learning = None if model._specification.preset == "paper" else Learning()
-    ascent = Ascent(rows, start.units, learning, Monitor(rows.size[1], read))
+    ascent = _TimedAscent(rows, start.units, learning, Monitor(rows.size[1], read))
+    readings = [svi.Reading(0, 0.0, float(ascent.evaluate(start.prior, start.posterior).elbo))]
     began = time.process_time()
-    fit = ascent.evaluate(start.prior, start.posterior)
-    readings.append(svi.Reading(0, 0.0, float(fit.elbo)))
+    # A copy, so that nothing cached by the first reading comes free.
+    fit = ascent.evaluate(start.prior, replace(start.posterior), scored=False)
     result = ascent.converge(fit, TOL, max_iter)
     return svi.Climb(replace(start, posterior=result.fit.posterior), readings, result.converged)
 

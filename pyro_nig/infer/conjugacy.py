@@ -4,6 +4,9 @@ from typing import Any
 
 from pyro.poutine.condition_messenger import ConditionMessenger
 from pyro.poutine.do_messenger import DoMessenger
+from pyro.poutine.mask_messenger import MaskMessenger
+from pyro.poutine.scale_messenger import ScaleMessenger
+from torch import Tensor
 
 from pyro_nig.guides import MeanFieldGuide
 from pyro_nig.models import NIGMixtureModel
@@ -40,7 +43,13 @@ def check_pair(model: Any, guide: Any) -> None:
 
 
 def check_unhandled(model: NIGMixtureModel) -> None:
-    """Require that no handler in force fixes a site of the mixture."""
+    """Require that no handler in force fixes a site of the mixture, or weights rows unequally."""
+    scales = [handler.scale for handler in active_handlers(ScaleMessenger)]
+    if active_handlers(MaskMessenger) or any(isinstance(s, Tensor) and s.ndim for s in scales):
+        raise ValueError(
+            "closed-form updates cannot follow poutine.mask, or poutine.scale by a tensor; pass "
+            "the mixture only the rows to keep, give it sample_weight, or use pyro.infer.SVI"
+        )
     prefix = f"{model._pyro_name}." if model._pyro_name else ""
     names = [prefix + site for site in (*SITES, "assignment", "mixing", "obs")]
     for handler in active_handlers(ConditionMessenger | DoMessenger):

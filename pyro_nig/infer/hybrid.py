@@ -9,7 +9,6 @@ import pyro
 import torch
 from pyro import poutine
 from pyro.infer import SVI
-from pyro.poutine.mask_messenger import MaskMessenger
 from torch import Tensor
 
 from pyro_nig import checks
@@ -21,7 +20,6 @@ from pyro_nig.infer.conjugacy import check_unhandled
 from pyro_nig.infer.fitting import State
 from pyro_nig.infer.rows import Chunk
 from pyro_nig.models.batch import Batch
-from pyro_nig.models.sites import active_handlers
 
 
 class HybridSVI:
@@ -122,10 +120,10 @@ class _Block:
         """Stand in for the mixture's sites."""
         if batch.data is None:
             raise ValueError("under HybridSVI a mixture must be given data")
-        if active_handlers(MaskMessenger):
+        if torch.jit.is_tracing():
             raise ValueError(
-                "closed-form updates cannot follow poutine.mask; pass the mixture only the rows "
-                "to keep, or use pyro.infer.SVI"
+                "a jitted ELBO would freeze the mixture; give HybridSVI a plain one, such as "
+                "Trace_ELBO"
             )
         check_unhandled(self.cavi.model)
         sites, state = self.cavi.guide._start(batch), self._state()

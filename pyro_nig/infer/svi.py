@@ -2,7 +2,6 @@
 
 import math
 import time
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from copy import deepcopy
@@ -17,9 +16,11 @@ from pyro.optim import PyroOptim
 from sklearn.exceptions import ConvergenceWarning
 from tqdm import tqdm
 
+from pyro_nig import checks
 from pyro_nig.conjugate import local
 from pyro_nig.guides import MeanFieldGuide
 from pyro_nig.guides.start import partition_start
+from pyro_nig.guides.store import private_store
 from pyro_nig.infer.cavi import BAR_DELAY, CAVI, Run
 from pyro_nig.infer.fitting import State
 from pyro_nig.infer.progress import Progress
@@ -98,7 +99,7 @@ def fit_svi(
         climb = ascend(cavi.model, restart(found, rows), rows, max_iter, tol, progress_bar)
     if not climb.converged:
         message = f"SVI did not converge in {max_iter} steps; raise max_iter or tol"
-        warnings.warn(message, ConvergenceWarning, stacklevel=3)
+        checks.warn(message, ConvergenceWarning)
     posterior = climb.state.posterior
     order = posterior.concentration.argsort(descending=True, stable=True)
     cavi._store(replace(climb.state, posterior=posterior[order]), scratch.model._dtype)
@@ -185,7 +186,7 @@ def _new_svi(pair: CAVI, learning_rate: float, particles: int) -> SVI:
 def _isolated() -> Iterator[None]:
     """A param store of its own, out of sight of the caller's handlers, with gradients on."""
     with (
-        pyro.get_param_store().scope(),
+        private_store(),
         pyro.poutine.block(),
         pyro.validation_enabled(False),
         torch.enable_grad(),

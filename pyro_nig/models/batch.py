@@ -31,15 +31,8 @@ class Batch:
         check_table(self.data, batched=True)
         if self.n_rows is not None:
             checks.check_count("n_rows", self.n_rows, low=self.length)
-        weight = self.sample_weight
-        if weight is not None and not (
-            isinstance(weight, Tensor)
-            and weight.shape == (self.length,)
-            and (weight.isfinite() & (weight > 0)).all()
-        ):
-            raise ValueError(
-                f"sample_weight must be a tensor of {self.length} finite numbers above zero"
-            )
+        if self.sample_weight is not None:
+            check_weights(self.sample_weight, self.length)
 
     @property
     def length(self) -> int:
@@ -78,6 +71,15 @@ def check_table(data: Any, batched: bool = False) -> None:
     else:
         return
     raise ValueError(f"data must be a tensor of shape (rows, columns); got {found}")
+
+
+def check_weights(weight: Any, length: int) -> None:
+    if not (
+        isinstance(weight, Tensor)
+        and weight.shape == (length,)
+        and (weight.isfinite() & (weight > 0)).all()
+    ):
+        raise ValueError(f"sample_weight must be a tensor of {length} finite numbers above zero")
 
 
 def check_cells(values: Tensor) -> None:

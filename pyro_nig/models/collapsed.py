@@ -6,7 +6,7 @@ from typing import Any
 
 import pyro
 import torch
-from pyro.distributions import Distribution
+from pyro.distributions import Distribution, constraints
 from torch import Tensor
 
 from pyro_nig import checks
@@ -103,7 +103,17 @@ class CollapsedMixtureModel:
                 f"the prior of {site!r} must have event shape {tuple(law.event_shape)}; "
                 f"got {tuple(prior.event_shape)}"
             )
+        if site not in ("loc", "drift") and _is_unbounded(prior.support):
+            raise ValueError(
+                f"the prior of {site!r} allows negative values, which the site cannot take"
+            )
         return pyro.sample(sites.name(site), prior).double()
+
+
+def _is_unbounded(support: Any) -> bool:
+    while isinstance(support, constraints.independent):
+        support = support.base_constraint
+    return isinstance(support, type(constraints.real))
 
 
 def _joint_shape(site: str, given: torch.Size, needed: torch.Size) -> torch.Size:

@@ -11,8 +11,8 @@ from pyro_nig.conjugate import blocks
 from pyro_nig.conjugate.learning import (
     DRIFT_PRECISION_RANGE,
     LOC_PRECISION_RANGE,
-    MAX_DOF,
     Learning,
+    dof_range,
 )
 from pyro_nig.conjugate.multivariate import Prior
 from pyro_nig.models.supports import PackedCholesky
@@ -29,7 +29,7 @@ def encode(prior: Prior, learning: Learning) -> dict[str, Tensor]:
     elif learning.scale:
         free["scale"] = _to_factor(prior).inv(blocks.cholesky(prior.scale)[0, 0])
     if learning.dof:
-        free["dof"] = _angle(prior.dof, _dof_range(size))
+        free["dof"] = _angle(prior.dof, dof_range(size))
     if learning.loc_precision:
         free["loc_precision"] = _angle(loc_precision, LOC_PRECISION_RANGE)
     if learning.drift_precision and not prior.symmetric:
@@ -48,7 +48,7 @@ def decode(prior: Prior, coordinates: Mapping[str, Tensor]) -> Prior:
         factor = _to_factor(prior)(free["scale"])
         scale = (factor @ factor.mT)[None, None]
     if "dof" in free:
-        dof = _bounded(free["dof"], _dof_range(size))
+        dof = _bounded(free["dof"], dof_range(size))
     if "loc_precision" in free:
         loc_precision = _bounded(free["loc_precision"], LOC_PRECISION_RANGE)
     if "drift_precision" in free:
@@ -66,10 +66,6 @@ def _bounded(angle: Tensor, bounds: tuple[float, float]) -> Tensor:
 def _angle(value: Tensor, bounds: tuple[float, float]) -> Tensor:
     low, high = map(math.log, bounds)
     return (2 * (value.log() - low) / (high - low) - 1).clamp(-EDGE, EDGE).asin()
-
-
-def _dof_range(size: int) -> tuple[float, float]:
-    return size + 2, max(MAX_DOF, 10 * size)
 
 
 def _to_factor(prior: Prior) -> PackedCholesky:

@@ -99,3 +99,24 @@ def test_other_guides_and_handlers_are_refused(fitted):
     for method in (cavi.step, cavi.evaluate_loss, cavi.run):
         with pytest.raises(ValueError, match=r"'tail' is fixed.*SVI"):
             poutine.condition(method, {"tail": torch.ones(2)})(data)
+
+
+@pytest.mark.parametrize("handler", [poutine.mask(mask=False), poutine.scale(scale=torch.ones(60))])
+def test_handlers_that_weight_rows_are_refused(fitted, handler):
+    cavi, data = fitted()
+    for method in (cavi.step, cavi.evaluate_loss, cavi.run):
+        with handler, pytest.raises(ValueError, match=r"cannot follow.*SVI"):
+            method(data)
+
+
+def test_weights_count_as_repeated_rows(fitted, new_cavi):
+    (weighted, data), repeated = fitted(), fitted()[0]
+    weight = torch.arange(len(data)) % 3 + 1
+    rows = data.repeat_interleave(weight, 0)
+    for _ in range(2):
+        assert weighted.step(data, sample_weight=weight) == pytest.approx(repeated.step(rows))
+    cavi = new_cavi(3)
+    run = cavi.run(data, sample_weight=weight)
+    assert -run.elbo == pytest.approx(cavi.evaluate_loss(rows))
+    with pytest.raises(ValueError, match="60 finite numbers above zero"):
+        cavi.evaluate_loss(data, sample_weight=-weight)

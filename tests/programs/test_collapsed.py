@@ -109,3 +109,10 @@ def test_bad_priors(fitted, priors, message):
     cavi, data = fitted()
     with pytest.raises((TypeError, ValueError), match=message):
         CollapsedMixtureModel(cavi.model, priors)(data)
+
+
+@pytest.mark.parametrize("site", ["tail", "scale"])
+def test_a_prior_that_allows_negative_values_is_refused(fitted, site):
+    cavi, data = fitted()
+    with pytest.raises(ValueError, match=f"'{site}' allows negative values"):
+        CollapsedMixtureModel(cavi.model, {site: dist.Normal(5.0, 1.0)})(data)

@@ -4,7 +4,7 @@ import pyro
 import pytest
 import torch
 from pyro import poutine
-from pyro.infer import SVI, Trace_ELBO, TraceEnum_ELBO
+from pyro.infer import SVI, Trace_ELBO, TraceEnum_ELBO, TraceMeanField_ELBO
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
@@ -58,7 +58,7 @@ def test_elbo_away_from_the_optimum(cold):
     assert_centred_on(particles(cavi, data), -cavi.evaluate_loss(data), precision=1.0)
 
 
-@pytest.mark.parametrize("kind", [Trace_ELBO, TraceEnum_ELBO])
+@pytest.mark.parametrize("kind", [Trace_ELBO, TraceEnum_ELBO, TraceMeanField_ELBO])
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 @pytest.mark.parametrize("name", ["symmetric", "stray"])
 def test_stock_losses_agree(fitted, name, dtype, kind):

@@ -103,3 +103,12 @@ def test_what_closed_forms_cannot_follow_is_refused(fitted):
         hybrid(cavi, step_size=2)
     with pytest.raises(TypeError, match="MeanFieldGuide"):
         HybridSVI(cavi.model, cavi.guide, pyro.optim.Adam({}), Trace_ELBO(), mixtures=cavi.model)
+
+
+@pytest.mark.filterwarnings("ignore:.*torch.jit")
+def test_a_jitted_loss_is_refused(fitted):
+    cavi, data = fitted()
+    loss = pyro.infer.JitTrace_ELBO(ignore_jit_warnings=True)
+    hybrid = HybridSVI(cavi.model, cavi.guide, pyro.optim.Adam({}), loss, mixtures=cavi.guide)
+    with pytest.raises(ValueError, match="would freeze the mixture"):
+        hybrid.step(data)

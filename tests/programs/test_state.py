@@ -7,11 +7,11 @@ from copy import deepcopy
 import pyro
 import pytest
 import torch
-from pyro.infer import SVI, Trace_ELBO
+from pyro.infer import SVI, JitTrace_ELBO, Trace_ELBO
 
 from pyro_nig.guides import MeanFieldGuide
 from pyro_nig.guides.coordinates import decode, encode
-from pyro_nig.infer import CAVI, MixturePosterior
+from pyro_nig.infer import CAVI, MixturePosterior, compare
 from pyro_nig.infer.svi import new_pair
 from pyro_nig.models.components import is_symmetric
 
@@ -54,6 +54,27 @@ def test_param_store_fills_fresh_instances(new_cavi, two_clusters, tmp_path, sea
     pyro.clear_param_store()
     pyro.get_param_store().load(tmp_path / "store")
     assert [new_cavi(3).evaluate_loss(data) for data in sets] == expected
+
+
+def test_the_stores_state_fills_a_fresh_instance_without_a_file(new_cavi, two_clusters):
+    cavi, data, store = new_cavi(3), two_clusters(), pyro.get_param_store()
+    with store.scope() as state:
+        expected = train(cavi, data)
+    with store.scope(dict(state)):
+        assert new_cavi(3).evaluate_loss(data) == expected
+    # The state shares the guide's parameters, so it must move on as a whole.
+    cavi.step(data)
+    store.set_state(state)
+    assert new_cavi(3).evaluate_loss(data) == pytest.approx(cavi.evaluate_loss(data), abs=1e-7)
+
+
+def test_a_private_fit_gives_away_no_guides_parameters(new_cavi, two_clusters):
+    data = two_clusters()
+    train(new_cavi(3), data)
+    compare(data, seed=0, max_iter=1)
+    fresh = new_cavi(2)
+    fresh.guide(data)
+    assert fresh.model.n_components == 2
 
 
 def test_loading_the_store_takes_a_running_guide_back(new_cavi, two_clusters, tmp_path):
@@ -142,3 +163,11 @@ def test_a_wrong_state_is_refused_and_nothing_is_lost(fitted):
     with pytest.raises(ValueError, match="refitted or loaded without this guide"):
         cavi.guide(data)
     assert cavi.run(data).n_components == 2
+
+
+@pytest.mark.filterwarnings("ignore:.*torch.jit")
+def test_an_update_warns_of_a_stale_jitted_loss(fitted):
+    cavi, data = fitted()
+    JitTrace_ELBO(ignore_jit_warnings=True).differentiable_loss(cavi.model, cavi.guide, data)
+    with pytest.warns(UserWarning, match="jitted ELBO still holds"):
+        cavi.step(data)

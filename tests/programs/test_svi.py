@@ -1,17 +1,20 @@
 """Whole fits by SVI, beside CAVI's."""
 
 import json
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
 import pyro
 import pytest
 import torch
+from pyro.infer import SVI, Trace_ELBO, TraceEnum_ELBO, TraceGraph_ELBO, TraceMeanField_ELBO
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.metrics import adjusted_rand_score
 
 from pyro_nig import NIGMixture
-from pyro_nig.infer import compare
+from pyro_nig.infer import compare, comparison
+from pyro_nig.infer.rows import Chunk
 from pyro_nig.models import NIGMixtureModel
 
 
@@ -69,3 +72,23 @@ def test_estimator_warns_when_svi_is_cut_short(two_clusters, columns):
 def test_compare_refuses_bad_data(data, message):
     with pytest.raises(ValueError, match=message):
         compare(data)
+
+
+@pytest.mark.parametrize("kind", [Trace_ELBO, TraceEnum_ELBO, TraceGraph_ELBO, TraceMeanField_ELBO])
+def test_stock_losses_train_a_cold_guide(new_cavi, two_clusters, kind):
+    cavi, data = new_cavi(2), two_clusters().float()
+    svi = SVI(cavi.model, cavi.guide, pyro.optim.Adam({"lr": 0.05}), kind(max_plate_nesting=1))
+    cavi.guide(data)
+    before = cavi.evaluate_loss(data)
+    for _ in range(25):
+        svi.step(data)
+    assert cavi.evaluate_loss(data) < before - 3
+
+
+def test_a_reading_of_cavi_has_the_time_of_its_own_updates(fitted, monkeypatch):
+    (cavi, data), passes = fitted(), []
+    summarise = Chunk.summarise
+    monkeypatch.setattr(Chunk, "summarise", lambda *args: passes.append(1) or summarise(*args))
+    monkeypatch.setattr(comparison, "time", SimpleNamespace(process_time=passes.__len__))
+    climb = comparison.ascend_in_closed_form(cavi.model, cavi._state(), Chunk(data), 4)
+    assert [reading.seconds for reading in climb.readings] == [0, 1, 2, 3, 4]
