@@ -1,4 +1,4 @@
-"""How well the default settings cluster: ``python -m benchmarks.scorecard [real] [shapes] [clouds]``.
+"""How well the defaults cluster: ``python -m benchmarks.scorecard [real] [shapes] [clouds]``.
 
 A cell is the mean adjusted Rand index, the clusters found, and the held-out log density a row.
 """

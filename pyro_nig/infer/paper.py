@@ -12,7 +12,7 @@ from pyro_nig.conjugate.multivariate import Parameters
 from pyro_nig.conjugate.statistics import Statistics, accumulate
 from pyro_nig.conjugate.units import Units
 from pyro_nig.infer import moves, partitions
-from pyro_nig.infer.ascent import Ascent, Result, is_quiet
+from pyro_nig.infer.ascent import Ascent, Fit, Result, is_quiet
 from pyro_nig.infer.options import Options
 from pyro_nig.infer.rows import Chunk
 
@@ -74,15 +74,23 @@ def survivors(statistics: Statistics) -> Tensor:
     return statistics.count > max(1, statistics.origin.shape[-1] - 1)
 
 
+def _without_collapsed(statistics: Statistics, broken: Fit) -> Statistics:
+    """Drop the components whose scale matrix is singular, or failing that the smallest."""
+    regular = broken.posterior.expectations(broken.prior).constant.isfinite()
+    return statistics[statistics.count > statistics.count.min() if regular.all() else regular]
+
+
 def _ascend(ascent: Ascent, prior: Any, statistics: Statistics, options: Options) -> Result:
     trace: list[float] = []
     while True:
-        statistics = statistics[survivors(statistics)]
+        kept = survivors(statistics)
+        statistics = statistics[kept]
         if not len(statistics.gram):
             raise ValueError(SINGULAR)
-        fit = ascent.evaluate(*ascent.update(prior, statistics, survivors(statistics)))
+        fit = ascent.evaluate(*ascent.update(prior, statistics, kept[kept]))
         if (elbo := float(fit.elbo)) == -math.inf:
-            raise ValueError(SINGULAR)
+            statistics = _without_collapsed(statistics, fit)
+            continue
         statistics = fit.statistics
         trace.append(elbo)
         ascent.monitor.report(elbo, fit.count, ascent.weight)

@@ -97,6 +97,9 @@ class Specification:
     def _block_sizes(self, weight: float, columns: int) -> list[int]:
         if self.covariance_type != "auto" or columns == 1:
             return [columns if self.covariance_type == "full" else 1]
+        stated = torch.tensor((self.priors or Priors()).scale_matrix or 0.0)
+        if stated.ndim == 2 and stated.triu(1).any():  # correlations ask for full matrices
+            return [columns]
         if weight <= ROWS_FOR_FULL * columns or columns > checks.MAX_FULL_COLUMNS:
             return [1]
         full_first = columns <= FULL_FIRST_COLUMNS and weight >= ROWS_FOR_FULL_FIRST * columns
