@@ -93,11 +93,14 @@ class Rows:
         return Chunk.join(found)
 
     def worst(self, expectations: Expectations, units: Units, size: int) -> "Chunk":
-        """The `size` rows that one fit explains least well."""
+        """The `size` different rows that one fit explains least well, each with its total weight.
+
+        The worst comes first. Repeats and weights give the same answer.
+        """
         kept: list[tuple[Chunk, Tensor]] = []
         for chunk in self.chunks():
             density = chunk.log_density(expectations, units)
-            kept.append(_lowest(chunk, density.masked_fill(chunk.weight == 0, torch.inf), size))
+            kept.append(_lowest(chunk, density, size))
             if len(kept) > 1:
                 chunks, densities = zip(*kept, strict=True)
                 kept = [_lowest(Chunk.join(chunks), torch.cat(densities), size)]
@@ -169,10 +172,7 @@ class Chunk(Rows):
         Shuffling rows, or trading repeats for weights, then cannot change a fit at all.
         """
         present = self[self.weight > 0]
-        cells = np.ascontiguousarray(present.values.detach().cpu().double().numpy())
-        keys = cells.view(f"V{cells.shape[1] * cells.itemsize}").ravel()
-        _, first, group = np.unique(keys, return_index=True, return_inverse=True)
-        weights = present.weight.new_tensor(np.bincount(group, present.weight.cpu().numpy()))
+        first, weights = _first_copies(present)
         return type(self)(present.values[first], weights)
 
     def log_density(self, expectations: Expectations, units: Units) -> Tensor:
@@ -184,6 +184,26 @@ class Chunk(Rows):
         return torch.cat(parts) + log_scale.sum(-1)
 
 
+def _first_copies(chunk: Chunk) -> tuple[Tensor, Tensor]:
+    """Where each different row first stands, and the total weight of its copies."""
+    cells = np.ascontiguousarray(chunk.values.detach().cpu().double().numpy())
+    keys = cells.view(f"V{cells.shape[1] * cells.itemsize}").ravel()
+    _, first, group = np.unique(keys, return_index=True, return_inverse=True)
+    weights = chunk.weight.new_tensor(np.bincount(group, chunk.weight.cpu().numpy()))
+    return torch.as_tensor(first, device=weights.device), weights
+
+
 def _lowest(chunk: Chunk, density: Tensor, size: int) -> tuple[Chunk, Tensor]:
-    density, index = density.topk(min(size, len(density)), largest=False)
-    return chunk[index], density
+    """The `size` different rows of lowest density, and their densities."""
+    present = chunk.weight > 0
+    density, available = density.masked_fill(~present, torch.inf), int(present.sum())
+    count = size
+    while True:  # sorting every row would cost more than a sweep
+        count = min(4 * count, available)
+        index = density.topk(count, largest=False).indices
+        first, weights = _first_copies(chunk[index])
+        if len(first) > size or count == available:  # only the last can have copies left out
+            break
+    kept = density[index[first]].argsort(stable=True)[:size]
+    index = index[first[kept]]
+    return Chunk(chunk.values[index], weights[kept]), density[index]

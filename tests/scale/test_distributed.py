@@ -3,6 +3,7 @@
 import json
 import os
 import re
+import socket
 import subprocess
 import sys
 from contextlib import ExitStack
@@ -19,18 +20,23 @@ ROOT = Path(__file__).parents[2]
 LOOPBACK = {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
 
 
+def start(stack, command, stdout=None, **variables):
+    """A process that ends with `stack`."""
+    environment = {**os.environ, **LOOPBACK, "OMP_NUM_THREADS": "1", **variables}
+    process = subprocess.Popen(command, cwd=ROOT, env=environment, stdout=stdout, text=True)
+    stack.callback(stack.enter_context(process).kill)
+    return process
+
+
 @pytest.fixture(scope="module")
 def outcomes(tmp_path_factory):
     """For a scenario's name, what happened on each rank that lived to tell."""
-    folder, environment = tmp_path_factory.mktemp("ranks"), {**os.environ, **LOOPBACK}
-    environment["OMP_NUM_THREADS"] = "1"
+    folder = tmp_path_factory.mktemp("ranks")
     with ExitStack() as stack:
-        processes = []
-        for rank in range(3):
-            command = [sys.executable, "-m", "tests.scale.ranks", str(rank), folder]
-            process = stack.enter_context(subprocess.Popen(command, cwd=ROOT, env=environment))
-            stack.callback(process.kill)
-            processes.append(process)
+        processes = [
+            start(stack, [sys.executable, "-m", "tests.scale.ranks", str(rank), folder])
+            for rank in range(3)
+        ]
         for process in processes:
             process.wait(600)
     ranks = [json.loads((folder / f"{rank}.json").read_text()) for rank in range(3)]
@@ -94,3 +100,22 @@ def test_a_lost_rank_is_an_error_for_the_others(outcomes, name):
 def test_a_process_group_is_needed():
     with pytest.raises(ValueError, match="init_process_group"):
         NIGMixture().fit(SMALL, distributed=True)
+
+
+def test_the_example_finds_one_cluster_on_each_rank():
+    with socket.create_server(("127.0.0.1", 0)) as free:
+        port = free.getsockname()[1]
+    # The variables that torchrun would set.
+    group = {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(port), "WORLD_SIZE": "2"}
+    command = [sys.executable, ROOT / "examples" / "distributed.py"]
+    with ExitStack() as stack:
+        processes = [
+            start(stack, command, stdout=subprocess.PIPE, RANK=str(rank), **group)
+            for rank in range(2)
+        ]
+        reports = [process.communicate(timeout=600)[0] for process in processes]
+    assert [process.returncode for process in processes] == [0, 0]
+    pattern = r"2 clusters, ELBO (\S+), own rows \[ *(\d+) +(\d+)\]"
+    (first_elbo, *first), (second_elbo, *second) = (re.findall(pattern, r)[0] for r in reports)
+    assert first_elbo == second_elbo
+    assert_allclose(np.array([first, second], int), [[0, 20_000], [40_000, 0]], atol=5)

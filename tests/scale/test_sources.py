@@ -15,6 +15,7 @@ from pyro_nig.infer import rows as rows_module
 from pyro_nig.infer.batches import Batches
 from pyro_nig.infer.rows import Chunk
 from tests.scale.cases import clusters
+from tests.scale.ranks import QUICK
 
 SMALL = clusters((120, 80))[0]
 
@@ -137,3 +138,26 @@ def test_bad_sources_are_named(source, message):
 def test_weights_must_cover_a_source(count):
     with pytest.raises(ValueError, match=f"{count} entries for 200 rows"):
         quick().fit([SMALL], sample_weight=np.ones(count))
+
+
+@pytest.mark.parametrize("most", [4, 60])
+def test_the_worst_rows_are_the_same_for_weights_and_repeats(small, monkeypatch, most):
+    monkeypatch.setattr(rows_module, "CHUNK_CELLS", 1400)
+    rng, fit = np.random.default_rng(0), small._state
+    counts = rng.integers(0, most, len(SMALL))
+    order = [at for at in small.score_samples(SMALL).argsort() if counts[at]][:10]
+    for rows in (
+        Chunk(torch.tensor(SMALL), torch.tensor(counts).double()),
+        Chunk(torch.tensor(rng.permutation(SMALL.repeat(counts, 0)))),
+    ):
+        worst = rows.worst(fit.posterior.point().expectations(), fit.units, 10)
+        assert_array_equal(worst.values, SMALL[order])
+        assert_array_equal(worst.weight, counts[order])
+
+
+def test_weights_equal_repeats_beyond_the_samples(large):
+    counts = np.random.default_rng(0).integers(0, 4, len(large))
+    weighted = NIGMixture(**QUICK).fit(large, sample_weight=counts)
+    repeated = NIGMixture(**QUICK).fit(large.repeat(counts, 0))
+    assert_array_equal(weighted.labels_.repeat(counts), repeated.labels_)
+    assert_allclose(weighted.elbo_, repeated.elbo_, rtol=1e-9)
