@@ -1,7 +1,6 @@
 """Discriminant analysis and semi-supervised classification with NIG components."""
 
 import os
-import warnings
 from collections.abc import Sequence
 from typing import Any, Self
 
@@ -197,7 +196,7 @@ class NIGClassifier(ClassifierMixin, BaseEstimator):
         state, result, counts = labelled.fit(specification, grouped, fixed, options, rng)
         if not result.converged:
             message = f"the fit did not converge in {self.max_iter} sweeps; raise max_iter or tol"
-            warnings.warn(message, ConvergenceWarning, stacklevel=3)
+            checks.warn(message, ConvergenceWarning)
         run = Run(sum(counts), result.trace[-1], result.trace, result.converged, [])
         self.classes_, self.n_components_ = classes, np.array(counts)
         self._adopt(state, run, rows.values.dtype)

@@ -1,6 +1,5 @@
 """Users' data, in memory or in batches, as checked rows; and results in the form of the data."""
 
-import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
@@ -183,9 +182,8 @@ def warn_of_low_weights(rows: Rows) -> None:
     if 0 < weight < LOW_MEAN_WEIGHT * count:
         present = sum(int(chunk.weight.count_nonzero()) for chunk in rows.chunks())
         if weight < LOW_MEAN_WEIGHT * present:
-            warnings.warn(
+            checks.warn(
                 f"sample_weight sums to {weight:.3g} over {present:,} rows. Weights count as rows, "
                 "so the fit sees little evidence and finds few clusters; if they are only "
-                "relative, divide them by their mean",
-                stacklevel=2,
+                "relative, divide them by their mean"
             )

@@ -4,8 +4,6 @@ A labelled row chooses among its own class's components, and an unlabelled row a
 global step is the usual one, so the classes share their units and the learned prior on Σ.
 """
 
-import math
-import sys
 import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -28,7 +26,7 @@ from pyro_nig.infer.options import Options
 from pyro_nig.infer.progress import Monitor
 from pyro_nig.infer.rows import Chunk, Rows
 from pyro_nig.infer.search import SAMPLE_ROWS, Search
-from pyro_nig.infer.stage import Stage
+from pyro_nig.infer.stage import STRAY_ROWS, Stage
 from pyro_nig.models.specification import Specification
 
 TRIAL_TOL, TRIAL_SWEEPS = 1e-4, 45
@@ -221,7 +219,7 @@ class _ClassSearch:
         )
         active = torch.ones_like(statistics.count, dtype=torch.bool)
         # The background is for wild values, and is done without if it takes a class's rows.
-        for rate in (_outlier_rate(len(self.units.scale)), 0.0):
+        for rate in (STRAY_ROWS / max(ascent.weight, 1.0), 0.0):
             start = ascent.update(replace(prior, outlier_rate=rate), statistics, active)
             fit = ascent.converge(ascent.evaluate(*start), TRIAL_TOL, TRIAL_SWEEPS).fit
             kept = fit.statistics.count.split(rows.counts)
@@ -229,8 +227,3 @@ class _ClassSearch:
                 break
         search = Search(ascent, self.priors, len(active), False, self.options, self.rng)
         return _Trial(partition, prior, fit, Stage(search, ascent, self.pooled).merit(fit))
-
-
-def _outlier_rate(columns: int) -> float:
-    """Far below the clustering's, because a small class fits its own rows badly in each column."""
-    return max(math.exp(-10 - 3 * columns), sys.float_info.min)

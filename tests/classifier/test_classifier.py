@@ -179,3 +179,16 @@ def test_a_failed_refit_does_not_leave_new_columns_on_the_old_fit():
     with pytest.raises(ValueError, match="at least 2 classes"):
         model.fit(X[:, :1], 0 * y)
     assert model.score(X, y) == 1
+
+
+@pytest.mark.parametrize(("columns", "spread"), [(10, 5), (60, 10), (20, 100)])
+def test_a_small_wide_class_keeps_its_rows(columns, spread):
+    y = np.repeat([0, 1], [200, 3])
+    X = np.random.default_rng(0).normal(size=(len(y), columns)) * np.where(y, spread, 1)[:, None]
+    assert plain(skew=False).fit(X, y).class_prior_[1] == pytest.approx((3 + 2) / (203 + 4))
+
+
+def test_warnings_point_at_the_caller():
+    with pytest.warns(UserWarning, match="sample_weight|converge") as caught:
+        plain(max_iter=1, tol=0).fit(*blobs(*TWO), sample_weight=0.1)
+    assert [warning.filename for warning in caught] == [__file__] * 2

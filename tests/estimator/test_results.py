@@ -61,7 +61,7 @@ def test_outlier_score_is_the_tail_probability_by_quadrature(one_column):
     levels = scipy_density(one_column)(points)
     expected = [-np.log10(integrate.trapezoid(density * (density < at), grid)) for at in levels]
     assert max(expected) > 5
-    assert_allclose(one_column.outlier_score(points[:, None]), expected, atol=0.08)
+    assert_allclose(one_column.outlier_score(points[:, None]), expected, rtol=0.01, atol=0.04)
 
 
 def test_outlier_score_is_calibrated_and_keeps_rising(model, X):
