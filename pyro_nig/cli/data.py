@@ -17,8 +17,11 @@ LISTED_NAMES = 40
 MAX_CROSSED = 25  # classes and clusters; a larger cross table is unreadable
 
 
-def read(arguments: Namespace) -> Table:
-    options = {field.name: getattr(arguments, field.name) for field in fields(ReadOptions)}
+def read(arguments: Namespace, model_names: Sequence[str] = ()) -> Table:
+    flags = vars(arguments)
+    typed = filter(None, map(flags.get, ("columns", "truth")))
+    flags = flags | {"expected_names": (*model_names, *typed)}
+    options = {field.name: flags[field.name] for field in fields(ReadOptions)}
     return read_table(arguments.file, ReadOptions(**options))
 
 

@@ -24,8 +24,9 @@ def run(arguments: Namespace, warned: list[str]) -> None:
                 "itself; leave the flag out"
             )
         arguments.arcsinh = saved.arcsinh
-    model, table = saved.estimator, data.read(arguments)
+    model = saved.estimator
     names = model.feature_names_in_.tolist() if hasattr(model, "feature_names_in_") else None
+    table = data.read(arguments, names or ())
     selection = select_model_columns(table, names or model.n_features_in_, arguments.truth)
     folder = arguments.out and Folder(arguments.out, [FILE], table)
     if folder and (folder.path / FILE).exists() and arguments.model.samefile(folder.path / FILE):

@@ -1,9 +1,12 @@
 """From the bytes of a text file to its text."""
 
 import codecs
+import contextlib
 import re
+from collections.abc import Sequence
 from typing import NamedTuple
 
+from .cells import fold
 from .errors import TableError
 
 # UTF-32 comes first: its little-endian mark starts with that of UTF-16.
@@ -14,6 +17,8 @@ _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
 }
 _BYTES_SAMPLED = 65_536
+_CODE_PAGES = (*(f"cp{page}" for page in (1252, 1250, 1251, *range(1253, 1259))), "cp874")
+_DOUBLE_BYTE_PAGES = ("cp932", "gbk", "cp949", "cp950")
 _CONTROL = re.compile("[\x00-\x08\x0e-\x19]")
 _ESCAPED_RUN = re.compile("[\udc80-\udcff]+")
 _CP1252 = {
@@ -29,8 +34,11 @@ class Decoded(NamedTuple):
     output_encoding: str = "utf-8"
 
 
-def decode(data: bytes, encoding: str | None) -> Decoded:
-    """Decode a file and even out its line ends. Refuse one that is not text."""
+def decode(data: bytes, encoding: str | None, names: Sequence[str] = ()) -> Decoded:
+    """Decode a file and even out its line ends. Refuse one that is not text.
+
+    The `names` that the file is expected to hold can tell its code page.
+    """
     encoding = encoding or _wide_encoding(data)
     try:
         decoded = Decoded(data.decode(encoding or "utf-8"))
@@ -40,7 +48,7 @@ def decode(data: bytes, encoding: str | None) -> Decoded:
                 f"the file is not {encoding} text, or is cut short ({error}). "
                 "Name its encoding with --encoding"
             ) from error
-        decoded = _decode_legacy(data)
+        decoded = _decode_by_names(data, names) or _decode_legacy(data)
     text = decoded.text.lstrip("\ufeff")
     sample = text[:_BYTES_SAMPLED]
     # NULs pad the text in fixed-width exports, so they alone do not make a file binary.
@@ -65,6 +73,18 @@ def _wide_encoding(data: bytes) -> str | None:
     even, odd = sample[::2].count(0), sample[1::2].count(0)
     if max(even, odd) > len(sample) / 4 and min(even, odd) < len(sample) / 20:
         return "utf-16-be" if even > odd else "utf-16-le"
+    return None
+
+
+def _decode_by_names(data: bytes, names: Sequence[str]) -> Decoded | None:
+    """Decode in the first Windows code page that spells every expected word that is not ASCII."""
+    words = [word for word in re.findall(r"[^\W_]+", fold(" ".join(names))) if not word.isascii()]
+    for page in _CODE_PAGES + _DOUBLE_BYTE_PAGES if words else ():
+        top = fold(data[:_BYTES_SAMPLED].decode(page, "replace"))
+        if all(word in top for word in words):
+            with contextlib.suppress(UnicodeError):
+                note = f"The file is not UTF-8: read it as {page} (see --encoding)."
+                return Decoded(data.decode(page), note)
     return None
 
 

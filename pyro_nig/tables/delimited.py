@@ -35,7 +35,7 @@ _UNCLOSED_QUOTE = 'a quote (") is never closed. Correct it, or check --delimiter
 
 def read_delimited(raw: bytes, options: ReadOptions) -> Table:
     """Read the bytes of a text file."""
-    text, encoding_note, output_encoding = decode(raw, options.encoding)
+    text, encoding_note, output_encoding = decode(raw, options.encoding, options.expected_names)
     if not text.strip(" \t\r\n,;"):
         raise TableError("the file is empty")
     data = text.encode(errors="replace")
@@ -68,8 +68,12 @@ def _read_utf8(data: bytes, options: ReadOptions) -> Table:
     if decimal == "," and not options.decimal and any("," in "".join(row) for row in sample):
         notes.append("Read commas as decimal marks (see --decimal).")
     if not keep.all():
-        columns = [column[keep] for column in columns]
         notes.append(f"Blank or comment rows skipped: {np.count_nonzero(~keep)}.")
+    if repeats := _repeated_headers(layout.header, columns):
+        keep[repeats] = False
+        notes.append(f"Repeats of the header skipped: {len(repeats)}.")
+    if not keep.all():
+        columns = [column[keep] for column in columns]
 
     def original_rows() -> Iterator[list[str]]:
         width = len(table.columns)
@@ -190,6 +194,17 @@ def _check_rows(
         elif len(row) < needed:
             raise _ragged(row, layout.start + 1 + int(index), needed)
     return keep
+
+
+def _repeated_headers(header: list[str] | None, columns: list[np.ndarray]) -> list[int]:
+    """Find the rows where the header comes again, as it does in files joined end to end."""
+    named = [pair for pair in zip(header or (), columns, strict=False) if pair[0].strip()]
+    if not named or any(column.dtype != object for _, column in named):
+        return []
+    rows = list(range(len(columns[0])))
+    for name, column in named:
+        rows = [row for row in rows if column[row].strip('\ufeff" ') == name.strip()]
+    return rows
 
 
 def _is_vacant(column: np.ndarray) -> np.ndarray:

@@ -13,7 +13,7 @@ _DECIMAL_SPELLINGS = {".": ".", "point": ".", "dot": ".", ",": ",", "comma": ","
 
 @dataclass(frozen=True, kw_only=True)
 class ReadOptions:
-    """How to read a file. ``None`` means detect; each field is the flag of the same name.
+    """How to read a file. ``None`` means detect; each field but the last is a flag of that name.
 
     Parameters
     ----------
@@ -34,6 +34,8 @@ class ReadOptions:
         Spellings of a missing value, besides the usual ones.
     arcsinh : float, optional
         A cofactor c: each selected value x becomes arcsinh(x / c).
+    expected_names : tuple of str
+        Column names that will be asked for. Their spelling tells the code page of a text file.
     """
 
     encoding: str | None = None
@@ -45,6 +47,7 @@ class ReadOptions:
     sheet: str | None = None
     missing: tuple[str, ...] = ()
     arcsinh: float | None = None
+    expected_names: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         if self.encoding is not None:

@@ -1,6 +1,7 @@
 """Recognise the columns of numbers that are not measurements."""
 
 import re
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -10,7 +11,10 @@ _COUNTER_NAMES = {"index", "idx", "#", "row", "rownum", "obs", "nr"}
 # These also name measurements (NO is a gas), so their values must be distinct as well.
 _SERIAL_WORDS = {"no", "nr", "number", "index", "case", "subject", "patient", "sample", "event"}
 _DATE_WORDS = {"date", "datetime", "timestamp"}
+_POSTAL_WORDS = {"zip", "zipcode", "postcode", "postal", "plz", "phone"}
 _LABEL_WORDS = {"class", "label", "target", "species", "cluster", "group", "category"}
+_RESULT = re.compile(r"(cluster|probability|outlier_score)(?:_\d+)?")
+_MISSING_CODES = (-9, -99, -999, -9999, -99999, 999, 9999, 99999)
 _SHORTEST_COUNT = 5
 _ENOUGH_ROWS = 20
 _MOST_CODES = 30
@@ -32,6 +36,17 @@ def named_as_identifier(name: str) -> bool:
     return words[-1] in _IDENTIFIER_WORDS or words[0] in _IDENTIFIER_WORDS
 
 
+def earlier_results(names: Sequence[str]) -> list[int]:
+    """The positions of the columns that an earlier ``--out`` or ``predict`` added."""
+    stems = [match and match[1] for match in map(_RESULT.fullmatch, names)]
+    return [
+        position
+        for start in range(len(names))
+        if stems[start : start + 3] == ["cluster", "probability", "outlier_score"]
+        for position in range(start, start + 3)
+    ]
+
+
 def role_by_values(name: str, values: np.ndarray, *, nameless_first: bool) -> str | None:
     """Say why a numeric column is no measurement, or return ``None`` if it may be one."""
     known = values[~np.isnan(values)]
@@ -47,6 +62,10 @@ def role_by_values(name: str, values: np.ndarray, *, nameless_first: bool) -> st
         return None
     if counter := _counter(known):
         return counter
+    if _are_compact_dates(known):
+        return "dates or times"
+    if words[0] in _POSTAL_WORDS and words[-1] in _POSTAL_WORDS | {"code", "number"}:
+        return "identifiers"
     n_distinct = len(np.unique(known))
     distinct = n_distinct == len(values)
     if distinct and nameless_first:
@@ -65,6 +84,30 @@ def is_two_valued(values: np.ndarray) -> bool:
     """Whether a column looks like a yes-or-no label, which would dominate the clusters."""
     known = values[~np.isnan(values)]
     return len(known) >= _ENOUGH_ROWS and bool(np.isin(known, (known.min(), known.max())).all())
+
+
+def missing_code(values: np.ndarray) -> int | None:
+    """A value such as -999 that stands far from all others, and so may mean "missing"."""
+    known = values[~np.isnan(values)].astype(float, copy=False)
+    if len(known) < _ENOUGH_ROWS:
+        return None
+    for code in {float(known.min()), float(known.max())}.intersection(_MISSING_CODES):
+        others = known[known != code]
+        if len(others) and np.ptp(others) and _stands_apart(code, others):
+            return int(code)
+    return None
+
+
+def _stands_apart(code: float, others: np.ndarray) -> bool:
+    return bool(code < 0 <= others.min() or np.abs(others - code).min() > np.ptp(others))
+
+
+def _are_compact_dates(values: np.ndarray) -> bool:
+    """Whether every value reads as a date such as 20240131."""
+    if len(values) < _SHORTEST_COUNT or not 1900_00_00 < values.min() < values.max() < 2100_00_00:
+        return False
+    month, day = np.divmod(values % 10_000, 100)
+    return bool(((month >= 1) & (month <= 12) & (day >= 1) & (day <= 31)).all())
 
 
 def _counter(values: np.ndarray) -> str | None:

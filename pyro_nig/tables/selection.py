@@ -9,7 +9,14 @@ from .errors import TableError, listed, quoted
 from .labels import combine_labels
 from .names import NameIndex
 from .numeric import to_numbers, why_not_numeric
-from .roles import is_two_valued, named_as_identifier, named_as_row_names, role_by_values
+from .roles import (
+    earlier_results,
+    is_two_valued,
+    missing_code,
+    named_as_identifier,
+    named_as_row_names,
+    role_by_values,
+)
 from .table import Table
 
 _TRUTH = "the true classes (--truth)"
@@ -139,6 +146,8 @@ class _Choice:
         self.reasons |= dict.fromkeys(self.undecided(), reason_for_others)
 
     def take_measurements(self) -> None:
+        for position in earlier_results(self.table.names):
+            self.reasons.setdefault(position, "the results of an earlier run")
         for position in self.undecided():
             if reason := self._take_if_measurement(position):
                 self.reasons[position] = reason
@@ -170,6 +179,11 @@ class _Choice:
                 self.notes.append(
                     f"Column {quoted(name)}: {len(absent)} of {len(column)} values missing, "
                     f"first in row {self.table.row_numbers[absent[0]]}."
+                )
+            if code := missing_code(column):
+                self.notes.append(
+                    f"Column {quoted(name)} holds {code}, apart from its other values. If that "
+                    f"marks a missing value, say so with --missing={code}."
                 )
         if cofactor := self.table.options.arcsinh:
             values = np.arcsinh(np.divide(values, cofactor, dtype=np.float64))

@@ -54,3 +54,11 @@ def test_mistakes(run, model, table, faithful, tmp_path):
         code, out, err = run("predict", *arguments)
         assert (code, out) == (1, "")
         assert message in err
+
+
+def test_names_are_found_in_a_windows_code_page(run, faithful, tmp_path):
+    path, lines = tmp_path / "geyser.csv", faithful.read_text().splitlines()
+    path.write_text("\n".join(["время,пауза", *lines[1:]]), "cp1251")
+    report = run("fit", path, "--columns", "Пауза", "--json", "--out", tmp_path).json
+    assert report["columns"] == ["пауза"]
+    assert run("predict", tmp_path / "model.nig", path).out.startswith("время,пауза,cluster")

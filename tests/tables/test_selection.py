@@ -117,3 +117,38 @@ def test_a_model_is_matched_by_position_only_where_names_are_lacking(read):
     assert select_model_columns(read(SMALL), 3).columns == ("Body Mass", "x", "X")
     with pytest.raises(TableError, match="the model has 2 columns and the file has 3"):
         select_model_columns(read("1.5,2,7\n2.5,4,9\n"), ["x", "y"])
+
+
+def sized(header, cell):
+    """Thirty rows of a measurement and one more column."""
+    return "\n".join([f"size,{header}", *(f"{i * 7 % 30}.5,{cell(i)}" for i in range(30))])
+
+
+@pytest.mark.parametrize(
+    ("name", "cell", "reason"),
+    [
+        ("visit", lambda i: f"2024{i % 12 + 1:02}{i * 5 % 28 + 1:02}", "dates or times"),
+        ("revenue", lambda i: 20240101 + 977 * i, None),
+        ("ZIP code", lambda i: f"{i * 3571:05}", "identifiers"),
+        ("phone calls", lambda i: i * i % 17, None),
+    ],
+)
+def test_dates_and_addresses_in_digits(load, name, cell, reason):
+    assert load(sized(name, cell)).left_out.get(name) == reason
+
+
+def test_the_results_of_an_earlier_run_are_not_measurements(load):
+    text = sized("cluster_2,probability,outlier_score", lambda i: f"{i % 2},0.{i},1.{i}")
+    assert load(text).columns == ("size",)
+    assert load(text, "size,probability").columns == ("size", "probability")
+    assert load(sized("probability", lambda i: f"0.{i}")).columns == ("size", "probability")
+
+
+@pytest.mark.parametrize(
+    ("code", "step", "noted"),
+    [(-999, 100, True), (9999, 3, True), (999, 33, False), (-99, -3, False)],
+)
+def test_a_likely_code_for_missing_is_pointed_out(load, code, step, noted):
+    text = sized("mass", lambda i: i * step if i else code)
+    assert any(f"--missing={code}" in note for note in load(text).notes) == noted
+    assert not any("--missing" in note for note in load(text, missing=(str(code),)).notes)

@@ -285,3 +285,20 @@ def test_standard_input_is_read_without_torch():
         [sys.executable, "-c", code], input=GERMAN.encode("utf-16"), capture_output=True, check=True
     )
     assert done.stdout.decode().strip() == f"{np.array(VALUES).tolist()} False"
+
+
+@pytest.mark.parametrize("mark", ["", "\ufeff"])
+@pytest.mark.parametrize("header", ["a;b", '"a";"b"'])
+def test_files_joined_end_to_end(load, header, mark):
+    selection = load(f"{mark}{header}\n1,5;2\n3,25;7\n" * 2)
+    assert selection.values.tolist() == [[1.5, 2], [3.25, 7]] * 2
+    assert "Repeats of the header skipped: 1." in selection.notes
+
+
+@pytest.mark.parametrize(
+    ("name", "page"),
+    [("Длина тела", "cp1251"), ("długość", "cp1250"), ("μήκος", "cp1253"), ("長さ", "cp932")],
+)
+def test_an_expected_name_tells_the_code_page(load, name, page):
+    content = f"{name};b\n1,5;2\n3,25;7\n".encode(page)
+    assert load(content, name.upper(), expected_names=(name.upper(),)).columns == (name,)
