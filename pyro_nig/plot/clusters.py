@@ -1,5 +1,6 @@
 """Rows and the components fitted to them."""
 
+import textwrap
 from collections.abc import Sequence
 from typing import Any
 
@@ -17,6 +18,7 @@ from pyro_nig.plot.scene import CONTOUR_MASSES, Column, Scene
 SCATTER_ROWS, PAIRS_ROWS = 15_000, 4_000
 PAIRS_COLUMNS, MAX_PAIRS_COLUMNS = 5, 12
 LEGEND_CLUSTERS = 16
+PANEL_LETTERS = 18
 LEGEND: dict[str, Any] = {"frameon": False, "fontsize": "small"}
 BESIDE: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1, 1), **LEGEND}
 
@@ -124,9 +126,9 @@ def plot_pairs(
                 _draw_scatter(ax, scene, [x, y], rows, (0.8,), area=8)
             ax.tick_params(labelleft=column == 0, labelbottom=row == count - 1, labelsize="small")
             if column == 0:
-                ax.set_ylabel(printable(scene.names[y]) if row else "density", **style.LITERAL)
+                ax.set_ylabel(_panel_label(scene.names[y]) if row else "density", **style.LITERAL)
             if row == count - 1:
-                ax.set_xlabel(printable(scene.names[x]), **style.LITERAL)
+                ax.set_xlabel(_panel_label(scene.names[x]), **style.LITERAL)
     figure.legend(handles=_handles(scene), loc="upper right", borderaxespad=2.5, **LEGEND)
     notes = [_omissions(scene, chosen, len(rows))]
     if count < len(scene.names):
@@ -138,6 +140,11 @@ def plot_pairs(
 def pairs_size(columns: int) -> tuple[float, float]:
     side = 3.0 + 1.5 * columns
     return side, 0.92 * side
+
+
+def _panel_label(name: str) -> str:
+    """In lines short enough to stay beside one panel of a pairs plot."""
+    return textwrap.fill(printable(name), PANEL_LETTERS)
 
 
 def _draw_histogram(ax: Axes, scene: Scene, index: int) -> Line2D:

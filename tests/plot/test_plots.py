@@ -152,3 +152,11 @@ def test_the_readme_picture(tmp_path, capsys):
     readme_picture.main(tmp_path / "picture.png", rows=300)
     assert "NIG mixture: 3 clusters" in capsys.readouterr().out
     assert pyplot.imread(tmp_path / "picture.png").std() > 0.05
+
+
+def test_long_names_do_not_run_into_each_other_in_a_pairs_plot(model, frame):
+    names = [f"Mean amount of compound {letter} in the blood" for letter in "ABC"]
+    figure = plot.plot_pairs(model, frame, names=names, figure=Figure((5, 5), layout="constrained"))
+    figure.draw_without_rendering()
+    first, second, third = (ax.xaxis.label.get_window_extent() for ax in figure.axes[-3:])
+    assert first.x1 < second.x0 < second.x1 < third.x0
