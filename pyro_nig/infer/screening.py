@@ -13,14 +13,17 @@ from torch import Tensor
 from pyro_nig.conjugate import blocks
 from pyro_nig.conjugate.multivariate import Prior
 from pyro_nig.conjugate.statistics import TINY
+from pyro_nig.conjugate.units import NOISE_FLOOR
 
 CLIP = 4.0  # robust units; the tests below take the columns to be roughly Gaussian
+WILD = 1e3  # rows this far out would hide a linear relation in rounding error
 
 
 def informative_columns(rows: Tensor, members: Tensor, noise: Tensor) -> Tensor:
     """The indices of the columns worth keeping, given weighted responsibilities ``(G, n)``."""
+    noise = noise.clamp(min=NOISE_FLOOR)
     kept = _relevant(rows.clamp(-CLIP, CLIP), members, noise).nonzero().squeeze(-1)
-    weight = members.sum(0) * (rows.abs().amax(-1) < 1e3)
+    weight = members.sum(0) * (rows.abs().amax(-1) < WILD)
     while 1 < len(kept) < weight.sum() / 2:
         covariance = rows[:, kept].T.cov(aweights=weight, correction=0)
         spread = noise[kept].sqrt()

@@ -55,6 +55,11 @@ def test_degenerate_columns(clusters, recovers, shape, change):
     recovers(CHANGES[change](X, np.random.default_rng(0)), truth)
 
 
+def test_noise_columns_without_rounding_noise(clusters, recovers):
+    X, truth = clusters("t3", n=1200)
+    recovers(CHANGES["noise"](X, np.random.default_rng(0)), truth, resolution=0)
+
+
 def test_a_fifth_of_the_rows_identical(clusters):
     X, truth = clusters()
     X[:120] = X[0]
