@@ -16,11 +16,11 @@ from torch import Tensor
 
 from pyro_nig import checks
 from pyro_nig.conjugate.local import Expectations
-from pyro_nig.conjugate.multivariate import Prior
+from pyro_nig.conjugate.multivariate import Posterior, Prior
 from pyro_nig.conjugate.statistics import Statistics, Summary
 from pyro_nig.conjugate.units import Units
 from pyro_nig.infer import fitting, moves
-from pyro_nig.infer.ascent import Fit, Result
+from pyro_nig.infer.ascent import Ascent, Fit, Result
 from pyro_nig.infer.fitting import State
 from pyro_nig.infer.options import Options
 from pyro_nig.infer.progress import Monitor
@@ -104,9 +104,22 @@ def fit(
     best = search.run(counts)
     rows = replace(rows, counts=best.counts)
     ascent = fitting.make_ascent(specification, rows, search.units)
-    start = ascent.evaluate(best.fit.prior, best.fit.posterior)
-    result = ascent.converge(start, options.tol, options.max_iter)
+    start = best.fit.prior, best.fit.posterior
+    result = _converge(ascent, rows, start, options.tol, options.max_iter)
     return State(search.units, result.fit.prior, result.fit.posterior), result, best.counts
+
+
+def _converge(
+    ascent: Ascent, rows: LabelledRows, start: tuple[Prior, Posterior], tol: float, sweeps: int
+) -> Result:
+    """The background is for wild values, and is done without if it takes half of a class."""
+    prior, posterior = start
+    result = ascent.converge(ascent.evaluate(prior, posterior), tol, sweeps)
+    kept = result.fit.statistics.count.split(rows.counts)
+    if all(k.sum() > own.size[1] / 2 for k, own in zip(kept, rows.classes, strict=True)):
+        return result
+    plain = replace(prior, outlier_rate=0.0)
+    return ascent.converge(ascent.evaluate(plain, posterior), tol, sweeps)
 
 
 @dataclass(frozen=True)
@@ -218,12 +231,8 @@ class _ClassSearch:
             [moves.starts(part, self.units, prior, [1], self.rng).pool for part in parts]
         )
         active = torch.ones_like(statistics.count, dtype=torch.bool)
-        # The background is for wild values, and is done without if it takes a class's rows.
-        for rate in (STRAY_ROWS / max(ascent.weight, 1.0), 0.0):
-            start = ascent.update(replace(prior, outlier_rate=rate), statistics, active)
-            fit = ascent.converge(ascent.evaluate(*start), TRIAL_TOL, TRIAL_SWEEPS).fit
-            kept = fit.statistics.count.split(rows.counts)
-            if all(k.sum() > own.size[1] / 2 for k, own in zip(kept, rows.classes, strict=True)):
-                break
+        rate = STRAY_ROWS / max(ascent.weight, 1.0)
+        start = ascent.update(replace(prior, outlier_rate=rate), statistics, active)
+        fit = _converge(ascent, rows, start, TRIAL_TOL, TRIAL_SWEEPS).fit
         search = Search(ascent, self.priors, len(active), False, self.options, self.rng)
         return _Trial(partition, prior, fit, Stage(search, ascent, self.pooled).merit(fit))
