@@ -4,6 +4,7 @@ mclust (Debian's r-cran-mclust) and fmvmm (PyPI) are timed when they are install
 """
 
 import importlib.util
+import time
 import warnings
 from collections.abc import Iterator
 
@@ -19,6 +20,7 @@ from pyro_nig import NIGMixture
 
 THREADS, REPEATS = 2, 5
 ROWS, COLUMNS, RARE_SHARE = 1_000_000, 10, 0.002
+PATIENCE = 25  # the peer is stopped when it has taken this many times as long as we did
 
 
 def ratio(task: str, peer: str, theirs: float, ours: float, note: str = "") -> list[str]:
@@ -30,6 +32,22 @@ def nig_em(rows: np.ndarray) -> None:
 
     for count in range(2, 6):
         fmvmm(count, list_of_dist=["mnig"], max_iter=200, verbose=False).fit(rows)
+
+
+def bayesian_gmm(rows: np.ndarray, budget: float) -> tuple[float, int, bool]:
+    """Seconds, iterations and convergence of a fit that is cut short after `budget` seconds."""
+    start = time.perf_counter()
+
+    class Impatient(BayesianGaussianMixture):
+        def _print_verbose_msg_iter_end(self, n_iter: int, change: float) -> None:
+            if time.perf_counter() - start > budget:
+                raise TimeoutError(n_iter)
+
+    try:
+        peer = Impatient(n_components=10, max_iter=1000, random_state=0).fit(rows)
+    except TimeoutError as stopped:
+        return time.perf_counter() - start, stopped.args[0], False
+    return time.perf_counter() - start, peer.n_iter_, peer.converged_
 
 
 def small() -> Iterator[list[str]]:
@@ -45,11 +63,11 @@ def small() -> Iterator[list[str]]:
 def large() -> Iterator[list[str]]:
     rows, truth = datasets.synthetic("nig", 0, n=ROWS, d=COLUMNS)
     model = NIGMixture(random_state=0)
-    peer = BayesianGaussianMixture(n_components=10, max_iter=1000, random_state=0)
-    ours, theirs = (wall_seconds(lambda fit=each.fit: fit(rows)) for each in (model, peer))
+    ours = wall_seconds(lambda: model.fit(rows))
+    theirs, iterations, converged = bayesian_gmm(rows, PATIENCE * ours)
     note = (
         f"{model.n_components_} clusters, index {adjusted_rand_score(truth, model.labels_):.3f}; "
-        f"the peer {adjusted_rand_score(truth, peer.predict(rows)):.3f}"
+        f"the peer {'converged' if converged else 'was stopped'} after {iterations} iterations"
     )
     yield ratio(f"{ROWS:,} × {COLUMNS}", "Bayesian GMM", theirs, ours, note)
 

@@ -12,7 +12,7 @@ from pyro_nig.conjugate.statistics import TINY, Statistics
 
 MAX_DOF = 1000.0
 DOF_FACTORS = (1, 0.25, 0.5**0.5, 2**0.5, 4)
-LOC_PRECISION_RANGE = (1e-8, 0.01)
+LOC_PRECISION_RANGE = (1e-14, 0.01)
 DRIFT_PRECISION_RANGE = (1.0, 100.0)
 
 

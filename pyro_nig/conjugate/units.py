@@ -9,7 +9,7 @@ from torch import Tensor
 from pyro_nig.conjugate.record import Record
 
 NORMAL_RANGE = 3.29  # from the 5% to the 95% point of a standard normal
-NOISE_FLOOR = 1e-6
+NOISE_FLOOR = 1e-12  # a cluster may be a millionth as wide as its column's range
 FAR = 1e50  # working values are capped here, so that their squares stay finite
 
 

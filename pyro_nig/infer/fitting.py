@@ -17,6 +17,8 @@ from pyro_nig.infer.rows import Chunk, Rows
 from pyro_nig.infer.search import SAMPLE_ROWS, Search
 from pyro_nig.models.specification import Specification
 
+MIN_WEIGHT = 0.01  # of all rows together; less is no evidence at all
+
 
 @dataclass(frozen=True, eq=False)
 class State:
@@ -80,7 +82,7 @@ def fit(
     else:
         search = Search(ascent, priors, limit, specification.chooses_skew, options, rng)
         result = search.run(None if warm is None else (warm.prior, warm.posterior))
-    _warn(result, options, limit)
+    _warn(result, options, limit, heavy=rows.size[1] > 2 * rows.size[0])
     return State(units, result.fit.prior, result.fit.posterior), result
 
 
@@ -90,6 +92,11 @@ def checked_sample(rows: Rows, rng: np.random.Generator) -> Chunk:
         raise ValueError(f"a mixture needs at least 2 rows; got {count} (n_samples={count})")
     if weight == 0:
         raise ValueError("every sample weight is zero; at least one must be above zero")
+    if weight < MIN_WEIGHT:
+        raise ValueError(
+            f"the sample weights sum to {weight:.3g}, and they count as rows; "
+            "divide them by their mean"
+        )
     sample = rows.sample(SAMPLE_ROWS[-1], rng)
     empty = sample.values.isnan().all(0).nonzero().flatten().tolist()
     if empty:
@@ -98,11 +105,13 @@ def checked_sample(rows: Rows, rng: np.random.Generator) -> Chunk:
     return sample
 
 
-def _warn(result: Result, options: Options, limit: int) -> None:
+def _warn(result: Result, options: Options, limit: int, heavy: bool) -> None:
     messages = []
     if result.limited:
+        advice = ", or rescale the weights if they are not counts of rows" if heavy else ""
         messages.append(
-            f"max_components={limit} limited the result: the data support more clusters; raise it"
+            f"max_components={limit} limited the result: the data support more clusters; "
+            f"raise it{advice}"
         )
     if not result.converged:
         messages.append(

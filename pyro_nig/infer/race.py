@@ -15,6 +15,7 @@ FINAL_CYCLES = 12
 SETTLED = 0.05  # nats a cycle
 BATCH_CELLS = 2**20  # of scatter matrices, in one batch
 MIN_ROWS = 2.5  # a component with fewer is a stray row or two, not a cluster
+PATCH_SHARE = 0.005  # of the rows; the charge for a tiny component fades beyond it
 
 
 @dataclass(frozen=True)
@@ -24,11 +25,18 @@ class Race:
     prune: bool
     overlap_penalty: float = 0.0
     skew_charge: float = 0.0
+    #: Nats for each row of a tiny component. Patches on a heavy tail earn less than clusters do.
+    patch_charge: float = 0.0
+    #: Whether the leader is reported after each cycle, as it is until there is a fit to report.
+    reported: bool = False
 
     def score(self, fit: Fit) -> Tensor:
-        """The ELBO, less the charges for skew and for components that share their rows."""
+        """The ELBO, less the charges for overlap, for skew and for tiny components."""
         charges = self.overlap_penalty * fit.summary.entropy
         charges = charges + self.skew_charge * ~fit.prior.symmetric
+        count = fit.statistics.count
+        patched = (count * (count / (-PATCH_SHARE * self.ascent.weight)).exp()).sum(-1)
+        charges = charges + self.patch_charge * patched
         return (fit.elbo - charges).nan_to_num(-math.inf, -math.inf, -math.inf)
 
     def winner(self, candidates: Candidates, to_beat: float = -math.inf) -> Fit | None:
@@ -71,5 +79,8 @@ class Race:
         """Advance each candidate; return it with its score and the size of its last gain."""
         *_, after = self.ascent.cycle(fit, self._kept(fit))
         score = self.score(after)
+        if self.reported and (leader := after[score.argmax()]).elbo.isfinite():
+            count = int(leader.active.sum())
+            self.ascent.monitor.report(float(leader.elbo), count, self.ascent.weight)
         gain = torch.maximum(score - self.score(fit), after.elbo - fit.elbo)
         return after, score, gain.nan_to_num(0.0, 0.0, 0.0).clamp(min=0)

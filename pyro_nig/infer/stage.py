@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from pyro_nig.infer.search import Search
 
 STRAY_ROWS = 0.01  # expected in a data set, before it is seen
+FEWEST_ROWS = 3.0  # among so few, none can be called stray
 UNEXPLAINED_ROWS = 256
 FIXED_STARTS = 4
 MINOR_SHARE = 0.2  # of the largest component
@@ -28,6 +29,7 @@ FEW_COLUMNS = 8
 MIN_GAIN = 0.1  # as the score is bounded, this also ends the search
 CLEAR_GAIN = 1.0
 PEAK_GAIN = 5.0
+PATCH_CHARGE = 1.5  # a row
 #: One very skewed component can pass for two classes, so skew must win by this much to do so.
 SKEW_CHARGE = 15.0
 #: The other form of scale matrix, when this close, may win once it has made moves of its own.
@@ -57,15 +59,22 @@ class Stage:
 
     @property
     def race(self) -> Race:
-        weight = self.ascent.weight
-        penalty = self.search.options.overlap_penalty * weight / (weight + HALF_PENALTY_ROWS)
-        skew_charge = SKEW_CHARGE * self.search.choose_skew
-        return Race(self.ascent, self.free, penalty * self.free, skew_charge * self.free)
+        weight, first = self.ascent.weight, not self.ascent.monitor.history
+        if not self.free:
+            return Race(self.ascent, prune=False, reported=first)
+        penalty = self.search.options.overlap_penalty
+        return Race(
+            self.ascent,
+            prune=True,
+            overlap_penalty=penalty * weight / (weight + HALF_PENALTY_ROWS),
+            skew_charge=SKEW_CHARGE * self.search.choose_skew,
+            patch_charge=PATCH_CHARGE * (penalty > 0),
+            reported=first,
+        )
 
     @property
-    def plain_race(self) -> Race:
-        """A race by the ELBO alone."""
-        return Race(self.ascent, self.free)
+    def lenient_race(self) -> Race:
+        return replace(self.race, overlap_penalty=0.0, skew_charge=0.0)
 
     def moves(self, fit: Fit) -> Moves:
         return Moves(fit, self.sample, self.ascent.units)
@@ -115,9 +124,10 @@ class Stage:
         """
         if self.race.skew_charge and fit.prior.symmetric:
             fit = self._absorb_tails(self.release_skew(fit))
+        race = self.lenient_race
         while self.race.overlap_penalty and fit.count < self.search.max_components:
             splits = self._with_toggles(self.moves(fit).splits())
-            larger = self.plain_race.winner(splits, float(fit.elbo) + PEAK_GAIN)
+            larger = race.winner(splits, float(race.score(fit)) + PEAK_GAIN)
             if not larger or larger.count <= fit.count or count_peaks(larger) <= count_peaks(fit):
                 break
             fit = self.release_skew(larger)
@@ -126,8 +136,9 @@ class Stage:
     def release_skew(self, fit: Fit) -> Fit:
         if not (self.search.choose_skew and fit.prior.symmetric):
             return fit
-        to_beat = float(fit.elbo) + CLEAR_GAIN
-        skewed = self.plain_race.winner(self.moves(fit).unchanged().toggled(), to_beat)
+        race = self.lenient_race
+        to_beat = float(race.score(fit)) + CLEAR_GAIN
+        skewed = race.winner(self.moves(fit).unchanged().toggled(), to_beat)
         return skewed if skewed is not None and skewed.count == fit.count else fit
 
     def merit(self, fit: Fit) -> float:
@@ -210,7 +221,8 @@ class Stage:
         return other.reformed(self._with_strays(prior), rows)
 
     def _with_strays(self, prior: Prior) -> Prior:
-        return replace(prior, outlier_rate=STRAY_ROWS / max(self.ascent.weight, 1.0))
+        weight = self.ascent.weight
+        return replace(prior, outlier_rate=STRAY_ROWS / weight if weight > FEWEST_ROWS else 0.0)
 
     def _required(self, candidates: Candidates) -> Fit:
         fit = self.race.winner(candidates)

@@ -119,6 +119,8 @@ def read(path: str | os.PathLike[str], device: Any = None) -> Saved:
 
 def _parameters(estimator: Any, cls: Any) -> dict[str, Any]:
     values = {name: getattr(estimator, name) for name in cls().get_params() if name != "device"}
+    if isinstance(estimator, NIGMixture):  # set_params since the fit must not contradict it
+        values |= estimator._views.model_options | {"max_components": values["max_components"]}
     if isinstance(values["random_state"], np.random.RandomState | np.random.Generator):
         values["random_state"] = None
     return {name: _plain(name, value) for name, value in values.items()}

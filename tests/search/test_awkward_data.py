@@ -60,6 +60,18 @@ def test_noise_columns_without_rounding_noise(clusters, recovers):
     recovers(CHANGES["noise"](X, np.random.default_rng(0)), truth, resolution=0)
 
 
+def test_a_far_group_does_not_blur_the_near_ones(clusters, recovers):
+    X, truth = clusters()
+    X[truth == 2] += 1e5
+    recovers(X, truth)
+
+
+def test_weights_too_small_to_count_are_refused(clusters):
+    X, _ = clusters()
+    with pytest.warns(UserWarning, match="weight"), pytest.raises(ValueError, match="their mean"):
+        NIGMixture().fit(X, sample_weight=np.full(len(X), 1e-12))
+
+
 def test_a_fifth_of_the_rows_identical(clusters):
     X, truth = clusters()
     X[:120] = X[0]

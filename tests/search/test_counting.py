@@ -38,6 +38,13 @@ def test_no_overlap_penalty_gives_a_better_density_with_more_components(clusters
     assert free.elbo_ > default.elbo_
 
 
+@pytest.mark.parametrize("n", [10_000, 30_000])
+def test_the_far_tails_of_t_clusters_are_not_a_cluster(recovers, n):
+    rng = np.random.default_rng(1)
+    truth = rng.integers(0, 3, n)
+    recovers(rng.standard_t(3, (n, 2)) + 8 * truth[:, None], truth)
+
+
 def test_a_rare_cluster_beyond_the_samples_is_found(clusters, recovers):
     X, truth = clusters(n=150_000, d=2, k=2)
     X[:12], truth[:12] = np.random.default_rng(0).normal(-15, 0.2, (12, 2)), 2

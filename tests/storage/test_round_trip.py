@@ -104,3 +104,12 @@ def test_what_cannot_be_saved_is_named(model, tmp_path):
     with pytest.raises(FileNotFoundError, match=r"absent.model"):
         model.save(tmp_path / "absent" / "model")
     assert not list(tmp_path.iterdir())
+
+
+def test_options_changed_after_the_fit_do_not_spoil_the_file(public_data, tmp_path):
+    X, _ = public_data("faithful")
+    model = NIGMixture(skew=False, random_state=0).fit(X).set_params(preset="paper")
+    model.save(tmp_path / "model.nig")
+    loaded = load(tmp_path / "model.nig")
+    assert loaded.preset == "auto"
+    assert loaded.guide_.distribution.weights.tolist() == pytest.approx(model.weights_)
