@@ -83,7 +83,7 @@ def main(*names: str, max_runs: int = 100) -> None:
     known.insert(2, "simulation-3")
     if unknown := set(names) - set(known):
         sys.exit(f"unknown study {min(unknown)!r}; choose from {', '.join(known)}")
-    # Under flat priors a near-Gaussian component's tail grows without end.
+    # Surplus components can trade rows for longer than max_iter; the table counts them as they are.
     with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
         print_table(["study", "the paper", *SETTINGS], table_rows([*names] or known, max_runs))
 

@@ -1,6 +1,8 @@
 """The paper's algorithm: start with too many components, and drop those that empty."""
 
 import math
+from collections import deque
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -9,14 +11,15 @@ from torch import Tensor
 
 from pyro_nig.conjugate import blocks, local
 from pyro_nig.conjugate.multivariate import Parameters
-from pyro_nig.conjugate.statistics import Statistics, accumulate
+from pyro_nig.conjugate.statistics import Statistics, Summary, accumulate
 from pyro_nig.conjugate.units import Units
 from pyro_nig.infer import moves, partitions
-from pyro_nig.infer.ascent import Ascent, Fit, Result, is_quiet
+from pyro_nig.infer.ascent import QUIET_SWEEPS, Ascent, Fit, Result, is_quiet
 from pyro_nig.infer.options import Options
 from pyro_nig.infer.rows import Chunk
 
 START_ROWS = 32768
+SETTLED = 100  # times tol: the change a row at which the clusters count as found
 SINGULAR = (
     "preset='paper' has flat priors, so it needs more rows than columns in a component and no "
     "constant or collinear columns; preset='auto' handles such data"
@@ -80,8 +83,23 @@ def _without_collapsed(statistics: Statistics, broken: Fit) -> Statistics:
     return statistics[statistics.count > statistics.count.min() if regular.all() else regular]
 
 
+def _has_settled(recent: Sequence[Summary], change: float) -> bool:
+    """Whether the components' sizes are still, and their fit to the rows has stopped improving.
+
+    The ELBO itself need not level off. Under flat priors it rises for ever as a tail grows to the
+    Gaussian limit, which gains only entropy and ends in rounding error.
+    """
+    if len(recent) <= QUIET_SWEEPS or len({len(each.statistics.gram) for each in recent}) > 1:
+        return False
+    moved = torch.stack([each.statistics.count for each in recent]).diff(dim=0).abs().max()
+    gained = (recent[-1].log_normaliser - recent[0].log_normaliser) / QUIET_SWEEPS
+    return bool(torch.maximum(moved, gained) < change)
+
+
 def _ascend(ascent: Ascent, prior: Any, statistics: Statistics, options: Options) -> Result:
     trace: list[float] = []
+    recent: deque[Summary] = deque(maxlen=QUIET_SWEEPS + 1)
+    gain = options.tol * ascent.weight
     while True:
         kept = survivors(statistics)
         statistics = statistics[kept]
@@ -94,6 +112,7 @@ def _ascend(ascent: Ascent, prior: Any, statistics: Statistics, options: Options
         statistics = fit.statistics
         trace.append(elbo)
         ascent.monitor.report(elbo, fit.count, ascent.weight)
-        converged = is_quiet(trace, options.tol * ascent.weight)
+        recent.append(fit.summary)
+        converged = is_quiet(trace, gain) or _has_settled(recent, SETTLED * gain)
         if converged or len(trace) == options.max_iter:
             return Result(fit.ordered(), trace, converged)

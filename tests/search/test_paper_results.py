@@ -11,7 +11,6 @@ from examples.paper import simulations
 from pyro_nig import NIGMixture
 
 SEEDS = pytest.mark.parametrize("seed", range(10))
-SLOW_PAPER = pytest.mark.filterwarnings("ignore:the fit did not converge")
 
 
 @SEEDS
@@ -45,21 +44,17 @@ def test_the_papers_algorithm_prunes_enzyme_from_five_to_two(public_data):
     assert model.n_components_ == 2
 
 
-@SLOW_PAPER
 @pytest.mark.parametrize("init", ["kmeans", "random"])
 def test_the_papers_multivariate_algorithm_separates_simulation_4(recovers, init):
-    recovers(
-        *simulations.simulation_4(0), max_components=2, preset="paper", init=init, max_iter=300
-    )
+    recovers(*simulations.simulation_4(0), max_components=2, preset="paper", init=init)
 
 
-@SLOW_PAPER
 def test_the_flat_prior_does_not_change_the_clusters():
     X, truth = simulations.simulation_1(0)
     first, last = (
-        NIGMixture(2, preset="paper", flat_prior=flat, random_state=0, max_iter=200).fit(X)
-        for flat in (1e-6, 1e-15)
+        NIGMixture(preset="paper", flat_prior=flat, random_state=0).fit(X) for flat in (1e-6, 1e-15)
     )
+    assert last.converged_
     assert (first.labels_ == last.labels_).all()
     assert adjusted_rand_score(truth, first.labels_) > 0.95
     assert first.elbo_ > last.elbo_ + 10  # the prior did reach the fit
@@ -72,7 +67,6 @@ def test_flat_priors_refuse_collinear_columns_and_name_the_way_out():
 
 
 def test_the_studies_print_a_table(capsys):
-    """Under flat priors a component collapses onto a few of these rows, and is dropped."""
     studies.main("simulation-4", max_runs=1)
     assert "| simulation-4 | 2; 0.99 | 2 (×1); " in capsys.readouterr().out
 
