@@ -61,8 +61,8 @@ class NIGMixture(FittedMixture):
     skew : "auto" or bool, default="auto"
         False makes every component symmetric; "auto" lets the search choose.
     overlap_penalty : float, default=0.75
-        The search pays this much ELBO for each nat of doubt about the rows' components. 0 suits
-        density estimation, and larger values give fewer, more distinct clusters.
+        The search pays up to this much ELBO for each nat of doubt about the rows' components. 0
+        suits density estimation, and larger values give fewer, more distinct clusters.
     resolution : "auto", float or array of shape (n_features,), default="auto"
         The step to which each column was rounded. A value counts as spread over its step, which
         keeps ties and collinear columns from collapsing a component. 0 turns this off.
