@@ -10,6 +10,9 @@ from pyro_nig.conjugate.record import Record
 
 NORMAL_RANGE = 3.29  # from the 5% to the 95% point of a standard normal
 NOISE_FLOOR = 1e-12  # a cluster may be a millionth as wide as its column's range
+#: For columns in an exact linear relation, whose scale matrix would lose digits at less.
+RELATED_NOISE_FLOOR = 1e-6
+RELATION_ROWS, RELATION_COLUMNS = 2048, 1000
 FAR = 1e50  # working values are capped here, so that their squares stay finite
 
 
@@ -41,7 +44,18 @@ def robust_units(values: Tensor, weights: Tensor) -> tuple[Units, Tensor]:
     columns, host_weights = values.detach().cpu().double().T, weights.cpu()
     described = [_describe(column, host_weights) for column in columns]
     centre, scale, noise = torch.tensor(described, dtype=torch.float64, device=values.device).T
-    return Units(centre.contiguous(), scale.contiguous()), noise.contiguous()
+    units = Units(centre.contiguous(), scale.contiguous())
+    related = _related(units.standardise(values[:RELATION_ROWS]).cpu()).to(noise.device)
+    return units, torch.where(related, noise.clamp(min=RELATED_NOISE_FLOOR), noise)
+
+
+def _related(rows: Tensor) -> Tensor:
+    """Which columns are constant, or a linear function of others to single precision."""
+    rows = rows[rows.abs().amax(-1) < 1e3]  # neither gaps nor wild values
+    if rows.shape[1] > min(len(rows) - 2, RELATION_COLUMNS):
+        return rows.new_zeros(rows.shape[1], dtype=torch.bool)
+    _, spread, axes = torch.linalg.svd(rows - rows.mean(0), full_matrices=False)
+    return axes[spread < 3e-7 * len(rows) ** 0.5].square().sum(0) > 1e-6
 
 
 def _describe(column: Tensor, weights: Tensor) -> tuple[float, float, float]:

@@ -11,7 +11,9 @@ from hypothesis import strategies as st
 from pyro_nig import NIGMixture, Priors
 from pyro_nig.conjugate.learning import Learning
 from pyro_nig.conjugate.statistics import accumulate
-from pyro_nig.infer import paper
+from pyro_nig.guides import MeanFieldGuide
+from pyro_nig.infer import CAVI, paper
+from pyro_nig.models import NIGMixtureModel
 
 seeds = st.integers(0, 2**31)
 
@@ -64,6 +66,13 @@ def test_the_papers_elbo_never_falls_until_a_component_is_dropped(start, seed, d
         fit = ascent.evaluate(*ascent.advance(fit, fit.active))
         trace.append(float(fit.elbo))
     assert_rises(trace)
+
+
+def test_the_elbo_never_falls_on_exactly_collinear_columns():
+    column = np.random.default_rng(0).normal(size=(5000, 1))
+    data, model = torch.tensor(np.c_[column, 3 * column]), NIGMixtureModel(1)
+    cavi = CAVI(model, MeanFieldGuide(model))
+    assert_rises([-cavi.step(data) for _ in range(60)])
 
 
 def test_a_gaussian_cloud_does_not_crawl_along_the_ridge(start):
