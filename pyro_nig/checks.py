@@ -15,6 +15,8 @@ MAX_COLUMNS = 20_000
 MAX_FULL_COLUMNS = 1_000
 MAX_COMPONENTS = 500
 
+NO_WEIGHT = "every sample weight is zero; at least one must be above zero"
+
 _INTERNAL = ("pyro_nig", "torch")  # torch's decorators come between our own frames
 
 

@@ -13,6 +13,7 @@ NOISE_FLOOR = 1e-12  # a cluster may be a millionth as wide as its column's rang
 #: For columns in an exact linear relation, whose scale matrix would lose digits at less.
 RELATED_NOISE_FLOOR = 1e-6
 RELATION_ROWS, RELATION_COLUMNS = 2048, 1000
+WILD = 1e3  # rows this far out would hide a linear relation in rounding error
 FAR = 1e50  # working values are capped here, so that their squares stay finite
 
 
@@ -51,7 +52,7 @@ def robust_units(values: Tensor, weights: Tensor) -> tuple[Units, Tensor]:
 
 def _related(rows: Tensor) -> Tensor:
     """Which columns are constant, or a linear function of others to single precision."""
-    rows = rows[rows.abs().amax(-1) < 1e3]  # neither gaps nor wild values
+    rows = rows[rows.abs().amax(-1) < WILD]  # neither gaps nor wild values
     if rows.shape[1] > min(len(rows) - 2, RELATION_COLUMNS):
         return rows.new_zeros(rows.shape[1], dtype=torch.bool)
     _, spread, axes = torch.linalg.svd(rows - rows.mean(0), full_matrices=False)

@@ -1,12 +1,11 @@
 """Discriminant analysis and semi-supervised classification with NIG components."""
 
-import os
 from collections.abc import Sequence
 from typing import Any, Self
 
 import numpy as np
 import torch
-from sklearn.base import BaseEstimator, ClassifierMixin
+from sklearn.base import ClassifierMixin
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_consistent_length, check_is_fitted
 from torch import Tensor
@@ -14,6 +13,7 @@ from torch import Tensor
 from pyro_nig import checks
 from pyro_nig.distributions import MixtureOfNIG
 from pyro_nig.estimators import inputs, targets
+from pyro_nig.estimators.base import NIGEstimator
 from pyro_nig.infer import labelled
 from pyro_nig.infer.cavi import Run
 from pyro_nig.infer.fitting import State
@@ -25,7 +25,7 @@ from pyro_nig.models.specification import Specification
 __all__ = ["NIGClassifier"]
 
 
-class NIGClassifier(ClassifierMixin, BaseEstimator):
+class NIGClassifier(ClassifierMixin, NIGEstimator):
     """Discriminant analysis in which each class is a mixture of skewed, heavy-tailed components.
 
     The components' scale matrices share a learned prior, so the fit slides between linear and
@@ -151,26 +151,12 @@ class NIGClassifier(ClassifierMixin, BaseEstimator):
         weights = None if sample_weight is None else np.asarray(sample_weight)[known]
         return float(np.average(predicted[known] == labels[known], weights=weights))
 
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the fitted model to one file, which `pyro_nig.load` reads."""
-        from pyro_nig.storage import save  # storage is a layer above
-
-        save(self, path)
-
     @property
     def distribution_(self) -> MixtureOfNIG:
         """All components, class by class, as a Pyro distribution."""
         check_is_fitted(self)
         units, point = self._state.units, self._state.posterior.point()
         return as_distribution(point.transformed(units.centre, units.scale), self._dtype)
-
-    def __sklearn_tags__(self) -> Any:
-        tags = super().__sklearn_tags__()
-        tags.input_tags.allow_nan = True
-        return tags
-
-    def __sklearn_is_fitted__(self) -> bool:
-        return hasattr(self, "_state")
 
     def _fit(self, X: Any, y: Any, sample_weight: Any) -> None:
         specification = Specification(
@@ -222,11 +208,9 @@ class NIGClassifier(ClassifierMixin, BaseEstimator):
 
     def _adopt(self, state: State, run: Run, dtype: torch.dtype) -> None:
         """Set the fitted attributes that follow from the fit and `n_components_`."""
-        self._state, self._run, self._dtype = state, run, dtype
+        super()._adopt(state, run, dtype)
         shares = state.posterior.point().weights.split(self.n_components_.tolist())
         self.class_prior_ = np.array([float(share.sum()) for share in shares])
-        self.elbo_, self.elbo_trace_ = run.elbo, np.array(run.elbo_trace)
-        self.n_iter_, self.converged_ = len(run.elbo_trace), run.converged
 
     def _values(self, X: Any) -> Tensor:
         check_is_fitted(self)

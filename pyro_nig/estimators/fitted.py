@@ -1,7 +1,6 @@
 """What a fitted mixture offers: attributes, predictions, scores and draws."""
 
 import math
-import os
 from collections.abc import Callable, Iterable
 from functools import cached_property
 from typing import Any
@@ -9,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import torch
-from sklearn.base import BaseEstimator, DensityMixin
+from sklearn.base import DensityMixin
 from sklearn.utils.validation import check_is_fitted
 from torch import Tensor
 
@@ -17,6 +16,7 @@ from pyro_nig import checks
 from pyro_nig.conjugate import missing
 from pyro_nig.conjugate.local import Expectations, Memberships
 from pyro_nig.distributions import MixtureOfNIG
+from pyro_nig.estimators.base import NIGEstimator
 from pyro_nig.estimators.inputs import as_seed, as_source, check_not_empty, like_input
 from pyro_nig.estimators.summary import MixtureSummary, summarise
 from pyro_nig.guides import MeanFieldGuide
@@ -69,7 +69,7 @@ def new_cavi(model_options: dict[str, Any]) -> CAVI:
     return CAVI(model, MeanFieldGuide(model))
 
 
-class FittedMixture(DensityMixin, BaseEstimator):
+class FittedMixture(DensityMixin, NIGEstimator):
     """The half of `NIGMixture` that follows from a fit, however that was made."""
 
     random_state: Any
@@ -150,12 +150,6 @@ class FittedMixture(DensityMixin, BaseEstimator):
         """Each cluster's size, mean, spread, skewness and tail weight; it prints as a table."""
         return summarise(self)
 
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the fitted model to one file, which `pyro_nig.load` reads."""
-        from pyro_nig.storage import save  # storage is a layer above
-
-        save(self, path)
-
     @property
     def covariances_(self) -> np.ndarray:
         """The components' covariance matrices, of shape (n_components_, d, d)."""
@@ -181,20 +175,11 @@ class FittedMixture(DensityMixin, BaseEstimator):
         """The fitted Pyro guide of `model_`. Training it further leaves this estimator alone."""
         return self._fitted_views().cavi.guide
 
-    def __sklearn_is_fitted__(self) -> bool:
-        return hasattr(self, "_state")
-
-    def __sklearn_tags__(self) -> Any:
-        tags = super().__sklearn_tags__()
-        tags.input_tags.allow_nan = True
-        return tags
-
     def _model_options(self) -> dict[str, Any]:
         raise NotImplementedError
 
     def _adopt(self, state: State, run: Run, dtype: torch.dtype) -> None:
-        """Set every fitted attribute that does not depend on the rows themselves."""
-        self._state, self._run, self._dtype = state, run, dtype
+        super()._adopt(state, run, dtype)
         self._views = _Views(state, dtype, self._model_options())
         point = self._views.point
         own = point.parameters
@@ -203,9 +188,7 @@ class FittedMixture(DensityMixin, BaseEstimator):
         self.n_features_in_, self.n_parameters_ = point.columns, point.n_parameters
         self.covariance_type_ = "full" if point.block_size == point.columns else "diag"
         self.skew_ = point.skewed
-        self.n_components_, self.converged_ = run.n_components, run.converged
-        self.elbo_, self.elbo_trace_ = run.elbo, np.array(run.elbo_trace)
-        self.n_iter_, self.history_ = len(run.elbo_trace), run.history
+        self.n_components_, self.history_ = run.n_components, run.history
 
     def _label(self, rows: Rows) -> None:
         count, start = rows.size[0], 0
@@ -265,7 +248,7 @@ class FittedMixture(DensityMixin, BaseEstimator):
             total += float(piece.weight @ memberships.log_mixture)
             weight += float(piece.weight.sum())
         if not weight:
-            raise ValueError("every sample weight is zero; at least one must be above zero")
+            raise ValueError(checks.NO_WEIGHT)
         return total, weight
 
 

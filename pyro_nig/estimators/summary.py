@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
-from pyro_nig.distributions import NormalInverseGaussian
+from pyro_nig.models.plug_in import column_margins
 
 __all__ = ["MixtureSummary"]
 
@@ -162,8 +162,7 @@ def component_moments(estimator: Any) -> dict[str, np.ndarray]:
     state = estimator._state
     point, units = state.posterior.point(), state.units
     # Working units keep the variances of huge or tiny values within range.
-    scale = point.scale_tril.norm(dim=-1).flatten(-2)
-    margins = NormalInverseGaussian(point.loc, scale, point.tail[:, None], point.drift / scale)
+    margins = column_margins(point)
     arrays = {
         "weights": point.weights,
         "tails": point.tail,

@@ -9,6 +9,8 @@ from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import column_or_1d
 from torch import Tensor
 
+from pyro_nig import checks
+
 UNKNOWN = -1
 
 
@@ -30,7 +32,7 @@ def is_unknown(labels: np.ndarray) -> np.ndarray:
 def encode(labels: np.ndarray, present: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The classes of the `present` rows, and each row's index into them."""
     if not present.any():
-        raise ValueError("every sample weight is zero; at least one must be above zero")
+        raise ValueError(checks.NO_WEIGHT)
     known = ~is_unknown(labels)
     if labels.dtype.kind in "if" and (np.abs(labels) == 1).all():
         known = np.ones_like(known)  # −1 and +1 alone are the usual names of two classes

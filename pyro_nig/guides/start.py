@@ -26,10 +26,8 @@ def k_means_start(
     flat = not (isinstance(prior, Prior) and prior.proper)
     if not flat:  # the units are robust, and a stray row must not get a part of its own
         rows = rows.clamp(-CLIP, CLIP)
-    with warnings.catch_warnings():
-        warnings.simplefilter(
-            "ignore", ConvergenceWarning
-        )  # too few distinct rows: parts are empty
+    # With too few distinct rows, some parts are empty.
+    with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
         k_means = KMeans(min(count, len(rows)), random_state=seed)
         labels = k_means.fit_predict(rows.cpu().numpy(), sample_weight=weight.cpu().numpy())
     slots = torch.arange(count, device=rows.device).unsqueeze(-1)

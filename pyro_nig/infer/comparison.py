@@ -13,7 +13,6 @@ from torch import Tensor
 from pyro_nig import checks
 from pyro_nig.conjugate import local
 from pyro_nig.conjugate.learning import Learning
-from pyro_nig.distributions import NormalInverseGaussian
 from pyro_nig.guides import MeanFieldGuide
 from pyro_nig.infer import svi
 from pyro_nig.infer.ascent import Ascent, Fit
@@ -25,6 +24,7 @@ from pyro_nig.infer.randomness import seeded
 from pyro_nig.infer.rows import Chunk
 from pyro_nig.models import NIGMixtureModel
 from pyro_nig.models.batch import check_table
+from pyro_nig.models.plug_in import column_margins
 
 CLOSE = 1.0  # nats
 GAP_UNITS = {
@@ -230,8 +230,7 @@ def matched_outcomes(by_cavi: svi.Climb, by_svi: svi.Climb, rows: Chunk) -> tupl
 def _outcome(climb: svi.Climb, responsibilities: Tensor, order: list[int]) -> Outcome:
     units = climb.state.units
     point = climb.state.posterior[order].point().transformed(units.centre, units.scale)
-    scale = point.scale_tril.norm(dim=-1).flatten(-2)
-    columns = NormalInverseGaussian(point.loc, scale, point.tail[:, None], point.drift / scale)
+    columns = column_margins(point)
     moments = (point.weights, columns.mean, columns.stddev, columns.skewness, point.tail)
     steps, times, elbos = map(np.array, zip(*climb.readings, strict=True))
     labels = responsibilities[order].argmax(0).cpu().numpy()

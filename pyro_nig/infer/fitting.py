@@ -91,7 +91,7 @@ def checked_sample(rows: Rows, rng: np.random.Generator) -> Chunk:
     if count < 2 and weight < 2:
         raise ValueError(f"a mixture needs at least 2 rows; got {count} (n_samples={count})")
     if weight == 0:
-        raise ValueError("every sample weight is zero; at least one must be above zero")
+        raise ValueError(checks.NO_WEIGHT)
     if weight < MIN_WEIGHT:
         raise ValueError(
             f"the sample weights sum to {weight:.3g}, and they count as rows; "

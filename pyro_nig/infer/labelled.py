@@ -26,7 +26,7 @@ from pyro_nig.infer.options import Options
 from pyro_nig.infer.progress import Monitor
 from pyro_nig.infer.rows import Chunk, Rows
 from pyro_nig.infer.search import SAMPLE_ROWS, Search
-from pyro_nig.infer.stage import STRAY_ROWS, Stage
+from pyro_nig.infer.stage import Stage, stray_rate
 from pyro_nig.models.specification import Specification
 
 TRIAL_TOL, TRIAL_SWEEPS = 1e-4, 45
@@ -231,7 +231,7 @@ class _ClassSearch:
             [moves.starts(part, self.units, prior, [1], self.rng).pool for part in parts]
         )
         active = torch.ones_like(statistics.count, dtype=torch.bool)
-        rate = STRAY_ROWS / max(ascent.weight, 1.0)
+        rate = stray_rate(ascent.weight)
         start = ascent.update(replace(prior, outlier_rate=rate), statistics, active)
         fit = _converge(ascent, rows, start, TRIAL_TOL, TRIAL_SWEEPS).fit
         search = Search(ascent, self.priors, len(active), False, self.options, self.rng)

@@ -12,11 +12,11 @@ from pyro_nig.conjugate.missing import impute
 from pyro_nig.conjugate.multivariate import PINNED, Prior
 from pyro_nig.conjugate.statistics import TINY, Statistics, accumulate
 from pyro_nig.conjugate.units import Units
+from pyro_nig.guides.start import START_TAIL
 from pyro_nig.infer import partitions
 from pyro_nig.infer.ascent import Fit
 from pyro_nig.infer.rows import Chunk
 
-START_TAIL = 3.0
 START_RADIUS = 8.0  # in robust units; rows beyond it would swamp a starting covariance
 BIRTHS = 3
 

@@ -7,10 +7,11 @@ import torch
 from torch import Tensor
 
 from pyro_nig.conjugate import blocks, missing
-from pyro_nig.conjugate.multivariate import Parameters, Prior
+from pyro_nig.conjugate.multivariate import Parameters
 from pyro_nig.conjugate.units import Units
 from pyro_nig.infer.fitting import State
 from pyro_nig.infer.rows import Chunk
+from pyro_nig.models.components import is_symmetric
 
 REFERENCE_ROWS, REFERENCE_CELLS = 2**16, 2**23
 #: Half of the reference rows come from the mixture, and the rest from ever wider copies of it.
@@ -24,7 +25,7 @@ class PointEstimate:
     def __init__(self, state: State) -> None:
         self.units, self.parameters = state.units, state.posterior.point()
         self.columns, self.block_size = len(state.units.scale), state.prior.block_size
-        self.skewed = not (isinstance(state.prior, Prior) and state.prior.symmetric)
+        self.skewed = not is_symmetric(state.prior)
 
     @property
     def n_parameters(self) -> int:

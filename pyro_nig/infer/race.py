@@ -59,9 +59,8 @@ class Race:
             fit = fit[(score + gain).topk(min(places, len(score))).indices]
         for _ in range(FINAL_CYCLES):
             fit, score, gain = self._cycle(fit)
-            rising = (gain > SETTLED + 1e-6 * ascent.weight) | (self._kept(fit) != fit.active).any(
-                -1
-            )
+            pruning = (self._kept(fit) != fit.active).any(-1)
+            rising = (gain > SETTLED + 1e-6 * ascent.weight) | pruning
             hopeful = score + 5 * gain >= score.max().clamp(min=to_beat)
             going = (rising & hopeful) | (score == score.max())
             if not (rising & hopeful).any():

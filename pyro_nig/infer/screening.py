@@ -13,10 +13,9 @@ from torch import Tensor
 from pyro_nig.conjugate import blocks
 from pyro_nig.conjugate.multivariate import Prior
 from pyro_nig.conjugate.statistics import TINY
-from pyro_nig.conjugate.units import NOISE_FLOOR
+from pyro_nig.conjugate.units import NOISE_FLOOR, WILD
 
 CLIP = 4.0  # robust units; the tests below take the columns to be roughly Gaussian
-WILD = 1e3  # rows this far out would hide a linear relation in rounding error
 
 
 def informative_columns(rows: Tensor, members: Tensor, noise: Tensor) -> Tensor:

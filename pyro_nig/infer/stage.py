@@ -40,6 +40,11 @@ CLOSE = 25.0
 HALF_PENALTY_ROWS = 200.0
 
 
+def stray_rate(weight: float) -> float:
+    """The prior probability that a row is stray, among rows of this total `weight`."""
+    return STRAY_ROWS / max(weight, 1.0)
+
+
 @dataclass(frozen=True)
 class Stage:
     """The search on `ascent`'s rows. Moves are proposed from `sample`, which may be all of them."""
@@ -222,7 +227,7 @@ class Stage:
 
     def _with_strays(self, prior: Prior) -> Prior:
         weight = self.ascent.weight
-        return replace(prior, outlier_rate=STRAY_ROWS / weight if weight > FEWEST_ROWS else 0.0)
+        return replace(prior, outlier_rate=stray_rate(weight) if weight > FEWEST_ROWS else 0.0)
 
     def _required(self, candidates: Candidates) -> Fit:
         fit = self.race.winner(candidates)

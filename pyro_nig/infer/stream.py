@@ -21,7 +21,7 @@ from pyro_nig.infer.cavi import Run
 from pyro_nig.infer.fitting import State
 from pyro_nig.infer.point_estimate import PointEstimate
 from pyro_nig.infer.rows import Chunk
-from pyro_nig.infer.stage import STRAY_ROWS
+from pyro_nig.infer.stage import stray_rate
 
 RESERVOIR_ROWS, RESERVOIR_CELLS = 2**15, 2**23
 GROWTH = 1.3  # of the stream, between two searches
@@ -99,7 +99,7 @@ class Anchor:
         """The anchor from a fit to `sample`, with the statistics of the chunks of `stream`."""
         weight = sum(part.size[1] for part in stream)
         # Even if the sample had no stray rows, the stream may: they must not enter a component.
-        prior = replace(state.prior, outlier_rate=STRAY_ROWS / max(weight, 1.0))
+        prior = replace(state.prior, outlier_rate=stray_rate(weight))
         expectations = state.posterior.expectations(prior)
         parts = (part.summarise(expectations, state.units) for part in stream if part.size[0])
         totals = sum(parts, next(parts))

@@ -12,6 +12,7 @@ from torch import Tensor
 from pyro_nig.conjugate import blocks, factors
 from pyro_nig.conjugate.multivariate import log_gamma
 from pyro_nig.conjugate.univariate import mixing_moments
+from pyro_nig.distributions.base import blank_copy
 
 TINY = 1e-300
 CDF_NODES = 96
@@ -24,9 +25,7 @@ class Law(TorchDistribution):
     has_rsample = True
 
     def expand(self, batch_shape: Any, _instance: Any = None) -> Self:
-        expanded = object.__new__(type(self))
-        expanded.__dict__ = {**self.__dict__, "_batch_shape": torch.Size(batch_shape)}
-        return expanded
+        return blank_copy(self, batch_shape, None)
 
     def log_prob(self, value: Tensor) -> Tensor:
         if self._validate_args:

@@ -4,7 +4,11 @@ import torch
 
 from pyro_nig.conjugate import blocks
 from pyro_nig.conjugate.multivariate import Parameters
-from pyro_nig.distributions import MixtureOfNIG, MultivariateNormalInverseGaussian
+from pyro_nig.distributions import (
+    MixtureOfNIG,
+    MultivariateNormalInverseGaussian,
+    NormalInverseGaussian,
+)
 
 
 def as_distribution(point: Parameters, dtype: torch.dtype) -> MixtureOfNIG:
@@ -14,3 +18,9 @@ def as_distribution(point: Parameters, dtype: torch.dtype) -> MixtureOfNIG:
     )
     scale_tril = blocks.to_dense(scale_tril)
     return MixtureOfNIG(weights, MultivariateNormalInverseGaussian(loc, drift, tail, scale_tril))
+
+
+def column_margins(point: Parameters) -> NormalInverseGaussian:
+    """Each component's law in each column, ``(G, d)``, without a dense scale matrix."""
+    scale = point.scale_tril.norm(dim=-1).flatten(-2)
+    return NormalInverseGaussian(point.loc, scale, point.tail[:, None], point.drift / scale)
