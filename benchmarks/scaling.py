@@ -19,8 +19,8 @@ import torch
 
 from benchmarks.timing import cpu_seconds, print_table
 from pyro_nig import NIGMixture
-from pyro_nig.infer.messages import encode
-from pyro_nig.infer.rows import Chunk
+from pyro_nig.rows.source import Chunk
+from pyro_nig.scaling.messages import encode
 
 COLUMNS, CLUSTERS = 10, 4
 MACHINES, LINK_BYTES = 64, 1.25e9  # 10 Gbit/s

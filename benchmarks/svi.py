@@ -23,11 +23,11 @@ from torch.autograd.functional import hessian
 from benchmarks import datasets
 from benchmarks.timing import print_table
 from examples.paper.simulations import simulation_4
+from pyro_nig.fitting.start import k_means_start
 from pyro_nig.guides import MeanFieldGuide
-from pyro_nig.guides.start import k_means_start
 from pyro_nig.infer import CAVI, MixturePosterior, comparison, svi
-from pyro_nig.infer.rows import Chunk
 from pyro_nig.models import CollapsedMixtureModel, NIGMixtureModel
+from pyro_nig.rows.source import Chunk
 
 LEARNING_RATES = (0.05, 0.1, 0.2)
 PARTICLES = (1, 4)

@@ -15,9 +15,9 @@ from sklearn.mixture import BayesianGaussianMixture
 from threadpoolctl import threadpool_limits
 
 from benchmarks.timing import print_table, wall_seconds
-from pyro_nig.infer import fitting
-from pyro_nig.infer.rows import Chunk
-from pyro_nig.models.specification import Specification
+from pyro_nig.fitting import whole
+from pyro_nig.fitting.specification import Specification
+from pyro_nig.rows.source import Chunk
 
 COMPONENTS, THREADS, REPEATS = 10, 2, 3
 MISSING = 0.15
@@ -36,8 +36,8 @@ def our_sweep(values: np.ndarray, rng: np.random.Generator) -> Callable[[], obje
     """The global step, the local step and the ELBO."""
     specification = Specification(COMPONENTS, covariance_type="full")
     rows = Chunk(torch.from_numpy(values))
-    state = fitting.initial_state(specification, rows, rng)
-    ascent = fitting.make_ascent(specification, rows, state.units)
+    state = whole.initial_state(specification, rows, rng)
+    ascent = whole.make_ascent(specification, rows, state.units)
     fit = ascent.evaluate(state.prior, state.posterior)
     assert fit.active.all()
     return lambda: float(ascent.evaluate(*ascent.advance(fit, fit.active)).elbo)

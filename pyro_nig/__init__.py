@@ -3,22 +3,26 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from pyro_nig import _released
+from pyro_nig._version import __version__ as __version__
+
 if TYPE_CHECKING:
     from pyro_nig.estimators.classifier import NIGClassifier
     from pyro_nig.estimators.mixture import NIGMixture
-    from pyro_nig.models import Priors
+    from pyro_nig.fitting.priors import Priors
     from pyro_nig.storage import load
 
-__version__ = "0.1.0"
 __all__ = ["NIGClassifier", "NIGMixture", "Priors", "load"]
 
 # Imported on first use, so that the command starts, and distributions load, without scikit-learn.
 _HOMES = {
     "NIGClassifier": "pyro_nig.estimators.classifier",
     "NIGMixture": "pyro_nig.estimators.mixture",
-    "Priors": "pyro_nig.models",
+    "Priors": "pyro_nig.fitting.priors",
     "load": "pyro_nig.storage",
 }
+
+_released.install()
 
 
 def __getattr__(name: str) -> Any:

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from pyro_nig import __version__
+from pyro_nig._version import __version__
 
 #: Flags that are the parameter of the same name; one that is not given keeps the library's default.
 MODEL_OPTIONS = ("max_components", "preset", "covariance_type", "skew", "resolution")

@@ -5,7 +5,6 @@ from argparse import Namespace
 from dataclasses import replace
 from typing import Any
 
-import pyro_nig
 from pyro_nig.cli import console, data
 from pyro_nig.cli.arguments import MODEL_OPTIONS, RUN_OPTIONS, given
 from pyro_nig.cli.folder import Folder
@@ -47,7 +46,9 @@ def run(arguments: Namespace, warned: list[str]) -> None:
 
 
 def _fitted(arguments: Namespace, X: Any) -> Any:
-    model = pyro_nig.NIGMixture(
+    from pyro_nig.estimators.mixture import NIGMixture
+
+    model = NIGMixture(
         **given(arguments, MODEL_OPTIONS + RUN_OPTIONS),
         random_state=arguments.seed,
         verbose=console.on_terminal(),

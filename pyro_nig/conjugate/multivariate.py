@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from pyro_nig.conjugate import blocks, factors
-from pyro_nig.conjugate.local import Expectations
+from pyro_nig.conjugate.expectations import Expectations
 from pyro_nig.conjugate.record import Record
 from pyro_nig.conjugate.statistics import Statistics
 

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from pyro_nig.conjugate import factors
-from pyro_nig.conjugate.local import Expectations
+from pyro_nig.conjugate.expectations import Expectations
 from pyro_nig.conjugate.multivariate import Parameters
 from pyro_nig.conjugate.record import Record
 from pyro_nig.conjugate.statistics import Statistics
@@ -66,6 +66,10 @@ class UnivariatePrior(Record):
     mixing_gram: Tensor  # (..., 1, 2, 2)
     noise: Tensor  # (1,)
     outlier_rate: float = 0.0
+
+    @property
+    def symmetric(self) -> bool:
+        return False
 
     @property
     def block_size(self) -> int:

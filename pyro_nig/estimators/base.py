@@ -1,24 +1,33 @@
 """What the mixture and the classifier share."""
 
 import os
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
 from sklearn.base import BaseEstimator
 
-from pyro_nig.infer.cavi import Run
-from pyro_nig.infer.fitting import State
+from pyro_nig.estimators import persistence
+from pyro_nig.fitting.state import Run, State
+from pyro_nig.saving import archive
 
 
 class NIGEstimator(BaseEstimator):
     """An estimator whose fit is a `State` and the `Run` that reached it."""
 
+    #: The public class, as a model file names it.
+    _kind: str
+
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fitted model to one file, which `pyro_nig.load` reads."""
-        from pyro_nig.storage import save  # storage is a layer above
+        archive.write(Path(path), *persistence.describe(self))
 
-        save(self, path)
+    @classmethod
+    def _saved_parameters(cls) -> list[str]:
+        """Those of our own class; a subclass may have more."""
+        own = next(base for base in cls.__mro__ if "_kind" in vars(base))
+        return list(own().get_params())
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "_state")

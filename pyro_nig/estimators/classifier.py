@@ -14,13 +14,12 @@ from pyro_nig import checks
 from pyro_nig.distributions import MixtureOfNIG
 from pyro_nig.estimators import inputs, targets
 from pyro_nig.estimators.base import NIGEstimator
-from pyro_nig.infer import labelled
-from pyro_nig.infer.cavi import Run
-from pyro_nig.infer.fitting import State
-from pyro_nig.infer.options import MAX_ITER, Options
+from pyro_nig.fitting import labelled
+from pyro_nig.fitting.options import MAX_ITER, Options
+from pyro_nig.fitting.specification import Specification
+from pyro_nig.fitting.state import Run, State
 from pyro_nig.models import Priors
 from pyro_nig.models.plug_in import as_distribution
-from pyro_nig.models.specification import Specification
 
 __all__ = ["NIGClassifier"]
 
@@ -79,6 +78,8 @@ class NIGClassifier(ClassifierMixin, NIGEstimator):
     >>> NIGClassifier().fit(X, y).predict([[0.25], [5.3]]).tolist()
     ['low', 'high']
     """
+
+    _kind = "NIGClassifier"
 
     def __init__(
         self,

@@ -13,20 +13,21 @@ from sklearn.utils.validation import check_is_fitted
 from torch import Tensor
 
 from pyro_nig import checks
-from pyro_nig.conjugate import missing
-from pyro_nig.conjugate.local import Expectations, Memberships
+from pyro_nig.conjugate.expectations import Expectations
 from pyro_nig.distributions import MixtureOfNIG
 from pyro_nig.estimators.base import NIGEstimator
 from pyro_nig.estimators.inputs import as_seed, as_source, check_not_empty, like_input
 from pyro_nig.estimators.summary import MixtureSummary, summarise
+from pyro_nig.fitting.point_estimate import PointEstimate
+from pyro_nig.fitting.state import Run, State
 from pyro_nig.guides import MeanFieldGuide
-from pyro_nig.infer.cavi import CAVI, Run
-from pyro_nig.infer.fitting import State
-from pyro_nig.infer.point_estimate import PointEstimate
+from pyro_nig.infer.cavi import CAVI
 from pyro_nig.infer.posterior import MixturePosterior
-from pyro_nig.infer.rows import Chunk, Rows
 from pyro_nig.models import NIGMixtureModel
 from pyro_nig.models.plug_in import as_distribution
+from pyro_nig.rows.source import Chunk, Rows
+from pyro_nig.sweep import missing
+from pyro_nig.sweep.local import Memberships
 
 
 class _Views:

@@ -13,8 +13,8 @@ from torch import Tensor
 
 from pyro_nig import checks
 from pyro_nig.estimators.matrices import FLOATS, as_matrix, is_frame, shared_tensor
-from pyro_nig.infer.batches import Batches
-from pyro_nig.infer.rows import Chunk, Rows, chunk_rows
+from pyro_nig.rows.batches import Batches
+from pyro_nig.rows.source import Chunk, Rows, chunk_rows
 
 LOW_MEAN_WEIGHT = 0.25
 

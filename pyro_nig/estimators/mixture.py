@@ -12,16 +12,15 @@ from torch import Tensor
 from pyro_nig import checks
 from pyro_nig.estimators import inputs
 from pyro_nig.estimators.fitted import FittedMixture, new_cavi
-from pyro_nig.infer.cavi import Run
-from pyro_nig.infer.checkpoint import Journal
-from pyro_nig.infer.fitting import State
-from pyro_nig.infer.link import Link
-from pyro_nig.infer.options import MAX_ITER, OVERLAP_PENALTY, TOL, Options
-from pyro_nig.infer.rows import Chunk, Rows
-from pyro_nig.infer.sharded import Shard, cooperate
-from pyro_nig.infer.stream import Stream
+from pyro_nig.fitting.options import MAX_ITER, OVERLAP_PENALTY, TOL, Options
+from pyro_nig.fitting.state import Run, State
 from pyro_nig.infer.svi import fit_svi
 from pyro_nig.models import Priors
+from pyro_nig.rows.source import Chunk, Rows
+from pyro_nig.scaling.checkpoint import Journal
+from pyro_nig.scaling.link import Link
+from pyro_nig.scaling.sharded import Shard, cooperate
+from pyro_nig.scaling.stream import Stream
 
 _MODEL_OPTIONS = ("resolution", "preset", "covariance_type", "skew", "priors", "flat_prior")
 _RUN_OPTIONS = ("n_components", "n_init", "max_iter", "tol", "overlap_penalty", "init")
@@ -123,6 +122,8 @@ class NIGMixture(FittedMixture):
     >>> model.predict([[0.5, 0.0], [7.0, np.nan]]).tolist()
     [0, 1]
     """
+
+    _kind = "NIGMixture"
 
     def __init__(
         self,

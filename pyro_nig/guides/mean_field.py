@@ -10,11 +10,11 @@ from pyro.poutine.enum_messenger import EnumMessenger
 from torch import Tensor
 
 from pyro_nig import checks
-from pyro_nig.conjugate import blocks, local
+from pyro_nig.conjugate import blocks
 from pyro_nig.conjugate.multivariate import Parameters, Posterior
 from pyro_nig.distributions import GeneralizedInverseGaussian, MixtureOfNIG
+from pyro_nig.fitting.start import k_means_start
 from pyro_nig.guides.coordinates import decode, encode
-from pyro_nig.guides.start import k_means_start
 from pyro_nig.guides.store import Lease
 from pyro_nig.models import NIGMixtureModel
 from pyro_nig.models.batch import Batch
@@ -23,6 +23,7 @@ from pyro_nig.models.laws import TINY
 from pyro_nig.models.plug_in import as_distribution
 from pyro_nig.models.sites import Sites, active_handlers, pick
 from pyro_nig.models.stateful import StatefulModule, under
+from pyro_nig.sweep import local
 
 CONSTANTS = ("width", "units")
 

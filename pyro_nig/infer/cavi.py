@@ -1,7 +1,7 @@
 """Coordinate ascent with the habits of `pyro.infer.SVI`."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,31 +11,18 @@ from tqdm import tqdm
 
 from pyro_nig import checks
 from pyro_nig.conjugate.learning import Learning
+from pyro_nig.fitting import paper, whole
+from pyro_nig.fitting.ascent import Ascent, Fit
+from pyro_nig.fitting.options import MAX_ITER, OVERLAP_PENALTY, TOL, Options
+from pyro_nig.fitting.progress import Monitor, Progress
+from pyro_nig.fitting.state import Run, State
 from pyro_nig.guides import MeanFieldGuide
-from pyro_nig.infer import fitting, paper
-from pyro_nig.infer.ascent import Ascent, Fit
 from pyro_nig.infer.conjugacy import check_pair, check_unhandled
-from pyro_nig.infer.fitting import State
-from pyro_nig.infer.options import MAX_ITER, OVERLAP_PENALTY, TOL, Options
-from pyro_nig.infer.progress import Monitor, Progress
-from pyro_nig.infer.rows import Chunk, Rows
 from pyro_nig.models import NIGMixtureModel
 from pyro_nig.models.batch import check_table, check_weights, working_dtype
+from pyro_nig.rows.source import Chunk, Rows
 
 BAR_DELAY = 1.0  # seconds; a quick fit shows no bar
-
-
-@dataclass(frozen=True)
-class Run:
-    """What `CAVI.run` reports. The fit itself is left in the model and the guide."""
-
-    n_components: int
-    elbo: float
-    #: The ELBO after each sweep of the last ascent.
-    elbo_trace: list[float]
-    converged: bool
-    #: The leading candidate throughout the run, search included.
-    history: list[Progress]
 
 
 class CAVI:
@@ -126,7 +113,7 @@ class CAVI:
         rows, warm = _as_rows(data, sample_weight), self._resume(data) if warm_start else None
         with tqdm(unit=" sweeps", delay=BAR_DELAY, leave=False, disable=not progress_bar) as bar:
             monitor = Monitor(rows.size[1], callback, bar)
-            state, result = fitting.fit(
+            state, result = whole.fit(
                 self.model._specification, rows, options, _generator(seed), monitor, warm
             )
         self._store(state, _dtype(data))
@@ -137,11 +124,11 @@ class CAVI:
         check_unhandled(self.model)
         rows, specification = _as_rows(data, weight), self.model._specification
         if (state := self._resume(data)) is None:
-            state = fitting.initial_state(specification, rows, _generator(None))
+            state = whole.initial_state(specification, rows, _generator(None))
             learning = specification.learning(rows.size[1], len(state.units.scale))
             self._store(state, _dtype(data), learning)
             state = replace(state, prior=self.model._prior)  # as later calls will read it
-        ascent = fitting.make_ascent(specification, rows, state.units)
+        ascent = whole.make_ascent(specification, rows, state.units)
         return ascent, ascent.evaluate(state.prior, state.posterior)
 
     def _resume(self, data: Tensor | Rows) -> State | None:

@@ -11,20 +11,20 @@ from sklearn.metrics import adjusted_rand_score
 from torch import Tensor
 
 from pyro_nig import checks
-from pyro_nig.conjugate import local
 from pyro_nig.conjugate.learning import Learning
+from pyro_nig.fitting.ascent import Ascent, Fit
+from pyro_nig.fitting.options import MAX_ITER, TOL
+from pyro_nig.fitting.progress import Monitor, Progress
+from pyro_nig.fitting.state import State
 from pyro_nig.guides import MeanFieldGuide
 from pyro_nig.infer import svi
-from pyro_nig.infer.ascent import Ascent, Fit
 from pyro_nig.infer.conjugacy import check_pair
-from pyro_nig.infer.fitting import State
-from pyro_nig.infer.options import MAX_ITER, TOL
-from pyro_nig.infer.progress import Monitor, Progress
 from pyro_nig.infer.randomness import seeded
-from pyro_nig.infer.rows import Chunk
 from pyro_nig.models import NIGMixtureModel
 from pyro_nig.models.batch import check_table
 from pyro_nig.models.plug_in import column_margins
+from pyro_nig.rows.source import Chunk
+from pyro_nig.sweep import local
 
 CLOSE = 1.0  # nats
 GAP_UNITS = {

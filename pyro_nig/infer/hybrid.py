@@ -12,14 +12,14 @@ from pyro.infer import SVI
 from torch import Tensor
 
 from pyro_nig import checks
-from pyro_nig.conjugate import local
+from pyro_nig.fitting.state import Run, State
 from pyro_nig.guides import MeanFieldGuide
 from pyro_nig.infer import natural
-from pyro_nig.infer.cavi import CAVI, Run
+from pyro_nig.infer.cavi import CAVI
 from pyro_nig.infer.conjugacy import check_unhandled
-from pyro_nig.infer.fitting import State
-from pyro_nig.infer.rows import Chunk
 from pyro_nig.models.batch import Batch
+from pyro_nig.rows.source import Chunk
+from pyro_nig.sweep import local
 
 
 class HybridSVI:

@@ -10,8 +10,8 @@ from torch import Tensor
 from pyro_nig import checks
 from pyro_nig.conjugate import blocks
 from pyro_nig.distributions import InverseGaussian
+from pyro_nig.fitting.state import State
 from pyro_nig.guides import MeanFieldGuide
-from pyro_nig.infer.fitting import State
 from pyro_nig.infer.randomness import seeded
 from pyro_nig.models.components import Components, draw_components, draw_rows, is_symmetric
 

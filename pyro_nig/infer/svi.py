@@ -17,17 +17,17 @@ from sklearn.exceptions import ConvergenceWarning
 from tqdm import tqdm
 
 from pyro_nig import checks
-from pyro_nig.conjugate import local
+from pyro_nig.fitting.progress import Progress
+from pyro_nig.fitting.start import partition_start
+from pyro_nig.fitting.state import Run, State
 from pyro_nig.guides import MeanFieldGuide
-from pyro_nig.guides.start import partition_start
 from pyro_nig.guides.store import private_store
-from pyro_nig.infer.cavi import BAR_DELAY, CAVI, Run
-from pyro_nig.infer.fitting import State
-from pyro_nig.infer.progress import Progress
+from pyro_nig.infer.cavi import BAR_DELAY, CAVI
 from pyro_nig.infer.randomness import seeded
-from pyro_nig.infer.rows import Chunk
 from pyro_nig.models import NIGMixtureModel
 from pyro_nig.models.batch import START_ROWS, check_cells
+from pyro_nig.rows.source import Chunk
+from pyro_nig.sweep import local
 
 BATCH_ROWS = 2048
 PATIENCE = 30  # steps without a gain, after which the learning rate falls

@@ -13,13 +13,13 @@ from pyro_nig.conjugate.learning import Learning
 from pyro_nig.conjugate.multivariate import Prior
 from pyro_nig.conjugate.units import Units
 from pyro_nig.conjugate.univariate import UnivariatePrior
+from pyro_nig.fitting.priors import Priors
+from pyro_nig.fitting.specification import Specification
 from pyro_nig.models import empirical
 from pyro_nig.models.batch import Batch, working_dtype
 from pyro_nig.models.components import Components, Draw, as_posterior, draw_components, is_symmetric
 from pyro_nig.models.observations import ConditionalRow, Contamination, mixing_law
-from pyro_nig.models.priors import Priors
 from pyro_nig.models.sites import Sites
-from pyro_nig.models.specification import Specification
 from pyro_nig.models.stateful import StatefulModule
 from pyro_nig.models.supports import Presented
 

@@ -13,12 +13,12 @@ from pyro.distributions import Categorical, constraints
 from torch import Tensor
 
 from pyro_nig.conjugate import blocks, factors
-from pyro_nig.conjugate.local import background_scale, log_cauchy
 from pyro_nig.conjugate.units import Units
 from pyro_nig.distributions import InverseGaussian, MultivariateNormalInverseGaussian
 from pyro_nig.models.components import Components, draw_rows, multiply
 from pyro_nig.models.laws import Law
 from pyro_nig.models.sites import pick
+from pyro_nig.sweep.local import background_scale, log_cauchy
 
 
 @dataclass(frozen=True)

@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 import torch
 
-from pyro_nig.infer import fitting
-from pyro_nig.infer.rows import Chunk
-from pyro_nig.models.specification import Specification
+from pyro_nig.fitting import whole
+from pyro_nig.fitting.specification import Specification
+from pyro_nig.rows.source import Chunk
 
 
 @pytest.fixture(scope="session")
@@ -17,8 +17,8 @@ def start():
         centres = rng.normal(0, rng.uniform(0, 5), (3, d))[rng.integers(3, size=n)]
         values = centres + mixing * rng.normal(size=d) + np.sqrt(mixing) * rng.normal(size=(n, d))
         rows, specification = Chunk(torch.tensor(values)), Specification(**options)
-        state = fitting.initial_state(specification, rows, rng)
-        ascent = fitting.make_ascent(specification, rows, state.units)
+        state = whole.initial_state(specification, rows, rng)
+        ascent = whole.make_ascent(specification, rows, state.units)
         return ascent, ascent.evaluate(state.prior, state.posterior)
 
     return make

@@ -11,8 +11,9 @@ from hypothesis import strategies as st
 from pyro_nig import NIGMixture, Priors
 from pyro_nig.conjugate.learning import Learning
 from pyro_nig.conjugate.statistics import accumulate
+from pyro_nig.fitting import paper
 from pyro_nig.guides import MeanFieldGuide
-from pyro_nig.infer import CAVI, paper
+from pyro_nig.infer import CAVI
 from pyro_nig.models import NIGMixtureModel
 
 seeds = st.integers(0, 2**31)

@@ -6,8 +6,9 @@ import torch
 from scipy import integrate, special, stats
 
 from pyro_nig import Priors
-from pyro_nig.conjugate import factors, local
+from pyro_nig.conjugate import factors
 from pyro_nig.conjugate.univariate import mixing_moments
+from pyro_nig.sweep import local
 
 DRAWS = 8000
 PRIORS = Priors(loc=0.5, drift=0.2, loc_precision=0.3, drift_precision=2.0, tail_loc=0.5)

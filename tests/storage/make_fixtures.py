@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 
 from pyro_nig import NIGClassifier, NIGMixture, Priors, load
+from pyro_nig.saving.archive import FORMAT_VERSION
 from pyro_nig.storage import save
-from pyro_nig.storage.archive import FORMAT_VERSION
 
 DATA = Path(__file__).resolve().parents[2] / "examples" / "data"
 

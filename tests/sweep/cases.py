@@ -7,13 +7,14 @@ import pytest
 import torch
 from torch import Tensor
 
-from pyro_nig.conjugate import blocks, compiled
-from pyro_nig.conjugate.local import Expectations
+from pyro_nig.conjugate import blocks
+from pyro_nig.conjugate.expectations import Expectations
 from pyro_nig.conjugate.multivariate import Parameters
 from pyro_nig.conjugate.units import Units
-from pyro_nig.infer import fitting
-from pyro_nig.infer.rows import Chunk
-from pyro_nig.models.specification import Specification
+from pyro_nig.fitting import whole
+from pyro_nig.fitting.specification import Specification
+from pyro_nig.rows.source import Chunk
+from pyro_nig.sweep import compiled
 
 needs_kernel = pytest.mark.skipif(compiled.kernel is None, reason="the kernel is not compiled")
 both_forms = pytest.mark.parametrize("diagonal", [False, True], ids=["full", "diagonal"])
@@ -87,5 +88,5 @@ def assert_identical(found, expected):
 def start_ascent(values, components=3, seed=0, **options):
     """An ascent over `values`, and the prior and posterior of a k-means start."""
     specification, rows = Specification(components, **options), Chunk(values)
-    state = fitting.initial_state(specification, rows, np.random.default_rng(seed))
-    return fitting.make_ascent(specification, rows, state.units), state.prior, state.posterior
+    state = whole.initial_state(specification, rows, np.random.default_rng(seed))
+    return whole.make_ascent(specification, rows, state.units), state.prior, state.posterior

@@ -9,9 +9,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import special
 
-from pyro_nig.conjugate import compiled, fused, local, workload
-from pyro_nig.conjugate.local import Expectations
+from pyro_nig.conjugate.expectations import Expectations
 from pyro_nig.conjugate.units import Units
+from pyro_nig.sweep import compiled, fused, local, workload
 from tests.sweep.cases import (
     assert_identical,
     assert_same_summary,

@@ -8,9 +8,9 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 from pyro_nig import NIGMixture
-from pyro_nig.conjugate import compiled, fused
-from pyro_nig.conjugate.missing import impute
-from pyro_nig.infer.rows import Chunk
+from pyro_nig.rows.source import Chunk
+from pyro_nig.sweep import compiled, fused
+from pyro_nig.sweep.missing import impute
 from tests.sweep.cases import (
     assert_same_summary,
     both_forms,

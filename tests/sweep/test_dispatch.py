@@ -11,8 +11,8 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
-from pyro_nig.conjugate import compiled, fused, local, workload
-from pyro_nig.conjugate.missing import impute
+from pyro_nig.sweep import compiled, fused, local, workload
+from pyro_nig.sweep.missing import impute
 from tests.sweep.cases import (
     assert_identical,
     assert_same_summary,

@@ -11,8 +11,9 @@ from scipy import special, stats
 
 from benchmarks.missing import compare
 from pyro_nig import NIGMixture
-from pyro_nig.conjugate import blocks, fused, local
-from pyro_nig.conjugate.missing import impute
+from pyro_nig.conjugate import blocks
+from pyro_nig.sweep import fused, local
+from pyro_nig.sweep.missing import impute
 from tests.sweep.cases import assert_same_summary, both_forms, make_case, start_ascent
 
 both_engines = pytest.mark.parametrize("engine", [local, fused], ids=["torch", "default"])

@@ -1,0 +1,29 @@
+"""What the global step hands to the local step."""
+
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from pyro_nig.conjugate.record import Record
+
+
+@dataclass(frozen=True, eq=False)
+class Expectations(Record):
+    """What the local step needs to know about q(θ). Both of the paper's models reduce to it.
+
+    With e = W (y − loc), the expected log joint density of y and u in a component is
+    constant + e·drift − (offset + |e|²) / 2u − rate u / 2 − (v + 1) log u − v log 2π,
+    where v = (d + 1) / 2.
+    """
+
+    shared = ("noise",)
+
+    loc: Tensor  # (..., G, d)
+    whitening: Tensor  # (..., G, B, p, p): lower triangular W with WᵀW = EΛ
+    drift: Tensor  # (..., G, d): W Eβ
+    offset: Tensor  # (..., G)
+    rate: Tensor  # (..., G)
+    constant: Tensor  # (..., G): −inf for a component that is switched off
+    outlier_rate: float = 0.0
+    #: (d,): the rounding noise whose trace `offset` includes. Given it, gaps are spared theirs.
+    noise: Tensor | None = None

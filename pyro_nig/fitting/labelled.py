@@ -1,0 +1,239 @@
+"""Fitting to rows whose class is known for some: each class owns components of one mixture.
+
+A labelled row chooses among its own class's components, and an unlabelled row among all. The
+global step is the usual one, so the classes share their units and the learned prior on Σ.
+"""
+
+import warnings
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from itertools import accumulate, chain, pairwise
+
+import numpy as np
+import torch
+from sklearn.exceptions import ConvergenceWarning
+from torch import Tensor
+
+from pyro_nig import checks
+from pyro_nig.conjugate.expectations import Expectations
+from pyro_nig.conjugate.multivariate import Posterior, Prior
+from pyro_nig.conjugate.statistics import Statistics, Summary
+from pyro_nig.conjugate.units import Units
+from pyro_nig.fitting import whole
+from pyro_nig.fitting.ascent import Ascent, Fit, Result
+from pyro_nig.fitting.options import Options
+from pyro_nig.fitting.progress import Monitor
+from pyro_nig.fitting.search import moves
+from pyro_nig.fitting.search.climb import SAMPLE_ROWS, Search
+from pyro_nig.fitting.search.stage import Stage, stray_rate
+from pyro_nig.fitting.specification import Specification
+from pyro_nig.fitting.state import State
+from pyro_nig.rows.source import Chunk, Rows
+
+TRIAL_TOL, TRIAL_SWEEPS = 1e-4, 45
+ROWS_TO_SPLIT = 12  # a smaller class is not searched for subgroups
+
+#: For each class, the rows from which each of its components starts.
+Partition = list[list[Chunk]]
+
+
+def class_slices(counts: Sequence[int]) -> list[slice]:
+    """Where each class's components lie, given how many each has."""
+    return [slice(*ends) for ends in pairwise(accumulate(counts, initial=0))]
+
+
+def log_joint(state: State, counts: Sequence[int], values: Tensor) -> Tensor:
+    """log p(row, class), ``(n, classes)``, at the posterior means of the parameters."""
+    expectations, rows = state.posterior.point().expectations(), Chunk(values)
+    passes = (rows.memberships(expectations[at], state.units) for at in class_slices(counts))
+    return torch.stack([torch.cat([part.log_mixture for _, part in each]) for each in passes], -1)
+
+
+@dataclass(frozen=True, eq=False)
+class LabelledRows(Rows):
+    """Rows by class, for a single fit in which class c owns the next ``counts[c]`` components."""
+
+    classes: list[Chunk]
+    unlabelled: Chunk
+    names: list[str] | None = None
+    counts: tuple[int, ...] = ()
+
+    def chunks(self) -> Iterator[Chunk]:
+        for rows in (*self.classes, self.unlabelled):
+            if len(rows.values):
+                yield from rows.chunks()
+
+    def summarise(self, expectations: Expectations, units: Units) -> Summary:
+        own = [
+            rows.summarise(expectations[at], units)
+            for rows, at in zip(self.classes, class_slices(self.counts), strict=True)
+        ]
+        summary = Summary(
+            Statistics.concatenate([part.statistics for part in own]),
+            torch.stack([part.totals for part in own]).sum(0),
+        )
+        if len(self.unlabelled.values):
+            summary += self.unlabelled.summarise(expectations, units)
+        return summary
+
+    def by_class(self, size: int, rng: np.random.Generator) -> "LabelledRows":
+        """A sample of up to `size` rows from each class, so that a rare one is not lost."""
+        *classes, unlabelled = (
+            rows.sample(size, rng) if len(rows.values) else rows
+            for rows in (*self.classes, self.unlabelled)
+        )
+        return LabelledRows(classes, unlabelled, self.names)
+
+    def completed(self, guesses: Tensor) -> list[Chunk]:
+        """Each class's rows, with the unlabelled rows that are guessed to be in it."""
+        return [
+            Chunk.join([rows, self.unlabelled[guesses == index]])
+            for index, rows in enumerate(self.classes)
+        ]
+
+
+@torch.no_grad()
+def fit(
+    specification: Specification,
+    rows: LabelledRows,
+    counts: Sequence[int] | None,
+    options: Options,
+    rng: np.random.Generator,
+) -> tuple[State, Result, tuple[int, ...]]:
+    """Fit with these `counts` of components by class, or choose them; they are returned too."""
+    search = _ClassSearch(specification, rows.by_class(SAMPLE_ROWS[0], rng), options, rng)
+    best = search.run(counts)
+    rows = replace(rows, counts=best.counts)
+    ascent = whole.make_ascent(specification, rows, search.units)
+    start = best.fit.prior, best.fit.posterior
+    result = _converge(ascent, rows, start, options.tol, options.max_iter)
+    return State(search.units, result.fit.prior, result.fit.posterior), result, best.counts
+
+
+def _converge(
+    ascent: Ascent, rows: LabelledRows, start: tuple[Prior, Posterior], tol: float, sweeps: int
+) -> Result:
+    """The background is for wild values, and is done without if it takes half of a class."""
+    prior, posterior = start
+    result = ascent.converge(ascent.evaluate(prior, posterior), tol, sweeps)
+    kept = result.fit.statistics.count.split(rows.counts)
+    if all(k.sum() > own.size[1] / 2 for k, own in zip(kept, rows.classes, strict=True)):
+        return result
+    plain = replace(prior, outlier_rate=0.0)
+    return ascent.converge(ascent.evaluate(plain, posterior), tol, sweeps)
+
+
+@dataclass(frozen=True)
+class _Trial:
+    """A short ascent, and the partition and prior that it started from."""
+
+    partition: Partition
+    prior: Prior
+    fit: Fit
+    merit: float
+
+    @property
+    def counts(self) -> tuple[int, ...]:
+        return tuple(map(len, self.partition))
+
+
+class _ClassSearch:
+    """The clustering search proposes each class's subgroups, and the joint fit judges them."""
+
+    def __init__(
+        self,
+        specification: Specification,
+        rows: LabelledRows,
+        options: Options,
+        rng: np.random.Generator,
+    ) -> None:
+        self.specification, self.rows, self.options = specification, rows, options
+        self.rng = rng
+        self.pooled = whole.checked_sample(rows, rng)
+        self.units, self.priors = specification.prepare(self.pooled.values, self.pooled.weight)
+        if specification.chooses_skew:
+            symmetric = replace(specification, skew=False)
+            self.priors += symmetric.prepare(self.pooled.values, self.pooled.weight)[1]
+
+    def run(self, counts: Sequence[int] | None) -> _Trial:
+        plain = self._best_form([[rows] for rows in self.rows.classes])
+        trials = [plain] if counts is None or max(counts) == 1 else []
+        for groups in self._groupings(plain):
+            wanted: Sequence[int | None] = counts or (None,) * len(groups)
+            partition = [self._subgroups(*pair) for pair in zip(groups, wanted, strict=True)]
+            if groups is not self.rows.classes or max(map(len, partition)) > 1:
+                trial = self._best_form(partition)
+                trials.append(trial if counts else self._simplified(trial))
+        return max(trials, key=lambda trial: trial.merit)
+
+    def _groupings(self, plain: _Trial) -> Iterator[list[Chunk]]:
+        """Ways to give every row a class: by the plain fit, and by a vote within each cluster."""
+        rows = self.rows
+        if not len(rows.unlabelled.values):
+            yield rows.classes
+            return
+        state = State(self.units, plain.fit.prior, plain.fit.posterior)
+        guesses = log_joint(state, plain.counts, rows.unlabelled.values).argmax(-1)
+        yield rows.completed(guesses)
+        limit = len(rows.classes) * self.specification.max_components
+        everything = Chunk.join([*rows.classes, rows.unlabelled])
+        *known, unknown = self._cluster(everything, limit, None).split(
+            [len(part.values) for part in (*rows.classes, rows.unlabelled)]
+        )
+        votes = torch.stack(
+            [at.bincount(part.weight, limit) for at, part in zip(known, rows.classes, strict=True)]
+        )
+        most, winner = votes.max(0)
+        voted = torch.where(most[unknown] > 0, winner[unknown], guesses)
+        if not voted.equal(guesses):
+            yield rows.completed(voted)
+
+    def _subgroups(self, rows: Chunk, count: int | None) -> list[Chunk]:
+        limit = count or self.specification.max_components
+        if limit == 1 or (count is None and rows.size[1] < ROWS_TO_SPLIT):
+            return [rows]
+        clusters = self._cluster(rows, limit, count)
+        parts = [rows[clusters == index] for index in clusters.unique()]
+        # A fixed count is kept even if fewer clusters have rows: copies share theirs.
+        return parts + parts[:1] * ((count or 0) - len(parts))
+
+    def _cluster(self, rows: Chunk, limit: int, count: int | None) -> Tensor:
+        """The cluster of each row, found from these rows alone."""
+        # A column that the class never shows is made constant, and so says nothing.
+        rows = Chunk(rows.values.masked_fill(rows.values.isnan().all(0), 0), rows.weights)
+        specification = Specification(
+            min(limit, checks.MAX_COMPONENTS),
+            covariance_type=self.specification.covariance_type,
+            skew=self.specification.skew,
+        )
+        options = Options(count, max_iter=TRIAL_SWEEPS, tol=TRIAL_TOL)
+        with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+            state, result = whole.fit(specification, rows, options, self.rng, Monitor())
+        return log_joint(state, [1] * result.fit.count, rows.values).argmax(-1)
+
+    def _simplified(self, best: _Trial) -> _Trial:
+        """Give each class back one component, where the joint fit is the better for it."""
+        for index, parts in enumerate(best.partition):
+            if len(parts) > 1:
+                partition = list(best.partition)
+                partition[index] = [Chunk.join(parts)]
+                best = max(best, self._trial(partition, best.prior), key=lambda trial: trial.merit)
+        return best
+
+    def _best_form(self, partition: Partition) -> _Trial:
+        trials = (self._trial(partition, prior) for prior in self.priors)
+        return max(trials, key=lambda trial: trial.merit)
+
+    def _trial(self, partition: Partition, prior: Prior) -> _Trial:
+        rows = replace(self.rows, counts=tuple(map(len, partition)))
+        ascent = whole.make_ascent(self.specification, rows, self.units)
+        parts = chain.from_iterable(partition)
+        statistics = Statistics.concatenate(
+            [moves.starts(part, self.units, prior, [1], self.rng).pool for part in parts]
+        )
+        active = torch.ones_like(statistics.count, dtype=torch.bool)
+        rate = stray_rate(ascent.weight)
+        start = ascent.update(replace(prior, outlier_rate=rate), statistics, active)
+        fit = _converge(ascent, rows, start, TRIAL_TOL, TRIAL_SWEEPS).fit
+        search = Search(ascent, self.priors, len(active), False, self.options, self.rng)
+        return _Trial(partition, prior, fit, Stage(search, ascent, self.pooled).merit(fit))

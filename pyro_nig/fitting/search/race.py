@@ -1,0 +1,85 @@
+"""A race between candidate fits: all run briefly in one batch, and the best few run longer."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from pyro_nig.fitting.ascent import Ascent, Fit
+from pyro_nig.fitting.search.moves import Candidates
+
+#: Each heat's cycles, and the candidates that go on from it.
+HEATS = ((2, 12), (2, 4))
+FINAL_CYCLES = 12
+SETTLED = 0.05  # nats a cycle
+BATCH_CELLS = 2**20  # of scatter matrices, in one batch
+MIN_ROWS = 2.5  # a component with fewer is a stray row or two, not a cluster
+PATCH_SHARE = 0.005  # of the rows; the charge for a tiny component fades beyond it
+
+
+@dataclass(frozen=True)
+class Race:
+    ascent: Ascent
+    #: Whether components that hold next to no rows are switched off.
+    prune: bool
+    overlap_penalty: float = 0.0
+    skew_charge: float = 0.0
+    #: Nats for each row of a tiny component. Patches on a heavy tail earn less than clusters do.
+    patch_charge: float = 0.0
+    #: Whether the leader is reported after each cycle, as it is until there is a fit to report.
+    reported: bool = False
+
+    def score(self, fit: Fit) -> Tensor:
+        """The ELBO, less the charges for overlap, for skew and for tiny components."""
+        charges = self.overlap_penalty * fit.summary.entropy
+        charges = charges + self.skew_charge * ~fit.prior.symmetric
+        count = fit.statistics.count
+        patched = (count * (count / (-PATCH_SHARE * self.ascent.weight)).exp()).sum(-1)
+        charges = charges + self.patch_charge * patched
+        return (fit.elbo - charges).nan_to_num(-math.inf, -math.inf, -math.inf)
+
+    def winner(self, candidates: Candidates, to_beat: float = -math.inf) -> Fit | None:
+        """The best candidate, if it scores above `to_beat`."""
+        step = max(1, BATCH_CELLS // candidates.cells)
+        best = None
+        for start in range(0, len(candidates.members), step):
+            fit = self._run(candidates, slice(start, start + step), to_beat)
+            if (score := float(self.score(fit))) > to_beat:
+                best, to_beat = fit.ordered(), score
+        return best
+
+    def _run(self, candidates: Candidates, at: slice, to_beat: float) -> Fit:
+        ascent = self.ascent
+        fit = ascent.evaluate(*ascent.update(*candidates.build(at)), scored=False)
+        for cycles, places in HEATS:
+            for _ in range(cycles):
+                fit, score, gain = self._cycle(fit)
+            # Slow starters, such as components that must find their skew, are given credit.
+            fit = fit[(score + gain).topk(min(places, len(score))).indices]
+        for _ in range(FINAL_CYCLES):
+            fit, score, gain = self._cycle(fit)
+            pruning = (self._kept(fit) != fit.active).any(-1)
+            rising = (gain > SETTLED + 1e-6 * ascent.weight) | pruning
+            hopeful = score + 5 * gain >= score.max().clamp(min=to_beat)
+            going = (rising & hopeful) | (score == score.max())
+            if not (rising & hopeful).any():
+                break
+            fit, score = fit[going], score[going]
+        return fit[score.argmax()]
+
+    def _kept(self, fit: Fit) -> Tensor:
+        if not self.prune:
+            return fit.active
+        count = fit.statistics.count
+        return fit.active & (count >= count.amax(-1, keepdim=True).clamp(max=MIN_ROWS))
+
+    def _cycle(self, fit: Fit) -> tuple[Fit, Tensor, Tensor]:
+        """Advance each candidate; return it with its score and the size of its last gain."""
+        *_, after = self.ascent.cycle(fit, self._kept(fit))
+        score = self.score(after)
+        if self.reported and (leader := after[score.argmax()]).elbo.isfinite():
+            count = int(leader.active.sum())
+            self.ascent.monitor.report(float(leader.elbo), count, self.ascent.weight)
+        gain = torch.maximum(score - self.score(fit), after.elbo - fit.elbo)
+        return after, score, gain.nan_to_num(0.0, 0.0, 0.0).clamp(min=0)

@@ -1,0 +1,157 @@
+"""A model's options, and the working units and conjugate priors they give on a data set."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from pyro_nig import checks
+from pyro_nig.conjugate import blocks
+from pyro_nig.conjugate.learning import Learning
+from pyro_nig.conjugate.multivariate import PINNED, Prior
+from pyro_nig.conjugate.units import Units, robust_units
+from pyro_nig.conjugate.univariate import UnivariatePrior
+from pyro_nig.fitting.priors import Priors, as_numbers, as_scale_matrix, per_column
+
+CLIP = 6.0  # robust units; outliers must not set the starting scale
+#: With fewer rows a column than this, a full matrix cannot be told from a diagonal one.
+ROWS_FOR_FULL = 1.0
+ROWS_FOR_FULL_PRIOR = 3.0
+#: Beyond these, a search among full matrices is slow and easily misled, so diagonal ones lead.
+ROWS_FOR_FULL_FIRST, FULL_FIRST_COLUMNS = 10.0, 30
+
+
+@dataclass(frozen=True)
+class Specification:
+    """The options of `NIGMixtureModel`, which documents them."""
+
+    max_components: int = 10
+    preset: str = "auto"
+    resolution: Any = "auto"
+    covariance_type: str = "auto"
+    skew: bool | str = "auto"
+    priors: Priors | None = None
+    flat_prior: float = 1e-8
+
+    def __post_init__(self) -> None:
+        checks.check_count("max_components", self.max_components, high=checks.MAX_COMPONENTS)
+        checks.check_choice("preset", self.preset, ("auto", "paper"))
+        checks.check_choice("covariance_type", self.covariance_type, ("auto", "full", "diag"))
+        checks.check_choice("skew", self.skew, ("auto", True, False))
+        checks.check_number("flat_prior", self.flat_prior, positive=True)
+        if not (self.priors is None or isinstance(self.priors, Priors)):
+            raise ValueError(f"priors must be a pyro_nig.Priors or None; got {self.priors!r}")
+        if isinstance(self.resolution, str):
+            checks.check_choice("resolution", self.resolution, ("auto",))
+        else:
+            object.__setattr__(self, "resolution", as_numbers("resolution", self.resolution))
+            if (torch.tensor(self.resolution) < 0).any():
+                raise ValueError(f"resolution must not be negative; got {self.resolution!r}")
+        restricted = self.covariance_type == "diag" or self.skew is False
+        if self.preset == "paper" and (restricted or self.priors is not None):
+            raise ValueError(
+                "preset='paper' has flat priors, full scale matrices and skew; "
+                "use preset='auto' to set priors, covariance_type or skew"
+            )
+
+    @property
+    def chooses_skew(self) -> bool:
+        """Whether the search decides on skew; a prior on the drift asks for it."""
+        priors = self.priors or Priors()
+        return self.skew == "auto" and priors.drift is None and priors.drift_precision is None
+
+    def check_columns(self, columns: int) -> None:
+        full = self.covariance_type == "full" or self.preset == "paper"
+        limit = checks.MAX_FULL_COLUMNS if full else checks.MAX_COLUMNS
+        if columns > limit:
+            kind = " with full scale matrices" if full else ""
+            raise ValueError(f"the data have {columns:,} columns; the limit{kind} is {limit:,}")
+
+    def learning(self, weight: float, columns: int) -> Learning | None:
+        """What empirical Bayes may change, given the rows' total `weight`; None for the paper."""
+        if self.preset == "paper":
+            return None
+        priors = self.priors or Priors()
+        return Learning(
+            scale=priors.scale_matrix is None,
+            dof=priors.dof is None,
+            loc_precision=priors.loc_precision is None,
+            drift_precision=priors.drift_precision is None,
+            diagonal_scale=weight < ROWS_FOR_FULL_PRIOR * columns,
+        )
+
+    def prepare(self, values: Tensor, weights: Tensor) -> tuple[Units, list[Any]]:
+        """Working units and a starting prior for each form of scale matrix, likeliest first."""
+        columns = values.shape[1]
+        self.check_columns(columns)
+        if self.preset == "paper":
+            units = Units.identity(values)
+            return units, [_flat_prior(self.flat_prior, self._noise(units, 0 * units.scale))]
+        units, noise = robust_units(values, weights)
+        rows = units.standardise(values).nan_to_num(0.0).clamp(-CLIP, CLIP)
+        sizes = self._block_sizes(float(weights.sum()), columns)
+        noise = self._noise(units, noise)
+        return units, [self._prior(units, noise, rows, weights, size) for size in sizes]
+
+    def _block_sizes(self, weight: float, columns: int) -> list[int]:
+        if self.covariance_type != "auto" or columns == 1:
+            return [columns if self.covariance_type == "full" else 1]
+        stated = torch.tensor((self.priors or Priors()).scale_matrix or 0.0)
+        if stated.ndim == 2 and stated.triu(1).any():  # correlations ask for full matrices
+            return [columns]
+        if weight <= ROWS_FOR_FULL * columns or columns > checks.MAX_FULL_COLUMNS:
+            return [1]
+        full_first = columns <= FULL_FIRST_COLUMNS and weight >= ROWS_FOR_FULL_FIRST * columns
+        return [columns, 1] if full_first else [1, columns]
+
+    def _noise(self, units: Units, detected: Tensor) -> Tensor:
+        if self.resolution == "auto":
+            return detected
+        return (per_column("resolution", self.resolution, units.scale) / units.scale) ** 2 / 12
+
+    def _prior(
+        self, units: Units, noise: Tensor, rows: Tensor, weights: Tensor, size: int
+    ) -> Prior:
+        priors, mean = self.priors or Priors(), noise.new_zeros(2, len(noise))
+        if priors.loc is not None:
+            mean[0] = units.standardise(per_column("loc", priors.loc, noise))
+        if priors.drift is not None:
+            mean[1] = per_column("drift", priors.drift, noise) / units.scale
+        if self.skew is False and mean[1].any():
+            raise ValueError("skew=False contradicts a prior drift that is not zero")
+        if priors.dof is not None and priors.dof <= size - 1:
+            raise ValueError(f"dof must be above d − 1 = {size - 1}; got {priors.dof}")
+        if priors.scale_matrix is None:
+            share = (weights / weights.sum()).unsqueeze(-1)
+            centred = rows - (share * rows).sum(0)
+            scale = 0.1 * blocks.outer(share * centred, centred, size)
+            if weights.sum() < ROWS_FOR_FULL_PRIOR * len(noise):
+                scale = scale.tril().triu()
+            scale = scale + blocks.from_diagonal(noise + 1e-6, size)
+        else:
+            matrix = as_scale_matrix(priors.scale_matrix, noise) / units.scale.outer(units.scale)
+            scale = blocks.resize(matrix.unsqueeze(0), size)
+        drift_precision = PINNED if self.skew is False else priors.drift_precision or 1.0
+        row_precision = noise.new_tensor([[priors.loc_precision or 0.01, drift_precision]])
+        return Prior(
+            concentration=priors.weight_concentration,
+            tail_loc=priors.tail_loc,
+            tail_precision=priors.tail_precision,
+            mean=mean,
+            row_precision=torch.diag_embed(row_precision),
+            dof=noise.new_tensor([priors.dof or size + 2.0]),
+            scale=scale.unsqueeze(0),
+            noise=noise,
+        )
+
+
+def _flat_prior(flat: float, noise: Tensor) -> Prior | UnivariatePrior:
+    """Every hyperparameter at `flat`, with diagonals doubled so that the normals are proper."""
+    columns = len(noise)
+    gram = flat * noise.new_tensor([[[2, 1], [1, 2]]])
+    mean = noise.new_full((2, columns), 1 / 3)
+    if columns == 1:
+        return UnivariatePrior(flat, mean, gram, gram, noise)
+    scale = blocks.from_diagonal(noise.new_ones(1, columns), columns)
+    return Prior(flat, 1.0, flat, mean, gram, noise.new_tensor([flat]), scale, noise, proper=False)

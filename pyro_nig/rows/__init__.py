@@ -1,0 +1,3 @@
+"""Sources of rows, and passes over them."""
+
+__all__: list[str] = []

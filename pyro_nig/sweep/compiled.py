@@ -1,0 +1,152 @@
+"""The passes of `local`, run by the C kernel in ``native/``."""
+
+import importlib
+import math
+from contextlib import closing
+from functools import cache
+from itertools import product
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.polynomial import chebyshev
+from scipy import special
+from torch import Tensor
+
+from pyro_nig.conjugate.expectations import Expectations
+from pyro_nig.conjugate.statistics import Statistics, Summary
+from pyro_nig.conjugate.units import Units
+from pyro_nig.sweep.gaps import natural_parameters
+from pyro_nig.sweep.local import Memberships, background_scale, log_outlier_rate
+from pyro_nig.sweep.workload import Workload
+
+kernel: Any
+try:
+    kernel = importlib.import_module("pyro_nig.sweep._kernel")
+except ImportError:  # installed without a C compiler
+    kernel = None
+
+DTYPES = (torch.float64, torch.float32)
+EVERY = slice(None)
+NOTHING: np.ndarray = np.empty(0)
+
+
+def summarise(
+    expectations: Expectations, units: Units, values: Tensor, weights: Tensor | None, gaps: bool
+) -> Summary:
+    """See `local.summarise`."""
+    sweep = _Sweep(expectations, units, values, weights, gaps)
+    shape, matrix_shape = expectations.rate.shape, expectations.whitening.shape[-3:]
+    work, columns = sweep.work, values.shape[1]
+    width = 4 + 2 * columns + matrix_shape.numel()
+    sums, totals = np.zeros((work.candidates, shape[-1], width)), np.zeros((work.candidates, 3))
+
+    def run(task: tuple[slice, slice]) -> tuple[np.ndarray, np.ndarray]:
+        rows, group = task
+        outputs = sums[group], totals[group]
+        if rows.start:  # later rows are summed apart, and added in a fixed order
+            outputs = np.zeros_like(outputs[0]), np.zeros_like(outputs[1])
+        sweep.run(kernel.STATISTICS, rows, group, *outputs)
+        return outputs
+
+    tasks = list(product(work.row_slices(), work.candidate_slices()))
+    # A failed proposal is NaN, and its ELBO rejects it.
+    with closing(work.map(run, tasks)) as outcomes, np.errstate(all="ignore"):
+        for (rows, group), parts in zip(tasks, outcomes, strict=True):
+            if rows.start:
+                sums[group] += parts[0]
+                totals[group] += parts[1]
+    statistics = Statistics(
+        expectations.loc,
+        torch.from_numpy(sums[..., :4].reshape(*shape, 2, 2)),
+        torch.from_numpy(sums[..., 4 : 4 + 2 * columns].reshape(*shape, 2, columns)),
+        torch.from_numpy(sums[..., 4 + 2 * columns :].reshape(*shape, *matrix_shape)),
+    )
+    return Summary(statistics, torch.from_numpy(totals.reshape(*shape[:-1], 3)))
+
+
+def assign(expectations: Expectations, units: Units, values: Tensor, gaps: bool) -> Memberships:
+    """See `local.assign`; for one fit."""
+    shares, logs = np.empty((len(values), len(expectations.rate))), np.empty((len(values), 2))
+    _Sweep(expectations, units, values, None, gaps).fill(kernel.MEMBERSHIPS, shares, logs)
+    return Memberships(torch.from_numpy(shares.T), *torch.from_numpy(logs.T))
+
+
+def gap_means(expectations: Expectations, units: Units, values: Tensor) -> Tensor:
+    """See `local.gap_means`."""
+    means = np.zeros(values.shape)
+    _Sweep(expectations, units, values, None, gaps=True).fill(kernel.MEANS, means, NOTHING)
+    return torch.from_numpy(means)
+
+
+class _Sweep:
+    """The kernel's inputs, from which it can run on any rows and candidates."""
+
+    def __init__(
+        self,
+        expectations: Expectations,
+        units: Units,
+        values: Tensor,
+        weights: Tensor | None,
+        gaps: bool,
+    ) -> None:
+        e, (rows, columns) = expectations, values.shape
+        candidates, components = e.rate.shape[:-1].numel(), e.rate.shape[-1]
+        self.work = Workload(rows, candidates, components, columns, e.whitening.shape[-1], gaps)
+        self.log_outlier_rate = log_outlier_rate(e)
+        # Rows stay as they are: each task converts its own part.
+        self.values = values.numpy(force=True)
+        self.weights = None if weights is None else weights.numpy(force=True)
+        noise = np.zeros(columns) if e.noise is None else _array(e.noise)
+        tables = _cauchy_table(columns), _bessel_fit()
+        self.shared = _array(units.centre), _array(units.scale), noise, *tables
+        tensors = [e.loc, e.whitening, e.drift, e.offset, e.rate, e.constant]
+        tensors += natural_parameters(e.whitening, e.drift) if gaps else ()
+        self.parameters = [_array(tensor).reshape(candidates, -1) for tensor in tensors]
+        self.parameters += [] if gaps else [NOTHING, NOTHING]
+
+    def run(self, job: int, rows: slice, group: slice, *outputs: np.ndarray) -> None:
+        values = _doubles(self.values[rows])
+        weights = None if self.weights is None else _doubles(self.weights[rows])
+        parameters = [array[group] for array in self.parameters]
+        flags = self.work.block_size == 1, self.work.gaps
+        sizes = *values.shape, len(parameters[0]), self.work.components
+        options = kernel.LANES, job, *flags, *sizes, self.log_outlier_rate
+        kernel.sweep(*options, values, weights, *self.shared, *parameters, *outputs)
+
+    def fill(self, job: int, *outputs: np.ndarray) -> None:
+        """Run a job whose outputs have an entry for each row."""
+
+        def run(rows: slice) -> None:
+            self.run(job, rows, EVERY, *(output[rows] for output in outputs))
+
+        list(self.work.map(run, self.work.row_slices()))
+
+
+def _array(tensor: Tensor) -> np.ndarray:
+    return _doubles(tensor.numpy(force=True))
+
+
+def _doubles(array: np.ndarray) -> np.ndarray:
+    return np.ascontiguousarray(array, dtype=np.float64)
+
+
+@cache
+def _cauchy_table(columns: int) -> np.ndarray:
+    """The background's log constant for 0 to `columns` observed cells, then its squared scale."""
+    order = (np.arange(columns + 1) + 1) / 2
+    scale = background_scale(columns)
+    return np.append(special.gammaln(order) - order * math.log(math.pi) + math.log(scale), scale**2)
+
+
+@cache
+def _bessel_fit() -> np.ndarray:
+    """The polynomials for K₀ and K₁ that ``native/sweep.h`` describes."""
+    terms, shift, span = kernel.BESSEL_FORM
+    nodes = chebyshev.chebpts1(200)
+    root = span / (nodes + 1) - shift
+    fits = (
+        chebyshev.chebfit(nodes, root * scaled(root**2), terms - 1)
+        for scaled in (special.k0e, special.k1e)
+    )
+    return np.stack([chebyshev.cheb2poly(fit) for fit in fits])

@@ -1,0 +1,52 @@
+"""Passes over many rows: by the compiled kernel where it applies, and by torch elsewhere.
+
+`gaps` says whether any value is NaN. Without it the values are searched, at a host sync.
+"""
+
+import torch
+from torch import Tensor
+
+from pyro_nig.conjugate.expectations import Expectations
+from pyro_nig.conjugate.statistics import Summary
+from pyro_nig.conjugate.units import Units
+from pyro_nig.sweep import compiled, local
+from pyro_nig.sweep.gaps import present
+from pyro_nig.sweep.local import Memberships
+
+
+def summarise(
+    expectations: Expectations,
+    units: Units,
+    values: Tensor,
+    weights: Tensor | None = None,
+    gaps: bool | None = None,
+) -> Summary:
+    """The local step's statistics, for one fit or a batch of candidates."""
+    engine = compiled if _compilable(expectations, units, values, weights) else local
+    return engine.summarise(expectations, units, values, weights, present(values, gaps))
+
+
+def assign(
+    expectations: Expectations, units: Units, values: Tensor, gaps: bool | None = None
+) -> Memberships:
+    """Each row's responsibilities and densities under one fit."""
+    engine = compiled if _compilable(expectations, units, values) else local
+    return engine.assign(expectations, units, values, present(values, gaps))
+
+
+def gap_means(expectations: Expectations, units: Units, values: Tensor) -> Tensor:
+    """The conditional mean of each gap under one fit, in working units; zero in other cells."""
+    engine = compiled if _compilable(expectations, units, values) else local
+    return engine.gap_means(expectations, units, values)
+
+
+def _compilable(
+    expectations: Expectations, units: Units, values: Tensor, weights: Tensor | None = None
+) -> bool:
+    """The kernel reads floats on a CPU, and has no gradient."""
+    if compiled.kernel is None or not values.is_cpu or values.dtype not in compiled.DTYPES:
+        return False
+    inputs = (*vars(expectations).values(), units.centre, units.scale, values, weights)
+    return not (
+        torch.is_grad_enabled() and any(isinstance(x, Tensor) and x.requires_grad for x in inputs)
+    )

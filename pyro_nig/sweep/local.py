@@ -1,0 +1,191 @@
+"""The local step in torch: the reference, the differentiable path and the GPU path."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from pyro_nig.conjugate import blocks
+from pyro_nig.conjugate.expectations import Expectations
+from pyro_nig.conjugate.record import Record
+from pyro_nig.conjugate.statistics import Summary, accumulate
+from pyro_nig.conjugate.units import Units
+from pyro_nig.special import log_kve_and_ratio
+from pyro_nig.sweep.gaps import Conditional, condition, present, ragged_bessel
+
+# Elements in one chunk's (components, rows, columns) temporaries: cache-sized on a CPU, large
+# enough to fill a GPU.
+CPU_CHUNK = 2**19
+ACCELERATOR_CHUNK = 2**25
+
+
+@dataclass(frozen=True, eq=False)
+class Memberships(Record):
+    """q(z) for some rows, and the density of their observed cells."""
+
+    responsibilities: Tensor  # (..., G, n); they sum to one for outlying rows too
+    log_mixture: Tensor  # (..., n): log Σ_g exp ℓ, in the data's own units
+    log_background: Tensor  # (..., n): the same for the background
+
+    @property
+    def outlying(self) -> Tensor:
+        return self.log_background > self.log_mixture
+
+
+@dataclass(frozen=True, eq=False)
+class Assignment(Memberships):
+    """Also q(u | z) = GIG(−(d + 1) / 2, rate, distance), and q(missing cells | u, z).
+
+    With gaps, d counts a row's observed cells, and the rate loses `conditional.spent_rate`.
+    """
+
+    distance: Tensor  # (..., G, n)
+    mixing: Tensor  # (..., G, n): E[u | z]
+    inverse_mixing: Tensor  # (..., G, n): E[1/u | z]
+    conditional: Conditional | None  # None without gaps
+
+
+def log_outlier_rate(expectations: Expectations) -> float:
+    return math.log(expectations.outlier_rate) if expectations.outlier_rate else -math.inf
+
+
+def background_scale(columns: int) -> float:
+    """The scale of the Cauchy background for stray rows, in working units.
+
+    It is three times a typical row's distance from the centre. A narrower one would compete for
+    ordinary rows where columns are many and rows few.
+    """
+    return 3 * math.sqrt(columns)
+
+
+def log_cauchy(rows: Tensor, order: Tensor) -> Tensor:
+    """The background's log density at working `rows`, of which 2 · order − 1 cells are observed.
+
+    A missing cell is given as zero: each marginal of a multivariate Cauchy is one too.
+    """
+    scale = background_scale(rows.shape[-1])
+    radius = scale**2 + rows.square().sum(-1)
+    return order.lgamma() + math.log(scale) - order * (math.pi * radius).log()
+
+
+def local_step(
+    expectations: Expectations, units: Units, values: Tensor, gaps: bool | None = None
+) -> Assignment:
+    """The optimal q(z, u) for one chunk of `values` ``(n, d)``, given in the user's units.
+
+    NaN cells are integrated out. `gaps` says whether there are any, if the caller knows.
+    """
+    rows = units.standardise(values)
+    full_order = (rows.shape[-1] + 1) / 2
+    whitening, drift = expectations.whitening, expectations.drift
+    constant, offset, rate = (
+        value.unsqueeze(-1)
+        for value in (expectations.constant, expectations.offset, expectations.rate)
+    )
+    residual = rows - expectations.loc.unsqueeze(-2)
+    if present(values, gaps):
+        missing = rows.isnan()
+        conditional = condition(whitening, drift, expectations.noise, residual, missing)
+        rows, residual = rows.masked_fill(missing, 0), conditional.residual
+        constant, rate = constant + conditional.log_volume, rate - conditional.spent_rate
+        offset = offset - conditional.spared_offset
+        order = full_order - missing.sum(-1, dtype=rows.dtype) / 2
+        jacobian = (units.scale.log() * ~missing).sum(-1)
+        bessel = partial(ragged_bessel, order, full_order)
+    else:
+        conditional, order, jacobian = None, rows.new_full((), full_order), units.scale.log().sum()
+        bessel = partial(log_kve_and_ratio, full_order)
+    whitened = blocks.apply(whitening, residual)
+    distance = offset + whitened.square().sum(-1)
+    argument = (distance * rate).sqrt()
+    spread = argument / rate
+    log_kve, ratio = bessel(argument)
+    log_joint = (
+        constant
+        + (whitened @ drift.unsqueeze(-1)).squeeze(-1)
+        + (log_kve - argument - order * (2 * math.pi * spread).log() + math.log(2))
+    )
+    log_mixture = log_joint.logsumexp(-2) - jacobian
+    log_background = log_outlier_rate(expectations) + log_cauchy(rows, order) - jacobian
+    return Assignment(
+        log_joint.softmax(-2),
+        log_mixture,
+        log_background.expand_as(log_mixture),
+        distance,
+        spread * ratio,
+        (ratio + 2 * order / argument) / spread,
+        conditional,
+    )
+
+
+def chunk_slices(expectations: Expectations, n_rows: int, gaps: bool = False) -> Iterator[slice]:
+    """Cut the rows so that no temporary grows with their number."""
+    budget = CPU_CHUNK if expectations.loc.device.type == "cpu" else ACCELERATOR_CHUNK
+    cells = (expectations.whitening if gaps else expectations.loc).numel()
+    step = max(1 if gaps else 32, budget // (cells + 4 * expectations.rate.numel()))
+    return (slice(start, start + step) for start in range(0, max(n_rows, 1), step))
+
+
+def assign(
+    expectations: Expectations, units: Units, values: Tensor, gaps: bool | None = None
+) -> Memberships:
+    """The memberships of any number of rows."""
+    gaps = present(values, gaps)
+    steps = (
+        local_step(expectations, units, values[at], gaps)
+        for at in chunk_slices(expectations, len(values), gaps)
+    )
+    parts = [(step.responsibilities, step.log_mixture, step.log_background) for step in steps]
+    return Memberships(*(torch.cat(pieces, -1) for pieces in zip(*parts, strict=True)))
+
+
+def gap_means(expectations: Expectations, units: Units, values: Tensor) -> Tensor:
+    """The conditional mean of each gap under one fit, in working units; zero in other cells."""
+    parts = []
+    for at in chunk_slices(expectations, len(values), gaps=True):
+        step = local_step(expectations, units, values[at], gaps=True)
+        assert step.conditional is not None
+        means = expectations.loc.unsqueeze(-2) + step.conditional.mean(step.mixing)
+        parts.append((step.responsibilities.unsqueeze(-1) * means).sum(-3))
+    return torch.cat(parts).where(values.isnan(), 0)
+
+
+def summarise(
+    expectations: Expectations,
+    units: Units,
+    values: Tensor,
+    weights: Tensor | None = None,
+    gaps: bool | None = None,
+) -> Summary:
+    """Run the local step over any number of rows and sum its statistics."""
+    gaps = present(values, gaps)
+    parts = (
+        _summarise_chunk(
+            expectations, units, values[at], 1.0 if weights is None else weights[at], gaps
+        )
+        for at in chunk_slices(expectations, len(values), gaps)
+    )
+    return sum(parts, next(parts))
+
+
+def _summarise_chunk(
+    expectations: Expectations, units: Units, values: Tensor, weight: Tensor | float, gaps: bool
+) -> Summary:
+    step = local_step(expectations, units, values, gaps)
+    outlying = step.outlying.to(units.scale.dtype)
+    kept = weight * (1 - outlying)
+    moments = (step.responsibilities * kept.unsqueeze(-2), step.mixing, step.inverse_mixing)
+    if step.conditional is None:
+        size = expectations.whitening.shape[-1]
+        statistics = accumulate(units.standardise(values), expectations.loc, *moments, size)
+    else:
+        statistics = step.conditional.statistics(expectations.loc, *moments)
+    totals = [
+        weight * torch.maximum(step.log_mixture, step.log_background),
+        kept * torch.special.entr(step.responsibilities.detach()).sum(-2),
+        weight * outlying,
+    ]
+    return Summary(statistics, torch.stack(totals, -2).sum(-1))
