@@ -22,11 +22,14 @@ SMALLEST_TAIL = 1e-12
 def encode(
     posterior: Posterior | UnivariatePosterior, symmetric: bool
 ) -> tuple[dict[str, Tensor], Tensor]:
-    """The coordinates of components that are all active, and their widths ``(G, d)``."""
+    """The coordinates of components that are all active, and their widths ``(..., G, d)``."""
     if isinstance(posterior, Posterior):
         mixing = posterior.tail_loc.clamp(min=SMALLEST_TAIL).reciprocal()
-        factor = posterior.scatter_tril * (mixing / posterior.dof).sqrt()[:, None, None, None]
-        size, width = factor.shape[-1], from_blocks(factor).reshape(*posterior.mean[:, 0].shape, -1)
+        factor = posterior.scatter_tril * (mixing / posterior.dof).sqrt()[..., None, None, None]
+        size, width = (
+            factor.shape[-1],
+            from_blocks(factor).reshape(*posterior.mean[..., 0, :].shape, -1),
+        )
         width = width.norm(dim=-1)
         free = {
             "log_scale": _to_factor(size, mixing).inv(from_blocks(factor)),
@@ -35,8 +38,8 @@ def encode(
         }
     else:
         gram = posterior.mixing_gram
-        count = gram[:, 0, 1]
-        mixing = gram[:, 1, 1] / count
+        count = gram[..., 0, 1]
+        mixing = gram[..., 1, 1] / count
         width = mixing.sqrt().unsqueeze(-1)
         free = {
             "log_count": count.log(),
@@ -45,11 +48,11 @@ def encode(
     free.update(log_concentration=posterior.concentration.log(), log_mixing=mixing.log())
     loc, drift = posterior.mean.unbind(-2)
     if symmetric:
-        error = 0.5 * (posterior.row_covariance[:, 0, 0] / mixing).log()
+        error = 0.5 * (posterior.row_covariance[..., 0, 0] / mixing).log()
         return {**free, "centre": loc / width, "error": error}, width
     shear = _shear(mixing)
     skew = drift * mixing.unsqueeze(-1)
-    covariance = shear @ posterior.row_covariance @ shear.mT / mixing[:, None, None]
+    covariance = shear @ posterior.row_covariance @ shear.mT / mixing[..., None, None]
     error = _to_factor(2, mixing).inv(blocks.cholesky(covariance))
     return {**free, "centre": (loc + skew) / width, "skew": skew / width, "error": error}, width
 
@@ -61,7 +64,7 @@ def decode(free: Mapping[str, Tensor], width: Tensor) -> Posterior | UnivariateP
         unshear = _shear(mixing, inverse=True)
         mean = unshear @ torch.stack([centre, free["skew"] * width], -2)
         root = unshear @ _to_factor(2, mixing)(free["error"])
-        covariance = root @ root.mT * mixing[:, None, None]
+        covariance = root @ root.mT * mixing[..., None, None]
     else:
         mean = torch.stack([centre, torch.zeros_like(centre)], -2)
         variances = [(2 * free["error"]).exp() * mixing, torch.full_like(mixing, 1 / PINNED)]
@@ -71,11 +74,11 @@ def decode(free: Mapping[str, Tensor], width: Tensor) -> Posterior | UnivariateP
     if "log_count" in free:
         ones, inverse_mixing = torch.ones_like(mixing), (1 + (-free["log_tail"]).exp()) / mixing
         gram = torch.stack([inverse_mixing, ones, ones, mixing], -1).unflatten(-1, (2, 2))
-        return UnivariatePosterior(*shared, gram * free["log_count"].exp()[:, None, None])
+        return UnivariatePosterior(*shared, gram * free["log_count"].exp()[..., None, None])
     size = 1 if free["log_scale"].shape == width.shape else width.shape[-1]
     dof = free["log_dof"].exp() + (size - 1)
     factor = as_blocks(_to_factor(size, mixing)(free["log_scale"]), diagonal=size == 1)
-    scatter_tril = factor * (dof / mixing).sqrt()[:, None, None, None]
+    scatter_tril = factor * (dof / mixing).sqrt()[..., None, None, None]
     tail_precision = free["log_tail_precision"].exp() * mixing.square()
     return Posterior(*shared, dof, scatter_tril, mixing.reciprocal(), tail_precision)
 

@@ -1,29 +1,31 @@
 """The mean-field guide of the NIG mixture."""
 
 from collections.abc import Mapping
+from dataclasses import fields
 from typing import Any, cast
 
 import pyro
 import torch
-from pyro.distributions import Categorical, Dirichlet
-from pyro.poutine.enum_messenger import EnumMessenger
+from pyro.distributions import Dirichlet
 from torch import Tensor
 
 from pyro_nig import checks
 from pyro_nig.conjugate import blocks
 from pyro_nig.conjugate.multivariate import Parameters, Posterior
-from pyro_nig.distributions import GeneralizedInverseGaussian, MixtureOfNIG
-from pyro_nig.fitting.start import k_means_start
+from pyro_nig.conjugate.univariate import UnivariatePosterior
+from pyro_nig.distributions import MixtureOfNIG
 from pyro_nig.guides.coordinates import decode, encode
+from pyro_nig.guides.rows import draw_local
+from pyro_nig.guides.start import cold_start
 from pyro_nig.guides.store import Lease
 from pyro_nig.models import NIGMixtureModel
 from pyro_nig.models.batch import Batch
-from pyro_nig.models.components import Components, draw_components, is_symmetric
-from pyro_nig.models.laws import TINY
+from pyro_nig.models.components import draw_components, is_symmetric
+from pyro_nig.models.plates import mixture_shape, outer_plates
 from pyro_nig.models.plug_in import as_distribution
-from pyro_nig.models.sites import Sites, active_handlers, pick
+from pyro_nig.models.sites import Sites
 from pyro_nig.models.stateful import StatefulModule, under
-from pyro_nig.sweep import local
+from pyro_nig.models.weights import as_log_weights
 
 CONSTANTS = ("width", "units")
 
@@ -34,13 +36,16 @@ class MeanFieldGuide(StatefulModule):
     Its parameters describe the global factors alone. Each row's factors are the best ones given
     those, so the guide serves new rows and minibatches too. `TraceEnum_ELBO` sums the assignments
     out, and `Trace_ELBO` draws them. An untrained guide starts from k-means on the first data it
-    sees. Its `state_dict` includes the model's.
+    sees; if those vary along an outer plate, each mixture there gets its own parameters. Its
+    `state_dict` includes the model's.
 
     Parameters
     ----------
     model : NIGMixtureModel
         The mixture itself, without effect handlers; wrap the guide in those as you wrap the model.
     """
+
+    __module__ = "pyro_nig.guides"  # the name that pickles hold
 
     def __init__(self, model: NIGMixtureModel) -> None:
         if not isinstance(model, NIGMixtureModel):
@@ -68,12 +73,14 @@ class MeanFieldGuide(StatefulModule):
         n_rows: int | None = None,
         subsample_size: int | None = None,
         sample_weight: Tensor | None = None,
+        weights: Tensor | None = None,
+        logits: Tensor | None = None,
     ) -> None:
         """Draw the latent sites for the model's arguments; without `data`, the global ones."""
         model = self.model
         if model._delegate is not None:
             return
-        batch = Batch(data, n_rows, subsample_size, sample_weight)
+        batch = Batch(data, n_rows, subsample_size, sample_weight, as_log_weights(weights, logits))
         sites = self._start(batch)
         self._traced |= torch.jit.is_tracing()
         posterior, prior = self._trainable_posterior(), model._prior
@@ -82,14 +89,15 @@ class MeanFieldGuide(StatefulModule):
         def draw(site: str, law: Any) -> Tensor:
             return zero if law is None else sites.sample(site, law)
 
-        draw("weights", Dirichlet(posterior.concentration))
+        if batch.log_weights is None:
+            draw("weights", Dirichlet(_as_site(posterior.concentration)))
         with sites.plate("components", model.n_components):
             components = draw_components(
                 posterior, sites.units, draw, symmetric=is_symmetric(prior)
             )
         if data is not None:
-            with sites.rows(batch) as (rows, _):
-                _draw_local(sites, posterior, prior, components, rows)
+            with sites.rows(batch) as rows:
+                draw_local(sites, posterior, prior, components, rows)
 
     @property
     def distribution(self) -> MixtureOfNIG:
@@ -101,14 +109,16 @@ class MeanFieldGuide(StatefulModule):
         point = self._point()
         scale_tril = blocks.to_dense(point.scale_tril)
         values = {**vars(point), "scale_tril": scale_tril, "scale": scale_tril.norm(dim=-1)}
+        values["weights"] = _as_site(point.weights)
         sites = Sites(self.model._pyro_name, self.model._units, self.model._dtype)
         return {
             sites.name(site): value.to(sites.dtype, copy=True) for site, value in values.items()
         }
 
     def _point(self) -> Parameters:
-        posterior, units = self._fitted_posterior(), self.model._units
-        return posterior[posterior.active].point().transformed(units.centre, units.scale)
+        self._follow_store(adopt=True)
+        posterior, units = _require(self._active_posteriors), self.model._units
+        return posterior.point().transformed(units.centre, units.scale)
 
     def _start(self, batch: Batch) -> Sites:
         """Make sure of a state, loaded or else from the batch, and of its place in the store."""
@@ -116,10 +126,9 @@ class MeanFieldGuide(StatefulModule):
         model = self.model
         sites = model._sites(batch)
         if not self._parameters:
-            seed, sample = int(torch.randint(2**31, ())), batch.start_sample()
-            start = k_means_start(model._prior, sites.units, *sample, model.n_components, seed)
-            self._set_posterior(start)
+            self._set_posterior(cold_start(model._prior, sites.units, batch, model.n_components))
         self._check_model()
+        self._check_plates(batch)
         if not pyro.settings.get("module_local_params"):
             self._lease.acquire(self._store_name, adopt=False)
             self._track()
@@ -128,12 +137,31 @@ class MeanFieldGuide(StatefulModule):
 
     def _fitted_posterior(self) -> Any:
         self._follow_store(adopt=True)
-        if (posterior := self._posterior) is None:
-            raise ValueError("the guide is not fitted yet: run CAVI or SVI first")
-        return posterior
+        return _require(self._posterior)
+
+    @property
+    def _mixtures(self) -> tuple[int, ...]:
+        """The sizes of the outer plates that the guide has parameters for."""
+        return tuple(map(int, self.get_buffer("width").shape[:-2]))
 
     @property
     def _posterior(self) -> Any:
+        """`_posteriors`, for the tools that work on one mixture."""
+        posterior = self._posteriors
+        if posterior is not None and self._mixtures:
+            raise ValueError(
+                f"this needs one mixture, but the guide holds a plate of {self._mixtures}; use "
+                "SVI, HybridSVI, Predictive and guide.distribution, or a guide for each mixture"
+            )
+        return posterior
+
+    @property
+    def _active_posteriors(self) -> Any:
+        posterior = self._posteriors
+        return posterior if posterior is None or self._mixtures else posterior[posterior.active]
+
+    @property
+    def _posteriors(self) -> Any:
         """q(θ) without gradients, or None before the first data."""
         self._follow_store(adopt=False)
         if not self._parameters:
@@ -192,7 +220,7 @@ class MeanFieldGuide(StatefulModule):
         model, units = self.model, self._tensor("units")
         if not (
             model._buffers
-            and len(self.get_buffer("width")) == model.n_components
+            and self.get_buffer("width").shape[-2] == model.n_components
             and units[0].equal(model._units.centre)
             and units[1].equal(model._units.scale)
         ):
@@ -200,6 +228,38 @@ class MeanFieldGuide(StatefulModule):
                 "the model was refitted or loaded without this guide; run CAVI on the two again, "
                 "load the guide's state too, or make a new guide"
             )
+
+    def _check_plates(self, batch: Batch) -> None:
+        held, asked = self._mixtures, batch.mixtures
+        plates = outer_plates(held)
+        present = mixture_shape([1 if plate is None else plate.size for plate in plates])
+        if not (_within(held, present) and _within(asked, held)):
+            raise ValueError(
+                f"the guide holds mixtures of shape {held}, set by its first data, but this call "
+                f"has {asked or present} in its outer plates; call it in the same plates, or make "
+                "a new guide"
+            )
+        for size, plate in zip(held, plates, strict=True):
+            if size > 1 and plate.subsample_size != size:
+                raise ValueError(
+                    f"the plate {plate.name!r} of mixtures cannot be subsampled; subsample their "
+                    "rows, or use CollapsedMixtureModel under an autoguide"
+                )
+
+    def _to_plain(self, attributes: dict[str, Any]) -> dict[str, Any]:
+        del attributes["_lease"], attributes["_traced"]
+        if (exact := attributes.pop("_exact")) is None:
+            return {"exact": None}
+        posterior, coordinates = exact
+        values = {field.name: getattr(posterior, field.name) for field in fields(posterior)}
+        return {"exact": (values, coordinates)}
+
+    def _from_plain(self, state: Mapping[str, Any]) -> None:
+        self._lease, self._exact, self._traced = Lease(), None, False
+        if state["exact"] is not None:
+            values, coordinates = state["exact"]
+            kind = UnivariatePosterior if "mixing_gram" in values else Posterior
+            self._exact = kind(**values), coordinates
 
     def _follow_store(self, adopt: bool) -> None:
         """Take up values that were put into the store, as any PyroModule does."""
@@ -224,47 +284,17 @@ class MeanFieldGuide(StatefulModule):
         self._pyro_name, self._pyro_context = name, context
 
 
-class _OptimalCategorical(Categorical):
-    """q(z) at its optimum, where the score function would add noise to the gradient and no more.
-
-    Its draws so count as reparameterised, which `TraceMeanField_ELBO` requires of every site.
-    """
-
-    has_rsample = True
-
-    def rsample(self, sample_shape: Any = ()) -> Tensor:
-        return self.sample(torch.Size(sample_shape))
+def _require(posterior: Any) -> Any:
+    if posterior is None:
+        raise ValueError("the guide is not fitted yet: run CAVI or SVI first")
+    return posterior
 
 
-def _draw_local(
-    sites: Sites, posterior: Any, prior: Any, components: Components, rows: Any
-) -> None:
-    """q(z) and q(u | z), from the same local step as CAVI's."""
-    expectations = posterior.expectations(prior)
-    step = local.local_step(expectations, sites.units, rows.flatten(0, -2), gaps=False)
-    chances, distance = (
-        value.mT.unflatten(0, rows.shape[:-1]) for value in (step.responsibilities, step.distance)
-    )
-    if prior.outlier_rate:
-        stray = step.outlying.view(*rows.shape[:-1], 1)
-        chances = torch.cat([chances * ~stray, stray], -1)
-    logits = chances.clamp(min=TINY).log().to(sites.dtype)
-    name = sites.name("assignment")
-    if active_handlers(EnumMessenger):
-        assignment = pyro.sample(name, Categorical(logits=logits), infer={"enumerate": "parallel"})
-    else:
-        assignment = pyro.sample(name, _OptimalCategorical(logits=logits.detach()))
+def _as_site(weights: Tensor) -> Tensor:
+    """In an outer plate, the weights' batch shape keeps a place for the plate over rows."""
+    return weights.unsqueeze(-2) if weights.ndim > 1 else weights
 
-    count = len(expectations.rate)
-    index = assignment.clamp(max=count - 1)
-    rate = pick(expectations.rate, index, 0)
-    distance = pick(distance, index.unsqueeze(-1), 0).squeeze(-1)
-    if not isinstance(posterior, Posterior):  # the site holds the univariate model's u / δ²
-        variance = pick(components.scale_tril[..., 0, 0, 0], index, 0).square()
-        rate, distance = rate * variance, distance / variance
-    order = rate.new_full((), -(int(rows.shape[-1]) + 1) / 2)
-    if prior.outlier_rate:  # the model's own law
-        stray = assignment == count
-        order = torch.where(stray, -0.5, order)
-        rate, distance = (torch.where(stray, 1.0, value) for value in (rate, distance))
-    sites.sample("mixing", GeneralizedInverseGaussian(order, rate, distance, validate_args=False))
+
+def _within(inner: tuple[int, ...], outer: tuple[int, ...]) -> bool:
+    pairs = zip(reversed(inner), reversed(outer), strict=False)
+    return len(inner) <= len(outer) and all(size in (1, other) for size, other in pairs)

@@ -24,7 +24,7 @@ from pyro_nig.models import NIGMixtureModel
 from pyro_nig.models.batch import check_table
 from pyro_nig.models.plug_in import column_margins
 from pyro_nig.rows.source import Chunk
-from pyro_nig.sweep import local
+from pyro_nig.sweep import fused
 
 CLOSE = 1.0  # nats
 GAP_UNITS = {
@@ -153,7 +153,7 @@ def compare(
     Parameters
     ----------
     data : array, data frame or tensor of shape (n, d)
-        Without missing values.
+        NaN marks a missing value.
     model : NIGMixtureModel, optional
         Supplies the options; it is not changed.
     n_components : int, optional
@@ -216,7 +216,7 @@ def ascend_in_closed_form(
 def matched_outcomes(by_cavi: svi.Climb, by_svi: svi.Climb, rows: Chunk) -> tuple[Outcome, Outcome]:
     """Describe both, with SVI's components paired to CAVI's by the rows they share."""
     ours, theirs = (
-        local.assign(state.posterior.expectations(state.prior), state.units, rows.values)
+        fused.assign(state.posterior.expectations(state.prior), state.units, rows.values)
         for state in (by_cavi.state, by_svi.state)
     )
     shared = (ours.responsibilities @ theirs.responsibilities.T).cpu().numpy()

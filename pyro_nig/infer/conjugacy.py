@@ -9,9 +9,10 @@ from pyro.poutine.scale_messenger import ScaleMessenger
 from torch import Tensor
 
 from pyro_nig.guides import MeanFieldGuide
+from pyro_nig.infer.randomness import PROCESS_STATE
 from pyro_nig.models import NIGMixtureModel
 from pyro_nig.models.collapsed import SITES
-from pyro_nig.models.sites import active_handlers, scoped
+from pyro_nig.models.plates import active_handlers, scoped
 
 FALLBACK = (
     "Use pyro.infer.SVI with TraceEnum_ELBO for a wrapped or conditioned mixture, "
@@ -44,14 +45,16 @@ def check_pair(model: Any, guide: Any) -> None:
 
 def check_unhandled(model: NIGMixtureModel) -> None:
     """Require that no handler in force fixes a site of the mixture, or weights rows unequally."""
-    scales = [handler.scale for handler in active_handlers(ScaleMessenger)]
-    if active_handlers(MaskMessenger) or any(isinstance(s, Tensor) and s.ndim for s in scales):
+    with PROCESS_STATE:  # the handlers of another thread's SVI are not the caller's
+        scales = [handler.scale for handler in active_handlers(ScaleMessenger)]
+        masks = active_handlers(MaskMessenger)
+    if masks or any(isinstance(s, Tensor) and s.ndim for s in scales):
         raise ValueError(
             "closed-form updates cannot follow poutine.mask, or poutine.scale by a tensor; pass "
             "the mixture only the rows to keep, give it sample_weight, or use pyro.infer.SVI"
         )
     prefix = f"{model._pyro_name}." if model._pyro_name else ""
-    names = [prefix + site for site in (*SITES, "assignment", "mixing", "obs")]
+    names = [prefix + site for site in (*SITES, "assignment", "mixing", "obs", "missing")]
     for handler in active_handlers(ConditionMessenger | DoMessenger):
         for name in names:
             if name in handler.data or scoped(name) in handler.data:

@@ -12,22 +12,23 @@ from pyro.infer import SVI
 from torch import Tensor
 
 from pyro_nig import checks
-from pyro_nig.fitting.state import Run, State
+from pyro_nig.fitting.state import Run
 from pyro_nig.guides import MeanFieldGuide
+from pyro_nig.guides.rows import LocalStep, local_steps, stack, unstack
 from pyro_nig.infer import natural
 from pyro_nig.infer.cavi import CAVI
 from pyro_nig.infer.conjugacy import check_unhandled
-from pyro_nig.models.batch import Batch
+from pyro_nig.models.batch import Batch, Drawn
+from pyro_nig.models.plates import is_plated
 from pyro_nig.rows.source import Chunk
-from pyro_nig.sweep import local
 
 
 class HybridSVI:
     """`pyro.infer.SVI` for a model that calls mixtures on data that depend on its other parts.
 
     In one `step`, each mixture's sites give way to their exact contribution to the ELBO, which is
-    differentiable in the mixture's data. `optim` then trains the rest of the model, and each
-    mixture takes a natural-gradient step on the rows it was given.
+    differentiable in the mixture's data and weights. `optim` then trains the rest of the model, and
+    each mixture takes a natural-gradient step on the rows it was given.
 
     Parameters
     ----------
@@ -88,7 +89,8 @@ class HybridSVI:
             for block in self._blocks:
                 block.seen.clear()  # an autoguide runs the model when first called
             poutine.replay(self.model, trace=trace)(*args, **kwargs)
-        return [block.search() for block in self._blocks]
+        rows = [block.searchable_rows() for block in self._blocks]
+        return [block.cavi.run(own) for block, own in zip(self._blocks, rows, strict=True)]
 
     @contextmanager
     def _closed_form(self) -> Iterator[None]:
@@ -110,11 +112,12 @@ class HybridSVI:
 
 
 class _Block:
-    """One mixture, and the rows it has seen in this step."""
+    """One mixture, or a plate of them, and the rows seen in this step."""
 
     def __init__(self, guide: MeanFieldGuide) -> None:
         self.cavi = CAVI(guide.model, guide)
-        self.seen: list[Chunk] = []
+        #: For each call of the model, the rows of each mixture.
+        self.seen: list[list[Drawn]] = []
 
     def observe(self, batch: Batch) -> Tensor:
         """Stand in for the mixture's sites."""
@@ -126,46 +129,68 @@ class _Block:
                 "Trace_ELBO"
             )
         check_unhandled(self.cavi.model)
-        sites, state = self.cavi.guide._start(batch), self._state()
-        expectations = state.posterior.expectations(state.prior)
-        with sites.rows(batch) as (rows, weight):
-            assert rows is not None
-            values = rows.flatten(0, -2)
-            assigned = local.assign(expectations, state.units, values, gaps=False)
-            bound = torch.maximum(assigned.log_mixture, assigned.log_background)
-            pyro.factor(sites.name("obs"), bound.view(rows.shape[:-1]).to(sites.dtype))
-        pyro.factor(sites.name("parameters"), -state.posterior.kl(state.prior).to(sites.dtype))
-        weights = torch.ones_like(bound).view(-1, rows.shape[-2]) * weight
-        self.seen.append(Chunk(values.detach(), weights.flatten() / len(weights)))
-        return rows
+        if not is_plated(batch.shape[:-1]):
+            raise ValueError(
+                f"the mixture's rows have batch shape {tuple(batch.shape)}, with an axis that is "
+                "in no plate; closed-form updates cannot follow enumerated sites"
+            )
+        guide = self.cavi.guide
+        sites = guide._start(batch)
+        prior, posterior = guide.model._prior, guide._active_posteriors
+        with sites.rows(batch) as rows:
+            layout, steps = local_steps(posterior, prior, sites.units, rows)
+            pyro.factor(sites.name("obs"), layout.join([s.bound() for s in steps]).to(sites.dtype))
+        if rows.log_weights is not None:  # no q(π), so no KL of it
+            unmoved = torch.full_like(posterior.concentration, prior.concentration)
+            posterior = replace(posterior, concentration=unmoved)
+        kl = posterior.kl(prior).to(sites.dtype)
+        pyro.factor(sites.name("parameters"), -(kl.unsqueeze(-1) if kl.ndim else kl))
+
+        particles = len(steps[0].values) // layout.shape[-1]
+        weight = sites.units.scale.new_ones(layout.shape[-1]) * rows.weight / particles
+        with torch.no_grad():
+            own = layout.split(rows.values), layout.split(weight, 0), layout.split(rows.log_weights)
+        self.seen.append([Drawn(*each) for each in zip(*own, strict=True)])
+        assert rows.values is not None
+        return rows.values
 
     @torch.no_grad()
     def update(self, step_size: float) -> None:
-        state, rows = self._state(), self._rows()
-        prior, posterior = state.prior, state.posterior
-        statistics = rows.summarise(posterior.expectations(prior), state.units).statistics
-        posterior = natural.interpolate(
-            posterior, prior.update(statistics, posterior.active), step_size
-        )
-        learning = self.cavi.model._specification.learning(rows.size[1], len(state.units.scale))
+        guide, model = self.cavi.guide, self.cavi.model
+        prior, units, stepped = model._prior, model._units, []
+        for old, (rows, logs) in zip(unstack(guide._active_posteriors), self._rows(), strict=True):
+            if logs is None:
+                statistics = rows.summarise(old.expectations(prior), units).statistics
+            else:
+                statistics = LocalStep(old, prior, units, rows.values, logs).statistics(rows.weight)
+            stepped.append(
+                natural.interpolate(old, prior.update(statistics, old.active), step_size)
+            )
+        learning = model._specification.learning(rows.size[1], len(units.scale))
         if learning is not None:
-            prior = natural.follow(prior, posterior, learning)
-        if not posterior.kl(prior).isfinite():
+            prior = natural.follow(prior, old.concatenate(stepped), learning)
+        posterior = stack(stepped, guide._mixtures)
+        if not posterior.kl(prior).isfinite().all():
             raise ValueError(
                 "a component has too few rows for flat priors, or has collapsed onto tied ones; "
                 "use preset='auto' with resolution='auto', or fewer components"
             )
-        self.cavi._store(State(state.units, prior, posterior))
+        model._set_state(units, prior, model.n_components)
+        guide._set_posterior(posterior)
 
-    def search(self) -> Run:
-        return self.cavi.run(self._rows())
+    def searchable_rows(self) -> Chunk:
+        (rows, log_weights), *others = self._rows()
+        if others or log_weights is not None:
+            fixed_by = "an outer plate" if others else "the weights you give it"
+            raise ValueError(
+                f"search chooses a mixture's components anew, but {fixed_by} would need them to "
+                "stay; set max_components to their number, and take steps only"
+            )
+        return rows
 
-    def _state(self) -> State:
-        state = self.cavi._state()
-        assert state is not None
-        return replace(state, posterior=state.posterior[state.posterior.active])
-
-    def _rows(self) -> Chunk:
-        """The average over the loss's particles."""
-        rows = Chunk.join(self.seen)
-        return Chunk(rows.values, rows.weight / len(self.seen))
+    def _rows(self) -> Iterator[tuple[Chunk, Tensor | None]]:
+        """Each mixture's rows and their log weights, averaged over the loss's particles."""
+        for calls in zip(*self.seen, strict=True):
+            values, weights, logs = zip(*calls, strict=True)
+            rows = Chunk(torch.cat(values).detach(), torch.cat(weights) / len(calls))
+            yield rows, None if logs[0] is None else torch.cat(logs).detach()

@@ -23,11 +23,12 @@ from pyro_nig.fitting.state import Run, State
 from pyro_nig.guides import MeanFieldGuide
 from pyro_nig.guides.store import private_store
 from pyro_nig.infer.cavi import BAR_DELAY, CAVI
-from pyro_nig.infer.randomness import seeded
+from pyro_nig.infer.randomness import PROCESS_STATE, seeded
 from pyro_nig.models import NIGMixtureModel
 from pyro_nig.models.batch import START_ROWS, check_cells
 from pyro_nig.rows.source import Chunk
-from pyro_nig.sweep import local
+from pyro_nig.sweep import fused
+from pyro_nig.sweep.missing import impute
 
 BATCH_ROWS = 2048
 PATIENCE = 30  # steps without a gain, after which the learning rate falls
@@ -123,14 +124,16 @@ def new_pair(model: NIGMixtureModel) -> CAVI:
 def restart(state: State, rows: Chunk) -> State:
     """Forget all of q(θ) but its hard partition of the rows."""
     sample = rows.sample(START_ROWS, np.random.default_rng(0))
-    assigned = local.assign(state.posterior.expectations(state.prior), state.units, sample.values)
+    expectations = state.posterior.expectations(state.prior)
+    assigned = fused.assign(expectations, state.units, sample.values)
     chances = assigned.responsibilities
     members = (chances == chances.amax(0)).double()
     # A component that wins too few rows for a scale matrix keeps its soft ones.
     few = (members @ sample.weight <= state.prior.block_size + 1).unsqueeze(-1)
     weight = sample.weight * ~assigned.outlying * (rows.size[1] / sample.size[1])
     members = torch.where(few, chances, members) * weight
-    working = state.units.standardise(sample.values)
+    values = impute(expectations, state.units, sample.values) if sample.has_gaps else sample.values
+    working = state.units.standardise(values)
     return replace(state, posterior=partition_start(state.prior, working, members))
 
 
@@ -186,7 +189,9 @@ def _new_svi(pair: CAVI, learning_rate: float, particles: int) -> SVI:
 def _isolated() -> Iterator[None]:
     """A param store of its own, out of sight of the caller's handlers, with gradients on."""
     with (
+        PROCESS_STATE,
         private_store(),
+        pyro.settings.context(module_local_params=False),
         pyro.poutine.block(),
         pyro.validation_enabled(False),
         torch.enable_grad(),

@@ -1,14 +1,28 @@
 """The arguments that every program of the mixture takes, checked."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from pyro_nig import checks
+from pyro_nig.models.plates import Layout, mixture_shape
 
 START_ROWS = 32768
+
+
+class Drawn(NamedTuple):
+    """Some rows of a batch, with all that belongs to each."""
+
+    values: Tensor | None  # (..., n, d)
+    weight: Any  # a number, or (n,): how many rows each stands for
+    log_weights: Tensor | None  # (..., n, G), if the caller gave the mixture's weights
+
+    @property
+    def shape(self) -> torch.Size:
+        given = (value for value in (self.values, self.log_weights) if value is not None)
+        return torch.broadcast_shapes(*(tuple(map(int, value.shape[:-1])) for value in given))
 
 
 @dataclass(frozen=True)
@@ -19,6 +33,7 @@ class Batch:
     n_rows: int | None = None
     subsample_size: int | None = None
     sample_weight: Any = None
+    log_weights: Tensor | None = None
 
     def __post_init__(self) -> None:
         if self.subsample_size is not None:
@@ -43,19 +58,48 @@ class Batch:
         """How many rows of the whole data set each given row stands for."""
         return (self.n_rows or self.length) / self.length
 
-    def start_sample(self) -> tuple[Tensor, Tensor]:
-        """Evenly spaced rows, from the first particle if there are several, and their weights."""
-        if self.data is None:
+    @property
+    def shape(self) -> torch.Size:
+        """``(..., n)``, where the other axes are particles or mixtures."""
+        try:
+            return Drawn(self.data, 1.0, self.log_weights).shape
+        except RuntimeError:
+            assert self.log_weights is not None
             raise ValueError(
-                "the mixture has no units or priors yet: fit it, or call it once with data"
-            )
-        values = self.data.detach().reshape(-1, *self.data.shape[-2:])[0]
-        check_cells(values)
-        weight = values.new_ones(len(values), dtype=torch.float64)
+                f"the weights have shape {tuple(self.log_weights.shape)}, which does not "
+                f"broadcast with the rows of data of shape {tuple(self.data.shape)}"
+            ) from None
+
+    @property
+    def mixtures(self) -> tuple[int, ...]:
+        """The sizes of the user's plates along which the rows or their weights vary."""
+        return mixture_shape(self.shape[:-1])
+
+    def start_samples(self) -> list[Drawn]:
+        """Evenly spaced rows of each mixture, from the first particle if there are several."""
+        if self.data is None:
+            raise ValueError("the guide is not fitted yet: run CAVI or SVI, or call it with data")
+        check_cells(self.data)
+        step = -(-self.length // START_ROWS)
+        weight = self.data.new_full((self.length,), step * self.repeats, dtype=torch.float64)
         if self.sample_weight is not None:
             weight = weight * self.sample_weight
-        step = -(-len(values) // START_ROWS)
-        return values[::step], weight[::step] * (step * self.repeats)
+        layout, at = Layout(self.mixtures, self.shape), slice(0, self.length, step)
+        return [
+            Drawn(values[at].detach(), weight[at], None if logs is None else logs[at].detach())
+            for values, logs in zip(*map(layout.split, (self.data, self.log_weights)), strict=True)
+        ]
+
+    def pooled_sample(self) -> tuple[Tensor, Tensor]:
+        """Rows of all mixtures, which together weigh as much as one mixture's."""
+        values, weights, _ = zip(*self.start_samples(), strict=True)
+        pooled = torch.cat(values)
+        if empty := pooled.isnan().all(0).nonzero().flatten().tolist():
+            raise ValueError(
+                f"column {empty[0]} has only missing values, and the first data set the "
+                "mixture's units; drop the column, or start with more rows"
+            )
+        return pooled, torch.cat(weights) / len(weights)
 
 
 def check_table(data: Any, batched: bool = False) -> None:
@@ -83,13 +127,7 @@ def check_weights(weight: Any, length: int) -> None:
 
 
 def check_cells(values: Tensor) -> None:
-    if values.is_meta or values.isfinite().all():
-        return
     checks.check_values(values.detach().flatten(0, -2))
-    raise ValueError(
-        "the data hold NaN. Only CAVI fits missing values; for SVI and MCMC, drop those rows, "
-        "or fill the cells from latent sites of your own"
-    )
 
 
 def working_dtype(data: Tensor) -> torch.dtype:

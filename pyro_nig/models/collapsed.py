@@ -1,12 +1,14 @@
 """The mixture with its assignments and mixing variables integrated out."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
 import pyro
 import torch
 from pyro.distributions import Distribution, constraints
+from pyro.poutine.enum_messenger import EnumMessenger
 from torch import Tensor
 
 from pyro_nig import checks
@@ -16,8 +18,11 @@ from pyro_nig.models.batch import Batch
 from pyro_nig.models.components import is_symmetric
 from pyro_nig.models.mixture import NIGMixtureModel
 from pyro_nig.models.observations import MarginalRow
+from pyro_nig.models.plates import active_handlers, is_plated
 from pyro_nig.models.sites import Sites
+from pyro_nig.models.stateful import PICKLE_FORMAT, is_versioned
 from pyro_nig.models.supports import Presented
+from pyro_nig.models.weights import as_log_weights
 
 SITES = ("weights", "scale_tril", "scale", "tail", "loc", "drift")
 
@@ -36,8 +41,11 @@ class CollapsedMixtureModel:
         ``scale`` (diagonal matrices) or ``scale_tril``, in the data's units. Each is a
         distribution, a fixed tensor, or a function of no arguments that returns either. Functions
         may sample sites of their own, and but for that of ``weights`` run in the plate over
-        components. A scalar distribution applies to each column.
+        components. A scalar distribution applies to each column. A tensor for ``weights`` may hold
+        a vector for each row.
     """
+
+    __module__ = "pyro_nig.models"  # the name that pickles hold
 
     def __init__(self, model: NIGMixtureModel, priors: Mapping[str, Any] | None = None) -> None:
         if not isinstance(model, NIGMixtureModel):
@@ -60,20 +68,38 @@ class CollapsedMixtureModel:
         n_rows: int | None = None,
         subsample_size: int | None = None,
         sample_weight: Tensor | None = None,
+        weights: Tensor | None = None,
+        logits: Tensor | None = None,
     ) -> Tensor:
         """Observe or draw rows, as `NIGMixtureModel.forward` does."""
-        batch = Batch(data, n_rows, subsample_size, sample_weight)
-        sites = self.model._sites(batch)
-        weights, components = self.model._draw_parameters(
-            sites, lambda site, law: self._draw(sites, site, law), self._conjugate_prior()
-        )
-        law = Presented(MarginalRow(weights, components, self.model._contamination), sites.dtype)
-        with sites.rows(batch) as (rows, _):
-            return pyro.sample(sites.name("obs"), law, obs=rows)
+        batch = Batch(data, n_rows, subsample_size, sample_weight, as_log_weights(weights, logits))
+        model, priors = self.model._ready(batch), dict(self.priors)
+        if "weights" in priors and batch.log_weights is None:
+            priors["weights"] = stated = _resolved(priors["weights"])
+            if _is_by_row(stated, batch, computed=stated is not self.priors["weights"]):
+                batch = replace(batch, log_weights=as_log_weights(stated, None))
+        sites = model._sites(batch)
 
-    def _conjugate_prior(self) -> Any:
+        def draw(site: str, law: Any) -> Tensor:
+            if site not in priors:
+                return sites.sample(site, law)
+            return _draw_replaced(sites, site, law, _resolved(priors[site]))
+
+        prior = self._conjugate_prior(model._prior)
+        shared, components = model._draw_parameters(sites, batch, draw, prior)
+        with sites.rows(batch) as rows:
+            log_weights = shared if rows.log_weights is None else rows.log_weights
+            law = MarginalRow(log_weights, components, model._contamination)
+            return pyro.sample(sites.name("obs"), Presented(law, sites.dtype), obs=rows.values)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"format": PICKLE_FORMAT, "attributes": vars(self)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state["attributes"] if is_versioned(state) else state)
+
+    def _conjugate_prior(self, prior: Any) -> Any:
         """The model's prior, in the form that has the sites being replaced."""
-        prior = self.model._prior
         columns = len(prior.noise)
         if "scale_tril" in self.priors and columns == 1:
             raise ValueError("with one column the scale's site is 'scale', not 'scale_tril'")
@@ -86,28 +112,51 @@ class CollapsedMixtureModel:
             prior = replace(prior, scale=blocks.resize(prior.scale, size))
         return prior
 
-    def _draw(self, sites: Sites, site: str, law: Any) -> Tensor:
-        if site not in self.priors:
-            return sites.sample(site, law)
-        prior = self.priors[site]
-        if not isinstance(prior, Distribution | Tensor):
-            prior = prior()
-        if isinstance(prior, Tensor):
-            shape = _joint_shape(site, prior.shape, law.shape())
-            return sites.fix(site, prior.expand(shape), law.event_dim)
-        shape = _joint_shape(site, prior.shape(), law.shape())
-        if prior.event_dim < law.event_dim == 1 and site != "weights":
-            prior = prior.expand(shape).to_event(1)
-        if prior.event_shape != law.event_shape:
-            raise ValueError(
-                f"the prior of {site!r} must have event shape {tuple(law.event_shape)}; "
-                f"got {tuple(prior.event_shape)}"
-            )
-        if site not in ("loc", "drift") and _is_unbounded(prior.support):
-            raise ValueError(
-                f"the prior of {site!r} allows negative values, which the site cannot take"
-            )
-        return pyro.sample(sites.name(site), prior).double()
+
+def _resolved(prior: Any) -> Any:
+    return prior if isinstance(prior, Distribution | Tensor) else prior()
+
+
+def _is_by_row(weights: Any, batch: Batch, computed: bool) -> bool:
+    """Whether a stated prior of the weights holds a vector for each row."""
+    shape = weights.shape if isinstance(weights, Tensor) else weights.shape()
+    if shape[-2:-1].numel() == 1:
+        return False
+    if not isinstance(weights, Tensor):
+        raise ValueError(
+            f"the prior of 'weights' has shape {tuple(shape)}, but the site has "
+            f"{tuple(shape[-1:])}; draw a vector for each row in a plate of your own, and pass "
+            "them as weights=..."
+        )
+    # Under Predictive(parallel=True), MCMC's draws lie along the axis that rows would have.
+    draws = computed and len(shape) == 2 and is_plated(shape[:-1])
+    if draws and shape[0] == batch.length:
+        raise ValueError(
+            f"weights of shape {tuple(shape)} could be one for each row or for each draw; pass "
+            "them as weights=..., or take another number of draws"
+        )
+    return not draws
+
+
+def _draw_replaced(sites: Sites, site: str, law: Any, prior: Any) -> Tensor:
+    if isinstance(prior, Tensor):
+        shape = _joint_shape(site, prior.shape, law)
+        if site == "weights":
+            as_log_weights(prior.expand(shape), None)  # refuses what is no set of weights
+        return sites.fix(site, prior.expand(shape), law.event_dim)
+    shape = _joint_shape(site, prior.shape(), law)
+    if prior.event_dim < law.event_dim == 1 and site != "weights":
+        prior = prior.expand(shape).to_event(1)
+    if prior.event_shape != law.event_shape:
+        raise ValueError(
+            f"the prior of {site!r} must have event shape {tuple(law.event_shape)}; "
+            f"got {tuple(prior.event_shape)}"
+        )
+    if site not in ("loc", "drift") and _is_unbounded(prior.support):
+        raise ValueError(
+            f"the prior of {site!r} allows negative values, which the site cannot take"
+        )
+    return pyro.sample(sites.name(site), prior).double()
 
 
 def _is_unbounded(support: Any) -> bool:
@@ -116,10 +165,16 @@ def _is_unbounded(support: Any) -> bool:
     return isinstance(support, type(constraints.real))
 
 
-def _joint_shape(site: str, given: torch.Size, needed: torch.Size) -> torch.Size:
-    try:
-        return torch.broadcast_shapes(given, needed)
-    except RuntimeError:
-        raise ValueError(
-            f"the prior of {site!r} has shape {tuple(given)}, but the site has {tuple(needed)}"
-        ) from None
+def _joint_shape(site: str, given: torch.Size, law: Any) -> torch.Size:
+    """The site's shape with the prior's further axes, if those are plates or enumerations."""
+    needed = law.shape()
+    with suppress(RuntimeError):
+        joint = torch.broadcast_shapes(given, needed)
+        further = joint[: -1 - law.event_dim]
+        if joint[-len(needed) :] == needed and (
+            is_plated(further) or active_handlers(EnumMessenger)
+        ):
+            return joint
+    raise ValueError(
+        f"the prior of {site!r} has shape {tuple(given)}, but the site has {tuple(needed)}"
+    )

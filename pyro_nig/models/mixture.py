@@ -1,27 +1,33 @@
 """The NIG mixture as a Pyro model."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import fields
+from dataclasses import asdict, fields, replace
 from typing import Any
 
 import pyro
 import torch
 from pyro.distributions import Categorical, Dirichlet
+from pyro.infer.discrete import SamplePosteriorMessenger
+from pyro.poutine.condition_messenger import ConditionMessenger
+from pyro.poutine.replay_messenger import ReplayMessenger
 from torch import Tensor
 
 from pyro_nig.conjugate.learning import Learning
 from pyro_nig.conjugate.multivariate import Prior
 from pyro_nig.conjugate.units import Units
 from pyro_nig.conjugate.univariate import UnivariatePrior
-from pyro_nig.fitting.priors import Priors
+from pyro_nig.fitting.priors import Priors, as_scale_matrix, per_column
 from pyro_nig.fitting.specification import Specification
 from pyro_nig.models import empirical
 from pyro_nig.models.batch import Batch, working_dtype
 from pyro_nig.models.components import Components, Draw, as_posterior, draw_components, is_symmetric
+from pyro_nig.models.gaps import find_gaps
 from pyro_nig.models.observations import ConditionalRow, Contamination, mixing_law
+from pyro_nig.models.plates import active_handlers, check_outside_rows, is_plated, scoped
 from pyro_nig.models.sites import Sites
 from pyro_nig.models.stateful import StatefulModule
 from pyro_nig.models.supports import Presented
+from pyro_nig.models.weights import as_log_weights, check_shape
 
 
 class NIGMixtureModel(StatefulModule):
@@ -29,9 +35,9 @@ class NIGMixtureModel(StatefulModule):
 
     Its sites, all in the data's units, are ``weights``; in the plate ``components``,
     ``scale_tril`` (``scale`` for diagonal matrices or one column), ``tail``, ``loc`` and
-    ``drift``; and in the plate ``rows``, ``assignment``, ``mixing`` and ``obs``. The first data it
-    sees set its working units and default priors, which CAVI and SVI then learn. `CAVI.run` sets
-    both anew, and SVI keeps the priors that it leaves.
+    ``drift``; and in the plate ``rows``, ``assignment``, ``mixing``, ``obs`` and, if the rows have
+    gaps, ``missing``. The first data it sees set its working units and default priors, which CAVI
+    and SVI then learn. `CAVI.run` sets both anew, and SVI keeps the priors that it leaves.
 
     Parameters
     ----------
@@ -55,6 +61,8 @@ class NIGMixtureModel(StatefulModule):
         A prefix for the sites, as in ``"noise.weights"``. Inside a `PyroModule` it is the
         attribute's name.
     """
+
+    __module__ = "pyro_nig.models"  # the name that pickles hold
 
     def __init__(
         self,
@@ -89,33 +97,50 @@ class NIGMixtureModel(StatefulModule):
         n_rows: int | None = None,
         subsample_size: int | None = None,
         sample_weight: Tensor | None = None,
+        weights: Tensor | None = None,
+        logits: Tensor | None = None,
     ) -> Tensor:
         """Observe `data`, or draw `n_rows` new rows; return the rows.
 
         Parameters
         ----------
         data : Tensor of shape (n, d), optional
-            The rows. They may depend on other sites and parameters.
+            The rows. They may depend on other sites and parameters. NaN marks a missing value.
         n_rows : int, optional
             The size of the data set of which `data` is a minibatch, or the number to draw.
         subsample_size : int, optional
             Use this many rows of `data`, drawn by the plate.
         sample_weight : Tensor of shape (n,), optional
             How many times each row counts.
+        weights, logits : Tensor of shape (n, G), optional
+            Each row's own mixture weights, or their unnormalised logs, in place of the site
+            ``weights``. They may depend on other sites and parameters.
         """
-        batch = Batch(data, n_rows, subsample_size, sample_weight)
+        batch = Batch(data, n_rows, subsample_size, sample_weight, as_log_weights(weights, logits))
         if self._delegate is not None:
             return self._delegate(batch)
+        return self._ready(batch)._generate(batch)
+
+    def _generate(self, batch: Batch) -> Tensor:
         sites, contamination = self._sites(batch), self._contamination
-        weights, components = self._draw_parameters(sites, sites.sample, self._trainable_prior())
-        with sites.rows(batch) as (rows, _):
-            logits = contamination.log_weights(weights).to(sites.dtype)
+        prior = self._trainable_prior()
+        shared, components = self._draw_parameters(sites, batch, sites.sample, prior)
+        _check_inferable(sites)
+        with sites.rows(batch) as rows:
+            log_weights = shared if rows.log_weights is None else rows.log_weights
+            logits = contamination.log_weights(log_weights).to(sites.dtype)
             assignment = pyro.sample(sites.name("assignment"), Categorical(logits=logits))
             mixing = sites.sample("mixing", mixing_law(components, assignment))
             law = ConditionalRow(components, contamination, assignment, mixing)
-            return pyro.sample(sites.name("obs"), Presented(law, sites.dtype), obs=rows)
+            values = pyro.sample(sites.name("obs"), Presented(law, sites.dtype), obs=rows.values)
+            if find_gaps(values) is not None:
+                sites.sample("missing", law.missing_cells(values))
+            return values
 
-    def _draw_parameters(self, sites: Sites, draw: Draw, prior: Any) -> tuple[Tensor, Components]:
+    def _draw_parameters(
+        self, sites: Sites, batch: Batch, draw: Draw, prior: Any
+    ) -> tuple[Any, Components]:
+        """The log weights of all rows, or None if the batch has its own; and the components."""
         family = as_posterior(prior, self.n_components)
 
         def draw_or_fix(site: str, law: Any) -> Tensor:
@@ -123,21 +148,42 @@ class NIGMixtureModel(StatefulModule):
                 return sites.fix(site, torch.zeros_like(family.mean[:, 1]), event_dim=1)
             return draw(site, law)
 
-        weights = draw("weights", Dirichlet(family.concentration))
+        given = batch.log_weights is not None
+        weights = None if given else draw("weights", Dirichlet(family.concentration))
         proper = getattr(prior, "proper", True)
         with sites.plate("components", self.n_components):
             components = draw_components(
                 family, sites.units, draw_or_fix, symmetric=is_symmetric(prior), proper=proper
             )
+        if weights is None:
+            return None, components
         # Predictive(parallel=True) hands over MCMC's draws without the axis of the rows.
         if weights.ndim > 1 and weights.shape[-2] > 1:
+            draws = weights.shape[:-1]
+            if not (is_plated(draws) or draws == components.tail.shape[:-1]):
+                raise ValueError(
+                    f"the site 'weights' has shape {tuple(family.concentration.shape)}, but was "
+                    f"given {tuple(weights.shape)}; pass a vector for each row as weights=..."
+                )
             weights = weights.unsqueeze(-2)
-        return weights, components
+        return weights.log(), components
+
+    def _ready(self, batch: Batch) -> "NIGMixtureModel":
+        """This model; or, with no data yet, a stand-in that has the stated priors alone."""
+        if self._buffers or batch.data is not None:
+            return self
+        model = NIGMixtureModel(**vars(self._specification), name=self._pyro_name)
+        units, prior = _stated_prior(self._specification)
+        model._set_state(units, prior, self.n_components, working_dtype(torch.empty(0)))
+        return model
 
     def _sites(self, batch: Batch) -> Sites:
         """Start from the batch if this is the first, and check it against the state."""
+        check_outside_rows()
+        if batch.log_weights is not None:
+            check_shape(batch.log_weights.shape, batch.length, self.n_components)
         if not self._buffers:
-            values, weight = batch.start_sample()
+            values, weight = batch.pooled_sample()
             units, (prior, *_) = self._specification.prepare(values, weight)
             learning = self._specification.learning(float(weight.sum()), values.shape[1])
             self._set_state(units, prior, self.n_components, working_dtype(values), learning)
@@ -211,6 +257,53 @@ class NIGMixtureModel(StatefulModule):
             raise ValueError(f"the state is of a model with preset={preset!r}; this one's is not")
         free = {name: value for name, value in tensors.items() if name.startswith(empirical.PREFIX)}
         self._assign(free, constants)
+
+    def _to_plain(self, attributes: dict[str, Any]) -> dict[str, Any]:
+        del attributes["_delegate"]
+        return {"options": asdict(attributes.pop("_specification"))}
+
+    def _from_plain(self, state: Mapping[str, Any]) -> None:
+        options = dict(state["options"])
+        if options["priors"] is not None:
+            options["priors"] = Priors(**options["priors"])
+        self._specification, self._delegate = Specification(**options), None
+
+
+def _stated_prior(specification: Specification) -> tuple[Units, Any]:
+    """Units and a prior without data. Numbers alone describe one column."""
+    priors = specification.priors
+    if priors is None or priors.loc is None or priors.scale_matrix is None:
+        raise ValueError(
+            "the mixture has no units or priors yet: fit it, call it once with data, or give it "
+            "Priors with loc and scale_matrix"
+        )
+    stated = (priors.loc, priors.drift, priors.scale_matrix, specification.resolution)
+    columns = max((len(value) for value in stated if isinstance(value, tuple)), default=1)
+    ones = torch.ones(columns, dtype=torch.float64)
+    loc = per_column("loc", priors.loc, ones)
+    spread = as_scale_matrix(priors.scale_matrix, ones).diagonal().sqrt()
+    if specification.resolution == "auto":
+        specification = replace(specification, resolution=0)
+    # Two rows that stand for many: they set the units, and the form that ample data would get.
+    rows = torch.stack([loc - spread, loc + spread])
+    units, (prior, *_) = specification.prepare(rows, ones.new_full((2,), 100.0 * columns))
+    return units, prior
+
+
+def _check_inferable(sites: Sites) -> None:
+    """`infer_discrete` would take a draw of u from its prior for the truth."""
+    if not active_handlers(SamplePosteriorMessenger):
+        return
+    fixed = [handler.data for handler in active_handlers(ConditionMessenger)]
+    for handler in active_handlers(ReplayMessenger):
+        if not isinstance(handler, SamplePosteriorMessenger):
+            fixed.append(handler.trace or ())
+    name = sites.name("mixing")
+    if not any(name in names or scoped(name) in names for names in fixed):
+        raise ValueError(
+            f"infer_discrete cannot integrate {name!r} out: condition or replay that site too, or "
+            "take the assignments from MeanFieldGuide"
+        )
 
 
 def _from_tensor(value: Tensor, annotation: Any) -> Any:

@@ -2,6 +2,7 @@
 
 Both log densities are those that CAVI bounds. They include the background for stray rows, and the
 average over a value's rounding cell, which adds −tr(Σ⁻¹D) / 2u. Draws have no rounding noise.
+NaN cells are integrated out.
 """
 
 import math
@@ -16,8 +17,10 @@ from pyro_nig.conjugate import blocks, factors
 from pyro_nig.conjugate.units import Units
 from pyro_nig.distributions import InverseGaussian, MultivariateNormalInverseGaussian
 from pyro_nig.models.components import Components, draw_rows, multiply
+from pyro_nig.models.gaps import Completion, MissingCells, find_gaps
 from pyro_nig.models.laws import Law
 from pyro_nig.models.sites import pick
+from pyro_nig.sweep.gaps import ragged_bessel
 from pyro_nig.sweep.local import background_scale, log_cauchy
 
 
@@ -29,22 +32,25 @@ class Contamination:
     noise: Tensor  # (d,): the rounding variance, in working units
     outlier_rate: float
 
-    def blur(self, whitening: Tensor) -> Tensor:
-        """tr(Σ⁻¹D), from a factor of Σ⁻¹ in the user's units."""
-        return (whitening.square().sum(-2).flatten(-2) * self.units.scale.square()) @ self.noise
+    def blur(self, whitening: Tensor, missing: Tensor | None = None) -> Tensor:
+        """tr(Σ⁻¹D), from a factor of Σ⁻¹ in the user's units. A gap was never rounded."""
+        noise = self.noise * self.units.scale.square()
+        if missing is not None:
+            noise = noise * ~missing
+        return (whitening.square().sum(-2).flatten(-2) * noise).sum(-1)
 
-    def log_weights(self, weights: Tensor) -> Tensor:
+    def log_weights(self, logs: Tensor) -> Tensor:
         """The log probabilities of the components, and last of the background if there is one."""
-        logs = weights.log()
         if not self.outlier_rate:
             return logs
         stray = torch.full_like(logs[..., :1], math.log(self.outlier_rate))
         return torch.cat([logs + math.log1p(-self.outlier_rate), stray], -1)
 
     def log_background(self, value: Tensor) -> Tensor:
-        rows = self.units.standardise(value)
-        order = rows.new_full((), (rows.shape[-1] + 1) / 2)
-        return log_cauchy(rows, order) - self.units.scale.log().sum()
+        seen = ~value.isnan()
+        rows = self.units.standardise(value.where(seen, self.units.centre))
+        order = (seen.sum(-1, dtype=rows.dtype) + 1) / 2
+        return log_cauchy(rows, order) - (self.units.scale.log() * seen).sum(-1)
 
     def draw_background(self, like: Tensor) -> Tensor:
         standard = torch.randn_like(like) / torch.randn_like(like[..., :1])
@@ -85,13 +91,23 @@ class ConditionalRow(Law):
             return rows
         return torch.where(self.stray.unsqueeze(-1), self.contamination.draw_background(rows), rows)
 
+    def missing_cells(self, rows: Tensor) -> MissingCells:
+        whitening = pick(blocks.invert_factor(self.components.scale_tril), self.index, 3)
+        mean = self.loc + self.drift * self.mixing.unsqueeze(-1)
+        units = self.contamination.units
+        return MissingCells(rows, mean, whitening, self.mixing, self.stray, units)
+
     def _log_density(self, value: Tensor) -> Tensor:
-        factor, columns = self.components.scale_tril, value.shape[-1]
-        whitening = blocks.invert_factor(factor)
-        residual = value - self.loc - self.drift * self.mixing.unsqueeze(-1)
-        distance = multiply(pick(whitening, self.index, 3), residual).square().sum(-1)
-        distance = distance + pick(self.contamination.blur(whitening), self.index, 0)
+        factor, missing = self.components.scale_tril, find_gaps(value)
+        whitening = pick(blocks.invert_factor(factor), self.index, 3)
         log_volume = pick(blocks.log_determinant(factor), self.index, 0)
+        residual = value - self.loc - self.drift * self.mixing.unsqueeze(-1)
+        columns: Any = value.shape[-1]
+        if missing is not None:
+            completion, columns = Completion(whitening, missing), (~missing).double().sum(-1)
+            residual, log_volume = completion.fill(residual), log_volume + completion.log_volume
+        distance = multiply(whitening, residual).square().sum(-1)
+        distance = distance + self.contamination.blur(whitening, missing)
         result = -0.5 * (distance / self.mixing + log_volume + columns * self.mixing.log())
         result = result - columns * factors.LOG_ROOT_TWO_PI
         if not self.contamination.outlier_rate:
@@ -106,11 +122,15 @@ class MarginalRow(Law):
     has_rsample = False
 
     def __init__(
-        self, weights: Tensor, components: Components, contamination: Contamination
+        self, log_weights: Tensor, components: Components, contamination: Contamination
     ) -> None:
         self.components, self.contamination = components, contamination
-        self.log_weights = contamination.log_weights(weights)
-        shape = torch.broadcast_shapes(weights.shape[:-1], (*components.tail.shape[:-1], 1))
+        self.log_weights = contamination.log_weights(log_weights)
+        leading = [
+            (*value.shape[: -1 - event_dim], 1)
+            for value, event_dim in zip(components, (1, 1, 0, 3), strict=True)
+        ]
+        shape = torch.broadcast_shapes(log_weights.shape[:-1], *leading)
         super().__init__(shape, components.loc.shape[-1:], validate_args=False)
 
     @torch.no_grad()
@@ -121,6 +141,18 @@ class MarginalRow(Law):
         return ConditionalRow(self.components, self.contamination, assignment, mixing).sample()
 
     def _log_density(self, value: Tensor) -> Tensor:
+        cells = value.unsqueeze(-2)
+        missing = find_gaps(cells)
+        each = self._of_whole(cells) if missing is None else self._of_observed(cells, missing)
+        result = (self.log_weights[..., : each.shape[-1]] + each).logsumexp(-1)
+        if not self.contamination.outlier_rate:
+            return result
+        return result.logaddexp(
+            self.log_weights[..., -1] + self.contamination.log_background(value)
+        )
+
+    def _of_whole(self, cells: Tensor) -> Tensor:
+        """Each component's log density ``(..., n, G)`` at `cells` ``(..., n, 1, d)``."""
         loc, drift, tail, factor = self.components
         # Rounding noise turns a component into another NIG law, with δ above 1 and less mass.
         delta = (1 + self.contamination.blur(blocks.invert_factor(factor))).sqrt()
@@ -132,10 +164,23 @@ class MarginalRow(Law):
             validate_args=False,
         )
         log_mass = (tail * (1 - delta) - delta.log()).unsqueeze(-2)
-        each = blurred.log_prob(value.unsqueeze(-2)) + log_mass
-        result = (self.log_weights[..., : tail.shape[-1]] + each).logsumexp(-1)
-        if not self.contamination.outlier_rate:
-            return result
-        return result.logaddexp(
-            self.log_weights[..., -1] + self.contamination.log_background(value)
+        return blurred.log_prob(cells) + log_mass
+
+    def _of_observed(self, cells: Tensor, missing: Tensor) -> Tensor:
+        """The same for rows with gaps, each of which has its own margin of a component."""
+        loc, drift, tail, factor = (
+            value.unsqueeze(-2 - event_dim)
+            for value, event_dim in zip(self.components, (1, 1, 0, 3), strict=True)
+        )
+        whitening = blocks.invert_factor(factor)
+        completion = Completion(whitening, missing)
+        residual, skew = (multiply(whitening, completion.fill(v)) for v in (cells - loc, drift))
+        distance = 1 + self.contamination.blur(whitening, missing) + residual.square().sum(-1)
+        rate = tail.square() + skew.square().sum(-1)
+        order, argument = ((~missing).double().sum(-1) + 1) / 2, (distance * rate).sqrt()
+        log_kve, _ = ragged_bessel(order, (int(cells.shape[-1]) + 1) / 2, argument)
+        return (
+            (tail + (residual * skew).sum(-1) - argument)
+            + (log_kve + math.log(2) - order * (2 * math.pi * argument / rate).log())
+            - 0.5 * (blocks.log_determinant(factor) + completion.log_volume)
         )

@@ -8,13 +8,13 @@ from typing import Any
 import pyro
 import torch
 from pyro import poutine
-from pyro.contrib.autoname.scoping import ScopeMessenger
 from pyro.distributions import Delta
-from pyro.poutine.runtime import _PYRO_STACK, InferDict
+from pyro.poutine.runtime import InferDict
 from torch import Tensor
 
 from pyro_nig.conjugate.units import Units
-from pyro_nig.models.batch import Batch, check_cells
+from pyro_nig.models.batch import Batch, Drawn, check_cells
+from pyro_nig.models.plates import scoped
 from pyro_nig.models.supports import InUnits, Presented
 
 
@@ -42,11 +42,6 @@ class Sites:
         return pyro.sample(self.name(site), law, obs=value, infer=infer).double()
 
     def plate(self, site: str, size: int, subsample_size: int | None = None) -> Any:
-        if any(plate.dim == -1 for plate in active_handlers(pyro.plate)):
-            raise ValueError(
-                "a mixture opens its own plate over rows, at dim=-1: call it outside yours, and "
-                "pass n_rows if its data are a minibatch"
-            )
         device = self.units.scale.device
         plate = pyro.plate(self.name(site), size, subsample_size, dim=-1, device=str(device))
         # A scope renames sites but not plates, and enumeration would merge plates of one name.
@@ -54,11 +49,14 @@ class Sites:
         return plate
 
     @contextmanager
-    def rows(self, batch: Batch) -> Iterator[tuple[Tensor | None, Tensor | float]]:
-        """Enter the plate over rows; yield the rows drawn, and the weight of each."""
+    def rows(self, batch: Batch) -> Iterator[Drawn]:
+        """Enter the plate over rows; yield the rows drawn."""
         drawn = batch.subsample_size and min(batch.subsample_size, batch.length)
         with self.plate("rows", batch.length, drawn) as index:
-            data = None if batch.data is None else pyro.subsample(batch.data, event_dim=1)
+            data, log_weights = (
+                None if value is None else pyro.subsample(value, event_dim=1)
+                for value in (batch.data, batch.log_weights)
+            )
             weight: Any = batch.repeats
             if data is not None:
                 check_cells(data)
@@ -66,22 +64,13 @@ class Sites:
                     weight = weight * batch.sample_weight[index].to(self.dtype)
             plain = isinstance(weight, float) and weight == 1
             with nullcontext() if plain else poutine.scale(scale=weight):
-                yield data, weight * (batch.length / len(index))
+                yield Drawn(data, weight * (batch.length / len(index)), log_weights)
 
     def _support(self, site: str, law: Any) -> InUnits | None:
-        if site not in ("loc", "drift", "scale", "scale_tril"):
+        if site not in ("loc", "drift", "scale", "scale_tril", "missing"):
             return None
-        shift = self.units.centre.to(self.dtype) if site == "loc" else 0.0
+        shift = self.units.centre.to(self.dtype) if site in ("loc", "missing") else 0.0
         return InUnits(law.support, shift, self.units.scale.to(self.dtype))
-
-
-def active_handlers(kind: Any) -> list[Any]:
-    """The effect handlers of this class that are in force, outermost first."""
-    return [handler for handler in _PYRO_STACK if isinstance(handler, kind)]
-
-
-def scoped(name: str) -> str:
-    return "/".join([*(scope.prefix for scope in active_handlers(ScopeMessenger)), name])
 
 
 def pick(values: Tensor, index: Tensor, event_dim: int) -> Tensor:

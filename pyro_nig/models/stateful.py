@@ -7,6 +7,9 @@ from pyro.nn import PyroModule
 from torch import Tensor
 from torch.nn import Parameter
 
+#: Of the pickles of the programs. Those of the first release state none.
+PICKLE_FORMAT = 1
+
 
 class StatefulModule(PyroModule):
     """Lets `load_state_dict` fill a fresh instance, or one with other components."""
@@ -14,6 +17,23 @@ class StatefulModule(PyroModule):
     def _restore(self, tensors: Mapping[str, Tensor]) -> None:
         """Take a state dict of this module, or raise KeyError if it lacks a tensor."""
         raise NotImplementedError
+
+    def _to_plain(self, attributes: dict[str, Any]) -> dict[str, Any]:
+        """Take the private objects out of `attributes`; return what rebuilds them."""
+        raise NotImplementedError
+
+    def _from_plain(self, state: Mapping[str, Any]) -> None:
+        raise NotImplementedError
+
+    def __getstate__(self) -> dict[str, Any]:
+        attributes = super().__getstate__()
+        return {"format": PICKLE_FORMAT, **self._to_plain(attributes), "module": attributes}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if not is_versioned(state):
+            return super().__setstate__(state)
+        super().__setstate__(state["module"])
+        self._from_plain(state)
 
     def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any) -> None:
         if tensors := under(prefix, state_dict):
@@ -54,6 +74,16 @@ class StatefulModule(PyroModule):
 
     def _tensor(self, name: str) -> Tensor:
         return self.get_buffer(name).double()
+
+
+def is_versioned(state: Mapping[str, Any]) -> bool:
+    """Whether a pickled state has a format; one from the future is refused."""
+    if state.get("format", 0) > PICKLE_FORMAT:
+        raise ValueError(
+            f"this pickle has format {state['format']}, but this version of pyro-nig reads up to "
+            f"{PICKLE_FORMAT}; upgrade pyro-nig"
+        )
+    return "format" in state
 
 
 def under(prefix: str, tensors: Mapping[str, Tensor]) -> dict[str, Tensor]:

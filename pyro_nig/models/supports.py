@@ -36,6 +36,7 @@ class PackedCholesky(transforms.Transform):
         self.scale, self.size = scale, len(scale)
 
     def _call(self, x: Tensor) -> Tensor:
+        x = x.to(self.scale.dtype)  # flows draw in the default dtype
         diagonal, ratios = x[..., : self.size].exp() * self.scale, x[..., self.size :]
         rows, columns = torch.tril_indices(self.size, self.size, -1, device=x.device)
         unit = torch.diag_embed(torch.ones_like(diagonal))
@@ -79,6 +80,13 @@ class Presented(Law):
     @constraints.dependent_property
     def support(self) -> Any:
         return self._support
+
+    @property
+    def loc(self) -> Tensor:
+        raise AttributeError(
+            "a mixture's sites are no location-scale families, which LocScaleReparam needs; use "
+            "NeuTraReparam, or give CollapsedMixtureModel a prior that is one"
+        )
 
     @property
     def mean(self) -> Tensor:

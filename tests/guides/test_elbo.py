@@ -3,31 +3,11 @@
 import pyro
 import pytest
 import torch
-from pyro import poutine
 from pyro.infer import SVI, Trace_ELBO, TraceEnum_ELBO, TraceMeanField_ELBO
 
+from tests.mixtures import assert_centred_on, particles
+
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
-
-
-def particles(cavi, data, count=1500, **arguments):
-    """Independent draws of log p − log q."""
-    with pyro.plate("particles", count, dim=-2), torch.no_grad():
-        guide = poutine.trace(cavi.guide).get_trace(data, **arguments)
-    with pyro.plate("particles", count, dim=-2), torch.no_grad():
-        model = poutine.trace(poutine.replay(cavi.model, guide)).get_trace(data, **arguments)
-    total = 0
-    for sign, trace in ((1, model), (-1, guide)):
-        trace = poutine.util.prune_subsample_sites(trace)
-        trace.compute_log_prob()
-        sites = [site for site in trace.nodes.values() if site["type"] == "sample"]
-        total += sign * sum(site["log_prob"].sum(-1) for site in sites)
-    return total
-
-
-def assert_centred_on(draws, expected, precision):
-    error = float(draws.std()) / len(draws) ** 0.5
-    assert error < precision
-    assert abs(float(draws.mean()) - expected) < 4 * error
 
 
 def loss(kind, count):

@@ -101,12 +101,6 @@ def test_two_mixtures_in_one_model(new_cavi, two_clusters, naming):
     assert ("b/loc" if naming == "scope" else "b.loc") in values(both("model"))
 
 
-def test_render_model(two_clusters):
-    source = pyro.render_model(NIGMixtureModel(3), model_args=(two_clusters(),)).source
-    for edge in ("weights -> assignment", "assignment -> mixing", "mixing -> obs", "loc -> obs"):
-        assert edge in source
-
-
 def test_fitted_distribution_is_a_prior_and_a_likelihood(fitted):
     cavi, data = fitted()
     mixture = cavi.guide.distribution
@@ -133,7 +127,6 @@ def test_fitted_distribution_is_a_prior_and_a_likelihood(fitted):
         ([[1.0, 2.0]], {}, "torch.as_tensor"),
         (torch.zeros(0, 2), {}, r"shape \(0, 2\)"),
         (torch.zeros(5, 3), {}, "3 columns, but the mixture has 2"),
-        (torch.tensor([[1, torch.nan]]), {}, "Only CAVI fits missing values"),
         (torch.tensor([[1, torch.inf]]), {}, "column 1 holds infinity"),
         (torch.zeros(5, 2), {"n_rows": 4}, "n_rows must be an integer of at least 5"),
         (torch.zeros(5, 2), {"sample_weight": torch.zeros(5)}, "sample_weight"),

@@ -1,0 +1,159 @@
+"""The rows' optimal factors given q(θ), under the mixture's own weights or given ones.
+
+`log_weights` ``(..., n, G)`` stand in for E log π wherever they are not None.
+"""
+
+from dataclasses import replace
+from typing import Any
+
+import pyro
+import torch
+from pyro.distributions import Categorical
+from pyro.poutine.enum_messenger import EnumMessenger
+from torch import Tensor
+
+from pyro_nig.conjugate import factors
+from pyro_nig.conjugate.multivariate import Posterior
+from pyro_nig.conjugate.statistics import Statistics, accumulate
+from pyro_nig.conjugate.units import Units
+from pyro_nig.distributions import GeneralizedInverseGaussian
+from pyro_nig.models.batch import Drawn
+from pyro_nig.models.components import Components
+from pyro_nig.models.gaps import MissingCells, find_gaps
+from pyro_nig.models.laws import TINY
+from pyro_nig.models.plates import Layout, active_handlers
+from pyro_nig.models.sites import Sites, pick
+from pyro_nig.sweep import local
+
+
+def unstack(posterior: Any) -> list[Any]:
+    """The q(θ) of each mixture in an outer plate, or the only one."""
+    axes = posterior.concentration.ndim - 1
+    if not axes:
+        return [posterior]
+    flat = posterior.map(lambda value: value.flatten(0, axes - 1))
+    return [flat[index] for index in range(len(flat.concentration))]
+
+
+def stack(posteriors: list[Any], shape: tuple[int, ...]) -> Any:
+    first, *others = posteriors
+    return (
+        first.map(lambda *all_: torch.stack(all_).unflatten(0, shape), *others) if shape else first
+    )
+
+
+class LocalStep:
+    """The local step of one mixture on `values` ``(m, d)``.
+
+    Each component passes through the sweep as a fit of its own. That gives its log density, which
+    a responsibility would lose by underflow just where a row's weights overrule it.
+    """
+
+    def __init__(
+        self, posterior: Any, prior: Any, units: Units, values: Tensor, log_weights: Tensor | None
+    ) -> None:
+        if log_weights is None:
+            expectations = posterior.expectations(prior)
+            log_weights = units.scale.new_zeros(()).expand(len(values), 1)
+        else:  # q(π) must get no gradient, not even rounding error, which Adam would magnify
+            even = torch.ones_like(posterior.concentration)
+            expectations = replace(posterior, concentration=even).expectations(prior)
+            log_weights = log_weights - factors.expected_log_weights(even)
+        self.apart = expectations.map(lambda value: value.unsqueeze(1))
+        self.units, self.values, self.log_weights = units, values, log_weights
+        self.gaps = find_gaps(values) is not None
+
+    def bound(self) -> Tensor:
+        """Each row's share of the ELBO."""
+        found = local.assign(self.apart, self.units, self.values, self.gaps)
+        log_mixture = (found.log_mixture.mT + self.log_weights).logsumexp(-1)
+        return torch.maximum(log_mixture, found.log_background[0])
+
+    def factors(self) -> tuple[Tensor, Tensor, Tensor]:
+        """q(z) ``(m, G + 1)``, the background last; and the rate and distance of q(u | z)."""
+        step, chances = self._solve(slice(None))
+        rate = self.apart.rate.unsqueeze(-1).expand_as(step.distance)
+        if step.conditional is not None:
+            rate = rate - step.conditional.spent_rate
+        return chances, rate[:, 0].mT, step.distance[:, 0].mT
+
+    def statistics(self, weight: Tensor) -> Statistics:
+        """The statistics for the global step, with each row counted `weight` times."""
+        parts, origin = [], self.apart.loc
+        for at in local.chunk_slices(self.apart, len(self.values), self.gaps):
+            step, chances = self._solve(at)
+            members = (chances[:, :-1].mT * weight[at]).unsqueeze(1)
+            moments = members, step.mixing, step.inverse_mixing
+            if step.conditional is None:
+                rows, size = self.units.standardise(self.values[at]), self.apart.whitening.shape[-1]
+                parts.append(accumulate(rows, origin, *moments, size))
+            else:
+                parts.append(step.conditional.statistics(origin, *moments))
+        return sum(parts[1:], parts[0]).map(lambda value: value.squeeze(1))
+
+    def _solve(self, at: slice) -> tuple[local.Assignment, Tensor]:
+        step = local.local_step(self.apart, self.units, self.values[at], self.gaps)
+        log_joint = step.log_mixture.mT + self.log_weights[at]
+        stray = (step.log_background[0] > log_joint.logsumexp(-1)).unsqueeze(-1)
+        return step, torch.cat([log_joint.softmax(-1) * ~stray, stray], -1)
+
+
+def local_steps(
+    posterior: Any, prior: Any, units: Units, rows: Drawn
+) -> tuple[Layout, list[LocalStep]]:
+    """One for each mixture in the outer plates."""
+    layout = Layout(posterior.concentration.shape[:-1], rows.shape)
+    each = unstack(posterior), layout.split(rows.values), layout.split(rows.log_weights)
+    return layout, [LocalStep(one, prior, units, *own) for one, *own in zip(*each, strict=True)]
+
+
+class _OptimalCategorical(Categorical):
+    """q(z) at its optimum, where the score function would add noise to the gradient and no more.
+
+    Its draws so count as reparameterised, which `TraceMeanField_ELBO` requires of every site.
+    """
+
+    has_rsample = True
+
+    def rsample(self, sample_shape: Any = ()) -> Tensor:
+        return self.sample(torch.Size(sample_shape))
+
+
+def draw_local(
+    sites: Sites, posterior: Any, prior: Any, components: Components, rows: Drawn
+) -> None:
+    """q(z), q(u | z) and q(missing cells | u, z), from the same local step as CAVI's."""
+    assert rows.values is not None
+    layout, steps = local_steps(posterior, prior, sites.units, rows)
+    chances, rate, distance = map(layout.join, zip(*(s.factors() for s in steps), strict=True))
+    assignment = _draw_assignment(sites, chances if prior.outlier_rate else chances[..., :-1])
+
+    count, missing = rate.shape[-1], find_gaps(rows.values)
+    stray, index = assignment == count, assignment.clamp(max=count - 1)
+    rate, distance = (pick(value, index.unsqueeze(-1), 0).squeeze(-1) for value in (rate, distance))
+    variance: Any = 1.0
+    if not isinstance(posterior, Posterior):  # the site holds the univariate model's u / δ²
+        variance = pick(components.scale_tril[..., 0, 0, 0], index, 0).square()
+    order = rate.new_full((), -(int(rows.values.shape[-1]) + 1) / 2)
+    if missing is not None:
+        order = order + missing.sum(-1, dtype=order.dtype) / 2
+    parameters = order, rate * variance, distance / variance
+    if prior.outlier_rate:  # the model's own law
+        standard = zip((-0.5, 1.0, 1.0), parameters, strict=True)
+        parameters = tuple(torch.where(stray, *pair) for pair in standard)  # type: ignore[assignment]
+    mixing = sites.sample("mixing", GeneralizedInverseGaussian(*parameters, validate_args=False))
+
+    if missing is not None:
+        units, whitening = sites.units, posterior.expectations(prior).whitening
+        whitening = pick(whitening / units.scale.view(-1, 1, whitening.shape[-1]), index, 3)
+        loc, drift = pick(posterior.mean, index, 2).unbind(-2)
+        mixing = mixing * variance
+        mean = units.restore(loc + drift * mixing.unsqueeze(-1))
+        sites.sample("missing", MissingCells(rows.values, mean, whitening, mixing, stray, units))
+
+
+def _draw_assignment(sites: Sites, chances: Tensor) -> Tensor:
+    name, logits = sites.name("assignment"), chances.clamp(min=TINY).log().to(sites.dtype)
+    if active_handlers(EnumMessenger):
+        return pyro.sample(name, Categorical(logits=logits), infer={"enumerate": "parallel"})
+    return pyro.sample(name, _OptimalCategorical(logits=logits.detach()))

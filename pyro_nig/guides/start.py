@@ -1,0 +1,38 @@
+"""The q(θ) that an untrained guide starts from."""
+
+from typing import Any
+
+import torch
+from scipy.optimize import linear_sum_assignment
+
+from pyro_nig.conjugate.units import Units
+from pyro_nig.fitting.start import k_means_start
+from pyro_nig.guides.rows import LocalStep, stack
+from pyro_nig.models.batch import Batch, Drawn
+from pyro_nig.sweep.missing import impute
+
+REFILLS = 2
+
+
+def cold_start(prior: Any, units: Units, batch: Batch, count: int) -> Any:
+    """k-means on the rows of each mixture."""
+    starts = [_start(prior, units, sample, count) for sample in batch.start_samples()]
+    return stack(starts, batch.mixtures)
+
+
+def _start(prior: Any, units: Units, sample: Drawn, count: int) -> Any:
+    values, weight, log_weights = sample
+    assert values is not None
+    seed, missing = int(torch.randint(2**31, ())), values.isnan()
+    medians = values.double().nanmedian(0).values
+    filled = torch.where(missing, medians.where(medians.isfinite(), units.centre), values)
+    start = k_means_start(prior, units, filled, weight, count, seed)
+    for _ in range(REFILLS if missing.any() else 0):  # a median may lie in another cluster
+        filled = impute(start.expectations(prior), units, values.double())
+        start = k_means_start(prior, units, filled, weight, count, seed)
+    if log_weights is None:
+        return start
+    # The parts come in any order, but the weights have their own.
+    chances = LocalStep(start, prior, units, values, None).factors()[0][:, :-1]
+    agreement = (log_weights.exp().mT * weight) @ chances
+    return start[linear_sum_assignment(agreement.cpu().numpy(), maximize=True)[1].tolist()]

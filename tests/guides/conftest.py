@@ -1,0 +1,1 @@
+from tests.mixtures import *  # noqa: F403

@@ -1,0 +1,117 @@
+"""Fixtures and checks that the tests of models, guides and inference share."""
+
+from copy import deepcopy
+from functools import cache
+
+import pyro
+import pytest
+import torch
+from pyro import poutine
+
+from benchmarks.svi import data_sets
+from pyro_nig.guides import MeanFieldGuide
+from pyro_nig.infer import CAVI
+from pyro_nig.models import NIGMixtureModel, Priors
+
+PLAIN = {"resolution": 0, "covariance_type": "full", "skew": True}
+#: Every form that the programs take: the number of columns, and the model's options.
+FORMS = {
+    "d1": (1, PLAIN),
+    "d2": (2, PLAIN),
+    "d5": (5, PLAIN),
+    "diagonal": (3, {"covariance_type": "diag", "skew": True}),
+    "symmetric": (2, {"covariance_type": "full", "skew": False}),
+    "rounded": (2, {**PLAIN, "resolution": [2.0, 20.0]}),
+    "stray": (2, PLAIN),
+    "priors": (2, {**PLAIN, "priors": Priors(loc=[90, 0], drift=[1, -5], dof=7, scale_matrix=9)}),
+    "paper": (2, {"preset": "paper"}),
+    "univariate": (1, {"preset": "paper", "resolution": 0.5}),
+}
+
+
+def two_clusters(columns=2, rows=60, seed=0):
+    """Skewed clusters, in units far from standard ones."""
+    generator = torch.Generator().manual_seed(seed)
+    noise = torch.randn(rows, columns + 1, generator=generator, dtype=torch.float64)
+    mixing = (0.8 * noise[:, :1]).exp()
+    values = noise[:, 1:] * mixing.sqrt() + 0.5 * mixing + 0.4 * noise[:, 1:2]
+    values[: rows // 3] -= 14
+    return 100 + values * torch.tensor([3, 30, 0.1, 1, 5])[:columns]
+
+
+def new_cavi(*args, **options):
+    model = NIGMixtureModel(*args, **options)
+    return CAVI(model, MeanFieldGuide(model))
+
+
+def particles(cavi, data, count=1500, **arguments):
+    """Independent draws of log p − log q."""
+    with pyro.plate("particles", count, dim=-2), torch.no_grad():
+        guide = poutine.trace(cavi.guide).get_trace(data, **arguments)
+    with pyro.plate("particles", count, dim=-2), torch.no_grad():
+        model = poutine.trace(poutine.replay(cavi.model, guide)).get_trace(data, **arguments)
+    total = 0
+    for sign, trace in ((1, model), (-1, guide)):
+        trace = poutine.util.prune_subsample_sites(trace)
+        trace.compute_log_prob()
+        sites = [site for site in trace.nodes.values() if site["type"] == "sample"]
+        total += sign * sum(site["log_prob"].sum(-1) for site in sites)
+    return total
+
+
+def assert_centred_on(draws, expected, precision):
+    error = float(draws.std()) / len(draws) ** 0.5
+    assert error < precision
+    assert abs(float(draws.mean()) - expected) < 4 * error
+
+
+def with_gaps(data):
+    """A fifth of the cells missing, with all of row 3 and, but for its first cell, of row 7."""
+    missing = torch.rand(data.shape, generator=torch.Generator().manual_seed(1)) < 0.2
+    missing[3], missing[7, 0], missing[7, 1:] = True, False, True
+    return data.masked_fill(missing, torch.nan)
+
+
+@cache
+def _fitted(form):
+    columns, options = FORMS[form]
+    data, cavi = two_clusters(columns), new_cavi(3, **options)
+    if form == "stray":
+        data[7, 0] = 1e6
+    # Under flat priors the tails of so few rows drift for ever, so those fits stop early.
+    tol = 1e-3 if options.get("preset") == "paper" else 1e-9
+    cavi.run(data, n_components=None if form == "stray" else 2, seed=0, tol=tol)
+    return cavi, data
+
+
+@pytest.fixture(name="two_clusters")
+def two_clusters_fixture():
+    return two_clusters
+
+
+@pytest.fixture(name="new_cavi")
+def new_cavi_fixture():
+    return new_cavi
+
+
+@pytest.fixture
+def fitted():
+    """A private copy of (CAVI at its optimum, data) for a form."""
+    return lambda form="d2": deepcopy(_fitted(form))
+
+
+@pytest.fixture(params=FORMS)
+def form(request):
+    return request.param
+
+
+@pytest.fixture
+def cold(form):
+    """(An untouched CAVI, data) for each form."""
+    columns, options = FORMS[form]
+    return new_cavi(3, **options), two_clusters(columns)
+
+
+@pytest.fixture(params=["Old Faithful", "Simulation 4"])
+def paper_data(request):
+    return data_sets()[request.param]
