@@ -7,10 +7,11 @@ import pyro
 import pytest
 import torch
 from pyro import poutine
+from pyro.infer import Trace_ELBO
 
 from benchmarks.svi import data_sets
 from pyro_nig.guides import MeanFieldGuide
-from pyro_nig.infer import CAVI
+from pyro_nig.infer import CAVI, HybridSVI
 from pyro_nig.models import NIGMixtureModel, Priors
 
 PLAIN = {"resolution": 0, "covariance_type": "full", "skew": True}
@@ -63,6 +64,24 @@ def assert_centred_on(draws, expected, precision):
     error = float(draws.std()) / len(draws) ** 0.5
     assert error < precision
     assert abs(float(draws.mean()) - expected) < 4 * error
+
+
+def hybrid(cavi, model=None, loss=None, rate=0.05, **options):
+    optimiser = pyro.optim.Adam({"lr": rate})
+    return HybridSVI(
+        model or cavi.model,
+        cavi.guide,
+        optimiser,
+        loss or Trace_ELBO(),
+        mixtures=cavi.guide,
+        **options,
+    )
+
+
+def log_likelihood(model, point, data, **arguments):
+    """Of each row, with the sites in `point` fixed."""
+    obs = poutine.trace(poutine.condition(model, point)).get_trace(data, **arguments).nodes["obs"]
+    return obs["fn"].log_prob(obs["value"])
 
 
 def with_gaps(data):

@@ -26,11 +26,7 @@ def encode(
     if isinstance(posterior, Posterior):
         mixing = posterior.tail_loc.clamp(min=SMALLEST_TAIL).reciprocal()
         factor = posterior.scatter_tril * (mixing / posterior.dof).sqrt()[..., None, None, None]
-        size, width = (
-            factor.shape[-1],
-            from_blocks(factor).reshape(*posterior.mean[..., 0, :].shape, -1),
-        )
-        width = width.norm(dim=-1)
+        size, width = factor.shape[-1], factor.norm(dim=-1).flatten(-2)
         free = {
             "log_scale": _to_factor(size, mixing).inv(from_blocks(factor)),
             "log_dof": (posterior.dof - (size - 1)).log(),

@@ -25,7 +25,6 @@ from pyro_nig.models.plates import mixture_shape, outer_plates
 from pyro_nig.models.plug_in import as_distribution
 from pyro_nig.models.sites import Sites
 from pyro_nig.models.stateful import StatefulModule, under
-from pyro_nig.models.weights import as_log_weights
 
 CONSTANTS = ("width", "units")
 
@@ -80,7 +79,7 @@ class MeanFieldGuide(StatefulModule):
         model = self.model
         if model._delegate is not None:
             return
-        batch = Batch(data, n_rows, subsample_size, sample_weight, as_log_weights(weights, logits))
+        batch = Batch(data, n_rows, subsample_size, sample_weight, weights, logits)
         sites = self._start(batch)
         self._traced |= torch.jit.is_tracing()
         posterior, prior = self._trainable_posterior(), model._prior
@@ -125,6 +124,7 @@ class MeanFieldGuide(StatefulModule):
         self._follow_store(adopt=True)
         model = self.model
         sites = model._sites(batch)
+        _check_whole(batch.mixtures)
         if not self._parameters:
             self._set_posterior(cold_start(model._prior, sites.units, batch, model.n_components))
         self._check_model()
@@ -231,6 +231,7 @@ class MeanFieldGuide(StatefulModule):
 
     def _check_plates(self, batch: Batch) -> None:
         held, asked = self._mixtures, batch.mixtures
+        _check_whole(held)
         plates = outer_plates(held)
         present = mixture_shape([1 if plate is None else plate.size for plate in plates])
         if not (_within(held, present) and _within(asked, held)):
@@ -239,12 +240,6 @@ class MeanFieldGuide(StatefulModule):
                 f"has {asked or present} in its outer plates; call it in the same plates, or make "
                 "a new guide"
             )
-        for size, plate in zip(held, plates, strict=True):
-            if size > 1 and plate.subsample_size != size:
-                raise ValueError(
-                    f"the plate {plate.name!r} of mixtures cannot be subsampled; subsample their "
-                    "rows, or use CollapsedMixtureModel under an autoguide"
-                )
 
     def _to_plain(self, attributes: dict[str, Any]) -> dict[str, Any]:
         del attributes["_lease"], attributes["_traced"]
@@ -293,6 +288,15 @@ def _require(posterior: Any) -> Any:
 def _as_site(weights: Tensor) -> Tensor:
     """In an outer plate, the weights' batch shape keeps a place for the plate over rows."""
     return weights.unsqueeze(-2) if weights.ndim > 1 else weights
+
+
+def _check_whole(mixtures: tuple[int, ...]) -> None:
+    for size, plate in zip(mixtures, outer_plates(mixtures), strict=True):
+        if size > 1 and plate is not None and plate.subsample_size != plate.size:
+            raise ValueError(
+                f"the plate {plate.name!r} of mixtures cannot be subsampled; subsample their "
+                "rows, or use CollapsedMixtureModel under an autoguide"
+            )
 
 
 def _within(inner: tuple[int, ...], outer: tuple[int, ...]) -> bool:

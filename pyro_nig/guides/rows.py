@@ -37,9 +37,9 @@ def unstack(posterior: Any) -> list[Any]:
 
 def stack(posteriors: list[Any], shape: tuple[int, ...]) -> Any:
     first, *others = posteriors
-    return (
-        first.map(lambda *all_: torch.stack(all_).unflatten(0, shape), *others) if shape else first
-    )
+    if not shape:
+        return first
+    return first.map(lambda *values: torch.stack(values).unflatten(0, shape), *others)
 
 
 class LocalStep:
@@ -137,11 +137,11 @@ def draw_local(
     order = rate.new_full((), -(int(rows.values.shape[-1]) + 1) / 2)
     if missing is not None:
         order = order + missing.sum(-1, dtype=order.dtype) / 2
-    parameters = order, rate * variance, distance / variance
+    rate, distance = rate * variance, distance / variance
     if prior.outlier_rate:  # the model's own law
-        standard = zip((-0.5, 1.0, 1.0), parameters, strict=True)
-        parameters = tuple(torch.where(stray, *pair) for pair in standard)  # type: ignore[assignment]
-    mixing = sites.sample("mixing", GeneralizedInverseGaussian(*parameters, validate_args=False))
+        order = torch.where(stray, -0.5, order)
+        rate, distance = (torch.where(stray, 1.0, value) for value in (rate, distance))
+    mixing = sites.sample("mixing", GeneralizedInverseGaussian(order, rate, distance, False))
 
     if missing is not None:
         units, whitening = sites.units, posterior.expectations(prior).whitening

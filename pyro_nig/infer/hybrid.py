@@ -129,13 +129,13 @@ class _Block:
                 "Trace_ELBO"
             )
         check_unhandled(self.cavi.model)
+        guide = self.cavi.guide
+        sites = guide._start(batch)
         if not is_plated(batch.shape[:-1]):
             raise ValueError(
                 f"the mixture's rows have batch shape {tuple(batch.shape)}, with an axis that is "
                 "in no plate; closed-form updates cannot follow enumerated sites"
             )
-        guide = self.cavi.guide
-        sites = guide._start(batch)
         prior, posterior = guide.model._prior, guide._active_posteriors
         with sites.rows(batch) as rows:
             layout, steps = local_steps(posterior, prior, sites.units, rows)

@@ -1,6 +1,7 @@
 """The arguments that every program of the mixture takes, checked."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import torch
@@ -8,6 +9,7 @@ from torch import Tensor
 
 from pyro_nig import checks
 from pyro_nig.models.plates import Layout, mixture_shape
+from pyro_nig.models.weights import as_log_weights, check_shape
 
 START_ROWS = 32768
 
@@ -21,8 +23,7 @@ class Drawn(NamedTuple):
 
     @property
     def shape(self) -> torch.Size:
-        given = (value for value in (self.values, self.log_weights) if value is not None)
-        return torch.broadcast_shapes(*(tuple(map(int, value.shape[:-1])) for value in given))
+        return _rows_shape((), self.values, self.log_weights)
 
 
 @dataclass(frozen=True)
@@ -33,9 +34,12 @@ class Batch:
     n_rows: int | None = None
     subsample_size: int | None = None
     sample_weight: Any = None
-    log_weights: Tensor | None = None
+    weights: Any = None
+    logits: Any = None
 
     def __post_init__(self) -> None:
+        if self.weights is not None and self.logits is not None:
+            raise ValueError("give weights or logits, not both")
         if self.subsample_size is not None:
             checks.check_count("subsample_size", self.subsample_size)
         if self.data is None:
@@ -58,17 +62,22 @@ class Batch:
         """How many rows of the whole data set each given row stands for."""
         return (self.n_rows or self.length) / self.length
 
+    @cached_property
+    def log_weights(self) -> Tensor | None:
+        if self.logits is not None:
+            return as_log_weights(self.logits, logits=True)
+        return None if self.weights is None else as_log_weights(self.weights)
+
     @property
     def shape(self) -> torch.Size:
         """``(..., n)``, where the other axes are particles or mixtures."""
-        try:
-            return Drawn(self.data, 1.0, self.log_weights).shape
-        except RuntimeError:
-            assert self.log_weights is not None
-            raise ValueError(
-                f"the weights have shape {tuple(self.log_weights.shape)}, which does not "
-                f"broadcast with the rows of data of shape {tuple(self.data.shape)}"
-            ) from None
+        return _rows_shape((self.length,), self.data, self.weights, self.logits)
+
+    def check_components(self, count: int) -> None:
+        rows = (self.length,) if self.data is None else self.data.shape[:-1]
+        for name, given in (("weights", self.weights), ("logits", self.logits)):
+            if given is not None:
+                check_shape(name, given, (*map(int, rows), count))
 
     @property
     def mixtures(self) -> tuple[int, ...]:
@@ -100,6 +109,11 @@ class Batch:
                 "mixture's units; drop the column, or start with more rows"
             )
         return pooled, torch.cat(weights) / len(weights)
+
+
+def _rows_shape(least: tuple[int, ...], *tables: Tensor | None) -> torch.Size:
+    shapes = [least, *(table.shape[:-1] for table in tables if table is not None)]
+    return torch.broadcast_shapes(*(tuple(map(int, shape)) for shape in shapes))
 
 
 def check_table(data: Any, batched: bool = False) -> None:

@@ -1,5 +1,6 @@
 """The mixture with its assignments and mixing variables integrated out."""
 
+import math
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import replace
@@ -72,12 +73,12 @@ class CollapsedMixtureModel:
         logits: Tensor | None = None,
     ) -> Tensor:
         """Observe or draw rows, as `NIGMixtureModel.forward` does."""
-        batch = Batch(data, n_rows, subsample_size, sample_weight, as_log_weights(weights, logits))
+        batch = Batch(data, n_rows, subsample_size, sample_weight, weights, logits)
         model, priors = self.model._ready(batch), dict(self.priors)
-        if "weights" in priors and batch.log_weights is None:
+        if "weights" in priors and weights is None and logits is None:
             priors["weights"] = stated = _resolved(priors["weights"])
             if _is_by_row(stated, batch, computed=stated is not self.priors["weights"]):
-                batch = replace(batch, log_weights=as_log_weights(stated, None))
+                batch = replace(batch, weights=stated)
         sites = model._sites(batch)
 
         def draw(site: str, law: Any) -> Tensor:
@@ -120,7 +121,7 @@ def _resolved(prior: Any) -> Any:
 def _is_by_row(weights: Any, batch: Batch, computed: bool) -> bool:
     """Whether a stated prior of the weights holds a vector for each row."""
     shape = weights.shape if isinstance(weights, Tensor) else weights.shape()
-    if shape[-2:-1].numel() == 1:
+    if math.prod(shape[-2:-1]) == 1:
         return False
     if not isinstance(weights, Tensor):
         raise ValueError(
@@ -142,7 +143,7 @@ def _draw_replaced(sites: Sites, site: str, law: Any, prior: Any) -> Tensor:
     if isinstance(prior, Tensor):
         shape = _joint_shape(site, prior.shape, law)
         if site == "weights":
-            as_log_weights(prior.expand(shape), None)  # refuses what is no set of weights
+            as_log_weights(prior.expand(shape))  # refuses what is no set of weights
         return sites.fix(site, prior.expand(shape), law.event_dim)
     shape = _joint_shape(site, prior.shape(), law)
     if prior.event_dim < law.event_dim == 1 and site != "weights":

@@ -66,6 +66,10 @@ class MissingCells(Law):
         self.width = torch.where(missing, mixing.sqrt().unsqueeze(-1), units.scale)
         super().__init__(self.centre.shape[:-1], self.centre.shape[-1:], validate_args=False)
 
+    @property
+    def mean(self) -> Tensor:
+        return self.centre.expand(self.shape())
+
     def rsample(self, sample_shape: Any = ()) -> Tensor:
         noise = self.centre.new_empty(self._extended_shape(sample_shape)).normal_()
         return self.centre + self.width * multiply(self.completion.root.mT, noise)

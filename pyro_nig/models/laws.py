@@ -24,6 +24,14 @@ class Law(TorchDistribution):
     arg_constraints: dict[str, Any] = {}
     has_rsample = True
 
+    def __getattr__(self, name: str) -> Any:
+        reason = (
+            ": it is no location-scale family, which LocScaleReparam needs. Use NeuTraReparam, or "
+            "give CollapsedMixtureModel a prior that is one"
+        )
+        hint = reason if name in ("loc", "scale") else ""
+        raise AttributeError(f"the mixture's {type(self).__name__} has no {name!r}{hint}")
+
     def expand(self, batch_shape: Any, _instance: Any = None) -> Self:
         return blank_copy(self, batch_shape, None)
 
@@ -82,6 +90,15 @@ class InverseWishartFactor(Law):
             return constraints.independent(constraints.positive, 1)
         return constraints.lower_cholesky
 
+    @property
+    def mean(self) -> Tensor:
+        """Of the inverse of Bartlett's factor, only the diagonal 1 / χ has a mean other than 0."""
+        halves = (self.dof[..., None, None] - self._countdown()) / 2
+        if (halves <= 0.5).any():
+            raise NotImplementedError("with so few degrees of freedom the scale has no mean")
+        inverse_root = ((halves - 0.5).lgamma() - halves.lgamma()).exp() / math.sqrt(2)
+        return from_blocks(self.scatter_tril * inverse_root.unsqueeze(-2)).expand(self.shape())
+
     def rsample(self, sample_shape: Any = ()) -> Tensor:
         shape = (*sample_shape, *self.batch_shape, *self.scatter_tril.shape[-3:])
         dof = self.dof[..., None, None]
@@ -123,10 +140,15 @@ class UnivariateScale(Law):
         self.concentration = count / 2 + 1
         self.rate = factors.determinant(gram).unsqueeze(-1) / (2 * mixing)
         self.slope = count / mixing.sqrt()
-        self.log_normaliser = mixing_moments(gram).log_normaliser.unsqueeze(-1) + (
+        self.moments = mixing_moments(gram)
+        self.log_normaliser = self.moments.log_normaliser.unsqueeze(-1) + (
             0.5 * mixing.log() - factors.LOG_ROOT_TWO_PI
         )
         super().__init__(gram.shape[:-2], torch.Size([1]))
+
+    @property
+    def mean(self) -> Tensor:
+        return self.moments.delta.unsqueeze(-1).expand(self.shape())
 
     def sample(self, sample_shape: Any = ()) -> Tensor:
         """By rejection from the paper's Gamma, which accepts at least half of the proposals."""

@@ -7,9 +7,6 @@ from typing import Any
 import pyro
 import torch
 from pyro.distributions import Categorical, Dirichlet
-from pyro.infer.discrete import SamplePosteriorMessenger
-from pyro.poutine.condition_messenger import ConditionMessenger
-from pyro.poutine.replay_messenger import ReplayMessenger
 from torch import Tensor
 
 from pyro_nig.conjugate.learning import Learning
@@ -23,11 +20,10 @@ from pyro_nig.models.batch import Batch, working_dtype
 from pyro_nig.models.components import Components, Draw, as_posterior, draw_components, is_symmetric
 from pyro_nig.models.gaps import find_gaps
 from pyro_nig.models.observations import ConditionalRow, Contamination, mixing_law
-from pyro_nig.models.plates import active_handlers, check_outside_rows, is_plated, scoped
+from pyro_nig.models.plates import check_outside_rows, is_plated, is_supplied
 from pyro_nig.models.sites import Sites
 from pyro_nig.models.stateful import StatefulModule
 from pyro_nig.models.supports import Presented
-from pyro_nig.models.weights import as_log_weights, check_shape
 
 
 class NIGMixtureModel(StatefulModule):
@@ -116,7 +112,7 @@ class NIGMixtureModel(StatefulModule):
             Each row's own mixture weights, or their unnormalised logs, in place of the site
             ``weights``. They may depend on other sites and parameters.
         """
-        batch = Batch(data, n_rows, subsample_size, sample_weight, as_log_weights(weights, logits))
+        batch = Batch(data, n_rows, subsample_size, sample_weight, weights, logits)
         if self._delegate is not None:
             return self._delegate(batch)
         return self._ready(batch)._generate(batch)
@@ -125,15 +121,16 @@ class NIGMixtureModel(StatefulModule):
         sites, contamination = self._sites(batch), self._contamination
         prior = self._trainable_prior()
         shared, components = self._draw_parameters(sites, batch, sites.sample, prior)
-        _check_inferable(sites)
         with sites.rows(batch) as rows:
             log_weights = shared if rows.log_weights is None else rows.log_weights
             logits = contamination.log_weights(log_weights).to(sites.dtype)
-            assignment = pyro.sample(sites.name("assignment"), Categorical(logits=logits))
+            assignment, enumerated = _draw_assignment(sites, logits)
             mixing = sites.sample("mixing", mixing_law(components, assignment))
             law = ConditionalRow(components, contamination, assignment, mixing)
             values = pyro.sample(sites.name("obs"), Presented(law, sites.dtype), obs=rows.values)
-            if find_gaps(values) is not None:
+            # No site depends on the gaps, so leaving theirs out integrates it exactly.
+            integrated = enumerated and not is_supplied(sites.name("missing"))
+            if not integrated and find_gaps(values) is not None:
                 sites.sample("missing", law.missing_cells(values))
             return values
 
@@ -180,8 +177,7 @@ class NIGMixtureModel(StatefulModule):
     def _sites(self, batch: Batch) -> Sites:
         """Start from the batch if this is the first, and check it against the state."""
         check_outside_rows()
-        if batch.log_weights is not None:
-            check_shape(batch.log_weights.shape, batch.length, self.n_components)
+        batch.check_components(self.n_components)
         if not self._buffers:
             values, weight = batch.pooled_sample()
             units, (prior, *_) = self._specification.prepare(values, weight)
@@ -290,20 +286,18 @@ def _stated_prior(specification: Specification) -> tuple[Units, Any]:
     return units, prior
 
 
-def _check_inferable(sites: Sites) -> None:
-    """`infer_discrete` would take a draw of u from its prior for the truth."""
-    if not active_handlers(SamplePosteriorMessenger):
-        return
-    fixed = [handler.data for handler in active_handlers(ConditionMessenger)]
-    for handler in active_handlers(ReplayMessenger):
-        if not isinstance(handler, SamplePosteriorMessenger):
-            fixed.append(handler.trace or ())
-    name = sites.name("mixing")
-    if not any(name in names or scoped(name) in names for names in fixed):
+def _draw_assignment(sites: Sites, logits: Tensor) -> tuple[Tensor, bool]:
+    """z, and whether it is enumerated. Pyro would then draw a u for each z, and not notice."""
+    with pyro.poutine.trace() as tracer:
+        assignment = pyro.sample(sites.name("assignment"), Categorical(logits=logits))
+    enumerated = any("_enumerate_dim" in site["infer"] for site in tracer.trace.nodes.values())
+    if enumerated and not is_supplied(mixing := sites.name("mixing")):
         raise ValueError(
-            f"infer_discrete cannot integrate {name!r} out: condition or replay that site too, or "
+            f"the assignments cannot be summed out while {mixing!r} has no value. For NUTS, use "
+            "CollapsedMixtureModel; for infer_discrete, condition or replay that site too, or "
             "take the assignments from MeanFieldGuide"
         )
+    return assignment, enumerated
 
 
 def _from_tensor(value: Tensor, annotation: Any) -> Any:

@@ -10,7 +10,9 @@ from typing import Any
 import pyro
 import torch
 from pyro.contrib.autoname.scoping import ScopeMessenger
+from pyro.poutine.condition_messenger import ConditionMessenger
 from pyro.poutine.mask_messenger import MaskMessenger
+from pyro.poutine.replay_messenger import ReplayMessenger
 from pyro.poutine.runtime import _PYRO_STACK
 from pyro.poutine.scale_messenger import ScaleMessenger
 from torch import Tensor
@@ -28,6 +30,13 @@ def scoped(name: str) -> str:
     return "/".join([*(scope.prefix for scope in active_handlers(ScopeMessenger)), name])
 
 
+def is_supplied(name: str) -> bool:
+    """Whether a guide's trace or `poutine.condition` will give the site its value."""
+    sources = [handler.data for handler in active_handlers(ConditionMessenger)]
+    sources += [handler.trace or () for handler in active_handlers(ReplayMessenger)]
+    return any(name in source or scoped(name) in source for source in sources)
+
+
 def check_outside_rows() -> None:
     """Refuse the handlers that take the last batch axis for the rows: components have it too."""
     if any(plate.dim == -1 for plate in active_handlers(pyro.plate)):
@@ -37,7 +46,7 @@ def check_outside_rows() -> None:
         )
     factors = [handler.mask for handler in active_handlers(MaskMessenger)]
     factors += [handler.scale for handler in active_handlers(ScaleMessenger)]
-    if any(isinstance(each, Tensor) and each.shape[-1:].numel() > 1 for each in factors):
+    if any(isinstance(each, Tensor) and math.prod(each.shape[-1:]) > 1 for each in factors):
         raise ValueError(
             "poutine.mask or poutine.scale by row would reach the mixture's parameters too; mark "
             "the cells to leave out with NaN, or pass sample_weight"

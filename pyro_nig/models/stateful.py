@@ -25,6 +25,11 @@ class StatefulModule(PyroModule):
     def _from_plain(self, state: Mapping[str, Any]) -> None:
         raise NotImplementedError
 
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        # Pyro makes this only for modules built under module_local_params, which a fit may predate.
+        vars(self._pyro_context).setdefault("param_state", {"params": {}, "constraints": {}})
+        return super().__call__(*args, **kwargs)
+
     def __getstate__(self) -> dict[str, Any]:
         attributes = super().__getstate__()
         return {"format": PICKLE_FORMAT, **self._to_plain(attributes), "module": attributes}

@@ -31,9 +31,12 @@ class PackedCholesky(transforms.Transform):
     domain = constraints.real_vector
     codomain = constraints.lower_cholesky
 
-    def __init__(self, scale: Tensor) -> None:
-        super().__init__()
+    def __init__(self, scale: Tensor, cache_size: int = 0) -> None:
+        super().__init__(cache_size)
         self.scale, self.size = scale, len(scale)
+
+    def with_cache(self, cache_size: int = 1) -> "PackedCholesky":
+        return PackedCholesky(self.scale, cache_size)
 
     def _call(self, x: Tensor) -> Tensor:
         x = x.to(self.scale.dtype)  # flows draw in the default dtype
@@ -82,13 +85,6 @@ class Presented(Law):
         return self._support
 
     @property
-    def loc(self) -> Tensor:
-        raise AttributeError(
-            "a mixture's sites are no location-scale families, which LocScaleReparam needs; use "
-            "NeuTraReparam, or give CollapsedMixtureModel a prior that is one"
-        )
-
-    @property
     def mean(self) -> Tensor:
         return self._expanded().mean.to(self.dtype)
 
@@ -99,6 +95,12 @@ class Presented(Law):
         return self._expanded().rsample(sample_shape).to(self.dtype)
 
     def _log_density(self, value: Tensor) -> Tensor:
+        if self.event_dim and value.ndim and value.shape[-1] not in (1, self.event_shape[-1]):
+            raise ValueError(
+                f"a site of event shape {tuple(self.event_shape)} was given a value of shape "
+                f"{tuple(value.shape)}. SplitReparam causes this: it cannot cut a site whose "
+                "support carries each column's units"
+            )
         return self.base.log_prob(value).to(self.dtype)
 
     def _expanded(self) -> Any:

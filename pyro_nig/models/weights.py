@@ -11,17 +11,10 @@ from pyro_nig.models.laws import TINY
 SUM_TOLERANCE = 1e-3
 
 
-def as_log_weights(weights: Any, logits: Any) -> Tensor | None:
+def as_log_weights(given: Tensor, logits: bool = False) -> Tensor:
     """Normalised float64 logs ``(..., G)``. A weight of zero is `TINY`, so all are finite."""
-    if weights is None and logits is None:
-        return None
-    if weights is not None and logits is not None:
-        raise ValueError("give weights or logits, not both")
-    name, given = ("weights", weights) if logits is None else ("logits", logits)
-    if not isinstance(given, Tensor) or given.is_complex() or not given.ndim:
-        raise ValueError(f"{name} must be a real tensor of shape (rows, components); got {given!r}")
     wide = given.double()
-    if logits is not None:
+    if logits:
         logs = wide.log_softmax(-1)
         if not logs.is_meta and logs.isnan().any():
             raise ValueError("logits must not hold NaN or +inf, and each row needs a finite one")
@@ -38,9 +31,18 @@ def as_log_weights(weights: Any, logits: Any) -> Tensor | None:
     return wide.clamp(min=TINY).log().log_softmax(-1)
 
 
-def check_shape(shape: torch.Size, n_rows: int, n_components: int) -> None:
-    if shape[-1] != n_components or shape[-2:-1].numel() not in (1, n_rows):
+def check_shape(name: str, given: Any, needed: tuple[int, ...]) -> None:
+    """Require `needed`, ``(..., n, G)``, but for axes that broadcast."""
+    if not isinstance(given, Tensor) or given.is_complex():
+        raise ValueError(f"{name} must be a real tensor; got {type(given).__name__}")
+    shape = tuple(map(int, given.shape))
+    others = zip(shape[-3::-1], needed[-3::-1], strict=False)
+    if (
+        shape[-1:] != needed[-1:]
+        or shape[-2:-1] not in ((), (1,), needed[-2:-1])
+        or any(1 not in sizes and sizes[0] != sizes[1] for sizes in others)
+    ):
         raise ValueError(
-            f"the weights have shape {tuple(shape)}, but {n_rows} rows and {n_components} "
-            f"components need {(n_rows, n_components)}, or {(n_components,)} for all rows alike"
+            f"{name} has shape {shape}, but the rows and components need {needed}, or "
+            f"{needed[-1:]} for all rows alike"
         )

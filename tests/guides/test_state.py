@@ -2,6 +2,7 @@
 
 import io
 import pickle
+import re
 from copy import deepcopy
 
 import pyro
@@ -13,6 +14,7 @@ from pyro_nig.guides import MeanFieldGuide
 from pyro_nig.guides.coordinates import decode, encode
 from pyro_nig.infer import CAVI, MixturePosterior, compare
 from pyro_nig.infer.svi import new_pair
+from pyro_nig.models import CollapsedMixtureModel
 from pyro_nig.models.components import is_symmetric
 
 
@@ -171,3 +173,21 @@ def test_an_update_warns_of_a_stale_jitted_loss(fitted):
     JitTrace_ELBO(ignore_jit_warnings=True).differentiable_loss(cavi.model, cavi.guide, data)
     with pytest.warns(UserWarning, match="jitted ELBO still holds"):
         cavi.step(data)
+
+
+@pytest.mark.parametrize("name", ["priors", "univariate"])
+def test_a_pickle_names_public_modules_only(fitted, name):
+    cavi, data = fitted(name)
+    content = pickle.dumps((CollapsedMixtureModel(cavi.model), cavi.guide), protocol=0)
+    named = set(re.findall(rb"pyro_nig[\w.]*", content))
+    assert named == {b"pyro_nig.models", b"pyro_nig.guides"}
+    collapsed, guide = pickle.loads(content)
+    assert guide.model._specification == cavi.model._specification
+    assert CAVI(collapsed.model, guide).evaluate_loss(data) == cavi.evaluate_loss(data)
+
+
+def test_a_pickle_from_a_later_version_is_refused(fitted):
+    cavi, _ = fitted()
+    for program in (cavi.model, cavi.guide, CollapsedMixtureModel(cavi.model)):
+        with pytest.raises(ValueError, match=r"format 99.*upgrade"):
+            program.__setstate__(program.__getstate__() | {"format": 99})

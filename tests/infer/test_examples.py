@@ -1,6 +1,6 @@
 """The Pyro examples, at a small size."""
 
-from examples import autoencoder, cavi_vs_svi, regression, value_at_risk
+from examples import autoencoder, cavi_vs_svi, experts, hidden_markov, regression, value_at_risk
 
 
 def test_regression_beats_least_squares():
@@ -25,3 +25,15 @@ def test_comparison_prints_and_draws(tmp_path, capsys):
     cavi_vs_svi.main(tmp_path / "elbo.png", max_iter=10)
     assert "adjusted Rand index" in capsys.readouterr().out
     assert (tmp_path / "elbo.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_the_gate_learns_where_each_expert_rules():
+    result = experts.main(n_rows=400, n_steps=80)
+    assert result["gate_error"] < 0.08
+    assert abs(result["slope"] - experts.SLOPE) < 0.1
+
+
+def test_the_hidden_markov_model_finds_the_regimes():
+    result = hidden_markov.main(n_days=600, n_steps=60)
+    assert result["accuracy"] > 0.85
+    assert abs(result["calm_persistence"] - 0.97) < 0.04

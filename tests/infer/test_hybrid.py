@@ -7,18 +7,7 @@ from pyro.infer import Trace_ELBO
 from pyro_nig.infer import HybridSVI
 from pyro_nig.infer.natural import interpolate
 from pyro_nig.rows.source import Chunk
-
-
-def hybrid(cavi, model=None, loss=None, rate=0.05, **options):
-    optimiser = pyro.optim.Adam({"lr": rate})
-    return HybridSVI(
-        model or cavi.model,
-        cavi.guide,
-        optimiser,
-        loss or Trace_ELBO(),
-        mixtures=cavi.guide,
-        **options,
-    )
+from tests.mixtures import hybrid
 
 
 def test_interpolation_is_the_update_on_blended_rows(fitted, form):

@@ -1,6 +1,7 @@
 """Whole fits by SVI, beside CAVI's."""
 
 import json
+from concurrent.futures import ThreadPoolExecutor
 from types import SimpleNamespace
 
 import numpy as np
@@ -16,6 +17,7 @@ from pyro_nig import NIGMixture
 from pyro_nig.infer import compare, comparison
 from pyro_nig.models import NIGMixtureModel
 from pyro_nig.rows.source import Chunk
+from tests.mixtures import with_gaps
 
 
 def test_svi_reaches_cavis_clusters_and_elbo(paper_data):
@@ -67,7 +69,7 @@ def test_estimator_warns_when_svi_is_cut_short(two_clusters, columns):
 
 @pytest.mark.parametrize(
     ("data", "message"),
-    [([["a", "b"]], "numbers only"), ([[1, np.nan]] * 3, "missing"), ([1, 2], "rows, columns")],
+    [([["a", "b"]], "numbers only"), ([[1, np.nan]] * 3, "column 1"), ([1, 2], "rows, columns")],
 )
 def test_compare_refuses_bad_data(data, message):
     with pytest.raises(ValueError, match=message):
@@ -92,3 +94,27 @@ def test_a_reading_of_cavi_has_the_time_of_its_own_updates(fitted, monkeypatch):
     monkeypatch.setattr(comparison, "time", SimpleNamespace(process_time=passes.__len__))
     climb = comparison.ascend_in_closed_form(cavi.model, cavi._state(), Chunk(data), 4)
     assert [reading.seconds for reading in climb.readings] == [0, 1, 2, 3, 4]
+
+
+def test_svi_follows_cavi_through_gaps(two_clusters):
+    result = compare(with_gaps(two_clusters(rows=120)), n_components=2, seed=0, max_iter=30)
+    assert result.ari > 0.95
+    assert result.svi.elbos[0] == pytest.approx(result.cavi.elbos[0])
+    assert result.svi.elbos[0] + 1 < result.svi.elbo < result.cavi.elbo < result.svi.elbo + 4
+
+
+@pytest.mark.filterwarnings("ignore:SVI did not converge")
+def test_a_fit_is_the_same_in_threads_and_with_local_parameters(two_clusters):
+    X, weight = two_clusters().numpy(), np.arange(60) % 3 + 1
+
+    def fit(inference):
+        mixture = NIGMixture(n_components=2, inference=inference, max_iter=6, random_state=0)
+        return mixture.fit(X, sample_weight=weight).elbo_
+
+    alone = [fit("svi"), fit("cavi")]
+    with ThreadPoolExecutor(3) as pool:
+        assert list(pool.map(fit, ["svi", "cavi"] * 2)) == alone * 2
+    assert not pyro.poutine.runtime.am_i_wrapped()
+    with pyro.settings.context(module_local_params=True):
+        assert fit("svi") == alone[0]
+        assert pyro.settings.get("module_local_params")

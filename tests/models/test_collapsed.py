@@ -12,6 +12,7 @@ from pyro.infer.autoguide import AutoNormal, init_to_value
 from benchmarks.svi import nuts_draws
 from pyro_nig.infer import MixturePosterior
 from pyro_nig.models import CollapsedMixtureModel
+from tests.mixtures import with_gaps
 
 
 def traced(program, values, data):
@@ -20,8 +21,10 @@ def traced(program, values, data):
     return trace.nodes
 
 
-def test_density_is_the_full_model_integrated(fitted, form):
+@pytest.mark.parametrize("gaps", [False, True])
+def test_density_is_the_full_model_integrated(fitted, form, gaps):
     cavi, data = fitted(form)
+    data = with_gaps(data) if gaps else data
     # Flat priors drive the tails to the Gaussian limit, which no fixed grid resolves.
     source = fitted({"paper": "d2", "univariate": "d1"}.get(form, form))[0]
     point, rows = source.guide.point_estimate(), data[5:9]

@@ -11,7 +11,7 @@ from pyro.infer.autoguide import AutoNormal, init_to_value
 from pyro.nn import PyroModule
 
 from pyro_nig.guides import MeanFieldGuide
-from pyro_nig.models import NIGMixtureModel
+from pyro_nig.models import CollapsedMixtureModel, NIGMixtureModel, Priors
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
@@ -148,3 +148,28 @@ def test_misuse_is_named(two_clusters):
         MeanFieldGuide(model).point_estimate()
     with pytest.raises(ValueError, match="call it outside yours"), pyro.plate("mine", 60):
         model(two_clusters())
+    with pytest.raises(ValueError, match="with NaN"), poutine.mask(mask=torch.arange(60) > 3):
+        model(two_clusters())
+
+
+@pytest.mark.parametrize("wrap", [lambda model: model, CollapsedMixtureModel])
+def test_stated_priors_need_no_data(two_clusters, wrap):
+    scale = [[4.0, 3.0], [3.0, 9.0]]
+    priors = Priors(
+        loc=[5, -70],
+        loc_precision=2,
+        drift=[1, 0],
+        drift_precision=1e6,
+        scale_matrix=scale,
+        dof=1e4,
+        tail_loc=4,
+        tail_precision=1e6,
+    )
+    model = NIGMixtureModel(3, priors=priors)
+    rows = Predictive(wrap(model), num_samples=6000, parallel=True)(n_rows=2)["obs"]
+    assert (rows.shape, rows.dtype) == ((6000, 2, 2), torch.get_default_dtype())
+    # Var y = Σ / loc_precision + Σ / tail + drift driftᵀ / tail³.
+    covariance = torch.tensor(scale) * (1 / 2 + 1 / 4) + torch.tensor([1 / 64, 0]).diag()
+    torch.testing.assert_close(rows[:, 0].mean(0), torch.tensor([5.25, -70]), atol=0.12, rtol=0)
+    torch.testing.assert_close(rows[:, 0].T.cov(), covariance, atol=0, rtol=0.1)
+    assert not model.state_dict()  # the first data still set the units

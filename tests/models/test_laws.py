@@ -35,6 +35,8 @@ def test_inverse_wishart_factor_matches_scipy():
     for row, column in zip(*np.tril_indices(3), strict=True):
         assert stats.ks_2samp((draws @ draws.mT)[:, row, column], theirs[:, row, column])[1] > 1e-3
 
+    assert ((draws.mean(0) - law.mean).abs() <= 4 * draws.std(0) / 4000**0.5).all()
+
     lower = tuple(torch.tril_indices(3, 3))
 
     def square(entries):
@@ -55,6 +57,7 @@ def test_univariate_scale_is_normalised_and_its_gradient_is_unbiased(count):
     draws = law.rsample((5000,))[:, 0]
     assert cdf[-1] == pytest.approx(1, abs=1e-6)
     assert stats.kstest(draws.detach(), lambda x: np.interp(x, grid[1:], cdf)).pvalue > 1e-3
+    assert draws.mean().item() == pytest.approx(law.mean.item(), rel=0.03)
     (estimate,) = torch.autograd.grad(draws.mean(), gram)
     (exact,) = torch.autograd.grad(mixing_moments(gram).delta, gram)
     torch.testing.assert_close(estimate, exact, rtol=0.05, atol=0.02 * float(exact.abs().max()))
