@@ -290,7 +290,8 @@ def _draw_assignment(sites: Sites, logits: Tensor) -> tuple[Tensor, bool]:
     """z, and whether it is enumerated. Pyro would then draw a u for each z, and not notice."""
     with pyro.poutine.trace() as tracer:
         assignment = pyro.sample(sites.name("assignment"), Categorical(logits=logits))
-    enumerated = any("_enumerate_dim" in site["infer"] for site in tracer.trace.nodes.values())
+    (site,) = tracer.trace.nodes.values()
+    enumerated = "_enumerate_dim" in (site["infer"] or ())
     if enumerated and not is_supplied(mixing := sites.name("mixing")):
         raise ValueError(
             f"the assignments cannot be summed out while {mixing!r} has no value. For NUTS, use "
