@@ -51,7 +51,8 @@ def check_unhandled(model: NIGMixtureModel) -> None:
     if masks or any(isinstance(s, Tensor) and s.ndim for s in scales):
         raise ValueError(
             "closed-form updates cannot follow poutine.mask, or poutine.scale by a tensor; pass "
-            "the mixture only the rows to keep, give it sample_weight, or use pyro.infer.SVI"
+            "the mixture only the rows to keep, or give it sample_weight. pyro.infer.SVI can mask "
+            "a whole mixture"
         )
     prefix = f"{model._pyro_name}." if model._pyro_name else ""
     names = [prefix + site for site in (*SITES, "assignment", "mixing", "obs", "missing")]

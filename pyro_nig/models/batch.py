@@ -137,7 +137,11 @@ def check_weights(weight: Any, length: int) -> None:
         and weight.shape == (length,)
         and (weight.isfinite() & (weight > 0)).all()
     ):
-        raise ValueError(f"sample_weight must be a tensor of {length} finite numbers above zero")
+        found = tuple(weight.shape) if isinstance(weight, Tensor) else type(weight).__name__
+        raise ValueError(
+            f"sample_weight must be a tensor of {length} finite numbers above zero, of shape "
+            f"({length},)" + ("" if found == (length,) else f"; got {found}")
+        )
 
 
 def check_cells(values: Tensor) -> None:

@@ -88,8 +88,9 @@ def keeps_density(make, in_working_units=False):
     return tool
 
 
-def reparameterised(make):
-    return lambda case: trains(autoguide.AutoNormal, poutine.reparam(case.model, make()), case)
+def splits(case):
+    model = poutine.reparam(case.model, {"loc": reparam.SplitReparam([1, 1], -1)})
+    autoguided(autoguide.AutoNormal)(SimpleNamespace(**vars(case) | {"model": model}))
 
 
 def runs_nuts(model, case, **options):
@@ -162,7 +163,7 @@ NO_ENUMERATION = "does not support GuideMessenger"  # Pyro's own words
 NO_MIXING = "cannot be summed out while 'mixing' has no value"
 NO_FAMILY = "no location-scale family"
 NO_SPLIT = "SplitReparam"
-SKIP = "not applicable"
+NO_DISCRETE = "cannot handle discrete sample site"
 
 #: tool: (how to use it, NIGMixtureModel's outcome, CollapsedMixtureModel's outcome)
 TOOLS = {
@@ -204,15 +205,15 @@ TOOLS = {
         NO_FAMILY,
         NO_FAMILY,
     ),
-    "SplitReparam": (
-        reparameterised(lambda: {"loc": reparam.SplitReparam([1, 1], -1)}),
-        SKIP,
-        NO_SPLIT,
+    "SplitReparam": (splits, NO_SPLIT, NO_SPLIT),
+    "NeuTraReparam": (
+        warped_by(autoguide.AutoIAFNormal, reparam.NeuTraReparam),
+        NO_DISCRETE,
+        WORKS,
     ),
-    "NeuTraReparam": (warped_by(autoguide.AutoIAFNormal, reparam.NeuTraReparam), SKIP, WORKS),
     "StructuredReparam": (
         warped_by(autoguide.AutoStructured, reparam.StructuredReparam),
-        SKIP,
+        NO_DISCRETE,
         WORKS,
     ),
     "NUTS": (nuts_then_predicts, NO_MIXING, WORKS),
@@ -226,7 +227,6 @@ CELLS = [
     pytest.param(tool, program == "full", outcome, id=f"{name}-{program}")
     for name, (tool, *outcomes) in TOOLS.items()
     for program, outcome in zip(("full", "collapsed"), outcomes, strict=True)
-    if outcome != SKIP
 ]
 
 
