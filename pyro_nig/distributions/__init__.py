@@ -7,6 +7,7 @@ from pyro_nig.distributions.multivariate_normal_inverse_gaussian import (
     MultivariateNormalInverseGaussian,
 )
 from pyro_nig.distributions.normal_inverse_gaussian import NormalInverseGaussian
+from pyro_nig.distributions.pyro_tools import NIGReparam
 
 GIG = GeneralizedInverseGaussian
 NIG = NormalInverseGaussian
@@ -20,5 +21,6 @@ __all__ = [
     "InverseGaussian",
     "MixtureOfNIG",
     "MultivariateNormalInverseGaussian",
+    "NIGReparam",
     "NormalInverseGaussian",
 ]

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import torch
 from pyro.distributions import TorchDistribution, constraints
@@ -23,6 +23,46 @@ def blank_copy(distribution: Any, batch_shape: Sequence[int], instance: Any) -> 
     new.__dict__.update(distribution.__dict__)
     new._batch_shape = torch.Size(batch_shape)
     return new
+
+
+def triangular_root(root: Tensor) -> Tensor:
+    """The Cholesky factor of root rootᵀ, without squaring its condition."""
+    if root.shape[-2] == 1:  # portfolios and single columns need no QR, which some devices lack
+        return torch.linalg.vector_norm(root, dim=-1, keepdim=True)
+    upper = torch.linalg.qr(root.mT).R
+    return (upper.mT * upper.diagonal(dim1=-2, dim2=-1).sign().unsqueeze(-2)).tril()
+
+
+def check_tail(tail: Tensor) -> None:
+    if is_concrete(tail) and tail.isinf().any():
+        raise ValueError(
+            "tail must be finite: at a fixed scale, an infinite tail leaves a single point. For "
+            "the normal limit, take a large tail, and the standard deviation times √tail as scale"
+        )
+
+
+def finite_tail(tail: Tensor) -> Tensor:
+    """Where validation is off, a tail that has overflowed counts as the largest number."""
+    return tail.clamp(max=torch.finfo(tail.dtype).max)
+
+
+def count_days(days: Tensor | float, like: Tensor) -> Tensor:
+    count = convert(days, **result_options(like, days))
+    if is_concrete(count) and not ((count > 0) & (count < math.inf)).all():
+        raise ValueError(f"days must be positive and finite; got {days!r}")
+    return count
+
+
+class Overshoot(NamedTuple):
+    """E (x − X)⁺ = share · x − mean + exp(log_beyond).
+
+    Only the tail that lies beyond x, seen from the middle, is integrated. Where that is the upper
+    one, the whole distribution counts towards `share` and `mean`.
+    """
+
+    share: Tensor
+    mean: Tensor
+    log_beyond: Tensor
 
 
 class ScalarFamily(TorchDistribution):
@@ -85,8 +125,9 @@ class ScalarFamily(TorchDistribution):
         x = widen(value, self._given[0])[0]
         if self._validate_args:  # the lower end is outside the support, but it is a quantile
             self._validate_sample(x.masked_fill(x == self._lower_end(), 1.0))
-        below, above = x <= self._lower_end(), x == math.inf
-        lower, upper = self._log_tails(x.masked_fill(below | above, 1.0))
+        below, above, missing = x <= self._lower_end(), x == math.inf, x.isnan()
+        tails = self._log_tails(x.masked_fill(below | above | missing, 1.0))
+        lower, upper = (tail.masked_fill(missing, math.nan) for tail in tails)
         return Tails(
             lower.masked_fill(below, -math.inf).masked_fill(above, 0.0),
             upper.masked_fill(below, 0.0).masked_fill(above, -math.inf),
@@ -95,13 +136,15 @@ class ScalarFamily(TorchDistribution):
     def log_prob(self, value: Tensor | float) -> Tensor:
         """The log density."""
         x = widen(value, self._given[0])[0]
-        if x.is_cpu and known_least(x) > self._lower_end() and self._fits(x):
+        if known_least(x) > self._lower_end() and self._fits(x):
             return self._finish(self._log_density(x), value)
         if self._validate_args:
             self._validate_sample(x)
-        outside = (x <= self._lower_end()) | (x == math.inf)
-        log_density = self._log_density(x.masked_fill(outside, 1.0))
-        return self._finish(log_density.masked_fill(outside, -math.inf), value)
+        # A stand-in keeps the gradients finite where such a value is masked out afterwards.
+        outside, missing = (x <= self._lower_end()) | (x == math.inf), x.isnan()
+        log_density = self._log_density(x.masked_fill(outside | missing, 1.0))
+        log_density = log_density.masked_fill(outside, -math.inf).masked_fill(missing, math.nan)
+        return self._finish(log_density, value)
 
     def cdf(self, value: Tensor | float) -> Tensor:
         """P(X ≤ value)."""
@@ -115,11 +158,38 @@ class ScalarFamily(TorchDistribution):
         """log P(X > value), accurate where the probability underflows."""
         return self._finish(self._tails_at(value).upper, value)
 
-    def icdf(self, value: Tensor | float) -> Tensor:
-        """The quantile at probability `value`; 0 and 1 give the ends of the support."""
+    def _probability(self, value: Tensor | float, method: str) -> Tensor:
         probability = widen(value, self._given[0])[0]
         if self._validate_args and is_concrete(probability):
             outside = probability[~constraints.unit_interval.check(probability)]
             if outside.numel():
-                raise ValueError(f"icdf needs probabilities in [0, 1]; got {outside[0].item()}")
-        return self._finish(quantile(self, probability, self._given), value)
+                raise ValueError(f"{method} needs probabilities in [0, 1]; got {outside[0].item()}")
+        return probability
+
+    def icdf(self, value: Tensor | float) -> Tensor:
+        """The quantile at probability `value`; 0 and 1 give the ends of the support."""
+        return self._finish(quantile(self, self._probability(value, "icdf"), self._given), value)
+
+
+class LineFamily(ScalarFamily):
+    """A family on the whole line, whose lower tail is a loss."""
+
+    support = constraints.real
+
+    def _overshoot(self, x: Tensor) -> Overshoot:
+        raise NotImplementedError
+
+    def expected_shortfall(self, p: Tensor | float) -> Tensor:
+        """The mean below the quantile at probability `p`, so negative for a loss.
+
+        It is differentiable in `p` and in the parameters. 0 gives −∞, and 1 gives the mean.
+        """
+        probability = self._probability(p, "expected_shortfall")
+        inside = (probability > 0) & (probability < 1)
+        safe = probability.where(inside, 0.5)
+        x = quantile(self, safe, self._given)
+        # x − E (x − X)⁺ / p, which an error in x changes only to the second order.
+        share, mean, log_beyond = self._overshoot(x)
+        shortfall = x * ((safe - share) / safe) + mean / safe - (log_beyond - safe.log()).exp()
+        shortfall = shortfall.masked_fill(~inside, math.nan).where(probability != 1, self.mean)
+        return self._finish(shortfall.masked_fill(probability == 0, -math.inf), p)

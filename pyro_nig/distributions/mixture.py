@@ -1,20 +1,20 @@
 """A finite mixture of normal inverse Gaussian distributions."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, Self
 
 import torch
 from pyro.distributions import Categorical, TorchDistribution, constraints
 from torch import Tensor
 
-from pyro_nig.distributions.base import ScalarFamily, blank_copy, expand_to
+from pyro_nig.distributions.base import LineFamily, Overshoot, blank_copy, expand_to
 from pyro_nig.distributions.inversion import Axis, Tails, hyperbolic
 from pyro_nig.distributions.multivariate_normal_inverse_gaussian import (
     MultivariateNormalInverseGaussian,
 )
 from pyro_nig.distributions.normal_inverse_gaussian import NormalInverseGaussian
-from pyro_nig.special.elementwise import convert, result_options, widen
+from pyro_nig.special.elementwise import convert, may_be_differentiated, result_options, widen
 
 # Numbers drawn at a time: every component draws, and one of them is kept.
 _DRAW_CHUNK = 2**22
@@ -27,10 +27,12 @@ class MixtureOfNIG(TorchDistribution):
 
     Parameters
     ----------
-    weights : Tensor
+    weights : Tensor, optional
         Of shape ``(..., G)``, summing to 1 along the last axis.
     components : NormalInverseGaussian or MultivariateNormalInverseGaussian
         Of batch shape ``(..., G)``.
+    logits : Tensor, optional
+        In place of `weights`, their logarithms up to a constant. −∞ is a weight of zero.
 
     Examples
     --------
@@ -40,20 +42,30 @@ class MixtureOfNIG(TorchDistribution):
     """
 
     arg_constraints = {"weights": constraints.simplex}
+    #: The log weights, if they were given: they tell apart weights that underflow.
+    _logits: Tensor | None = None
 
     def __init__(
         self,
-        weights: Tensor,
-        components: NormalInverseGaussian | MultivariateNormalInverseGaussian,
+        weights: Tensor | None = None,
+        components: NormalInverseGaussian | MultivariateNormalInverseGaussian | None = None,
         validate_args: bool | None = None,
+        *,
+        logits: Tensor | None = None,
     ) -> None:
         if not isinstance(components, NormalInverseGaussian | MultivariateNormalInverseGaussian):
             raise TypeError(f"components must be a NIG or MNIG; got {type(components).__name__}")
-        weights = convert(weights, **result_options(components.loc, weights))
+        if (weights is None) == (logits is None):
+            raise ValueError("give exactly one of weights and logits")
+        given = weights if logits is None else logits
+        weights = convert(given, **result_options(components.loc, given))
+        if logits is not None:
+            self._logits, weights = weights.log_softmax(-1), weights.softmax(-1)
         if not weights.dim() or components.batch_shape[-1:] != weights.shape[-1:]:
             raise ValueError(
-                f"weights of shape {tuple(weights.shape)} and components of batch shape "
-                f"{tuple(components.batch_shape)} must both end in the number of components"
+                f"{'weights' if logits is None else 'logits'} of shape {tuple(weights.shape)} and "
+                f"components of batch shape {tuple(components.batch_shape)} must both end in the "
+                "number of components"
             )
         shape = torch.broadcast_tensors(weights, components.tail)[0].shape
         self.weights = expand_to(weights, shape)
@@ -66,6 +78,17 @@ class MixtureOfNIG(TorchDistribution):
     def support(self) -> constraints.Constraint:
         return self.components.support
 
+    @property
+    def logits(self) -> Tensor:
+        """The logarithms of the weights."""
+        return self.weights.log() if self._logits is None else self._logits.expand_as(self.weights)
+
+    def _with(self, components: Any, change: Callable[[Tensor], Tensor] = lambda v: v) -> Self:
+        """Other components, under the weights in the form in which they were given."""
+        if self._logits is None:
+            return type(self)(change(self.weights), components, self._validate_args)
+        return type(self)(None, components, self._validate_args, logits=change(self.logits))
+
     def expand(self, batch_shape: Sequence[int], _instance: Self | None = None) -> Self:
         new = blank_copy(self, batch_shape, _instance)
         new.weights = self.weights.expand(*batch_shape, -1)
@@ -77,7 +100,8 @@ class MixtureOfNIG(TorchDistribution):
         value = convert(value, **result_options(value, self.weights))
         if self._validate_args and value.numel():
             self._validate_sample(value)
-        return _log_average(self.weights, self.components.log_prob(value.unsqueeze(self._axis)))
+        log_densities = self.components.log_prob(value.unsqueeze(self._axis))
+        return _log_average(self.weights, self._logits, log_densities)
 
     def sample(self, sample_shape: Sequence[int] = ()) -> Tensor:
         """Exact draws. They have no pathwise derivative, since the assignment is discrete."""
@@ -124,9 +148,7 @@ class MixtureOfNIG(TorchDistribution):
 
     def marginal(self, indices: int | Sequence[int] | slice | Tensor) -> "MixtureOfNIG":
         """The distribution of ``X[..., indices]``, for multivariate components."""
-        return MixtureOfNIG(
-            self.weights, self._multivariate().marginal(indices), self._validate_args
-        )
+        return self._with(self._multivariate().marginal(indices))
 
     def affine(self, matrix: Tensor, shift: Tensor | float = 0.0) -> "MixtureOfNIG":
         """The distribution of ``matrix @ X + shift``, for multivariate components."""
@@ -136,8 +158,15 @@ class MixtureOfNIG(TorchDistribution):
             matrix, shift = matrix.unsqueeze(-3), torch.atleast_1d(shift).unsqueeze(-2)
         else:
             shift = shift.unsqueeze(-1)
-        image = self._multivariate().affine(matrix, shift)
-        return MixtureOfNIG(self.weights, image, self._validate_args)
+        return self._with(self._multivariate().affine(matrix, shift))
+
+    def horizon(self, days: Tensor | float) -> "MixtureOfNIG":
+        """The distribution of the sum over `days`, if one component holds for all of them.
+
+        A sum of days that each draw their own component has no closed form: sample it.
+        """
+        count = convert(days, **result_options(self.weights, days))
+        return self._with(self.components.horizon(count.unsqueeze(-1) if count.dim() else days))
 
     def _multivariate(self) -> MultivariateNormalInverseGaussian:
         if isinstance(self.components, NormalInverseGaussian):
@@ -153,7 +182,7 @@ class MixtureOfNIG(TorchDistribution):
                     "choose one with marginal(index) or combine them with affine(weights)"
                 )
             components = components._univariate()
-        return _ScalarMixture(self.weights, components, self._validate_args)
+        return _ScalarMixture(self.weights, self._logits, components, self._validate_args)
 
     def _numbers(self, value: Any) -> Any:
         """Rows of one column as plain numbers; plain numbers as they are."""
@@ -177,35 +206,70 @@ class MixtureOfNIG(TorchDistribution):
         quantiles = self._on_line().icdf(value)
         return quantiles.reshape(quantiles.shape + self.event_shape)
 
-
-def _log_average(weights: Tensor, log_values: Tensor) -> Tensor:
-    """log Σ weights exp(log_values), with finite gradients where a weight is zero."""
-    unused = weights == 0
-    log_weights = weights.masked_fill(unused, 1.0).log().masked_fill(unused, -math.inf)
-    return (log_weights + log_values).logsumexp(-1)
+    def expected_shortfall(self, p: Tensor | float) -> Tensor:
+        """The mean below the quantile at probability `p`, for one column, shaped as `icdf` is."""
+        means = self._on_line().expected_shortfall(p)
+        return means.reshape(means.shape + self.event_shape)
 
 
-class _ScalarMixture(ScalarFamily):
+def _log_average(weights: Tensor, logits: Tensor | None, log_values: Tensor) -> Tensor:
+    """log Σ weights exp(log_values), with the right gradients where a weight is zero."""
+    fixed = weights.detach()
+    terms = (fixed.log() if logits is None else logits) + log_values
+    # A row without a finite term would turn every gradient into NaN, even if it is masked out.
+    top = terms.detach().amax(-1, keepdim=True)
+    total = terms.where(top.isfinite(), 0.0).logsumexp(-1, keepdim=True)
+    if logits is None and may_be_differentiated(weights):
+        # The sum is linear in the weights, so their derivatives need not pass through log 0. At a
+        # weight of zero the slope has no bound; it stops where a sum over rows is still finite.
+        limits = torch.finfo(total.dtype)
+        log_slopes = log_values.where(top.isfinite(), 0.0) - total
+        too_steep = (fixed < limits.tiny) & (log_slopes > math.log(limits.max) - 20)
+        slopes = log_slopes.masked_fill(too_steep, math.log(limits.max) - 20).exp()
+        total = total + ((weights - fixed) * slopes).sum(-1, keepdim=True).log1p()
+    return total.where(top.isfinite(), top).squeeze(-1)
+
+
+class _ScalarMixture(LineFamily):
     """A mixture of one column, as a family that has tails and quantiles."""
 
     arg_constraints = {}
-    support = constraints.real
 
-    def __init__(self, weights: Tensor, components: NormalInverseGaussian, validate: bool) -> None:
+    def __init__(
+        self,
+        weights: Tensor,
+        logits: Tensor | None,
+        components: NormalInverseGaussian,
+        validate: bool,
+    ) -> None:
         self._given, self.components = (weights, *components._given), components
-        (wide,) = widen(weights)
         # Single-precision weights miss a sum of 1 by more than a far tail holds.
-        self.weights = wide / wide.sum(-1, keepdim=True)
+        (wide,) = widen(weights)
+        self.logits = None if logits is None else widen(logits)[0].log_softmax(-1)
+        self.weights = (
+            wide / wide.sum(-1, keepdim=True) if self.logits is None else self.logits.exp()
+        )
         TorchDistribution.__init__(self, weights.shape[:-1], validate_args=validate)
 
+    @property
+    def mean(self) -> Tensor:
+        return (self.weights * self.components.mean).sum(-1)
+
+    def _log_average(self, log_values: Tensor) -> Tensor:
+        return _log_average(self.weights, self.logits, log_values)
+
     def _log_density(self, x: Tensor) -> Tensor:
-        return _log_average(self.weights, self.components._log_density(x.unsqueeze(-1)))
+        return self._log_average(self.components._log_density(x.unsqueeze(-1)))
 
     def _log_tails(self, x: Tensor) -> Tails:
-        tails = self.components._log_tails(x.unsqueeze(-1))
-        lower, upper = (_log_average(self.weights, tail) for tail in tails)
+        lower, upper = map(self._log_average, self.components._log_tails(x.unsqueeze(-1)))
         is_upper = upper < lower
         return Tails.from_one(upper.where(is_upper, lower), is_upper)
+
+    def _overshoot(self, x: Tensor) -> Overshoot:
+        share, mean, log_beyond = self.components._overshoot(x.unsqueeze(-1))
+        share, mean = ((self.weights * value).sum(-1) for value in (share, mean))
+        return Overshoot(share, mean, self._log_average(log_beyond))
 
     def _axis(self) -> Axis:
         # The narrowest component needs the finest resolution, which the axis has at its centre.

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Sequence
-from functools import partial
 from numbers import Integral
 from typing import Any, Self
 
@@ -10,13 +9,22 @@ import torch
 from pyro.distributions import TorchDistribution, constraints
 from torch import Tensor
 
-from pyro_nig.distributions.base import blank_copy, expand_to
+from pyro_nig.distributions.base import (
+    blank_copy,
+    check_tail,
+    count_days,
+    expand_to,
+    finite_tail,
+    triangular_root,
+)
+from pyro_nig.distributions.estimation import multivariate
 from pyro_nig.distributions.inverse_gaussian import draw_unit_mean
 from pyro_nig.distributions.normal_inverse_gaussian import NormalInverseGaussian
 from pyro_nig.special import recurrence
 from pyro_nig.special.elementwise import convert, is_concrete, result_options, widen
 
-_solve_lower = partial(torch.linalg.solve_triangular, upper=False)
+# With more right-hand columns, CUDA's batched triangular solve is reported to be silently wrong.
+_MOST_COLUMNS = 524_280
 
 
 class MultivariateNormalInverseGaussian(TorchDistribution):
@@ -77,6 +85,49 @@ class MultivariateNormalInverseGaussian(TorchDistribution):
         self._given = (loc, drift, tail, matrix)
         self._publish(batch_shape)
         super().__init__(batch_shape, loc.shape[-1:], validate_args=validate_args)
+        if self._validate_args:
+            check_tail(tail)
+
+    @classmethod
+    def fit(
+        cls,
+        X: Any,
+        weights: Any = None,
+        *,
+        loc: Any = None,
+        drift: Any = None,
+        tail: Any = None,
+        scale_tril: Any = None,
+        scale_matrix: Any = None,
+        standard_errors: bool = False,
+    ) -> Any:
+        """The maximum-likelihood distribution of the rows of `X`.
+
+        Parameters
+        ----------
+        X : Tensor, array or DataFrame
+            Of shape ``(n, d)``. A row that is all NaN is skipped.
+        weights : Tensor, array or Series, optional
+            How many times each row counts.
+        loc, drift, tail, scale_tril, scale_matrix : Tensor or float, optional
+            Parameters to hold fixed. ``drift=0`` fits a symmetric distribution.
+        standard_errors : bool
+            Also return a dict of the standard errors of `loc`, `drift`, `tail` and `scale_tril`,
+            from the observed information.
+
+        Returns
+        -------
+        MultivariateNormalInverseGaussian, or that and a dict
+            In the dtype and on the device of `X`.
+        """
+        if scale_matrix is not None:
+            if scale_tril is not None:
+                raise ValueError("fix at most one of scale_tril and scale_matrix")
+            scale_tril = _factor(*widen(scale_matrix), validate=True)
+        given = {"loc": loc, "drift": drift, "tail": tail, "scale_tril": scale_tril}
+        parameters, errors = multivariate.fit(cls, X, weights, given, standard_errors)
+        law = cls(*parameters.values())  # type: ignore[arg-type]
+        return (law, errors) if standard_errors else law
 
     @classmethod
     def infer_shapes(cls, **shapes: Sequence[int] | None) -> tuple[torch.Size, torch.Size]:
@@ -106,24 +157,25 @@ class MultivariateNormalInverseGaussian(TorchDistribution):
         value, loc, drift, tail, tril = (convert(v, **options) for v in (value, *self._given))
         if self._validate_args and value.numel():
             self._validate_sample(value)
-        infinite = value.isinf().any(-1)
-        z = _apply(_solve_lower, tril, value.masked_fill(infinite.unsqueeze(-1), 0.0) - loc)
+        # A stand-in keeps the gradients finite where such a row is masked out afterwards.
+        size = value.detach().abs().amax(-1)
+        value = value.where(size.isfinite().unsqueeze(-1), 0.0)
+        # A row so far out that it might overflow is shrunk by a power of 2, which is exact.
+        far = 2.0 ** (math.frexp(torch.finfo(size.dtype).max)[1] // 2)
+        shrink = torch.ones_like(size).masked_fill(size > far, 1 / far).unsqueeze(-1)
+        z = _apply(_solve_lower, tril, (value * shrink).addcmul(loc, -shrink))
+        tail = finite_tail(tail)
         centre = _apply(_solve_lower, tril, drift) / tail.unsqueeze(-1)
-        cosh, cosh_centre, excess = _hyperbolic_distance(z, centre)
-        alpha, order = tail * cosh_centre, (self.event_shape[0] + 1) / 2
-        log_density = (
-            recurrence.log_kve(float(order), alpha * cosh)
-            + order * ((alpha / (2 * math.pi)).log() - cosh.log())
-            - tail * excess
-            + (math.log(2) - tril.diagonal(dim1=-2, dim2=-1).log().sum(-1))
-        )
-        return torch.broadcast_tensors(log_density, self.tail)[0].masked_fill(infinite, -math.inf)
+        log_density = _log_standard_density(z, shrink, centre, tail)
+        log_density = log_density - tril.diagonal(dim1=-2, dim2=-1).log().sum(-1)
+        log_density = torch.broadcast_tensors(log_density, self.tail)[0]
+        return log_density.where(size.isfinite(), -size)
 
     def rsample(self, sample_shape: Sequence[int] = ()) -> Tensor:
         """Exact draws, with pathwise derivatives."""
         loc, drift, tail, tril = self._given
         shape = self._extended_shape(torch.Size(sample_shape))
-        (wide_tail,) = widen(tail)
+        (wide_tail,) = widen(finite_tail(tail))
         mixing = (draw_unit_mean(wide_tail, shape[:-1]) / wide_tail).to(tail.dtype).unsqueeze(-1)
         noise = _apply(torch.matmul, tril, torch.randn_like(loc.expand(shape)))
         return loc + drift * mixing + mixing.sqrt() * noise
@@ -167,6 +219,14 @@ class MultivariateNormalInverseGaussian(TorchDistribution):
         outer = shift.unsqueeze(-1) * shift.unsqueeze(-2)
         return (self.scale_matrix + outer) / self.tail[..., None, None]
 
+    def horizon(self, days: Tensor | float) -> Self:
+        """The distribution of the sum of `days` independent draws. It need not be an integer."""
+        loc, drift, _, tril = self._given
+        count = count_days(days, loc)
+        each = count.unsqueeze(-1)
+        parameters = (each * loc, each**2 * drift, count * self.tail, each.unsqueeze(-1) * tril)
+        return type(self)(*parameters, validate_args=self._validate_args)
+
     def marginal(self, indices: int | Sequence[int] | slice | Tensor) -> Any:
         """The distribution of ``X[..., indices]``: a `NormalInverseGaussian` for one integer."""
         loc, drift, _, tril = self._given
@@ -198,18 +258,18 @@ class MultivariateNormalInverseGaussian(TorchDistribution):
                 f"got shape {tuple(matrix.shape)}"
             )
         if is_concrete(matrix):
-            rows = torch.nn.functional.normalize(matrix.detach(), dim=-1, eps=1e-300)
-            if (torch.linalg.matrix_rank(rows.nan_to_num()) < matrix.shape[-2]).any():
+            rows = matrix.detach() / matrix.detach().abs().amax(-1, keepdim=True)
+            # The diagonal holds each row's distance from the span of those before it.
+            distances = triangular_root(rows).diagonal(dim1=-2, dim2=-1)
+            if not (distances > 4 * columns * torch.finfo(rows.dtype).eps).all():
                 raise ValueError("the rows of matrix must be finite and linearly independent")
         loc, drift = (_apply(torch.matmul, matrix, vector) for vector in (loc, drift))
         return self._image(loc + shift, drift, matrix @ tril)
 
     def _image(self, loc: Tensor, drift: Tensor, root: Tensor) -> Any:
-        """The same tail, with the scale matrix root rootᵀ. QR does not square its condition."""
-        upper = torch.linalg.qr(root.mT).R
-        tril = (upper.mT * upper.diagonal(dim1=-2, dim2=-1).sign().unsqueeze(-2)).tril()
+        """The same tail, with the scale matrix root rootᵀ."""
         return MultivariateNormalInverseGaussian(
-            loc, drift, self.tail, tril, validate_args=self._validate_args
+            loc, drift, self.tail, triangular_root(root), validate_args=self._validate_args
         )
 
     def _univariate(self) -> NormalInverseGaussian:
@@ -247,6 +307,12 @@ def _column_list(indices: Any, columns: int) -> list[int]:
     return listed
 
 
+def _solve_lower(tril: Tensor, columns: Tensor) -> Tensor:
+    if columns.shape[-1] <= _MOST_COLUMNS:
+        return torch.linalg.solve_triangular(tril, columns, upper=False)
+    return torch.cat([_solve_lower(tril, part) for part in columns.split(_MOST_COLUMNS, -1)], -1)
+
+
 def _apply(operation: Callable[..., Tensor], matrix: Tensor, vectors: Tensor) -> Tensor:
     """Apply ``operation(matrix, columns)`` to vectors, without a copy of the matrix for each."""
     rank = max(matrix.dim() - 2, vectors.dim() - 1)
@@ -261,18 +327,38 @@ def _apply(operation: Callable[..., Tensor], matrix: Tensor, vectors: Tensor) ->
     return result.reshape(result.shape[:-1] + moved.shape[kept:]).movedim(last, shared)
 
 
-def _hyperbolic_distance(z: Tensor, centre: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """c = √(1 + |z|²), c₀ = √(1 + |centre|²) and c c₀ − z·centre − 1, free of cancellation."""
+def _log_standard_density(z: Tensor, shrink: Tensor, centre: Tensor, tail: Tensor) -> Tensor:
+    """The log density at z / shrink, with no location and the identity as its scale."""
     # Lengths are measured in this unit, so that squares stay finite at any distance.
-    unit = z.detach().abs().amax(-1).clamp(min=1)
-    gap, z = (z - centre) / unit.unsqueeze(-1), z / unit.unsqueeze(-1)
+    unit = z.detach().abs().amax(-1, keepdim=True).maximum(shrink)
+    gap, z = z.addcmul(centre, -shrink) / unit, z / unit
+    unit, shrink = unit.squeeze(-1), shrink.squeeze(-1)
+    cosh, cosh_centre, excess = _hyperbolic_distance(z, gap, centre, shrink / unit)
+    alpha, order = tail * cosh_centre, (z.shape[-1] + 1) / 2
+    argument = (alpha * cosh * unit / shrink).clamp(max=torch.finfo(z.dtype).max)
+    log_cosh = (cosh * unit).log() - shrink.log()
+    return (
+        recurrence.log_kve(float(order), argument)
+        + order * ((alpha / (2 * math.pi)).log() - log_cosh)
+        - tail * excess * unit / shrink
+        + math.log(2)
+    ).masked_fill(unit == math.inf, -math.inf)
+
+
+def _hyperbolic_distance(
+    z: Tensor, gap: Tensor, centre: Tensor, one: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    """c = √(1 + |z|²), c₀ = √(1 + |centre|²) and c c₀ − z·centre − 1, free of cancellation.
+
+    z, its gap from the centre, c and the last result are in a unit in which 1 measures `one`.
+    """
     square_centre = 1 + centre.square().sum(-1)
-    cosh, cosh_centre = (unit**-2 + z.square().sum(-1)).sqrt(), square_centre.sqrt()
+    cosh, cosh_centre = (one.square() + z.square().sum(-1)).sqrt(), square_centre.sqrt()
     product, along = (z * centre).sum(-1), (gap * centre).sum(-1)
     across = gap - centre * (along / square_centre).unsqueeze(-1)
     # (c c₀)² − (1 + z·centre)², as a sum of squares.
     difference = square_centre * across.square().sum(-1) + along.square() / square_centre
-    inner = 1 / unit + product
+    inner = one + product
     opposed = inner < 0
     aligned = difference / (cosh * cosh_centre + inner).masked_fill(opposed, 1.0)
-    return unit * cosh, cosh_centre, unit * (cosh * cosh_centre - inner).where(opposed, aligned)
+    return cosh, cosh_centre, (cosh * cosh_centre - inner).where(opposed, aligned)

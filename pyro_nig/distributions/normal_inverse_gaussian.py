@@ -1,27 +1,26 @@
-"""The normal inverse Gaussian distribution on the line.
+"""The normal inverse Gaussian distribution on the line."""
 
-With z = (x − loc) / scale = sinh u, skew / tail = sinh u₀ and α = hypot(tail, skew), the density
-of u is α/π · exp(α cosh u) K₁(α cosh u) · exp(−tail (cosh(u − u₀) − 1)). The first factor varies
-slowly and the second has no large terms to cancel, so all of the work is done in this form.
-"""
-
-import math
 from collections.abc import Sequence
-from typing import Self
+from typing import Any, Self
 
+import numpy as np
 import torch
 from pyro.distributions import constraints
 from torch import Tensor
+from torch.distributions import register_kl
 
-from pyro_nig.distributions.base import ScalarFamily
+from pyro_nig.distributions import hyperbolic, inversion
+from pyro_nig.distributions.base import LineFamily, Overshoot, check_tail, count_days, finite_tail
+from pyro_nig.distributions.estimation import univariate
 from pyro_nig.distributions.inverse_gaussian import draw_unit_mean
-from pyro_nig.distributions.inversion import Axis, Tails, hyperbolic
-from pyro_nig.distributions.quadrature import DEPTH, integrate
-from pyro_nig.special import low_orders, recurrence
-from pyro_nig.special.elementwise import in_chunks, is_concrete, known_least, result_options, widen
+from pyro_nig.distributions.inversion import Axis, Tails
+from pyro_nig.special.elementwise import in_chunks, is_concrete, is_plain, result_options, widen
+
+# Up to this many elements, torch's cost for each operation outweighs its faster Bessel function.
+_FEW = 20_000
 
 
-class NormalInverseGaussian(ScalarFamily):
+class NormalInverseGaussian(LineFamily):
     """The law of loc + scale (skew U + √U Z), with Z normal and U inverse Gaussian(1 / tail, 1).
 
     Both shapes are free of the scale and of each other, so any prior or optimiser may move them.
@@ -50,7 +49,6 @@ class NormalInverseGaussian(ScalarFamily):
         "tail": constraints.positive,
         "skew": constraints.real,
     }
-    support = constraints.real
     loc: Tensor
     scale: Tensor
     tail: Tensor
@@ -65,6 +63,46 @@ class NormalInverseGaussian(ScalarFamily):
         validate_args: bool | None = None,
     ) -> None:
         super().__init__(loc, scale, tail, skew, validate_args=validate_args)
+        if self._validate_args:
+            check_tail(self._given[2])
+
+    @classmethod
+    def fit(
+        cls,
+        x: Any,
+        weights: Any = None,
+        *,
+        dim: int | None = None,
+        loc: Any = None,
+        scale: Any = None,
+        tail: Any = None,
+        skew: Any = None,
+        standard_errors: bool = False,
+    ) -> Any:
+        """The maximum-likelihood distribution of a series, or of each in a batch.
+
+        Parameters
+        ----------
+        x : Tensor, array, Series or DataFrame
+            The values. NaN marks a missing one.
+        weights : Tensor, array or Series, optional
+            How many times each value counts: a vector along the series, or the shape of `x`.
+        dim : int, optional
+            The axis along which a series runs: by default the last, but down a DataFrame's columns.
+        loc, scale, tail, skew : Tensor or float, optional
+            Parameters to hold fixed, for all series or for each.
+        standard_errors : bool
+            Also return a dict of each parameter's standard error, from the observed information.
+
+        Returns
+        -------
+        NormalInverseGaussian, or that and a dict
+            In the dtype and on the device of `x`, with the other axes as its batch shape.
+        """
+        given = {"loc": loc, "scale": scale, "tail": tail, "skew": skew}
+        parameters, errors = univariate.fit(x, weights, dim, given, standard_errors)
+        law = cls(*parameters.values())  # type: ignore[arg-type]
+        return (law, errors) if standard_errors else law
 
     @classmethod
     def from_alpha_beta(
@@ -118,7 +156,13 @@ class NormalInverseGaussian(ScalarFamily):
     @property
     def variance(self) -> Tensor:
         """Var X."""
-        return (self.scale * (torch.hypot(self.tail, self.skew) / self.tail)).square() / self.tail
+        return self.stddev.square()
+
+    @property
+    def stddev(self) -> Tensor:
+        """The standard deviation."""
+        cosh = torch.hypot(self.skew / self.tail, self.tail.new_ones(()))
+        return self.scale / self.tail.sqrt() * cosh
 
     @property
     def skewness(self) -> Tensor:
@@ -130,6 +174,39 @@ class NormalInverseGaussian(ScalarFamily):
         """The excess kurtosis, which is 0 for a normal distribution."""
         return 3 / self.tail + 4 / 3 * self.skewness.square()
 
+    def entropy(self) -> Tensor:
+        """The differential entropy in nats, by quadrature."""
+        return self._finish(hyperbolic.cross_entropy(self._parameters(), self._parameters()))
+
+    def horizon(self, days: Tensor | float) -> Self:
+        """The distribution of the sum of `days` independent draws. It need not be an integer."""
+        count = count_days(days, self.loc)
+        loc, scale, tail, skew = (count * getattr(self, name) for name in self.arg_constraints)
+        return type(self)(loc, scale, tail, skew, self._validate_args)
+
+    def log_prob(self, value: Tensor | float) -> Tensor:
+        """The log density."""
+        quick = self._quick_log_prob(value)
+        return super().log_prob(value) if quick is None else quick
+
+    def _quick_log_prob(self, value: Any) -> Tensor | None:
+        """The answer for a few ordinary values of which no derivative is wanted, else None."""
+        x = value if isinstance(value, Tensor) else widen(value, self.loc)[0]
+        if not is_plain(x, *self._given) or x.is_complex() or not self._fits(x):
+            return None
+        arrays = [
+            v.detach().double().numpy() if v.dim() else np.float64(v.item())
+            for v in (x, *self._given)
+        ]
+        if np.broadcast(*arrays).size > _FEW:
+            return None
+        result = np.asarray(hyperbolic.quick_log_density(*arrays))
+        if not np.isfinite(result).all():
+            return None
+        if self.batch_shape or x.dtype != self.loc.dtype:
+            return self._finish(torch.from_numpy(result), value)
+        return torch.from_numpy(result).to(x.dtype)
+
     def rsample(self, sample_shape: Sequence[int] = ()) -> Tensor:
         """Exact draws, with pathwise derivatives."""
         loc, scale, tail, skew = self._parameters()
@@ -138,95 +215,49 @@ class NormalInverseGaussian(ScalarFamily):
             loc + scale * (skew * mixing + mixing.sqrt() * torch.randn_like(mixing))
         )
 
+    def _parameters(self) -> list[Tensor]:
+        loc, scale, tail, skew = self._given
+        return widen(loc, scale, finite_tail(tail), skew)
+
     def _log_density(self, x: Tensor) -> Tensor:
-        return in_chunks(_log_density, x, *self._parameters(), width=6)
+        return in_chunks(hyperbolic.log_density, x, *self._parameters(), width=6)
+
+    def _outer_tail(self, x: Tensor, overshoot: bool = False) -> tuple[Tensor, Tensor]:
+        """The log of the tail beyond x, seen from the middle, and whether it is the upper one."""
+        loc, scale, tail, skew = self._parameters()
+        most = torch.finfo(x.dtype).max
+        z = ((x - loc) / scale).clamp(-most, most)
+        is_upper = z > hyperbolic.middle(tail, skew)
+        z, skew = z.where(is_upper, -z), skew.where(is_upper, -skew)
+        return hyperbolic.log_upper_tail(z, tail, skew, overshoot), is_upper
 
     def _log_tails(self, x: Tensor) -> Tails:
+        return Tails.from_one(*self._outer_tail(x))
+
+    def _overshoot(self, x: Tensor) -> Overshoot:
         loc, scale, tail, skew = self._parameters()
-        z = _standardise(x, loc, scale)
-        # This is near the median for every shape, so the tail beyond z is never close to 1.
-        is_upper = z > skew / (tail + 0.5)
-        log_tail = _log_upper_tail(z.where(is_upper, -z), tail, skew.where(is_upper, -skew))
-        return Tails.from_one(log_tail, is_upper)
+        log_beyond, is_upper = self._outer_tail(x, overshoot=True)
+        share = is_upper.to(x.dtype)
+        return Overshoot(share, share * (loc + scale * (skew / tail)), log_beyond + scale.log())
 
     def _axis(self) -> Axis:
-        return hyperbolic(*self._parameters()[:2])
+        return inversion.hyperbolic(*self._parameters()[:2])
 
     def _bounds(self, tails: Tails) -> tuple[Tensor, Tensor]:
-        # Chernoff's bound on the tail beyond u is exp(−tail (cosh(u − u₀) − 1)).
         loc, scale, tail, skew = self._parameters()
         centre = (skew / tail).asinh()
-        below, above = (_angle(-log_tail / tail) for log_tail in tails)
+        below, above = (hyperbolic.reach(-log_tail / tail) for log_tail in tails)
         return loc + scale * (centre - below).sinh(), loc + scale * (centre + above).sinh()
+
+
+@register_kl(NormalInverseGaussian, NormalInverseGaussian)
+def _kl_divergence(p: NormalInverseGaussian, q: NormalInverseGaussian) -> Tensor:
+    own, other = p._parameters(), q._parameters()
+    divergence = hyperbolic.cross_entropy(own, other) - hyperbolic.cross_entropy(own, own)
+    return p._finish(q._finish(divergence, p.loc), q.loc)
 
 
 def _gamma(alpha: Tensor, beta: Tensor, requirement: str) -> Tensor:
     if is_concrete(alpha, beta) and not (alpha > beta.abs()).all():
         raise ValueError(f"a normal inverse Gaussian needs {requirement}")
     return (alpha - beta).sqrt() * (alpha + beta).sqrt()
-
-
-def _angle(excess: Tensor) -> Tensor:
-    """The w ≥ 0 with cosh w − 1 = excess."""
-    return 2 * (excess / 2).sqrt().asinh()
-
-
-def _standardise(x: Tensor, loc: Tensor, scale: Tensor) -> Tensor:
-    most = torch.finfo(x.dtype).max
-    return ((x - loc) / scale).clamp(-most, most)
-
-
-def _cosh(sinh: Tensor) -> Tensor:
-    return torch.hypot(sinh, sinh.new_ones(()))
-
-
-def _excess(z: Tensor, cosh: Tensor, centre: Tensor, cosh_centre: Tensor) -> Tensor:
-    """cosh(u − u₀) − 1 from the sinh and cosh of u and of u₀, free of cancellation."""
-    # Reflect u₀ to the side of u, where the identity below has only positive terms.
-    reflected = centre * z.new_ones(()).copysign((z * centre).detach())
-    gap = z - reflected
-    # gap² / (cosh u cosh u₀ + 1 + z reflected), with cosh u divided out against overflow.
-    sech = cosh.reciprocal()
-    aligned = gap * (gap * sech / (cosh_centre + sech).addcmul(z * sech, reflected))
-    return aligned.addcmul(z, reflected - centre)
-
-
-def _log_density(x: Tensor, loc: Tensor, scale: Tensor, tail: Tensor, skew: Tensor) -> Tensor:
-    z, centre = _standardise(x, loc, scale), skew / tail
-    cosh, cosh_centre = _cosh(z), _cosh(centre)
-    alpha = tail * cosh_centre
-    # Looking at α costs nothing on a CPU; elsewhere it would wait for the device.
-    least = known_least(alpha) if alpha.is_cpu else 0.0
-    if least >= 1:  # so is every argument of K₁, and one formula for it serves all
-        scaled = low_orders.large_scaled_k(slice(1, 2), (alpha * cosh).reciprocal())[0]
-        log_front = scaled.log().sub(cosh.log(), alpha=1.5) - alpha.log() / 2
-    else:
-        log_front = recurrence.log_kve(1.0, alpha * cosh) - cosh.log()
-    log_front = log_front + (alpha / (math.pi * scale)).log()
-    return log_front.addcmul(-tail, _excess(z, cosh, centre, cosh_centre))
-
-
-def _log_upper_tail(z: Tensor, tail: Tensor, skew: Tensor) -> Tensor:
-    centre = skew / tail
-    cosh_centre = _cosh(centre)
-    exponent = tail * _excess(z, _cosh(z), centre, cosh_centre)
-    # So far out, the integral is lost in the exponent's rounding, and could only overflow.
-    u = z.where(exponent < 1e25, centre).asinh()
-    offset = u - centre.asinh()
-    with torch.no_grad():
-        # Solve cosh(offset + s) − cosh(offset) = depth for s, in a form that does not cancel. The
-        # margin on the depth allows for the first factor of the density, which may rise.
-        depth, level, start = (DEPTH + 3) / tail, offset.cosh(), offset.abs()
-        sinh_end = torch.hypot(start.sinh(), depth.sqrt() * (2 * level + depth).sqrt())
-        growth = depth * (1 + (2 * level + depth) / (sinh_end + start.sinh())) / start.exp()
-        length = growth.log1p() + (start - offset)
-    alpha = tail * cosh_centre
-    mass = integrate(_relative_density, length, (u, offset, tail, alpha), width=4)
-    return (alpha / math.pi * mass).log() - exponent
-
-
-def _relative_density(s: Tensor, u: Tensor, offset: Tensor, tail: Tensor, alpha: Tensor) -> Tensor:
-    """The density at u + s, times π/α and over its second factor at u."""
-    half = s / 2
-    fall = -2 * tail * half.sinh() * (offset + half).sinh()
-    return low_orders.k1e(alpha * (u + s).cosh()) * fall.exp()

@@ -11,7 +11,7 @@ from pyro_nig.special import debye, recurrence, temme, trapezoid
 from pyro_nig.special.elementwise import (
     Piece,
     in_chunks,
-    is_concrete,
+    is_readable,
     known_least,
     may_be_differentiated,
     piecewise,
@@ -36,7 +36,7 @@ def log_bessel_k(order: Tensor | float, x: Tensor | float) -> Tensor:
     -------
     Tensor
         +∞ at x = 0 and −∞ at x = ∞. At x < 0 it is NaN, with a `RuntimeWarning` wherever the
-        values can be read: not under `torch.func`, tracing or compilation.
+        values can be read: on a CPU, and not under `torch.func`, tracing or compilation.
 
     Examples
     --------
@@ -69,8 +69,7 @@ def log_kve(order: Tensor | float, x: Tensor | float) -> Tensor:
     orders, points = torch.broadcast_tensors(orders, points)
     if least > 0 and (fixed is not None or known_least(orders) > -math.inf):
         return _regular(orders, points, fixed, least)
-    # Only edge cases come this far, so ordinary calls do not wait for the answer.
-    if is_concrete(points) and (points < 0).any():
+    if is_readable(points) and (points < 0).any():
         checks.warn("the Bessel function K is not real at x < 0; its log is NaN", RuntimeWarning)
     finite = orders.abs() < math.inf
     regular = finite & (points > 0) & (points < math.inf)
@@ -82,7 +81,7 @@ def log_kve(order: Tensor | float, x: Tensor | float) -> Tensor:
 
 def _shared_order(orders: Tensor) -> float | None:
     """The order of all elements, if there is one and it can be treated as a constant."""
-    if may_be_differentiated(orders) or not orders.numel():
+    if may_be_differentiated(orders) or not is_readable(orders) or not orders.numel():
         return None
     least, most = orders.detach().aminmax()
     return float(least) if least == most else None

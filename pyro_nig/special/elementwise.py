@@ -2,7 +2,7 @@
 
 Every formula in `special` and `distributions` is made of plain torch operations, so autograd,
 `torch.func`, tracing and compilation apply to it unchanged. Shortcuts that look at the data are
-taken here, and only where the data can be looked at.
+taken here, and only where looking is free: on an accelerator it would stall the host.
 """
 
 import math
@@ -14,6 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor
 from torch.autograd.forward_ad import unpack_dual
+from torch.overrides import has_torch_function
 from torch.utils.checkpoint import checkpoint
 
 # Numbers in a chunk's widest temporary: cache-sized on a CPU, enough to fill an accelerator.
@@ -29,6 +30,11 @@ def constant(values: Any) -> Tensor:
         return torch.tensor(values, dtype=torch.float64, device="cpu")
 
 
+def table_like(table: Tensor, like: Tensor) -> Tensor:
+    """A constant in the dtype and on the device of `like`. A blocking copy would wait for it."""
+    return table.to(like, non_blocking=True)
+
+
 def is_concrete(*values: Tensor) -> bool:
     """Whether Python may branch on these values: no tracer, transform or stand-in is involved."""
     if torch.compiler.is_compiling() or torch.jit.is_tracing():
@@ -36,6 +42,18 @@ def is_concrete(*values: Tensor) -> bool:
     if torch._C._are_functorch_transforms_active():
         return False
     return all(type(v) in (Tensor, torch.nn.Parameter) and not v.is_meta for v in values)
+
+
+def is_readable(*values: Tensor) -> bool:
+    """Whether Python may branch on these values without waiting for a device."""
+    return is_concrete(*values) and all(value.is_cpu for value in values)
+
+
+def is_plain(*values: Tensor) -> bool:
+    """Whether NumPy may do the work: nothing records or intercepts operations on these values."""
+    if may_be_differentiated(*values) or not all(value.is_cpu for value in values):
+        return False
+    return not (has_torch_function(values) or torch._C._len_torch_dispatch_stack())
 
 
 def may_be_differentiated(*values: Tensor) -> bool:
@@ -50,7 +68,7 @@ def may_be_differentiated(*values: Tensor) -> bool:
 
 def known_least(values: Tensor) -> float:
     """The least value, which lets edge cases be skipped; −∞ unless all are known to be finite."""
-    if not is_concrete(values) or not values.numel():
+    if not is_readable(values) or not values.numel():
         return -math.inf
     least, most = values.detach().aminmax()
     return least.item() if most.item() < math.inf else -math.inf
@@ -60,7 +78,7 @@ def result_options(*values: Any) -> dict[str, Any]:
     """The floating dtype and the device of a result computed from tensors, arrays and numbers."""
     # Numbers and lists have no dtype of their own.
     typed = [value for value in values if not isinstance(value, int | float | list | tuple)]
-    tensors = [v if isinstance(v, Tensor) else torch.tensor(np.asarray(v)) for v in typed]
+    tensors = [v if isinstance(v, Tensor) else torch.from_numpy(np.array(v)) for v in typed]
     if any(tensor.is_complex() for tensor in tensors):
         raise TypeError("complex arguments are not supported")
     dtypes = [tensor.dtype for tensor in tensors if tensor.is_floating_point()]
@@ -77,7 +95,8 @@ def convert(value: Any, dtype: torch.dtype, device: torch.device | None) -> Tens
         return value.to(dtype=dtype, device=device)
     if isinstance(value, int | float):
         return torch.full((), value, dtype=dtype, device=device)
-    return torch.tensor(np.asarray(value), dtype=dtype, device=device)
+    # The copy is for reversed and read-only arrays, which torch cannot wrap.
+    return torch.as_tensor(np.array(value), dtype=dtype, device=device)
 
 
 def widen(*values: Any) -> list[Tensor]:
@@ -144,10 +163,10 @@ def piecewise(pieces: Sequence[Piece], *arguments: Tensor) -> Tensor:
     """Apply to each element the one piece that holds it. The pieces must cover all elements."""
     arguments = tuple(torch.broadcast_tensors(*arguments))
     result = torch.zeros_like(arguments[0], memory_format=torch.contiguous_format)
-    if not is_concrete(*arguments):
-        for where, formula, harmless, _ in pieces:
+    if not is_readable(*arguments):
+        for where, formula, harmless, width in pieces:
             masked = (v.where(where, other) for v, other in zip(arguments, harmless, strict=True))
-            result = formula(*masked).where(where, result)
+            result = in_chunks(formula, *masked, width=width).where(where, result)
         return result
     for where, formula, _, width in pieces:
         count = int(where.count_nonzero())

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from pyro_nig.special.elementwise import may_be_differentiated
+from pyro_nig.special.elementwise import may_be_differentiated, table_like
 
 # Up to this many polynomials, Horner's rule is quicker than a product with a table of powers.
 FEW = 4
@@ -35,7 +35,7 @@ def _horner(coefficients: Tensor, x: Tensor) -> Tensor:
 
 def polynomials(coefficients: Tensor, x: Tensor) -> Tensor:
     """Evaluate each row of `coefficients` (lowest power first) at `x`, along a new first axis."""
-    coefficients = coefficients.to(x)
-    if coefficients.shape[:-1].numel() <= FEW and not may_be_differentiated(x):
+    coefficients = table_like(coefficients, x)
+    if not may_be_differentiated(x) and coefficients[..., 0].numel() <= FEW:
         return _horner(coefficients, x)
     return torch.tensordot(coefficients, _powers(x, coefficients.shape[-1]), dims=1)

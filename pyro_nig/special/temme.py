@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from pyro_nig.special import debye
-from pyro_nig.special.elementwise import constant, is_concrete
+from pyro_nig.special.elementwise import constant, is_readable
 from pyro_nig.special.polynomials import polynomials
 
 #: Up to this x, `TERMS` terms reach double precision.
@@ -60,7 +60,7 @@ def log_kve(order: Tensor, x: Tensor) -> Tensor:
     # The recurrence runs on (x/2)ᵏ K_{μ+k}, which cannot overflow.
     lower, upper = _first_pair(fraction, log_half, square)
     scaled = lower.lerp(upper, steps.clamp(max=1))
-    most = steps.max() if is_concrete(steps) and steps.numel() else debye.RADIUS
+    most = steps.max() if is_readable(steps) and steps.numel() else debye.RADIUS
     for k in range(1, int(most)):
         lower, upper = upper, torch.addcmul(square * lower, fraction + k, upper)
         scaled = scaled.lerp(upper, (steps - k).clamp(0, 1))

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pyro_nig.special.elementwise import constant
+from pyro_nig.special.elementwise import constant, table_like
 
 STEP = 0.145
 _GRID = STEP * np.arange(-29, 36)
@@ -22,5 +22,5 @@ _EXPONENTS = constant(np.stack([_GRID, -2 * np.sinh(_GRID / 2) ** 2], -1) / math
 
 def log_kve(order: Tensor, x: Tensor) -> Tensor:
     """log K + x, for order ≥ 0 and arguments of one shape."""
-    exponents = torch.tensordot(_EXPONENTS.to(x), torch.stack([order, x]), dims=1)
+    exponents = torch.tensordot(table_like(_EXPONENTS, x), torch.stack([order, x]), dims=1)
     return (exponents.exp2_().sum(0) * (STEP / 2)).log()

@@ -1,0 +1,1 @@
+"""Maximum likelihood for one NIG or MNIG. The work is done on the host, in float64."""

@@ -1,0 +1,208 @@
+"""Newton's method for a batch of series, each with its own trust radius.
+
+The likelihood often rises all the way to a limit of the family: the normal, the inverse Gaussian
+or the Cauchy distribution. In the NIG's own parameters those ways are narrow, curved ridges. So the
+search moves a middle and a log width, which stay put along them, with log tail and asinh(skew/tail).
+"""
+
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+from torch import Tensor
+
+from pyro_nig import checks
+from pyro_nig.distributions.estimation import likelihood, observations
+from pyro_nig.distributions.estimation.observations import COLLAPSED, LOG_TAILS, Array
+
+_MOST_STEPS = 200
+# A series is done when a step promises less than this, in nats.
+_GAIN = 1e-6
+_LOWEST = np.array([-np.inf, -np.inf, LOG_TAILS[0], -80.0])
+_HIGHEST = np.array([np.inf, np.inf, LOG_TAILS[1], 80.0])
+# Imaginary nudges give the chart's first derivatives exactly, and real ones then its second.
+_REAL, _IMAGINARY = 1e-7, 1e-30
+_NUDGES = _REAL * np.eye(4, 5, 1)[:, :, None] + 1j * _IMAGINARY * np.eye(4)[:, None]
+
+
+class _Problem(NamedTuple):
+    """Standardised series with weights of mean 1, and the fixed parameters in those units."""
+
+    x: Array
+    weights: Array
+    fixed: dict[str, Array]
+
+    def rows(self, index: Array) -> "_Problem":
+        fixed = {name: value[index] for name, value in self.fixed.items()}
+        return _Problem(self.x[index], self.weights[index], fixed)
+
+    @property
+    def free(self) -> Array:
+        return np.array([name not in self.fixed for name in ("loc", "scale", "tail", "skew")])
+
+    def chart(self, point: Array) -> Array:
+        """The parameters of `likelihood` at a point (4, ..., B) of the search."""
+        middle, log_width, log_tail, centre = point
+        fixed, zero = self.fixed, 0 * middle
+        log_tail = np.log(fixed["tail"]) + zero if "tail" in fixed else log_tail
+        tail = np.exp(log_tail)
+        centre = np.arcsinh(fixed["skew"] / tail) if "skew" in fixed else centre
+        shift = np.sinh(centre) * tail / (1 + tail)
+        log_scale = log_width + np.log((1 + tail) / (1 + shift * shift)) / 2
+        log_scale = np.log(fixed["scale"]) + zero if "scale" in fixed else log_scale
+        loc = fixed["loc"] + zero if "loc" in fixed else middle - np.exp(log_scale) * shift
+        return np.array([loc, log_scale, log_tail, centre])
+
+    def expansion(self, point: Array) -> tuple[Array, Array, Array, Array]:
+        """The value, gradient and Hessian at points (B, 4), and the chart's Jacobian."""
+        moved = self.chart(
+            point.T[:, None, None] + _NUDGES[..., None] * _units(point).T[:, None, None]
+        )
+        slopes = moved.imag.transpose(3, 1, 0, 2) / _IMAGINARY
+        jacobian = slopes[:, 0]
+        value, gradient, hessian = likelihood.evaluate(self.x, self.weights, moved.real[:, 0, 0])
+        bend = np.einsum("bi,bjik->bjk", gradient, slopes[:, 1:] - slopes[:, :1]) / _REAL
+        hessian = jacobian.swapaxes(1, 2) @ hessian @ jacobian + bend
+        return value, np.einsum("bi,bij->bj", gradient, jacobian), hessian, jacobian
+
+
+def _units(point: Array) -> Array:
+    """Steps of the middle are measured in the present width."""
+    return np.exp(point[:, 1:2] * [1, 0, 0, 0])
+
+
+def _start(problem: _Problem) -> Array:
+    x, weights, fixed = problem
+    # Var X over (E |X|)² is about (1 + 1 / (4 tail)) π / 2.
+    ratio = np.average(x * x, -1, weights) / np.average(abs(x), -1, weights) ** 2
+    tail = fixed.get("tail", 0.25 / (ratio * 2 / np.pi - 1).clip(0.02, 5))
+    width = fixed["scale"] / np.sqrt(1 + tail) if "scale" in fixed else 1.5 - 0.5 / (1 + tail)
+    zero = np.zeros(len(x))
+    return np.stack([zero, np.log(width), np.log(tail).clip(*LOG_TAILS), zero], -1)
+
+
+def _information(hessian: Array, moving: Array) -> Array:
+    """Minus the Hessian, in which a coordinate that is held has no tie to the others."""
+    return np.where(moving[..., None] & moving[..., None, :], -hessian, np.eye(4))
+
+
+def _step(gradient: Array, hessian: Array, moving: Array, radius: Array) -> tuple[Array, Array]:
+    """The quadratic model's best step within `radius` along each of its axes, and its gain."""
+    curvatures, directions = np.linalg.eigh(_information(hessian, moving))
+    slopes = np.einsum("bi,bij->bj", gradient * moving, directions)
+    lengths = (slopes / np.maximum(curvatures, 1e-100)).clip(-radius[:, None], radius[:, None])
+    gain = (lengths * (slopes - curvatures * lengths / 2)).sum(-1)
+    return np.einsum("bij,bj->bi", directions, lengths) * moving, gain
+
+
+@np.errstate(all="ignore")  # a trial point may overflow, and is then refused
+def _climb(problem: _Problem) -> tuple[Array, Array]:
+    """The highest point of each series, and the numbers of the series that did not reach it."""
+    point = _start(problem)
+    value, gradient, hessian, _ = problem.expansion(point)
+    if not np.isfinite(hessian).all():
+        raise ValueError("the likelihood overflows: the fixed parameters are too far from the data")
+    best, active, radius = point.copy(), np.arange(len(point)), np.ones(len(point))
+    for _ in range(_MOST_STEPS):
+        blocked = np.where(gradient > 0, point >= _HIGHEST, point <= _LOWEST)
+        step, gain = _step(gradient, hessian, problem.free & ~blocked, radius)
+        trial, length = (point + step * _units(point)).clip(_LOWEST, _HIGHEST), abs(step).max(-1)
+        # A short last step is safe without a check, and doubles the correct digits.
+        going = gain > _GAIN
+        best[active] = np.where((~going & (length < 1e-2))[:, None], trial, point)
+        if not going.all():
+            problem = problem.rows(going)
+            state = (active, point, value, gradient, hessian, radius, trial, length, gain)
+            active, point, value, gradient, hessian, radius, trial, length, gain = (
+                part[going] for part in state
+            )
+        if not len(active):
+            break
+        new_value, new_gradient, new_hessian, _ = problem.expansion(trial)
+        achieved = np.where(np.isfinite(new_hessian).all((1, 2)), (new_value - value) / gain, -1)
+        better = achieved > 0
+        point[better], value[better] = trial[better], new_value[better]
+        gradient[better], hessian[better] = new_gradient[better], new_hessian[better]
+        radius = np.where(achieved > 0.25, np.maximum(radius, 2 * length).clip(max=4), length / 4)
+    return best, active
+
+
+def _standard_errors(problem: _Problem, point: Array) -> Array:
+    _, _, hessian, jacobian = problem.expansion(point)
+    _, log_scale, log_tail, centre = problem.chart(point.T)[..., None]
+    by_loc, by_scale, by_tail, by_centre = jacobian.swapaxes(0, 1)
+    by_tail, by_centre = np.exp(log_tail) * by_tail, np.exp(log_tail) * by_centre
+    by_skew = np.sinh(centre) * by_tail + np.cosh(centre) * by_centre
+    jacobian = np.stack([by_loc, np.exp(log_scale) * by_scale, by_tail, by_skew], 1) * problem.free
+    variances = observations.variances(_information(hessian, problem.free), jacobian)
+    return np.sqrt(variances * problem.free).T
+
+
+def _read(data: Any, weights: Any, dim: int | None) -> tuple[Array, Array, Callable[[int], str]]:
+    """Values and weights with each series along the last axis, and what to call a series."""
+    x, names = observations.as_array(data, "x"), getattr(data, "columns", None)
+    if not x.ndim:
+        raise ValueError("x has too few values: it is a single number, not a series")
+    dim = (-1 if names is None else 0) if dim is None else dim
+    checks.check_count("dim", dim, -x.ndim, x.ndim - 1)
+    counts = np.ones(x.shape[dim]) if weights is None else observations.as_weights(weights, data)
+    if counts.shape not in (x.shape, (x.shape[dim],)):
+        raise ValueError(
+            f"weights of shape {counts.shape} do not fit x of shape {x.shape}: "
+            f"they must have that shape, or ({x.shape[dim]},)"
+        )
+    x = np.ascontiguousarray(np.moveaxis(x, dim, -1))
+    counts = np.moveaxis(counts, dim, -1) if counts.ndim > 1 else counts
+
+    def describe(series: int) -> str:
+        if names is not None and dim % 2 == 0:
+            return checks.column_name(series, names)
+        index = ", ".join(map(str, np.unravel_index(series, x.shape[:-1]))) if x.ndim > 1 else ""
+        return f"series {index} (along dim={dim})" if index else "x"
+
+    return x, np.where(np.isnan(x), 0.0, counts), describe
+
+
+def fit(
+    data: Any, weights: Any, dim: int | None, given: Mapping[str, Any], with_errors: bool
+) -> tuple[dict[str, Tensor], dict[str, Tensor]]:
+    """The parameters of `NormalInverseGaussian.fit`, and their standard errors if wanted."""
+    x, counts, describe = _read(data, weights, dim)
+    *batch, length = x.shape
+    x, counts = (array.reshape(int(np.prod(batch)), length) for array in (x, counts))
+    held = {
+        name: observations.as_fixed(value, name, tuple(batch)).reshape(-1)
+        for name, value in given.items()
+        if value is not None
+    }
+    observations.check_series(x, counts, max(2, 5 - len(held)), describe)
+    z, median, spread = observations.standardise(x, counts)
+    origins = dict(zip(given, (median, 0, 0, 0), strict=True))
+    units = dict(zip(given, (spread, spread, 1, 1), strict=True))
+    mean_count = counts.mean(-1, where=counts > 0)
+    fixed = {name: (value - origins[name]) / units[name] for name, value in held.items()}
+    problem = _Problem(z, counts / mean_count[:, None], fixed)
+
+    point, unfinished = _climb(problem)
+    collapsed = np.flatnonzero(point[:, 1] < np.log(COLLAPSED)) if "scale" not in held else []
+    for series, trouble in (
+        (collapsed, "repeats one value so often that the likelihood has no maximum, and its fit "
+         "has collapsed onto that value; mark the repeats as missing, or fix tail"),
+        (np.setdiff1d(unfinished, collapsed), f"did not converge in {_MOST_STEPS} steps"),
+    ):  # fmt: skip
+        if len(series):
+            others = f" (and so for {len(series) - 1} more series)" * (len(series) > 1)
+            checks.warn(f"{describe(series[0])} {trouble}{others}", RuntimeWarning)
+
+    loc, log_scale, log_tail, centre = problem.chart(point.T)
+    tail = np.exp(log_tail)
+    found = (median + spread * loc, spread * np.exp(log_scale), tail, tail * np.sinh(centre))
+    parameters, errors = dict(zip(given, found, strict=True)) | held, {}
+    if with_errors:
+        standard = _standard_errors(problem, point) / np.sqrt(mean_count)
+        errors = {name: units[name] * value for name, value in zip(given, standard, strict=True)}
+    parameters, errors = (
+        observations.like_data({name: v.reshape(batch) for name, v in part.items()}, data)
+        for part in (parameters, errors)
+    )
+    return parameters, errors
