@@ -85,9 +85,8 @@ def speed() -> Iterator[list[str]]:
         yield _race(f"kve, order {order}", ours, peer, x)
 
     nig, peer = NIG.from_scipy(torch.tensor(2.0).double(), 0.5), stats.norminvgauss(2.0, 0.5)
-    draws = peer.rvs(SIZE, random_state=rng)
-    yield _race("NIG `log_prob`", nig.log_prob, peer.logpdf, draws)
-    yield _race("NIG `cdf`", nig.cdf, peer.cdf, draws[:10_000], peer_size=200)
+    draws = peer.rvs(10_000, random_state=rng)
+    yield _race("NIG `cdf`", nig.cdf, peer.cdf, draws, peer_size=200)
     yield _race("NIG `icdf`", nig.icdf, peer.ppf, rng.uniform(size=2000), peer_size=10)
     yield _race(
         "GIG draws, each with its own parameters",
@@ -99,6 +98,19 @@ def speed() -> Iterator[list[str]]:
     )
 
 
+def small_calls() -> Iterator[list[str]]:
+    """Times as fast as SciPy's `logpdf`, for a heavy and a moderate tail, which take two routes."""
+    for size in (1, 100, 1000, 10_000, 30_000, SIZE):
+        ratios = []
+        for a in (0.6, 2.0):
+            peer = stats.norminvgauss(a, 0.1)
+            nig, x = NIG.from_scipy(torch.tensor(a).double(), 0.1), peer.rvs(size, random_state=0)
+            tasks = partial(nig.log_prob, torch.tensor(x)), partial(peer.logpdf, x)
+            own, theirs = cpu_seconds(*tasks, repeats=30)
+            ratios.append(f"{theirs / own:.1f}")
+        yield [f"{size:,}", *ratios]
+
+
 def main() -> None:
     torch.set_num_threads(1)
     with warnings.catch_warnings():
@@ -107,6 +119,8 @@ def main() -> None:
         print_table(header, accuracy())
     print()
     print_table(["task", "ns per element", "SciPy", "times as fast"], speed())
+    print()
+    print_table(["elements of NIG `log_prob`", "αδ = 0.6", "αδ = 2"], small_calls())
 
 
 if __name__ == "__main__":

@@ -93,14 +93,14 @@ def log_upper_tail(z: Tensor, tail: Tensor, skew: Tensor, overshoot: bool = Fals
     alpha = tail * cosh_centre
     integrand = _relative_overshoot if overshoot else _relative_density
     mass = integrate(integrand, length, (u, offset, tail, alpha), width=4)
-    return (alpha / math.pi).log() + mass.log() - exponent
+    return (mass / math.pi).log() - exponent
 
 
 def _relative_density(s: Tensor, u: Tensor, offset: Tensor, tail: Tensor, alpha: Tensor) -> Tensor:
-    """The density at u + s, times π/α and over its second factor at u."""
+    """The density at u + s, times π and over its second factor at u."""
     half = s / 2
     fall = -2 * (tail * half.sinh()) * (offset + half).sinh()
-    return low_orders.k1e(alpha * (u + s).cosh()) * fall.exp()
+    return alpha * low_orders.k1e(alpha * (u + s).cosh()) * fall.exp()
 
 
 def _relative_overshoot(s: Tensor, u: Tensor, *shapes: Tensor) -> Tensor:

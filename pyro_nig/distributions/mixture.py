@@ -161,10 +161,13 @@ class MixtureOfNIG(TorchDistribution):
         return self._with(self._multivariate().affine(matrix, shift))
 
     def horizon(self, days: Tensor | float) -> "MixtureOfNIG":
-        """The distribution of the sum over `days`, if one component holds for all of them.
-
-        A sum of days that each draw their own component has no closed form: sample it.
-        """
+        """The distribution of the sum of `days` independent draws, for a single component."""
+        if self.weights.shape[-1] > 1:
+            raise ValueError(
+                "a sum of days that each draw their own component has no closed form; sum samples "
+                "instead. If one component holds for all of the days, the sum is "
+                "MixtureOfNIG(mixture.weights, mixture.components.horizon(days))"
+            )
         count = convert(days, **result_options(self.weights, days))
         return self._with(self.components.horizon(count.unsqueeze(-1) if count.dim() else days))
 

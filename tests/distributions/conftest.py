@@ -13,6 +13,10 @@ def multivariate(loc, drift, tail, root, **options):
     return MNIG(loc, drift, tail, root.tril(), **options)
 
 
+def from_logits(logits, *parameters, **options):
+    return MixtureOfNIG(logits=logits, components=NIG(*parameters, **options), **options)
+
+
 def mixture_of(family):
     def build(logits, *parameters, **options):
         return MixtureOfNIG(logits.softmax(-1), family(*parameters, **options), **options)
@@ -48,6 +52,7 @@ CASES = {
     "nig": Case(NIG, [[0.0, -2.0], 1.5, [0.8, 6.0], [0.0, 2.0]], 2),
     "mnig": Case(multivariate, [[0.0, 1.0, 2.0], [[0.0] * 3, [1.0, -2.0, 0.5]], 2.0, ROOT], 2),
     "mixture": Case(mixture_of(NIG), [LOGITS, [-3.0, 0.0, 4.0], 1.0, 2.0, [1.0, 0.0, -2.0]], 3),
+    "mixture_logits": Case(from_logits, [LOGITS, [-3.0, 0.0, 4.0], 1.0, 2.0, 0.5], 3),
     "mixture_mnig": Case(mixture_of(multivariate), [LOGITS, ROOT, [1.0, 0.0, -1.0], 2.0, ROOT], 3),
 }
 

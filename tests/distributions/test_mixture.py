@@ -1,3 +1,5 @@
+import math
+
 import pytest
 import torch
 from scipy import stats
@@ -34,6 +36,36 @@ def test_a_weight_of_zero_is_harmless():
         assert torch.cat(torch.autograd.grad(got, (weights, loc))).isfinite().all()
 
 
+@pytest.mark.parametrize("first", [0.0, 1e-320, 1e-300, 0.2])
+def test_derivatives_in_a_vanishing_weight(first):
+    weights, loc, x = double([first, 0.5 - first, 0.5], [0.0, 1.0, 2.0], [[0.3], [-4.0]])
+    parts = NIG(loc, 1.0, 1.0, 0.0)
+    for method in ("log_prob", "log_cdf"):
+
+        def ours(w, method=method):
+            return getattr(MixtureOfNIG(w, parts), method)(x[:, 0]).sum()
+
+        def plain(w, method=method):
+            total = 1 if method == "log_prob" else w.sum()
+            return (getattr(parts, method)(x).exp() @ w / total).log().sum()
+
+        for derivative in (torch.autograd.functional.jacobian, torch.autograd.functional.hessian):
+            torch.testing.assert_close(derivative(ours, weights), derivative(plain, weights))
+
+
+def test_logits_tell_apart_weights_that_underflow():
+    logits = torch.tensor([-900.0, 3.0, -math.inf], requires_grad=True)
+    parts = NIG(torch.tensor([2000.0, 0.0, 0.0]), 1.0, 1.0, 0.0)
+    d = MixtureOfNIG(logits=logits, components=parts).expand((2,))
+    got = d.log_prob(torch.tensor([2000.0, 0.0]))
+    torch.testing.assert_close(got, parts.log_prob(0.0)[1] + torch.tensor([-903.0, 0.0]))
+    assert torch.autograd.grad(got.sum(), logits, retain_graph=True)[0].tolist() == [1, -1, 0]
+    assert d.log_sf(1990.0)[0].item() == pytest.approx(-903, abs=1e-3)
+    assert torch.autograd.grad(d.expected_shortfall(0.1).sum(), logits)[0].isfinite().all()
+    underflowed = MixtureOfNIG(logits.softmax(-1), parts).log_prob(torch.full((1000,), 2000.0))
+    assert torch.autograd.grad(underflowed.sum(), logits)[0].isfinite().all()
+
+
 def test_one_column_takes_rows_or_numbers():
     d = in_columns(1)
     (q,) = double([0.01, 0.5, 0.9])
@@ -60,6 +92,7 @@ def test_marginals_and_portfolios(monkeypatch):
         (lambda: MixtureOfNIG([1.0], GIG([1.0], 1.0, 1.0)), TypeError, "NIG or MNIG"),
         (lambda: MixtureOfNIG([0.5, 0.5], NIG([0.0] * 3, 1, 1, 0)), ValueError, "number of comp"),
         (lambda: MixtureOfNIG([0.5, 0.6], NIG([0.0] * 2, 1, 1, 0)), ValueError, "weights"),
+        (lambda: MixtureOfNIG(components=NIG([0.0], 1, 1, 0)), ValueError, "exactly one"),
         (lambda: in_columns(2).icdf(0.5), ValueError, "one column, not 2"),
         (lambda: in_columns(2).marginal(0).marginal(0), ValueError, "univariate"),
     ],

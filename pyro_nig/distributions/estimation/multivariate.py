@@ -11,7 +11,7 @@ from torch import Tensor
 from pyro_nig import checks
 from pyro_nig.distributions.base import triangular_root
 from pyro_nig.distributions.estimation import observations
-from pyro_nig.distributions.estimation.observations import COLLAPSED, LOG_TAILS, Array
+from pyro_nig.distributions.estimation.observations import LOG_TAILS, Array
 
 _MOST_STEPS = 2000
 # The least share of a column's variance that the columns before it must leave unexplained.
@@ -166,14 +166,12 @@ def fit(
     )
     point = _tensor(result.x)
     found = {name: value.numpy() for name, value in problem.chart(point).items()}
-    if "scale_tril" not in held and np.linalg.norm(found["scale_tril"], axis=-1).min() < COLLAPSED:
+    if result.nit == _MOST_STEPS or abs(result.jac).max() > 1e-2:
         checks.warn(
-            "the rows repeat a value so often that the likelihood has no maximum, and the fit has "
-            "collapsed onto it; drop the repeats, or fix tail",
+            "the fit did not converge. The likelihood has no maximum if many rows repeat one "
+            "value; drop the repeats, or fix tail",
             RuntimeWarning,
         )
-    elif result.nit == _MOST_STEPS or abs(result.jac).max() > 1e-2:
-        checks.warn(f"the fit did not converge in {result.nit} steps", RuntimeWarning)
     parameters = {name: origins[name] + units[name] * value for name, value in found.items()} | held
     errors = _standard_errors(problem, point) if with_errors else {}
     errors = {name: units[name] * value / np.sqrt(counts.sum()) for name, value in errors.items()}

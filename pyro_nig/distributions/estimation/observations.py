@@ -1,6 +1,6 @@
 """What both fits do with their arguments and their results."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -13,8 +13,6 @@ Array = NDArray[Any]
 #: The logarithms of the tails between which a fit stays. Beyond the upper one a NIG is normal to
 #: eight digits, and the lower one is still a number in float32.
 LOG_TAILS = (-69.0, 18.4)
-#: A fit this much narrower than its data has collapsed onto one value.
-COLLAPSED = 1e-8
 # Beyond this many spreads from the median, a square may overflow.
 _FARTHEST = 1e100
 
@@ -62,7 +60,7 @@ def as_fixed(value: Any, name: str, shape: tuple[int, ...]) -> Array:
         raise ValueError(f"a fixed {name} must have shape {shape}; got {array.shape}") from None
 
 
-def check_series(x: Array, weights: Array, least: int, describe: Any) -> None:
+def check_series(x: Array, weights: Array, least: int, describe: Callable[[Any], str]) -> None:
     """Refuse a row of `x` that cannot be fitted. `describe` names it, given its number."""
     used = weights > 0
     if (infinite := np.isinf(x) & used).any():

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from pyro_nig import checks
 from pyro_nig.distributions.estimation import likelihood, observations
-from pyro_nig.distributions.estimation.observations import COLLAPSED, LOG_TAILS, Array
+from pyro_nig.distributions.estimation.observations import LOG_TAILS, Array
 
 _MOST_STEPS = 200
 # A series is done when a step promises less than this, in nats.
@@ -127,6 +127,28 @@ def _climb(problem: _Problem) -> tuple[Array, Array]:
     return best, active
 
 
+def _warn_of_trouble(
+    problem: _Problem, point: Array, unfinished: Array, describe: Callable[[Any], str]
+) -> None:
+    def warn(series: Array, trouble: str) -> None:
+        if len(series):
+            others = f" (so too for {len(series) - 1} more series)" * (len(series) > 1)
+            checks.warn(f"{describe(series[0])} {trouble}{others}", RuntimeWarning)
+
+    # The likelihood has no bound once half of the values are equal, or a third at either end.
+    narrow = np.flatnonzero(point[:, 1] < np.log(1e-2))
+    x, weights, _ = problem.rows(narrow)
+    gaps = np.where(weights > 0, abs(x - point[narrow, :1]), np.inf)
+    repeats = (weights * (gaps == gaps.min(-1, keepdims=True))).sum(-1)
+    collapsed = narrow[(3 * repeats >= weights.sum(-1)) & ("scale" not in problem.fixed)]
+    warn(
+        collapsed,
+        "repeats one value so often that the likelihood has no maximum, and its fit has collapsed "
+        "onto that value; mark the repeats as missing, or fix tail",
+    )
+    warn(np.setdiff1d(unfinished, collapsed), f"did not converge in {_MOST_STEPS} steps")
+
+
 def _standard_errors(problem: _Problem, point: Array) -> Array:
     _, _, hessian, jacobian = problem.expansion(point)
     _, log_scale, log_tail, centre = problem.chart(point.T)[..., None]
@@ -138,7 +160,7 @@ def _standard_errors(problem: _Problem, point: Array) -> Array:
     return np.sqrt(variances * problem.free).T
 
 
-def _read(data: Any, weights: Any, dim: int | None) -> tuple[Array, Array, Callable[[int], str]]:
+def _read(data: Any, weights: Any, dim: int | None) -> tuple[Array, Array, Callable[[Any], str]]:
     """Values and weights with each series along the last axis, and what to call a series."""
     x, names = observations.as_array(data, "x"), getattr(data, "columns", None)
     if not x.ndim:
@@ -184,16 +206,7 @@ def fit(
     problem = _Problem(z, counts / mean_count[:, None], fixed)
 
     point, unfinished = _climb(problem)
-    collapsed = np.flatnonzero(point[:, 1] < np.log(COLLAPSED)) if "scale" not in held else []
-    for series, trouble in (
-        (collapsed, "repeats one value so often that the likelihood has no maximum, and its fit "
-         "has collapsed onto that value; mark the repeats as missing, or fix tail"),
-        (np.setdiff1d(unfinished, collapsed), f"did not converge in {_MOST_STEPS} steps"),
-    ):  # fmt: skip
-        if len(series):
-            others = f" (and so for {len(series) - 1} more series)" * (len(series) > 1)
-            checks.warn(f"{describe(series[0])} {trouble}{others}", RuntimeWarning)
-
+    _warn_of_trouble(problem, point, unfinished, describe)
     loc, log_scale, log_tail, centre = problem.chart(point.T)
     tail = np.exp(log_tail)
     found = (median + spread * loc, spread * np.exp(log_scale), tail, tail * np.sinh(centre))
