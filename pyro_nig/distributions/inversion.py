@@ -43,7 +43,7 @@ class Axis(NamedTuple):
 LOGARITHMIC = Axis(torch.log, torch.exp, lambda v: v)
 
 
-def hyperbolic(centre: Tensor, width: Tensor) -> Axis:
+def sinh_axis(centre: Tensor, width: Tensor) -> Axis:
     """Linear within `width` of `centre`, and logarithmic far from it."""
     centre, width = centre.detach(), width.detach()
     return Axis(

@@ -9,7 +9,7 @@ from pyro.distributions import Categorical, TorchDistribution, constraints
 from torch import Tensor
 
 from pyro_nig.distributions.base import LineFamily, Overshoot, blank_copy, expand_to
-from pyro_nig.distributions.inversion import Axis, Tails, hyperbolic
+from pyro_nig.distributions.inversion import Axis, Tails, sinh_axis
 from pyro_nig.distributions.multivariate_normal_inverse_gaussian import (
     MultivariateNormalInverseGaussian,
 )
@@ -278,7 +278,7 @@ class _ScalarMixture(LineFamily):
         # The narrowest component needs the finest resolution, which the axis has at its centre.
         loc, scale = widen(self.components.loc, self.components.scale)
         width, narrowest = scale.min(-1, keepdim=True)
-        return hyperbolic(loc.gather(-1, narrowest).squeeze(-1), width.squeeze(-1))
+        return sinh_axis(loc.gather(-1, narrowest).squeeze(-1), width.squeeze(-1))
 
     def _bounds(self, tails: Tails) -> tuple[Tensor, Tensor]:
         low, high = self.components._bounds(Tails(*(tail.unsqueeze(-1) for tail in tails)))

@@ -123,7 +123,7 @@ class MultivariateNormalInverseGaussian(TorchDistribution):
         if scale_matrix is not None:
             if scale_tril is not None:
                 raise ValueError("fix at most one of scale_tril and scale_matrix")
-            scale_tril = _factor(*widen(scale_matrix), validate=True)
+            scale_tril = _factor(widen(scale_matrix)[0], validate=True)
         given = {"loc": loc, "drift": drift, "tail": tail, "scale_tril": scale_tril}
         parameters, errors = multivariate.fit(cls, X, weights, given, standard_errors)
         law = cls(*parameters.values())  # type: ignore[arg-type]

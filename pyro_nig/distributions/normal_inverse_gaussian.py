@@ -1,5 +1,6 @@
 """The normal inverse Gaussian distribution on the line."""
 
+import math
 from collections.abc import Sequence
 from typing import Any, Self
 
@@ -9,12 +10,19 @@ from pyro.distributions import constraints
 from torch import Tensor
 from torch.distributions import register_kl
 
-from pyro_nig.distributions import hyperbolic, inversion
+from pyro_nig.distributions import hyperbolic
 from pyro_nig.distributions.base import LineFamily, Overshoot, check_tail, count_days, finite_tail
 from pyro_nig.distributions.estimation import univariate
 from pyro_nig.distributions.inverse_gaussian import draw_unit_mean
-from pyro_nig.distributions.inversion import Axis, Tails
-from pyro_nig.special.elementwise import in_chunks, is_concrete, is_plain, result_options, widen
+from pyro_nig.distributions.inversion import Axis, Tails, sinh_axis
+from pyro_nig.special.elementwise import (
+    UNTYPED,
+    in_chunks,
+    is_concrete,
+    is_plain,
+    result_options,
+    widen,
+)
 
 # Up to this many elements, torch's cost for each operation outweighs its faster Bessel function.
 _FEW = 20_000
@@ -191,21 +199,21 @@ class NormalInverseGaussian(LineFamily):
 
     def _quick_log_prob(self, value: Any) -> Tensor | None:
         """The answer for a few ordinary values of which no derivative is wanted, else None."""
-        x = value if isinstance(value, Tensor) else widen(value, self.loc)[0]
-        if not is_plain(x, *self._given) or x.is_complex() or not self._fits(x):
+        if not is_plain(*self._given, *([value] if isinstance(value, Tensor) else [])):
             return None
-        arrays = [
-            v.detach().double().numpy() if v.dim() else np.float64(v.item())
-            for v in (x, *self._given)
-        ]
-        if np.broadcast(*arrays).size > _FEW:
+        x = value if isinstance(value, Tensor) else torch.from_numpy(np.array(value))
+        batch, dtype = self._batch_shape, self.loc.dtype
+        if x.is_complex() or (batch and not self._fits(x)):
             return None
-        result = np.asarray(hyperbolic.quick_log_density(*arrays))
-        if not np.isfinite(result).all():
+        if not isinstance(value, UNTYPED):
+            dtype = torch.promote_types(x.dtype, dtype)
+        shape = np.broadcast_shapes(x.shape, batch) if batch else x.shape
+        if math.prod(shape) > _FEW:
             return None
-        if self.batch_shape or x.dtype != self.loc.dtype:
-            return self._finish(torch.from_numpy(result), value)
-        return torch.from_numpy(result).to(x.dtype)
+        result = hyperbolic.quick_log_density(*map(_as_numpy, (x, *self._given)))
+        if not (np.isfinite(result).all() if result.ndim else math.isfinite(result)):
+            return None
+        return torch.from_numpy(np.full(shape, result)).to(dtype)
 
     def rsample(self, sample_shape: Sequence[int] = ()) -> Tensor:
         """Exact draws, with pathwise derivatives."""
@@ -241,7 +249,7 @@ class NormalInverseGaussian(LineFamily):
         return Overshoot(share, share * (loc + scale * (skew / tail)), log_beyond + scale.log())
 
     def _axis(self) -> Axis:
-        return inversion.hyperbolic(*self._parameters()[:2])
+        return sinh_axis(*self._parameters()[:2])
 
     def _bounds(self, tails: Tails) -> tuple[Tensor, Tensor]:
         loc, scale, tail, skew = self._parameters()
@@ -255,6 +263,13 @@ def _kl_divergence(p: NormalInverseGaussian, q: NormalInverseGaussian) -> Tensor
     own, other = p._parameters(), q._parameters()
     divergence = hyperbolic.cross_entropy(own, other) - hyperbolic.cross_entropy(own, own)
     return p._finish(q._finish(divergence, p.loc), q.loc)
+
+
+def _as_numpy(value: Tensor) -> Any:
+    """A lone number becomes a scalar, whose arithmetic is ten times as quick as an array's."""
+    if value.numel() == 1:
+        return np.float64(value.item())
+    return value.double().numpy(force=True)
 
 
 def _gamma(alpha: Tensor, beta: Tensor, requirement: str) -> Tensor:

@@ -22,6 +22,8 @@ CPU_CHUNK = 2**17
 ACCELERATOR_CHUNK = 2**24
 # Beyond this many numbers in all, the backward pass recomputes temporaries and stores none.
 MOST_STORED = 2**22
+#: Numbers and lists have no dtype of their own.
+UNTYPED = (int, float, list, tuple)
 
 
 def constant(values: Any) -> Tensor:
@@ -76,8 +78,7 @@ def known_least(values: Tensor) -> float:
 
 def result_options(*values: Any) -> dict[str, Any]:
     """The floating dtype and the device of a result computed from tensors, arrays and numbers."""
-    # Numbers and lists have no dtype of their own.
-    typed = [value for value in values if not isinstance(value, int | float | list | tuple)]
+    typed = [value for value in values if not isinstance(value, UNTYPED)]
     tensors = [v if isinstance(v, Tensor) else torch.from_numpy(np.array(v)) for v in typed]
     if any(tensor.is_complex() for tensor in tensors):
         raise TypeError("complex arguments are not supported")

@@ -187,8 +187,11 @@ def neural_transport(law):
     assert poutine.trace(changed).get_trace().log_prob_sum().isfinite()
 
 
-GUIDES = """Delta Normal DiagonalNormal MultivariateNormal LowRankMultivariateNormal IAFNormal
-    Gaussian Structured NormalMessenger HierarchicalNormalMessenger RegressiveMessenger""".split()
+GUIDES = [
+    *("Delta", "Normal", "DiagonalNormal", "MultivariateNormal", "LowRankMultivariateNormal"),
+    *("IAFNormal", "Gaussian", "Structured"),
+    *("NormalMessenger", "HierarchicalNormalMessenger", "RegressiveMessenger"),
+]
 STARTS = ["init_to_mean", "init_to_median", "init_to_sample", "init_to_uniform"]
 REPARAMETERISERS = {
     "AutoReparam": lambda d: reparam.AutoReparam(),

@@ -74,7 +74,7 @@ def _scatter_root(z: Array, weights: Array, names: Any) -> Array:
         weighted = z * np.sqrt(pull / pull.sum())[:, None]
         # Centred, so that a column which is a constant plus others is found too.
         weighted -= np.outer(np.sqrt(pull / pull.sum()), np.average(z, 0, pull))
-        root = np.linalg.qr(weighted, "r").T
+        root = np.linalg.qr(weighted)[1].T
         if (explained := root.diagonal() ** 2 <= _COLLINEAR * (root**2).sum(-1)).any():
             raise ValueError(
                 f"{checks.column_name(explained.argmax(), names)} is a linear function of the "

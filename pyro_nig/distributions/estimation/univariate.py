@@ -2,7 +2,8 @@
 
 The likelihood often rises all the way to a limit of the family: the normal, the inverse Gaussian
 or the Cauchy distribution. In the NIG's own parameters those ways are narrow, curved ridges. So the
-search moves a middle and a log width, which stay put along them, with log tail and asinh(skew/tail).
+search moves a middle and a log width, which stay put along them, with log tail and u₀, the inverse
+hyperbolic sine of skew / tail.
 """
 
 from collections.abc import Callable, Mapping
@@ -102,7 +103,9 @@ def _climb(problem: _Problem) -> tuple[Array, Array]:
     value, gradient, hessian, _ = problem.expansion(point)
     if not np.isfinite(hessian).all():
         raise ValueError("the likelihood overflows: the fixed parameters are too far from the data")
-    best, active, radius = point.copy(), np.arange(len(point)), np.ones(len(point))
+    best = point.copy()
+    active: Array = np.arange(len(point))
+    radius: Array = np.ones(len(point))
     for _ in range(_MOST_STEPS):
         blocked = np.where(gradient > 0, point >= _HIGHEST, point <= _LOWEST)
         step, gain = _step(gradient, hessian, problem.free & ~blocked, radius)
@@ -214,8 +217,7 @@ def fit(
     if with_errors:
         standard = _standard_errors(problem, point) / np.sqrt(mean_count)
         errors = {name: units[name] * value for name, value in zip(given, standard, strict=True)}
-    parameters, errors = (
-        observations.like_data({name: v.reshape(batch) for name, v in part.items()}, data)
-        for part in (parameters, errors)
+    return (
+        observations.like_data({name: v.reshape(batch) for name, v in parameters.items()}, data),
+        observations.like_data({name: v.reshape(batch) for name, v in errors.items()}, data),
     )
-    return parameters, errors
