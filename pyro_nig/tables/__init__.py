@@ -23,10 +23,10 @@ to print. Messages name flags: ``--columns``, ``--truth``, and one for each fiel
 predict as it had to fit.
 """
 
+from .columns.selection import Selection, select_columns, select_model_columns
 from .errors import TableError
 from .options import ReadOptions
 from .reading import read_table
-from .selection import Selection, select_columns, select_model_columns
 from .table import Table
 from .writing import refuse_input, spreadsheet_safe, write_rows, write_table
 

@@ -13,13 +13,13 @@ from pathlib import Path
 import numpy as np
 
 from .cells import is_blank
-from .delimited import read_delimited
 from .errors import TableError
-from .excel import read_excel
-from .layout import NO_ROWS
+from .formats.delimited import read_delimited
+from .formats.excel import read_excel
+from .formats.layout import NO_ROWS
+from .formats.typed import read_fcs, read_npy, read_parquet
 from .options import ReadOptions
 from .table import Table
-from .typed import read_fcs, read_npy, read_parquet
 
 _SIGNATURE_BYTES = 16
 _SIGNATURES = {

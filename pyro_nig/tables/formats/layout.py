@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from itertools import pairwise
 
-from .cells import (
+from ..cells import (
     MISSING_NUMBERS,
     Kind,
     cell_text,
@@ -16,8 +16,8 @@ from .cells import (
     missing_spellings,
     parse_number,
 )
-from .errors import TableError, quoted
-from .options import ReadOptions
+from ..errors import TableError, quoted
+from ..options import ReadOptions
 
 Row = Sequence[object]
 

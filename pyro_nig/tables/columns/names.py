@@ -5,9 +5,9 @@ import difflib
 import re
 from collections.abc import Callable, Sequence
 
-from .cells import clean, fold
-from .errors import TableError, listed, quoted
-from .table import Table
+from ..cells import clean, fold
+from ..errors import TableError, listed, quoted
+from ..table import Table
 
 
 def _letters_and_digits(name: str) -> str:

@@ -7,10 +7,10 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from itertools import islice
 
-from .cells import is_blank, parse_number
-from .errors import TableError, quoted
+from ..cells import is_blank, parse_number
+from ..errors import TableError, quoted
+from ..options import DELIMITER_NAMES, WHITESPACE, ReadOptions
 from .layout import is_comment, usual_width
-from .options import DELIMITER_NAMES, WHITESPACE, ReadOptions
 
 # Splits nothing, for a file of one column.
 ONE_COLUMN = "\x1f"

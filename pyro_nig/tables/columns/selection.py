@@ -5,7 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .errors import TableError, listed, quoted
+from ..errors import TableError, listed, quoted
+from ..table import Table
 from .labels import combine_labels
 from .names import NameIndex
 from .numeric import to_numbers, why_not_numeric
@@ -17,7 +18,6 @@ from .roles import (
     named_as_row_names,
     role_by_values,
 )
-from .table import Table
 
 _TRUTH = "the true classes (--truth)"
 _FEWEST_ROWS_IN_A_TOTAL = 5

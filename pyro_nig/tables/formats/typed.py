@@ -6,9 +6,9 @@ from pathlib import Path
 
 import numpy as np
 
-from .errors import TableError, import_extra
-from .options import ReadOptions
-from .table import Table, object_column
+from ..errors import TableError, import_extra
+from ..options import ReadOptions
+from ..table import Table, object_column
 
 
 def read_parquet(source: Path | bytes, options: ReadOptions) -> Table:

@@ -3,9 +3,9 @@
 import re
 from collections.abc import Sequence
 
-from .cells import Kind, cell_text, fold, is_blank, kind_of, parse_number
+from ..cells import Kind, cell_text, fold, is_blank, kind_of, parse_number
+from ..options import ReadOptions
 from .layout import Row, is_comment, opening, usual_width
-from .options import ReadOptions
 
 _TOTAL = re.compile(r"(?:(?:grand |sub)?totals?|sum|summe|gesamt|totale|mean|average|итого|合計):?")
 

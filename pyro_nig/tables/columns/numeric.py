@@ -5,7 +5,7 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from .cells import (
+from ..cells import (
     MISSING_NUMBERS,
     Kind,
     cell_text,
@@ -14,8 +14,8 @@ from .cells import (
     missing_spellings,
     parse_number,
 )
-from .errors import TableError, quoted
-from .table import Table
+from ..errors import TableError, quoted
+from ..table import Table
 
 _CELLS_SAMPLED = 2000
 _CLEAR_MAJORITY = 0.9

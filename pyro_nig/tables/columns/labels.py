@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from .cells import MISSING_LABELS, cell_text, clean, fold, missing_spellings
-from .errors import TableError, listed
-from .table import Table
+from ..cells import MISSING_LABELS, cell_text, clean, fold, missing_spellings
+from ..errors import TableError, listed
+from ..table import Table
 
 
 def combine_labels(

@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from .cells import fold, is_blank, parse_number
-from .errors import TableError, import_extra, listed, quoted
+from ..cells import fold, is_blank, parse_number
+from ..columns.numeric import detect_decimal
+from ..errors import TableError, import_extra, listed, quoted
+from ..options import ReadOptions
+from ..table import Table, object_column
 from .footer import find_footer
 from .layout import NO_ROWS, Row, find_layout
-from .numeric import detect_decimal
-from .options import ReadOptions
-from .table import Table, object_column
 
 _FIRST_ROWS = 500
 

@@ -12,15 +12,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .cells import cell_text, is_blank
+from ..cells import cell_text, is_blank
+from ..columns.numeric import detect_decimal
+from ..errors import TableError
+from ..options import WHITESPACE, ReadOptions
+from ..table import Table, object_column
 from .decoding import decode
 from .delimiters import ONE_COLUMN, Dialect, detect_dialect
-from .errors import TableError
 from .footer import find_footer
 from .layout import NO_ROWS, Layout, find_layout, is_comment, opening
-from .numeric import detect_decimal
-from .options import WHITESPACE, ReadOptions
-from .table import Table, object_column
 
 _FIRST_ROWS = 500
 _FIRST_BYTES = 200_000
