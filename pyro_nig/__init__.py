@@ -11,8 +11,9 @@ if TYPE_CHECKING:
     from pyro_nig.estimators.mixture import NIGMixture
     from pyro_nig.fitting.priors import Priors
     from pyro_nig.storage import load
+    from pyro_nig.tables.cytometry.frames import read_fcs
 
-__all__ = ["NIGClassifier", "NIGMixture", "Priors", "load"]
+__all__ = ["NIGClassifier", "NIGMixture", "Priors", "load", "read_fcs"]
 
 # Imported on first use, so that the command starts, and distributions load, without scikit-learn.
 _HOMES = {
@@ -20,6 +21,7 @@ _HOMES = {
     "NIGMixture": "pyro_nig.estimators.mixture",
     "Priors": "pyro_nig.fitting.priors",
     "load": "pyro_nig.storage",
+    "read_fcs": "pyro_nig.tables.cytometry.frames",
 }
 
 _released.install()

@@ -5,7 +5,7 @@ import sys
 from collections.abc import Sequence
 from importlib import import_module
 
-from pyro_nig.cli import console
+from pyro_nig.cli import console, limits
 from pyro_nig.cli.arguments import build_parser
 
 __all__ = ["main"]
@@ -20,6 +20,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     console.prepare_streams()
     try:
         arguments = build_parser().parse_args(argv)
+        limits.check_counts(arguments)
         with console.plain_warnings() as warned:
             import_module(f"pyro_nig.cli.{arguments.command}").run(arguments, warned)
         sys.stdout.flush()

@@ -16,10 +16,12 @@ _PARAMETER = re.compile(
     r"""|covariance_type|(?:preset|resolution|device)(?==|\smust))\b(?:=(?:'([^']*)'|(\w+)))?"""
 )
 
+FILE_HELP = "CSV, TSV, Excel, Parquet, .npy, .h5ad or FCS; - is standard input"
 EXAMPLES = """\
 examples:
   pyro-nig fit faithful.csv
   pyro-nig fit crabs.csv --truth sp,sex --out results
+  pyro-nig fit tubes/*.fcs --out study
   pyro-nig predict results/model.nig more-crabs.csv > predictions.csv
   pyro-nig compare faithful.csv"""
 
@@ -40,16 +42,25 @@ def build_parser() -> argparse.ArgumentParser:
             name, help=summary, description=f"{summary.capitalize()[0]}{summary[1:]}.", usage=usage
         )
 
-    fit = command("fit", "cluster the rows of a table", "FILE")
-    _add_table(fit, "write the rows with their clusters, the summary, the model and the plots")
+    fit = command("fit", "cluster the rows of one or more tables", "FILE [FILE ...]")
+    fit.add_argument("files", metavar="FILE", nargs="+", help=FILE_HELP)
+    _add_table(fit, "write the rows' clusters, report.html, the summary, the model and the plots")
     _add_run(_add_model(fit))
     predict = command("predict", "assign rows to a saved model's clusters, as CSV", "MODEL FILE")
     predict.add_argument("model", metavar="MODEL", type=Path, help="a file such as model.nig")
+    predict.add_argument("file", metavar="FILE", help=FILE_HELP)
     _add_table(predict, "write predictions.csv there, in place of printing it", columns=False)
     compare = command("compare", "fit by CAVI and by SVI, and report how they agree", "FILE")
+    compare.add_argument("file", metavar="FILE", help=FILE_HELP)
+    compare.set_defaults(groups=None)
     _add_table(compare, "write the report and a plot of ELBO against time")
     _add_model(compare)
+    for each in (fit, predict):
+        each.add_argument(
+            "--groups", metavar="COL", help="a column of samples, each with its own shares"
+        )
     for each in (fit, predict, compare):
+        _add_cytometry(each, fitting=each is not predict)
         _add_reading(each.add_argument_group("reading the file (by default, detected)"))
     return parser
 
@@ -71,9 +82,9 @@ def in_flags(message: str) -> str:
 
 def _add_table(parser: argparse.ArgumentParser, out: str, columns: bool = True) -> None:
     add = parser.add_argument
-    add("file", metavar="FILE", help="CSV, TSV, Excel, Parquet, .npy or FCS; - is standard input")
     if columns:
         add("--columns", metavar="A,B", help="names or positions from 1 (default: measurements)")
+        add("--exclude", metavar="A,B", help="columns to leave out")
     add("--truth", metavar="COL", help="columns of known classes, to score the clusters against")
     add("--json", action="store_true", help="print one JSON object")
     add("--out", metavar="DIR", type=_folder, help=out)
@@ -110,8 +121,36 @@ def _add_reading(group: Any) -> None:
     add("--skip-rows", metavar="N", type=_integer(0), help="rows above the table")
     add("--skip-footer", metavar="N", type=_integer(0), help="filled rows below the table")
     add("--sheet", metavar="NAME", help="a workbook's sheet, by name or position from 1")
+    add("--dataset", metavar="N", type=_integer(1), help="an FCS file's data set (default: 1)")
+    add("--layer", metavar="NAME", help="an .h5ad file's layer or obsm entry, such as X_pca")
     add("--missing", metavar="TEXT", action="append", help="a code for missing; may be repeated")
-    add("--arcsinh", metavar="C", type=float, help="model arcsinh(x / C), as in cytometry")
+    add("--arcsinh", metavar="C", type=float, help="model arcsinh(x / C) of every chosen column")
+
+
+def _add_cytometry(parser: argparse.ArgumentParser, fitting: bool) -> None:
+    add = parser.add_argument_group("preparing an FCS file").add_argument
+    add("--spillover", metavar="CSV", help="a matrix to use in place of the file's")
+    add("--no-compensation", dest="compensation", action="store_false", help="use no matrix")
+    if not fitting:  # the model says
+        parser.set_defaults(raw=False, cofactor=None, censoring=True)
+        return
+    add(
+        "--cofactor",
+        metavar="C",
+        type=_cofactors,
+        action="extend",
+        help="of the stains' arcsinh: 150, or by channel as 150,CD4=500; 0 is linear",
+    )
+    add("--no-censoring", dest="censoring", action="store_false", help="ignore detectors' limits")
+    add("--raw", action="store_true", help="every channel, unprepared, under its detector's name")
+
+
+def _cofactors(text: str) -> list[tuple[str, float]]:
+    parts = [part.rpartition("=") for part in text.split(",")]
+    try:
+        return [(name.strip(), float(value)) for name, _, value in parts]
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"needs a number or NAME=NUMBER; got {text!r}") from None
 
 
 def _integer(low: int, high: int | None = None) -> Callable[[str], int]:

@@ -8,15 +8,15 @@ import numpy as np
 from pyro_nig.cli import console, data
 from pyro_nig.cli.arguments import MODEL_OPTIONS, given
 from pyro_nig.cli.folder import Folder
-from pyro_nig.tables import select_columns
+from pyro_nig.cli.study import of_one_file
 
 FILES = ("comparison.txt", "comparison.json", "comparison.png")
 
 
 def run(arguments: Namespace, warned: list[str]) -> None:
-    table = data.read(arguments)
-    selection = select_columns(table, arguments.columns, arguments.truth)
-    folder = arguments.out and Folder(arguments.out, FILES, table)
+    study = of_one_file(arguments, arguments.file)
+    selection = study.selection
+    folder = arguments.out and Folder(arguments.out, FILES, study.origins)
     if not arguments.json:
         print(data.account_text(selection), end="\n\n", flush=True)
     comparison = _compared(arguments, selection.values)

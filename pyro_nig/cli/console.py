@@ -5,11 +5,13 @@ import json
 import math
 import sys
 import warnings
-from collections.abc import Iterator
+from collections.abc import Collection, Iterable, Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, TypeVar
 
 from pyro_nig.cli.arguments import in_flags
+
+Item = TypeVar("Item")
 
 
 def prepare_streams() -> None:
@@ -32,6 +34,15 @@ def harmless(text: str) -> str:
 
 def on_terminal() -> bool:
     return sys.stderr.isatty()
+
+
+def progress(files: Collection[Item], doing: str) -> Iterable[Item]:
+    """Go through `files`, with a bar on a terminal."""
+    if not on_terminal():
+        return files
+    from tqdm import tqdm
+
+    return tqdm(files, doing, unit="file", leave=False)
 
 
 @contextmanager

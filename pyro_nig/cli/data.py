@@ -10,26 +10,53 @@ import numpy as np
 import pandas as pd
 
 from pyro_nig.cli.console import harmless
-from pyro_nig.tables import ReadOptions, Selection, Table, read_table
+from pyro_nig.tables import ReadOptions, Selection, Table, read_table, select_model_columns
+from pyro_nig.tables.cytometry.events import select_events
+from pyro_nig.tables.cytometry.planning import Settings
+from pyro_nig.tables.cytometry.preparation import Preparation
+from pyro_nig.tables.cytometry.spillover import read_spillover
 
 WIDTH = 100
 LISTED_NAMES = 40
 MAX_CROSSED = 25  # classes and clusters; a larger cross table is unreadable
 
 
-def read(arguments: Namespace, model_names: Sequence[str] = ()) -> Table:
+def read(arguments: Namespace, source: str, model_names: Sequence[str] = ()) -> Table:
     flags = vars(arguments)
-    typed = filter(None, map(flags.get, ("columns", "truth")))
+    typed = filter(None, map(flags.get, ("columns", "exclude", "truth", "groups")))
     flags = flags | {"expected_names": (*model_names, *typed)}
     options = {field.name: flags[field.name] for field in fields(ReadOptions)}
-    return read_table(arguments.file, ReadOptions(**options))
+    return read_table(source, ReadOptions(**options))
 
 
-def as_input(selection: Selection, names: Sequence[str] | None) -> Any:
+def settings(arguments: Namespace) -> Settings:
+    """The flags that prepare an FCS file."""
+    return Settings(
+        raw=arguments.raw,
+        compensation=arguments.compensation,
+        spillover=None if arguments.spillover is None else read_spillover(arguments.spillover),
+        cofactors=dict(arguments.cofactor or ()),
+        censoring=arguments.censoring,
+    )
+
+
+def model_columns(
+    arguments: Namespace, table: Table, names: Sequence[str] | int, preparation: Preparation | None
+) -> Selection:
+    """A table's values for a model with these columns."""
+    if preparation is None or (preparation.raw and table.tube is None):
+        return select_model_columns(table, names, arguments.truth, groups=arguments.groups)
+    return select_events(table, preparation, arguments.truth, arguments.groups)
+
+
+def as_input(values: np.ndarray, names: Sequence[str] | None) -> Any:
     """The values as an estimator takes them: a data frame if it is to know their `names`."""
-    if names is None:
-        return selection.values
-    return pd.DataFrame(selection.values, columns=list(names), copy=False)
+    return values if names is None else pd.DataFrame(values, columns=list(names), copy=False)
+
+
+def row_files(stem: str, is_annotated: bool) -> list[str]:
+    """The files that give one input's rows their labels."""
+    return [f"{stem}.csv", f"{stem}.h5ad"] if is_annotated else [f"{stem}.csv"]
 
 
 def account(selection: Selection) -> dict[str, Any]:
@@ -41,13 +68,20 @@ def account(selection: Selection) -> dict[str, Any]:
     }
 
 
+def by_reason(left_out: dict[str, str]) -> dict[str, list[str]]:
+    names: dict[str, list[str]] = {}
+    for name, reason in left_out.items():
+        names.setdefault(reason, []).append(name)
+    return names
+
+
 def account_text(selection: Selection) -> str:
-    by_reason: dict[str, list[str]] = {}
-    for name, reason in selection.left_out.items():
-        by_reason.setdefault(reason, []).append(name)
     lines = [
-        f"Columns used: {_listed(selection.columns)}",
-        *(f"Left out: {_listed(names)} - {reason}" for reason, names in by_reason.items()),
+        f"Columns used: {listed(selection.columns)}",
+        *(
+            f"Left out: {listed(names)} - {reason}"
+            for reason, names in by_reason(selection.left_out).items()
+        ),
         *(f"Note: {note}" for note in selection.notes[:LISTED_NAMES]),
     ]
     if len(selection.notes) > LISTED_NAMES:
@@ -84,7 +118,7 @@ def agreement_text(selection: Selection, labels: np.ndarray) -> Iterable[str]:
         yield table.rename_axis(columns="truth \\ found").to_string()
 
 
-def _listed(names: Sequence[str]) -> str:
+def listed(names: Sequence[str]) -> str:
     shown = ", ".join(names[:LISTED_NAMES])
     more = len(names) - LISTED_NAMES
     return shown if more <= 0 else f"{shown} and {more:,} more (--json lists all)"

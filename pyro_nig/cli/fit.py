@@ -1,69 +1,114 @@
 """``pyro-nig fit``."""
 
-import warnings
 from argparse import Namespace
+from collections.abc import Sequence
 from dataclasses import replace
+from pathlib import PurePosixPath
 from typing import Any
 
-from pyro_nig.cli import console, data
-from pyro_nig.cli.arguments import MODEL_OPTIONS, RUN_OPTIONS, given
-from pyro_nig.cli.folder import Folder
-from pyro_nig.cli.predict import row_results
-from pyro_nig.tables import Selection, select_columns, write_table
+import numpy as np
+import pandas as pd
 
-FILES = ("model.nig", "clusters.csv", "summary.txt", "summary.json", "history.png", "histogram.png")
+from pyro_nig.cli import console, data, estimator
+from pyro_nig.cli.folder import RECORD, Folder
+from pyro_nig.cli.study import Part, Study, opened
+from pyro_nig.tables import free_names, write_columns
+
+FILES = ("summary.txt", RECORD, "report.html", "history.png", "histogram.png")
 FILES_FOR_PAIRS = ("scatter.png", "pairs.png")
+SHARES = "shares.csv"
+SHOWN_GROUPS, SHOWN_CLUSTERS = 60, 12
+POINTER = "Add --out DIR for each row's cluster, the model, pictures and report.html."
 
 
 def run(arguments: Namespace, warned: list[str]) -> None:
-    table = data.read(arguments)
-    selection = select_columns(table, arguments.columns, arguments.truth)
-    files = FILES + FILES_FOR_PAIRS * (len(selection.columns) > 1)
-    folder = arguments.out and Folder(arguments.out, files, table)
+    with opened(arguments) as study:
+        _run(arguments, study, warned)
+
+
+def _run(arguments: Namespace, study: Study, warned: list[str]) -> None:
+    selection = study.selection
+    folder = arguments.out and Folder(arguments.out, _file_names(study), study.origins)
     if not arguments.json:
         print(data.account_text(selection), end="\n\n", flush=True)
-    # Made-up names would only stop the model from predicting a file that has real ones.
-    nameless = table.header is None and list(selection.columns) == table.names
-    X = data.as_input(selection, None if nameless else selection.columns)
-    model = _fitted(arguments, X)
+    model = estimator.fitted(arguments, study.rows, selection.groups)
 
     summary = replace(model.summary(), columns=list(selection.columns))
     scores = list(data.agreement_text(selection, model.labels_))
     report = summary.to_dict() | data.account(selection) | data.agreement(selection, model.labels_)
-    report |= {"seed": arguments.seed, "arcsinh": arguments.arcsinh, "warnings": warned}
+    report |= {"n_rows": study.n_rows, "seed": arguments.seed, "arcsinh": arguments.arcsinh}
+    report |= {"warnings": warned}
+    if study.preparation and not study.preparation.raw:
+        report["preparation"] = study.preparation.to_dict()
+    if selection.groups is not None:
+        shares = estimator.shares(model, selection.groups)
+        report["shares"] = shares.to_dict("records")
+        scores.insert(0, _shares_text(shares))
     if folder:
-        from pyro_nig.storage import save
-
-        report |= folder.listing()
-        save(model, folder.file("model.nig"), arcsinh=arguments.arcsinh)
-        write_table(folder.file("clusters.csv"), table, row_results(model, X))
+        _write_results(arguments, folder, study, model)
+        if selection.groups is not None:
+            write_columns(folder.file(SHARES), {name: shares[name].to_numpy() for name in shares})
         parts = [data.account_text(selection), summary.to_string(None), *scores]
         folder.write_text("summary.txt", "\n\n".join(parts + [f"Warning: {w}" for w in warned]))
-        folder.write_text("summary.json", console.as_json(report))
-        _write_pictures(folder, model, X, _axis_names(selection, arguments.arcsinh))
-        scores.append(folder.receipt())
+        _write_pictures(arguments, folder, study, model, report)
+        folder.remove_stale(FILES_FOR_PAIRS)
+        report |= folder.listing() | folder.checksums()
+        folder.write_text(RECORD, console.as_json(report))
+    scores.append(folder.receipt() if folder else POINTER)
     print(console.as_json(report) if arguments.json else "\n\n".join([str(summary), *scores]))
 
 
-def _fitted(arguments: Namespace, X: Any) -> Any:
-    from pyro_nig.estimators.mixture import NIGMixture
-
-    model = NIGMixture(
-        **given(arguments, MODEL_OPTIONS + RUN_OPTIONS),
-        random_state=arguments.seed,
-        verbose=console.on_terminal(),
-    )
-    with console.errors_in_flags():
-        return model.fit(X)
+def _file_names(study: Study) -> list[str]:
+    names = ["model.nig"]
+    if study.table:
+        names += data.row_files("clusters", study.table.annotated is not None)
+    for part, stem in zip(study.parts, _stems(study.parts), strict=True):
+        names += data.row_files(stem, part.is_annotated)
+    names += [SHARES] * (study.selection.groups is not None)
+    return [*names, *FILES, *FILES_FOR_PAIRS * (len(study.selection.columns) > 1)]
 
 
-def _axis_names(selection: Selection, cofactor: float | None) -> list[str]:
-    return [f"arcsinh({name} / {cofactor:g})" if cofactor else name for name in selection.columns]
+def _stems(parts: Sequence[Part]) -> list[str]:
+    stems = ("_".join(PurePosixPath(part.name).with_suffix("").parts) for part in parts)
+    return [f"{stem}.clusters" for stem in free_names((), stems)]
 
 
-def _write_pictures(folder: Folder, model: Any, X: Any, names: list[str]) -> None:
+def _write_results(arguments: Namespace, folder: Folder, study: Study, model: Any) -> None:
+    from pyro_nig.storage import save
+
+    preparation = study.preparation.to_dict() if study.preparation else None
+    save(model, folder.file("model.nig"), arcsinh=arguments.arcsinh, preparation=preparation)
+    groups = study.selection.groups
+    if study.table:
+        results = estimator.row_results(model, study.rows, groups)
+        folder.write_rows("clusters", study.table, results)
+        return
+    assert groups is not None
+    stems = _stems(study.parts)
+    for part, stem in zip(console.progress(study.parts, "labelling"), stems, strict=True):
+        results = estimator.row_results(model, study.rows_of(part), groups[part.rows])
+        write_columns(folder.file(f"{stem}.csv"), {"row": np.asarray(part.row_numbers), **results})
+        if part.is_annotated:
+            folder.write_annotated(stem, data.read(arguments, part.source), results)
+
+
+def _shares_text(shares: pd.DataFrame) -> str:
+    table = shares.pivot(index="group", columns="cluster", values="share")
+    table = table.loc[shares["group"].unique()]
+    shown = table.iloc[:SHOWN_GROUPS, :SHOWN_CLUSTERS].rename(index=console.harmless)
+    text = shown.rename_axis(index=None).to_string(float_format="{:.1%}".format)
+    rest = "all of them" if shown.shape != table.shape else "them"
+    return f"Shares by group ({SHARES} in --out has {rest} with 95% intervals)\n{text}"
+
+
+def _write_pictures(
+    arguments: Namespace, folder: Folder, study: Study, model: Any, report: dict[str, Any]
+) -> None:
     from pyro_nig import plot
+    from pyro_nig.cli.report.page import page
     from pyro_nig.plot.clusters import PAIRS_COLUMNS, pairs_size
+
+    X, names = study.in_memory, _axis_names(study, arguments.arcsinh)
 
     def on_axes(function: Any) -> Any:
         return lambda figure: function(model, X, names=names, ax=figure.add_subplot())
@@ -77,5 +122,15 @@ def _write_pictures(folder: Folder, model: Any, X: Any, names: list[str]) -> Non
             lambda figure: plot.plot_pairs(model, X, names=names, figure=figure),
             pairs_size(min(len(names), PAIRS_COLUMNS)),
         )
-    elif stale := [name for name in FILES_FOR_PAIRS if (folder.path / name).exists()]:
-        warnings.warn(f"not from this fit, in {folder.path}: {', '.join(stale)}", stacklevel=1)
+    folder.write_text("report.html", page(arguments.files, report, model, X, names))
+
+
+def _axis_names(study: Study, arcsinh: float | None) -> list[str]:
+    names = study.selection.columns
+    cofactors = [arcsinh] * len(names)
+    if study.preparation and not arcsinh:
+        cofactors = [column.cofactor for column in study.preparation.columns]
+    return [
+        f"arcsinh({name} / {cofactor:g})" if cofactor else name
+        for name, cofactor in zip(names, cofactors, strict=True)
+    ]

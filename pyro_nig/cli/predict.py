@@ -2,20 +2,20 @@
 
 import sys
 from argparse import Namespace
-from typing import Any
-
-import numpy as np
+from dataclasses import replace
 
 from pyro_nig.cli import console, data
+from pyro_nig.cli.estimator import row_results
 from pyro_nig.cli.folder import Folder
-from pyro_nig.tables import select_model_columns, write_rows, write_table
+from pyro_nig.storage.estimators import read
+from pyro_nig.tables import write_rows
+from pyro_nig.tables.cytometry.preparation import Preparation
 
-FILE = "predictions.csv"
+STEM = "predictions"
+UNPREPARED = "The model holds no preparation, so the channels were used as they are in the file."
 
 
 def run(arguments: Namespace, warned: list[str]) -> None:
-    from pyro_nig.storage.estimators import read  # late, because `fit` imports this module
-
     saved = read(arguments.model)
     if saved.arcsinh is not None:
         if arguments.arcsinh not in (None, saved.arcsinh):
@@ -26,16 +26,23 @@ def run(arguments: Namespace, warned: list[str]) -> None:
         arguments.arcsinh = saved.arcsinh
     model = saved.estimator
     names = model.feature_names_in_.tolist() if hasattr(model, "feature_names_in_") else None
-    table = data.read(arguments, names or ())
-    selection = select_model_columns(table, names or model.n_features_in_, arguments.truth)
-    folder = arguments.out and Folder(arguments.out, [FILE], table)
-    if folder and (folder.path / FILE).exists() and arguments.model.samefile(folder.path / FILE):
-        raise ValueError(f"{folder.path / FILE} is the model; choose another place with --out")
+    table = data.read(arguments, arguments.file, names or ())
+    if table.tube and saved.preparation is None and saved.arcsinh is None:
+        table.notes.append(UNPREPARED)
+    preparation = _with_flags(arguments, saved.preparation)
+    selection = data.model_columns(arguments, table, names or model.n_features_in_, preparation)
+    if arguments.groups is not None and getattr(model, "groups_", None) is None:
+        raise ValueError("--groups needs a model that was fitted to groups")
+    files = data.row_files(STEM, table.annotated is not None)
+    folder = arguments.out and Folder(arguments.out, files, [table.origin])
+    for path in (folder.path / name for name in files) if folder else ():
+        if path.exists() and arguments.model.samefile(path):
+            raise ValueError(f"{path} is the model; choose another place with --out")
 
-    results = row_results(model, data.as_input(selection, names))
+    results = row_results(model, data.as_input(selection.values, names), selection.groups)
     labels = next(iter(results.values()))
     if folder:
-        write_table(folder.file(FILE), table, results)
+        folder.write_rows(STEM, table, results)
     if arguments.json:
         report = data.account(selection) | data.agreement(selection, labels) | {"warnings": warned}
         report |= {name: values.tolist() for name, values in results.items()}
@@ -49,10 +56,15 @@ def run(arguments: Namespace, warned: list[str]) -> None:
         write_rows(sys.stdout.buffer, table, results)
 
 
-def row_results(model: Any, X: Any) -> dict[str, np.ndarray]:
-    """The columns that are written beside the input's; the label comes first."""
-    probabilities = model.predict_proba(X)
-    best, probability = probabilities.argmax(-1), probabilities.max(-1)
-    if hasattr(model, "classes_"):
-        return {"class": model.classes_[best], "probability": probability}
-    return {"cluster": best, "probability": probability, "outlier_score": model.outlier_score(X)}
+def _with_flags(arguments: Namespace, preparation: Preparation | None) -> Preparation | None:
+    """The model's preparation, with the compensation that these events need."""
+    settings = data.settings(arguments)
+    if settings.compensation_mode == "file":
+        return preparation
+    if preparation is None or preparation.raw:
+        if settings.spillover:
+            raise ValueError("--spillover needs a model that was fitted to prepared FCS events")
+        return preparation
+    return replace(
+        preparation, compensation=settings.compensation_mode, spillover=settings.spillover
+    )

@@ -7,8 +7,6 @@ from typing import Any
 
 import numpy as np
 import torch
-from sklearn.pipeline import Pipeline
-from sklearn.preprocessing import FunctionTransformer
 from torch import Tensor
 
 from pyro_nig import checks
@@ -17,19 +15,28 @@ from pyro_nig.estimators.classifier import NIGClassifier
 from pyro_nig.estimators.mixture import NIGMixture
 from pyro_nig.saving import archive
 from pyro_nig.saving.archive import ModelFileError
+from pyro_nig.tables.cytometry.frames import prepare
+from pyro_nig.tables.cytometry.preparation import Preparation
 
 ESTIMATORS: dict[str, Any] = {"NIGMixture": NIGMixture, "NIGClassifier": NIGClassifier}
 
 
 @dataclass(frozen=True)
 class Saved:
-    """An estimator, and the cofactor of the arcsinh that its input must go through."""
+    """An estimator, and what its input must go through: a preparation, and then an arcsinh."""
 
     estimator: Any
     arcsinh: float | None
+    preparation: Preparation | None
 
 
-def save(estimator: Any, path: str | os.PathLike[str], *, arcsinh: float | None = None) -> None:
+def save(
+    estimator: Any,
+    path: str | os.PathLike[str],
+    *,
+    arcsinh: float | None = None,
+    preparation: dict[str, Any] | None = None,
+) -> None:
     """Write a fitted estimator to one file, which appears whole or not at all.
 
     Parameters
@@ -38,6 +45,8 @@ def save(estimator: Any, path: str | os.PathLike[str], *, arcsinh: float | None 
     path : str or path
     arcsinh : float, optional
         The cofactor c, if the estimator was fitted to arcsinh(x / c). `load` then applies it.
+    preparation : dict, optional
+        ``frame.attrs["preparation"]``, if the estimator was fitted to a frame from `read_fcs`.
     """
     if not isinstance(estimator, NIGMixture | NIGClassifier):
         raise TypeError(f"expected a NIGMixture or NIGClassifier; got {type(estimator).__name__}")
@@ -45,6 +54,8 @@ def save(estimator: Any, path: str | os.PathLike[str], *, arcsinh: float | None 
         checks.check_number("arcsinh", arcsinh, positive=True)
     header, arrays = persistence.describe(estimator)
     header["arcsinh"] = None if arcsinh is None else float(arcsinh)
+    if preparation is not None:
+        header["preparation"] = _preparation(preparation, header).to_dict()
     archive.write(Path(path), header, arrays)
 
 
@@ -60,8 +71,9 @@ def load(path: str | os.PathLike[str], *, device: Any = None) -> Any:
     Returns
     -------
     NIGMixture, NIGClassifier or sklearn.pipeline.Pipeline
-        The fitted estimator. One that was fitted with ``--arcsinh`` comes as the last step of a
-        pipeline that applies the transform, so that it takes raw values as the command does.
+        The fitted estimator. One that was fitted with ``--arcsinh`` or to prepared FCS events comes
+        as the last step of a pipeline that repeats those steps, so that it takes raw values as the
+        command does. The latter also takes the path of an FCS file.
 
     Raises
     ------
@@ -69,10 +81,20 @@ def load(path: str | os.PathLike[str], *, device: Any = None) -> Any:
         A `ValueError`: the file is not a model, is damaged, or comes from a newer release.
     """
     saved = read(path, device)
-    if saved.arcsinh is None:
+    steps: list[tuple[str, Any, dict[str, Any]]] = []
+    if saved.preparation and not saved.preparation.raw:
+        steps.append(("preparation", _prepare, {"preparation": saved.preparation.to_dict()}))
+    if saved.arcsinh is not None:
+        steps.append(("arcsinh", _arcsinh, {"cofactor": saved.arcsinh}))
+    if not steps:
         return saved.estimator
-    transform = FunctionTransformer(_arcsinh, kw_args={"cofactor": saved.arcsinh})
-    return Pipeline([("arcsinh", transform), ("model", saved.estimator)])
+    from sklearn.pipeline import Pipeline  # the command needs neither
+    from sklearn.preprocessing import FunctionTransformer
+
+    transforms = [
+        (name, FunctionTransformer(step, kw_args=options)) for name, step, options in steps
+    ]
+    return Pipeline([*transforms, ("model", saved.estimator)])
 
 
 def read(path: str | os.PathLike[str], device: Any = None) -> Saved:
@@ -81,12 +103,31 @@ def read(path: str | os.PathLike[str], device: Any = None) -> Saved:
     try:
         if header["arcsinh"] is not None:
             checks.check_number("arcsinh", header["arcsinh"], positive=True)
+        entry = header.get("preparation")
+        preparation = None if entry is None else _preparation(entry, header)
         estimator = ESTIMATORS[header["estimator"]](**persistence.parameters(header))
         persistence.restore(estimator, header, arrays, place)
     except (ArithmeticError, AttributeError, LookupError, TypeError, ValueError) as error:
         cause = f"missing or unknown entry {error}" if isinstance(error, KeyError) else error
         raise ModelFileError(f"{path} is damaged ({cause})") from error
-    return Saved(estimator.set_params(device=device), header["arcsinh"])
+    return Saved(estimator.set_params(device=device), header["arcsinh"], preparation)
+
+
+def _preparation(entry: dict[str, Any], header: dict[str, Any]) -> Preparation:
+    preparation = Preparation.from_dict(entry)
+    names = preparation.names
+    if len(names) != header["n_features"] or header["feature_names"] not in (None, names):
+        raise ValueError(f"the preparation is of other columns than the model's: {names}")
+    return preparation
+
+
+def _prepare(X: Any, preparation: dict[str, Any]) -> Any:
+    steps = Preparation.from_dict(preparation)
+    if not isinstance(X, Tensor):
+        return prepare(X, steps)
+    dtype = X.dtype if X.is_floating_point() else torch.float64
+    values = prepare(X.detach().cpu().double().numpy(), steps)
+    return torch.as_tensor(values, dtype=dtype, device=X.device)
 
 
 def _arcsinh(X: Any, cofactor: float) -> Any:

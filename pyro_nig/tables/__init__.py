@@ -1,6 +1,6 @@
 """Read an analyst's file, choose the columns to model, and write the rows back with results.
 
-Internal to the command. It imports pandas but never torch.
+Internal to the command, but for `read_fcs`. It imports pandas but never torch.
 
 ::
 
@@ -25,21 +25,25 @@ predict as it had to fit.
 
 from .columns.selection import Selection, select_columns, select_model_columns
 from .errors import TableError
+from .formats.annotated import write_h5ad
 from .options import ReadOptions
 from .reading import read_table
-from .table import Table
-from .writing import refuse_input, spreadsheet_safe, write_rows, write_table
+from .table import Table, free_names
+from .writing import refuse_input, spreadsheet_safe, write_columns, write_rows, write_table
 
 __all__ = [
     "ReadOptions",
     "Selection",
     "Table",
     "TableError",
+    "free_names",
     "read_table",
     "refuse_input",
     "select_columns",
     "select_model_columns",
     "spreadsheet_safe",
+    "write_columns",
+    "write_h5ad",
     "write_rows",
     "write_table",
 ]

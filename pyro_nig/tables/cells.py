@@ -10,12 +10,18 @@ from typing import NamedTuple
 import numpy as np
 
 # "None" or "-" can be a class, so labels have fewer spellings of missing than numbers do.
-MISSING_LABELS = frozenset({"", "na", "n/a", "n.a.", "#n/a", "#na", "<na>", "nan", "null", "?"})
+MISSING_LABELS = frozenset({"", "na", "n/a", "n.a.", "#n/a", "#na", "<na>", "nan", "null", "?"}) | {
+    # A spreadsheet's errors, in English, German, French and Spanish.
+    *("#div/0!", "#value!", "#ref!", "#name?", "#num!", "#spill!", "#calc!", "#error!"),
+    *("#wert!", "#bezug!", "#zahl!", "#valeur!", "#nombre!", "#nom?", "#n/d"),
+    *("#¡div/0!", "#¡valor!", "#¡ref!", "#¡num!", "#¿nombre?", "err:502", "err:503"),
+}
 MISSING_NUMBERS = MISSING_LABELS | {
     *("-nan", "none", "nil", "missing", "\\n", "(null)", "#null!", "#nv", "n.a"),
     *(".", "..", "...", "-", "--", "---", "–", "—"),
 }
 
+_LONGEST_NUMBER = 1000
 _INVISIBLE = re.compile("\x1b\\[[0-9;]*m|[\u200b\u200e\u200f\u2060\ufeff]")
 _CURRENCY = "[$€£¥₹₩₽]"
 _NUMBER = re.compile(
@@ -92,6 +98,8 @@ def parse_number(cell: object) -> Number | None:
             return Number(float(cell), float(cell))
         return None
     text = cell.strip()
+    if len(text) > _LONGEST_NUMBER:
+        return None
     # Most cells are plain, and only three decimals could be a group of thousands.
     if _PLAIN.fullmatch(text) and text[-4:-3] != ".":
         value = float(text)

@@ -30,6 +30,10 @@ class ReadOptions:
         Exactly how many rows stand above the table, and how many filled rows below it.
     sheet : str, optional
         A workbook's sheet, by name or by position from 1.
+    dataset : int, optional
+        Which of an FCS file's data sets to read, from 1.
+    layer : str, optional
+        The entry of an AnnData file's ``layers`` or ``obsm`` to read in place of ``X``.
     missing : tuple of str
         Spellings of a missing value, besides the usual ones.
     arcsinh : float, optional
@@ -45,6 +49,8 @@ class ReadOptions:
     skip_rows: int | None = None
     skip_footer: int | None = None
     sheet: str | None = None
+    dataset: int | None = None
+    layer: str | None = None
     missing: tuple[str, ...] = ()
     arcsinh: float | None = None
     expected_names: tuple[str, ...] = ()
@@ -72,6 +78,8 @@ class ReadOptions:
         for flag, count in (("--skip-rows", self.skip_rows), ("--skip-footer", self.skip_footer)):
             if count is not None and count < 0:
                 raise TableError(f"{flag} cannot be negative; got {count}")
+        if self.dataset is not None and self.dataset < 1:
+            raise TableError(f"--dataset counts from 1; got {self.dataset}")
         if self.arcsinh is not None and not 0 < self.arcsinh < math.inf:
             raise TableError(f"--arcsinh needs a positive, finite cofactor; got {self.arcsinh}")
         missing = (self.missing,) if isinstance(self.missing, str) else tuple(self.missing or ())

@@ -1,12 +1,10 @@
 """Open a file or standard input, and hand it to the reader of its format."""
 
 import contextlib
-import gzip
 import os
 import re
 import stat
 import sys
-import zlib
 from dataclasses import replace
 from pathlib import Path
 
@@ -14,22 +12,28 @@ import numpy as np
 
 from .cells import is_blank
 from .errors import TableError
+from .formats import compression
+from .formats.annotated import read_h5ad
 from .formats.delimited import read_delimited
 from .formats.excel import read_excel
+from .formats.fcs import read_fcs
 from .formats.layout import NO_ROWS
-from .formats.typed import read_fcs, read_npy, read_parquet
+from .formats.typed import read_npy, read_parquet
 from .options import ReadOptions
 from .table import Table
 
 _SIGNATURE_BYTES = 16
 _SIGNATURES = {
-    "Excel": rb"PK\x03\x04|\xd0\xcf\x11\xe0",
+    "Excel": rb"\xd0\xcf\x11\xe0",
     "Parquet": rb"PAR1[\x00-\x08\x0e-\x1f]",
     ".npy": rb"\x93NUMPY",
     "FCS": rb"FCS\d\.\d    ",
-    "gzip": rb"\x1f\x8b",
+    ".h5ad": rb"\x89HDF\r\n",
+    **compression.SIGNATURES,
 }
-_TYPED_READERS = {"Parquet": read_parquet, ".npy": read_npy, "FCS": read_fcs}
+_TYPED_READERS = {"Parquet": read_parquet, ".npy": read_npy, "FCS": read_fcs, ".h5ad": read_h5ad}
+_OPTIONS_OF_ONE_KIND = {"sheet": "Excel", "dataset": "FCS", "layer": ".h5ad"}
+_MOST_WRAPPINGS = 3
 _LAYOUT_OPTIONS = ("header", "skip_rows", "skip_footer")
 
 
@@ -85,27 +89,37 @@ def _open_file(path: Path) -> tuple[Path | bytes, os.stat_result]:
 
 
 def _read_content(content: Path | bytes, options: ReadOptions) -> Table:
-    if isinstance(content, Path):
-        with content.open("rb") as stream:
-            start = stream.read(_SIGNATURE_BYTES)
-    else:
-        start = content[:_SIGNATURE_BYTES]
-    kind = next((kind for kind, mark in _SIGNATURES.items() if re.match(mark, start)), "text")
-    if options.sheet is not None and kind not in ("Excel", "gzip"):
-        raise TableError(f"--sheet is for workbooks, and this is a {kind} file")
+    kind, content = _unwrapped(content)
+    for option, owner in _OPTIONS_OF_ONE_KIND.items():
+        if getattr(options, option) is not None and kind != owner:
+            raise TableError(f"--{option} is for {owner} files, and this is a {kind} file")
     if kind in _TYPED_READERS:
         for option in _LAYOUT_OPTIONS:
             if getattr(options, option):
                 raise TableError(f"--{option.replace('_', '-')} does not apply to {kind} files")
         return _TYPED_READERS[kind](content, replace(options, skip_footer=0))
     data = content.read_bytes() if isinstance(content, Path) else content
-    if kind == "gzip":
-        try:
-            data = gzip.decompress(data)
-        except (OSError, EOFError, zlib.error) as error:
-            raise TableError(f"the gzip file is damaged or cut short ({error})") from error
-        return _read_content(data, options)
     return read_excel(data, options) if kind == "Excel" else read_delimited(data, options)
+
+
+def _unwrapped(content: Path | bytes) -> tuple[str, Path | bytes]:
+    """Tell a file's format, unpacking it first if it is compressed."""
+    limit = 0
+    for _ in range(_MOST_WRAPPINGS + 1):
+        if isinstance(content, Path):
+            with content.open("rb") as stream:
+                start = stream.read(_SIGNATURE_BYTES)
+        else:
+            start = content[:_SIGNATURE_BYTES]
+        kind = next((kind for kind, mark in _SIGNATURES.items() if re.match(mark, start)), "text")
+        if kind not in compression.SIGNATURES:
+            return kind, content
+        content = content.read_bytes() if isinstance(content, Path) else content
+        if kind == "zip" and compression.is_workbook(content):
+            return "Excel", content
+        limit = limit or compression.size_limit(len(content))
+        content = compression.unpack(content, kind, limit)
+    raise TableError(f"the file is compressed more than {_MOST_WRAPPINGS} times over")
 
 
 def _drop_margins(table: Table) -> None:

@@ -1,14 +1,16 @@
 """The form that every file format is read into."""
 
 import os
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from .cells import cell_text, clean
+from .cells import cell_text, clean, fold
 from .options import ReadOptions
+from .tube import Tube
 
 _ROWS_PER_CHUNK = 10_000
 
@@ -43,6 +45,10 @@ class Table:
         The encoding that writes the text back unchanged.
     origin : os.stat_result or None
         Identifies the input file, so that it is never overwritten.
+    tube : Tube or None
+        What an FCS file says about its channels.
+    annotated : AnnData or None
+        All of an ``.h5ad`` file, to be written back with the results.
     """
 
     header: list[str] | None
@@ -57,6 +63,8 @@ class Table:
     original_rows: Callable[[], Iterator[list[str]]] | None = None
     output_encoding: str = "utf-8"
     origin: os.stat_result | None = None
+    tube: Tube | None = None
+    annotated: Any = None
 
     @property
     def n_rows(self) -> int:
@@ -72,6 +80,20 @@ class Table:
     def text_rows(self) -> Iterator[list[str]]:
         """Yield each row's cells as text."""
         return self.original_rows() if self.original_rows else rows_as_text(self.columns)
+
+
+def free_names(existing: Iterable[str], wanted: Iterable[str]) -> list[str]:
+    """The `wanted` names, with a suffix such as ``_2`` on each one that is taken."""
+    taken = set(map(fold, existing))
+    names = []
+    for name in wanted:
+        free, suffix = name, 1
+        while fold(free) in taken:
+            suffix += 1
+            free = f"{name}_{suffix}"
+        taken.add(fold(free))
+        names.append(free)
+    return names
 
 
 def rows_as_text(columns: Sequence[np.ndarray]) -> Iterator[list[str]]:

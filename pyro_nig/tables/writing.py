@@ -4,7 +4,7 @@ import codecs
 import csv
 import os
 import re
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import IO
 
@@ -13,9 +13,9 @@ from numpy.typing import ArrayLike
 
 from pyro_nig.atomic import replacing
 
-from .cells import fold
 from .errors import TableError
-from .table import Table, rows_as_text
+from .options import ReadOptions
+from .table import Table, free_names, rows_as_text
 
 # Spreadsheets skip leading blanks, and some take the full-width signs too.
 _FORMULA = re.compile(r"[\t\r\n]|[\s\x00-\x1f\ufeff\u200b]*[-=+@－＝＋＠]")
@@ -63,7 +63,7 @@ def write_table(
     """
     path = Path(path)
     try:
-        refuse_input(path, table)
+        refuse_input(path, table.origin)
         path.parent.mkdir(parents=True, exist_ok=True)
         with replacing(path) as stream:
             return write_rows(
@@ -71,6 +71,14 @@ def write_table(
             )
     except OSError as error:
         raise TableError(f"cannot write {path}: {error.strerror or error}") from error
+
+
+def write_columns(path: Path, columns: Mapping[str, np.ndarray]) -> None:
+    """As `write_table`, for results that stand alone."""
+    arrays = list(columns.values())
+    rows = range(len(arrays[0]))
+    table = Table(header=list(columns), columns=arrays, row_numbers=rows, options=ReadOptions())
+    write_table(path, table, {})
 
 
 def write_rows(
@@ -81,7 +89,7 @@ def write_rows(
     for name, column in zip(results, columns, strict=True):
         if column.shape != (table.n_rows,):
             raise ValueError(f"result {name!r} has shape {column.shape}, not ({table.n_rows},)")
-    new_names = _free_names(table.names, results)
+    new_names = dict(zip(results, free_names(table.names, results), strict=True))
     text = codecs.getwriter(table.output_encoding)(stream, "backslashreplace")
     writer = csv.writer(text, delimiter=delimiter)
     writer.writerow(map(spreadsheet_safe, [*(table.header or table.names), *new_names.values()]))
@@ -89,23 +97,10 @@ def write_rows(
     return new_names
 
 
-def refuse_input(path: Path, table: Table) -> None:
-    """Raise `TableError` if `path` is the file that `table` came from, under any name or link."""
-    if table.origin and path.exists() and os.path.samestat(path.stat(), table.origin):
+def refuse_input(path: Path, *origins: os.stat_result | None) -> None:
+    """Raise `TableError` if `path` is one of these input files, under any name or link."""
+    if path.exists() and any(os.path.samestat(path.stat(), each) for each in origins if each):
         raise TableError(f"{path} is the input file; choose another place with --out")
-
-
-def _free_names(existing: Iterable[str], wanted: Iterable[str]) -> dict[str, str]:
-    taken = set(map(fold, existing))
-    names = {}
-    for name in wanted:
-        free, suffix = name, 1
-        while fold(free) in taken:
-            suffix += 1
-            free = f"{name}_{suffix}"
-        taken.add(fold(free))
-        names[name] = free
-    return names
 
 
 def _safe_rows(table: Table, results: list[np.ndarray]) -> Iterator[list[str]]:

@@ -33,6 +33,7 @@ def test_the_text_accounts_for_every_column_even_in_ascii(run, table):
         "Note: Rows without a --truth label: 10.",
         "2 clusters in 272 rows",
         "Adjusted Rand index",
+        "Add --out DIR",
     ):
         assert part in out
 
@@ -129,3 +130,13 @@ def test_compare(run, table, tmp_path):
     assert report["svi"]["elbo"] == pytest.approx(report["cavi"]["elbo"], rel=0.05)
     assert min(report["ari"], *report["truth_ari"].values()) > 0.9
     assert sorted(map(str, tmp_path.iterdir())) == sorted(report["files"])
+
+
+def test_a_second_run_removes_only_what_the_first_wrote(run, results, faithful, tmp_path):
+    folder = shutil.copytree(results[0], tmp_path / "results")
+    (folder / "pairs.png").write_bytes(b"the user's own")
+    (folder / "notes.txt").touch()
+    outcome = run("fit", faithful, "--exclude", "waiting", "--json", "--out", folder)
+    others = set(map(str, folder.iterdir())).difference(outcome.json["files"])
+    assert others == {str(folder / "pairs.png"), str(folder / "notes.txt")}
+    assert outcome.json["left_out"] == {"waiting": "in --exclude"}

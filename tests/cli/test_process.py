@@ -2,10 +2,11 @@ import os
 import subprocess
 import sys
 
+import numpy as np
 import pytest
 
-from pyro_nig import NIGMixture
-from pyro_nig.cli import console, main
+from pyro_nig import NIGMixture, checks
+from pyro_nig.cli import console, limits, main
 
 
 def test_help_imports_nothing_heavy():
@@ -56,3 +57,17 @@ def test_a_closed_standard_error_does_not_spill_into_the_output(capsys, monkeypa
     monkeypatch.setattr(sys, "stderr", None)
     assert main(["fit", "absent.csv", "--json"]) == 1
     assert not capsys.readouterr().out
+
+
+def test_a_refusal_does_not_wait_for_torch(faithful, tmp_path):
+    assert (limits.MAX_COLUMNS, limits.MAX_COMPONENTS) == (
+        checks.MAX_COLUMNS,
+        checks.MAX_COMPONENTS,
+    )
+    np.save(tmp_path / "wide.npy", np.random.default_rng(0).random((3, limits.MAX_COLUMNS + 1)))
+    runs = [["fit", str(faithful), "--max-components", "501"], ["fit", str(tmp_path / "wide.npy")]]
+    code = "import sys; from pyro_nig.cli import main\n"
+    code += f"print(*map(main, {runs}), 'torch' in sys.modules)"
+    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
+    assert done.stdout.split() == ["1", "1", "False"]
+    assert "20,001 columns" in done.stderr

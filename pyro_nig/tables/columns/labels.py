@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from ..cells import MISSING_LABELS, cell_text, clean, fold, missing_spellings
-from ..errors import TableError, listed
+from ..errors import TableError, listed, quoted
 from ..table import Table
 
 
@@ -31,7 +31,20 @@ def combine_labels(
     return codes, tuple("/".join(parts) for parts in classes)
 
 
-def _encode(table: Table, position: int, notes: list[str]) -> tuple[np.ndarray, list[str]]:
+def group_labels(table: Table, position: int, notes: list[str]) -> np.ndarray:
+    """Return the name of each row's group."""
+    codes, labels = _encode(table, position, notes, "--groups")
+    if len(unknown := np.flatnonzero(codes < 0)):
+        raise TableError(
+            f"--groups: column {quoted(table.names[position])} names no group in "
+            f"{len(unknown):,} of the rows, first in row {table.row_numbers[unknown[0]]}"
+        )
+    return np.array(labels, dtype=object)[codes]
+
+
+def _encode(
+    table: Table, position: int, notes: list[str], flag: str = "--truth"
+) -> tuple[np.ndarray, list[str]]:
     missing = missing_spellings(table.options.missing, MISSING_LABELS)
     cells = np.array(list(map(cell_text, table.columns[position].tolist())), dtype=object)
     raw_codes, spellings = pd.factorize(cells)
@@ -42,6 +55,6 @@ def _encode(table: Table, position: int, notes: list[str]) -> tuple[np.ndarray, 
     for label in labels:
         alike.setdefault(fold(label).rstrip("."), []).append(label)
     if twins := [label for group in alike.values() if len(group) > 1 for label in group]:
-        notes.append(f"These --truth labels look alike but count as different: {listed(twins)}.")
+        notes.append(f"These {flag} labels look alike but count as different: {listed(twins)}.")
     code_of = {label: code for code, label in enumerate(labels)}
     return np.array([code_of.get(label, -1) for label in cleaned])[raw_codes], labels

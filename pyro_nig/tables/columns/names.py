@@ -11,7 +11,7 @@ from ..table import Table
 
 
 def _letters_and_digits(name: str) -> str:
-    return re.sub(r"[\s_.]+", "", fold(name))
+    return re.sub(r"[\s_.]+|(?<=[^\W\d])-(?=\w)", "", fold(name))
 
 
 # From the strictest to the loosest, so that a file may have both "x" and "X".
@@ -30,6 +30,11 @@ class NameIndex:
                 for position, name in names.items():
                     index.setdefault(spelling(name), []).append(position)
                 self._indexes.append((spelling, index))
+
+    @staticmethod
+    def alike(one: str, other: str) -> bool:
+        """Whether two names differ in spelling at most."""
+        return _letters_and_digits(one) == _letters_and_digits(other)
 
     def matches(self, name: str) -> list[int]:
         """Return the positions of the columns that a name fits best."""

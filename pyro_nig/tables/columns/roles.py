@@ -10,6 +10,14 @@ _IDENTIFIER_WORDS = {"id", "uid", "uuid"}
 _COUNTER_NAMES = {"index", "idx", "#", "row", "rownum", "obs", "nr"}
 # These also name measurements (NO is a gas), so their values must be distinct as well.
 _SERIAL_WORDS = {"no", "nr", "number", "index", "case", "subject", "patient", "sample", "event"}
+_GROUP_WORDS = {"patient", "subject", "donor", "participant", "mouse", "animal", "sample", "batch"}
+_GROUP_WORDS |= {"plate", "well", "tube", "file", "run", "site", "cohort", "replicate", "visit"}
+_NUMBERING_WORDS = {"no", "nr", "num", "number", "#", "index", "idx", "code"}
+_CLOCK = re.compile(
+    r"(?:(?:elapsed|acquisition|acq|event) )?(?:time|timestamp|time stamp|elapsed|seconds|hdr t)"
+    r"(?: (?:in )?(?:s|ms|us|μs|sec|secs|seconds|min|minutes|h|hours))?"
+)
+CLOCK = "a clock: it rises from row to row"
 _DATE_WORDS = {"date", "datetime", "timestamp"}
 _POSTAL_WORDS = {"zip", "zipcode", "postcode", "postal", "plz", "phone"}
 _LABEL_WORDS = {"class", "label", "target", "species", "cluster", "group", "category"}
@@ -59,13 +67,15 @@ def role_by_values(name: str, values: np.ndarray, *, nameless_first: bool) -> st
     if words[-1] in _DATE_WORDS and low > 10_000:
         return "dates or times"
     if not (known == np.floor(known)).all():
-        return None
+        return CLOCK if _is_clock(words, known) else None
     if counter := _counter(known):
         return counter
     if _are_compact_dates(known):
         return "dates or times"
     if words[0] in _POSTAL_WORDS and words[-1] in _POSTAL_WORDS | {"code", "number"}:
         return "identifiers"
+    if _is_clock(words, known):
+        return CLOCK
     n_distinct = len(np.unique(known))
     distinct = n_distinct == len(values)
     if distinct and nameless_first:
@@ -75,9 +85,31 @@ def role_by_values(name: str, values: np.ndarray, *, nameless_first: bool) -> st
     serial = distinct and words[-1] in _SERIAL_WORDS and n_distinct >= _ENOUGH_ROWS
     if serial or named_as_identifier(name) or " ".join(words) in _COUNTER_NAMES:
         return "identifiers"
+    numbered = [word for word in words if word not in _NUMBERING_WORDS]
+    if (
+        numbered in (["event"], ["cell"], ["row"])
+        and _keeps_rising(known)
+        and 2 * n_distinct > len(known)
+    ):
+        return "row numbers"
+    if (
+        len(numbered) == 1
+        and numbered[0] in _GROUP_WORDS
+        and _SHORTEST_COUNT * n_distinct <= len(known)
+    ):
+        return "codes of groups (see --groups)"
     if words[-1] in _LABEL_WORDS and n_distinct <= min(_MOST_CODES, len(known) / 2):
         return "class codes (see --truth)"
     return None
+
+
+def comes_in_runs(values: np.ndarray) -> bool:
+    """Whether a few integers each fill one long run of rows, as the codes of batches do."""
+    starts = np.flatnonzero(values[1:] != values[:-1]) + 1
+    if not 0 < len(starts) < min(_MOST_CODES, len(values) // _ENOUGH_ROWS):
+        return False
+    codes = values[np.r_[0, starts]]
+    return len(set(codes)) == len(codes) and bool((codes == np.floor(codes)).all())
 
 
 def is_two_valued(values: np.ndarray) -> bool:
@@ -96,6 +128,16 @@ def missing_code(values: np.ndarray) -> int | None:
         if len(others) and np.ptp(others) and _stands_apart(code, others):
             return int(code)
     return None
+
+
+def _is_clock(words: list[str], values: np.ndarray) -> bool:
+    return _CLOCK.fullmatch(" ".join(words)) is not None and _keeps_rising(values)
+
+
+def _keeps_rising(values: np.ndarray) -> bool:
+    """Whether values seldom fall: only where one recording ends and the next begins."""
+    falls, rises = (np.count_nonzero(f(values[1:], values[:-1])) for f in (np.less, np.greater))
+    return bool(rises >= _SHORTEST_COUNT and _ENOUGH_ROWS * falls <= rises)
 
 
 def _stands_apart(code: float, others: np.ndarray) -> bool:

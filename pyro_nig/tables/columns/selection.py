@@ -1,16 +1,18 @@
 """Choose the columns to model, and record why the others are left out."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from ..errors import TableError, listed, quoted
 from ..table import Table
-from .labels import combine_labels
+from .labels import combine_labels, group_labels
 from .names import NameIndex
 from .numeric import to_numbers, why_not_numeric
 from .roles import (
+    CLOCK,
+    comes_in_runs,
     earlier_results,
     is_two_valued,
     missing_code,
@@ -18,6 +20,8 @@ from .roles import (
     named_as_row_names,
     role_by_values,
 )
+
+Names = str | Sequence[str] | None
 
 _TRUTH = "the true classes (--truth)"
 _FEWEST_ROWS_IN_A_TOTAL = 5
@@ -42,6 +46,10 @@ class Selection:
         The classes; labels from several columns are joined by "/".
     notes : tuple of str
         Sentences on what was detected, skipped or assumed, from reading the file onwards.
+    positions : tuple of int
+        Where the columns used stand in the table.
+    groups : ndarray of shape (n_rows,) or None
+        The name of each row's group.
     """
 
     values: np.ndarray
@@ -50,12 +58,17 @@ class Selection:
     truth: np.ndarray | None
     truth_classes: tuple[str, ...]
     notes: tuple[str, ...]
+    positions: tuple[int, ...]
+    groups: np.ndarray | None
 
 
 def select_columns(
     table: Table,
-    columns: str | Sequence[str] | None = None,
-    truth: str | Sequence[str] | None = None,
+    columns: Names = None,
+    truth: Names = None,
+    *,
+    groups: str | None = None,
+    exclude: Names = None,
 ) -> Selection:
     """Choose the columns to fit.
 
@@ -68,18 +81,28 @@ def select_columns(
         column of measurements.
     truth : str or sequence of str, optional
         The text of ``--truth``. Each combination of these columns' labels is one class.
+    groups : str, optional
+        The column that names each row's group.
+    exclude : str or sequence of str, optional
+        Columns to leave out, whatever `columns` says.
 
     Raises
     ------
     TableError
         For an unknown name, a bad cell in a column that is used, or no column to use.
     """
-    choice = _Choice(table, truth)
+    choice = _Choice(table, truth, groups)
+    excluded = [] if exclude is None else choice.index.find_typed(exclude, "--exclude")
+    choice.reasons = dict.fromkeys(excluded, "in --exclude") | choice.reasons
     if columns is None:
-        choice.index.require_distinct(range(len(table.names)), "the header")
+        kept = sorted(set(range(len(table.names))).difference(excluded))
+        choice.index.require_distinct(kept, "the header")
         choice.take_measurements()
     else:
-        choice.take(choice.index.find_typed(columns, "--columns"), "not in --columns")
+        named = choice.index.find_typed(columns, "--columns")
+        choice.take([at for at in named if at not in excluded], "not in --columns")
+        if not choice.used:
+            raise TableError("--exclude leaves none of --columns")
         for position, values in choice.used.items():
             if np.isnan(values).all():
                 raise TableError(f"--columns: column {quoted(table.names[position])} is empty")
@@ -88,7 +111,7 @@ def select_columns(
 
 
 def select_model_columns(
-    table: Table, columns: Sequence[str] | int, truth: str | Sequence[str] | None = None
+    table: Table, columns: Sequence[str] | int, truth: Names = None, *, groups: str | None = None
 ) -> Selection:
     """Choose the columns that a fitted model needs, in the model's order.
 
@@ -101,7 +124,7 @@ def select_model_columns(
         From `read_table`.
     columns : sequence of str, or int
         The model's saved column names, or their number if it has none.
-    truth : str or sequence of str, optional
+    truth, groups : optional
         As in `select_columns`.
 
     Raises
@@ -109,7 +132,7 @@ def select_model_columns(
     TableError
         If a column of the model is absent or has a bad cell.
     """
-    choice = _Choice(table, truth)
+    choice = _Choice(table, truth, groups)
     asker = "the model's columns"
     if isinstance(columns, int):
         choice.take_by_position(columns)
@@ -122,16 +145,35 @@ def select_model_columns(
     return choice.finish()
 
 
+def select_derived(
+    table: Table,
+    positions: Sequence[int],
+    derive: Callable[[list[str]], np.ndarray],
+    truth: Names = None,
+    groups: str | None = None,
+) -> Selection:
+    """Choose the columns at `positions`, with the values that `derive` gives and adds notes on."""
+    choice = _Choice(table, truth, groups)
+    choice.take(positions, "not in the model")
+    values = derive(choice.notes)
+    choice.used = dict(zip(positions, values.T, strict=True))
+    return choice.finish(values)
+
+
 class _Choice:
     """A selection in the making, with columns known by position."""
 
-    def __init__(self, table: Table, truth: str | Sequence[str] | None) -> None:
+    def __init__(self, table: Table, truth: Names, groups: str | None) -> None:
         self.table = table
         self.index = NameIndex(table)
         self.notes = list(table.notes)
         self.truth = [] if truth is None else self.index.find_typed(truth, "--truth")
         self.used: dict[int, np.ndarray] = {}
-        self.reasons = dict.fromkeys(self.truth, _TRUTH)
+        self.groups = [] if groups is None else self.index.find_typed(groups, "--groups")
+        if len(self.groups) > 1:
+            raise TableError("--groups takes one column")
+        self.reasons = dict.fromkeys(self.groups, "the groups (--groups)")
+        self.reasons |= dict.fromkeys(self.truth, _TRUTH)
 
     def undecided(self) -> list[int]:
         decided = self.used.keys() | self.reasons.keys()
@@ -140,8 +182,9 @@ class _Choice:
     def take(self, positions: Sequence[int], reason_for_others: str) -> None:
         for position in positions:
             name = quoted(self.table.names[position])
-            if position in self.truth:
-                raise TableError(f"column {name} cannot be both modelled and the --truth")
+            if position in self.truth + self.groups:
+                flag = "--truth" if position in self.truth else "--groups"
+                raise TableError(f"column {name} cannot be both modelled and the {flag}")
             self.used[position] = to_numbers(self.table, position, self.notes)
         self.reasons |= dict.fromkeys(self.undecided(), reason_for_others)
 
@@ -151,6 +194,10 @@ class _Choice:
         for position in self.undecided():
             if reason := self._take_if_measurement(position):
                 self.reasons[position] = reason
+        if not self.used:  # alone in a file, rising times are measurements that were sorted
+            for position in [at for at, reason in self.reasons.items() if reason == CLOCK]:
+                del self.reasons[position]
+                self.take([position], "")
         if not self.used:
             found = [f"{quoted(name)}: {reason}" for name, reason in self._left_out().items()]
             raise TableError(
@@ -171,8 +218,8 @@ class _Choice:
             )
         self.notes.append("Matched the file's columns to the model's by position.")
 
-    def finish(self) -> Selection:
-        values = self._stack()
+    def finish(self, values: np.ndarray | None = None) -> Selection:
+        values = self._stack() if values is None else values
         names = [self.table.names[position] for position in self.used]
         for name, column in zip(names, self.used.values(), strict=True):
             if len(absent := np.flatnonzero(np.isnan(column))):
@@ -191,7 +238,17 @@ class _Choice:
         truth, classes = (
             combine_labels(self.table, self.truth, self.notes) if self.truth else (None, ())
         )
-        return Selection(values, tuple(names), self._left_out(), truth, classes, tuple(self.notes))
+        groups = group_labels(self.table, self.groups[0], self.notes) if self.groups else None
+        return Selection(
+            values=values,
+            columns=tuple(names),
+            left_out=self._left_out(),
+            truth=truth,
+            truth_classes=classes,
+            notes=tuple(self.notes),
+            positions=tuple(self.used),
+            groups=groups,
+        )
 
     def _take_if_measurement(self, position: int) -> str | None:
         """Use a column, or return the reason not to."""
@@ -217,7 +274,12 @@ class _Choice:
         if is_two_valued(values):
             self.notes.append(
                 f"Column {quoted(name)} has only two values. If it is a label, name it in --truth "
-                "or leave it out of --columns."
+                "or leave it out with --exclude."
+            )
+        elif comes_in_runs(values):
+            self.notes.append(
+                f"Column {quoted(name)} holds a few integers in runs. If they are codes of "
+                "samples or batches, name it in --groups or --exclude."
             )
         return None
 

@@ -55,8 +55,8 @@ def decode(data: bytes, encoding: str | None, names: Sequence[str] = ()) -> Deco
     controls = [char for char in _CONTROL.findall(sample) if char != "\0"]
     if len(controls) > len(sample) / 100 or (sample and not sample.strip("\0")):
         raise TableError(
-            "the file holds binary data that is not Excel, Parquet, .npy or FCS. "
-            "If it is text, name its encoding with --encoding"
+            "the file holds binary data that is not Excel, Parquet, .npy, FCS or .h5ad, nor "
+            "compressed by gzip, bzip2, xz or zip. If it is text, name its encoding with --encoding"
         )
     text = text.replace("\0", "").rstrip("\x1a")
     if text.count("\r") != text.count("\r\n"):

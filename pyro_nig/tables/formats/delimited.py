@@ -5,21 +5,22 @@ The first and last rows are studied in Python; pandas' C parser reads the bulk b
 
 import csv
 import io
+import re
 from collections.abc import Iterator
-from itertools import compress
+from itertools import compress, filterfalse, islice
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ..cells import cell_text, is_blank
+from ..cells import cell_text, is_blank, parse_number
 from ..columns.numeric import detect_decimal
 from ..errors import TableError
 from ..options import WHITESPACE, ReadOptions
 from ..table import Table, object_column
 from .decoding import decode
 from .delimiters import ONE_COLUMN, Dialect, detect_dialect
-from .footer import find_footer
+from .footer import OPENING_ROWS, another_table_note, find_footer, starts_another_table
 from .layout import NO_ROWS, Layout, find_layout, is_comment, opening
 
 _FIRST_ROWS = 500
@@ -30,6 +31,7 @@ _COMMON_MISSING = ["", "NA", "N/A", "n/a", "NaN", "nan", "NULL", "null", "#N/A",
 # Before version 3.1, pandas rounds the last digits unless it is asked not to.
 _PANDAS_VERSION = tuple(map(int, pd.__version__.split(".")[:2]))
 _EXACT: dict[str, Any] = {"float_precision": "round_trip"} if _PANDAS_VERSION < (3, 1) else {}
+_GAP_BEFORE_WORDS = re.compile(rb'\n(?:[ \t\r,;|"]*+\n)++(?=[^\n]*[A-Za-z\x80-\xff])')
 _UNCLOSED_QUOTE = 'a quote (") is never closed. Correct it, or check --delimiter'
 
 
@@ -57,7 +59,10 @@ def _read_utf8(data: bytes, options: ReadOptions) -> Table:
     rows, offsets = _first_rows(data, dialect, options.skip_rows or 0)
     layout = find_layout(rows, options)
     sample = rows[layout.start :]
-    body, footer_notes = _without_footer(data[offsets[layout.start] :], dialect, sample, options)
+    body = data[offsets[layout.start] :]
+    if options.skip_footer is None:
+        body = _first_table(body, dialect, layout)
+    body, footer_notes = _without_footer(body, dialect, sample, options)
     if not body.strip():
         raise TableError("--skip-footer leaves no rows" if options.skip_footer else NO_ROWS)
     decimal = options.decimal or detect_decimal(sample, dialect.delimiter)
@@ -109,6 +114,23 @@ def _first_rows(data: bytes, dialect: Dialect, skipped: int) -> tuple[list[list[
         if n_filled >= _FIRST_ROWS or (n_filled >= 30 and offsets[-1] > _FIRST_BYTES):
             break
     return rows, offsets
+
+
+def _first_table(body: bytes, dialect: Dialect, layout: Layout) -> bytes:
+    """Cut the text where another table starts, and note that in `layout`."""
+    stream = io.BytesIO(body)
+    for gap in _GAP_BEFORE_WORDS.finditer(body):
+        stream.seek(gap.end())
+        rows = filterfalse(is_blank, dialect.reader(islice(stream, 3 * OPENING_ROWS)))
+        first = next(rows, [])
+        if any(map(parse_number, first)):
+            continue
+        opens = starts_another_table([first, *islice(rows, OPENING_ROWS - 1)], layout.header)
+        if opens and body.count(b'"', 0, gap.end()) % 2 == 0:
+            number = layout.start + body.count(b"\n", 0, gap.end()) + 1
+            layout.notes.append(another_table_note(number, first))
+            return body[: gap.start() + 1]
+    return body
 
 
 def _without_footer(

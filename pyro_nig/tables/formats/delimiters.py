@@ -14,6 +14,7 @@ from .layout import is_comment, usual_width
 
 # Splits nothing, for a file of one column.
 ONE_COLUMN = "\x1f"
+LONGEST_CELL = 2**31 - 1
 _LINES_SAMPLED = 200
 _BYTES_SAMPLED = 100_000
 _NUMBER_WITH_COMMAS = re.compile(r"[-+−]?[\d.]+(?:,[\d.]+(?:[eE][-+]?\d+)?)?")
@@ -32,11 +33,24 @@ class Dialect:
         if self.delimiter == WHITESPACE:
             text = (line.replace("\t", " ").strip(" \r\n") + "\n" for line in text)
         skip_spaces = self.padded or self.delimiter == WHITESPACE
-        return csv.reader(text, delimiter=self.delimiter, skipinitialspace=skip_spaces)
+        return _long_cells(csv.reader(text, delimiter=self.delimiter, skipinitialspace=skip_spaces))
 
     def rows(self, data: bytes) -> Iterator[list[str]]:
         """Split a file into rows."""
         return self.reader(io.BytesIO(data))
+
+
+def _long_cells(reader: Iterator[list[str]]) -> Iterator[list[str]]:
+    """Raise the csv module's limit on a cell, which is global, only while a row is split."""
+    while True:
+        usual = csv.field_size_limit(LONGEST_CELL)
+        try:
+            row = next(reader, None)
+        finally:
+            csv.field_size_limit(usual)
+        if row is None:
+            return
+        yield row
 
 
 def detect_dialect(data: bytes, options: ReadOptions) -> Dialect:

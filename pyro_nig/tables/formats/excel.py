@@ -1,6 +1,7 @@
 """Read Excel and OpenDocument workbooks with python-calamine."""
 
 import io
+from itertools import filterfalse, islice
 from typing import Any
 
 import numpy as np
@@ -10,8 +11,9 @@ from ..columns.numeric import detect_decimal
 from ..errors import TableError, import_extra, listed, quoted
 from ..options import ReadOptions
 from ..table import Table, object_column
-from .footer import find_footer
-from .layout import NO_ROWS, Row, find_layout
+from .footer import OPENING_ROWS, another_table_note, find_footer, starts_another_table
+from .layout import NO_ROWS, Layout, Row, find_layout
+from .strays import without_strays
 
 _FIRST_ROWS = 500
 
@@ -19,6 +21,7 @@ _FIRST_ROWS = 500
 def read_excel(data: bytes, options: ReadOptions) -> Table:
     """Read one sheet of a workbook."""
     calamine = import_extra("python_calamine", "excel", "Excel")
+    data, stray_notes = without_strays(data)
     try:
         workbook = calamine.CalamineWorkbook.from_filelike(io.BytesIO(data))
         name, rows = _choose_sheet(workbook, calamine, options.sheet)
@@ -30,6 +33,7 @@ def read_excel(data: bytes, options: ReadOptions) -> Table:
     if all(map(is_blank, rows)):
         raise TableError(f"sheet {quoted(name)} is empty")
     table = _to_table(rows, options)
+    table.notes += stray_notes
     if options.sheet is None and len(workbook.sheet_names) > 1:
         table.notes.insert(0, f"Read sheet {quoted(name)} (see --sheet).")
     return table
@@ -68,6 +72,8 @@ def _to_table(rows: list[Row], options: ReadOptions) -> Table:
     first_rows = rows[: max(top, options.skip_rows or 0) + _FIRST_ROWS]
     layout = find_layout(first_rows, options)
     sample = first_rows[layout.start :]
+    if options.skip_footer is None:
+        rows = _first_table(rows, layout)
     footer, footer_notes = find_footer(rows[layout.start :], sample, options)
     kept = [index for index in range(layout.start, len(rows) - footer) if not is_blank(rows[index])]
     if not kept:
@@ -80,6 +86,17 @@ def _to_table(rows: list[Row], options: ReadOptions) -> Table:
         decimal=options.decimal or detect_decimal(sample, None),
         notes=layout.notes + footer_notes,
     )
+
+
+def _first_table(rows: list[Row], layout: Layout) -> list[Row]:
+    """Cut the rows where another table starts, and note that in `layout`."""
+    for index in range(layout.start + 2, len(rows)):
+        if is_blank(rows[index - 1]) and not is_blank(rows[index]):
+            filled = filterfalse(is_blank, rows[index : index + 3 * OPENING_ROWS])
+            if starts_another_table(list(islice(filled, OPENING_ROWS)), layout.header):
+                layout.notes.append(another_table_note(index + 1, rows[index]))
+                return rows[:index]
+    return rows
 
 
 def _as_array(cells: Row) -> np.ndarray:

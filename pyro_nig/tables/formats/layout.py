@@ -23,6 +23,7 @@ Row = Sequence[object]
 
 NO_ROWS = "the file has a header but no data rows"
 _UNIT = r"(?:[kmcdnμup]?(?:m|g|l|s|mol|v|a|w|j|n|pa|hz|u)|min|mins|sec|h|hr|d|yr|in|ft|lbs?|oz)"
+_RULE = re.compile(r":?(?:[-–—]{3,}|=+):?|:-+:?|-+:")
 _UNITS = re.compile(
     rf"\(.*\)|\[.*\]|:?[-–—=]+:?|%|°[cf]?|[$€£]|{_UNIT}\^?[23]?(?:/{_UNIT}\^?[23]?)*"
     r"|(?:second|minute|hour|day|year|count|unit|degree)s?|deg|pp[mb]|usd|eur|gbp|a\.?u\.?"
@@ -59,8 +60,11 @@ def usual_width(rows: Sequence[Row]) -> int:
 def find_layout(rows: Sequence[Row], options: ReadOptions) -> Layout:
     """Find the header and the first data row among the first rows of a file."""
     top = _Top(rows, options)
-    header_at = None if options.header is False else top.find_header()
-    if header_at is None:
+    stacked = None if options.header is False else top.stacked_header()
+    header_at = None if options.header is False or stacked else top.find_header()
+    if stacked:
+        header_at, layout = stacked
+    elif header_at is None:
         layout = Layout(None, top.first_row_without_header(), top.width)
         if options.header is None:
             layout.notes.append("Found no header: the columns are V1, V2, ... (see --header).")
@@ -158,15 +162,45 @@ class _Top:
         """Whether a row holds only units, or a rule drawn under the header."""
         if index not in self.kinds or index >= self.first_data:
             return False
-        cells = [fold(cell_text(cell)) for cell in self.rows[index]]
-        in_numeric = [cells[j] for j in self.numeric if j < len(cells) and cells[j]]
-        # "n/a" is not newtons per ampere.
-        n_units = sum(bool(_UNITS.fullmatch(cell)) for cell in in_numeric if cell != "n/a")
-        if Kind.NUMBER in self.kinds[index] or 2 * n_units <= len(in_numeric):
+        row, kinds = self.rows[index], self.kinds[index]
+        if Kind.NUMBER in kinds:
             return False
-        # With a label beside them, dashes are a row of missing values.
-        dashes = all(cell in MISSING_NUMBERS for cell in in_numeric)
-        return not dashes or all(not cell or _UNITS.fullmatch(cell) for cell in cells)
+        cells = [fold(cell_text(cell)) for cell in row]
+        if all(_RULE.fullmatch(cell) for cell in cells if cell):
+            # Dashes that come again among the numbers are missing values.
+            below = (self.rows[i] for i in self.plain if i >= self.first_data)
+            return not any(cell in other for other in below for cell in set(row) if cell)
+        # "NA" is not nanoamperes, nor "n/a" newtons per ampere.
+        words = [j for j in self.numeric if j < len(row) and kinds[j] is Kind.TEXT]
+        return 2 * sum(bool(_UNITS.fullmatch(cells[j])) for j in words) > len(words)
+
+    def stacked_header(self) -> tuple[int, Layout] | None:
+        """Find a header of several levels as pandas writes it, and the index of its first row."""
+        end = stop = self.first_data
+        # The index's name has a row to itself; rows of missing values may follow it.
+        while self._is_bare(stop - 1):
+            stop -= 1
+        start = stop
+        while start - 1 in self.plain and self._is_level(start - 1):
+            start -= 1
+        if stop == end or stop - start < 2 or any(map(self.holds_units, range(start, stop))):
+            return None
+        if self.options.skip_rows is not None and start != self.filled[0]:
+            return None
+        levels = [list(map(cell_text, row[1:])) for row in self.rows[start:stop]]
+        telling = [level for level in levels if len(set(level)) > 1] or levels[:1]
+        names = [cell_text(self.rows[stop][0]), *map(" ".join, zip(*telling, strict=True))]
+        note = f"Read rows {start + 1} to {stop + 1} as one header."
+        return start, Layout(names, stop + 1, self.width, [note])
+
+    def _is_bare(self, index: int) -> bool:
+        """Whether only a row's first cell is filled, with text."""
+        kinds = self.kinds.get(index, [Kind.EMPTY])
+        return kinds[0] is Kind.TEXT and self._n_filled(index) == 1 < self.width
+
+    def _is_level(self, index: int) -> bool:
+        kinds = self.kinds[index]
+        return len(kinds) == self.width and set(kinds[1:]) == {Kind.TEXT}
 
     def _numeric_kinds(self, index: int) -> Counter[Kind]:
         kinds = self.kinds[index]

@@ -1,10 +1,12 @@
-"""Read the formats that declare their columns and types: Parquet, .npy and FCS."""
+"""Read the formats that declare their columns and types: Parquet and .npy."""
 
 import io
-import warnings
 from pathlib import Path
+from types import ModuleType
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from ..errors import TableError, import_extra
 from ..options import ReadOptions
@@ -15,31 +17,60 @@ def read_parquet(source: Path | bytes, options: ReadOptions) -> Table:
     """Read a Parquet file with pyarrow."""
     parquet = import_extra("pyarrow.parquet", "parquet", "Parquet")
     arrow = import_extra("pyarrow", "parquet", "Parquet")
-    columns = []
     try:
         with _open(source) as stream:
             data = parquet.ParquetFile(stream).read()
-        for column in data.columns:
-            # Nulls would turn integers into floats, and round the long ones.
-            whole = arrow.types.is_integer(column.type) and not column.null_count
-            if whole or arrow.types.is_floating(column.type):
-                columns.append(column.to_numpy())
-            elif arrow.types.is_decimal(column.type) or arrow.types.is_temporal(column.type):
-                # As text they keep every digit, nanoseconds included.
-                columns.append(object_column(column.cast(arrow.string()).to_pylist()))
-            else:
-                columns.append(object_column(column.to_pylist()))
+        index, periods = _pandas_roles(data.schema)
+        columns = [
+            _periods(column, periods[name]) if name in periods else _arrow_cells(column, arrow)
+            for name, column in zip(data.column_names, data.columns, strict=True)
+        ]
     except (arrow.ArrowException, OSError, ValueError) as error:
         raise TableError(f"the Parquet file is damaged or cut short ({error})") from error
     table = Table(
         header=data.column_names, columns=columns, row_numbers=_count(len(data)), options=options
     )
     for position, field in enumerate(data.schema):
-        if arrow.types.is_temporal(field.type):
+        if arrow.types.is_temporal(field.type) or field.name in periods:
             table.set_aside[position] = "dates or times"
-        elif arrow.types.is_nested(field.type):
+        elif field.name in index:
+            table.set_aside[position] = "row names"
+        elif arrow.types.is_nested(getattr(field.type, "storage_type", field.type)):
             table.set_aside[position] = "lists or records"
     return table
+
+
+def _pandas_roles(schema: Any) -> tuple[list[Any], dict[str, str]]:
+    """The columns that were a data frame's index, and the type of each that held periods."""
+    described = schema.pandas_metadata or {}
+    types = {
+        column.get("field_name"): str(column.get("numpy_type"))
+        for column in described.get("columns", ())
+    }
+    periods = {name: kind for name, kind in types.items() if kind.startswith("period[")}
+    return described.get("index_columns", []), periods
+
+
+def _periods(column: Any, dtype: str) -> np.ndarray:
+    """Parquet holds a period as a count of steps since 1970."""
+    steps = column.cast("int64").fill_null(pd.NaT.value).to_numpy()
+    periods = pd.arrays.PeriodArray(steps, dtype=pd.api.types.pandas_dtype(dtype))
+    return object_column([None if period is pd.NaT else str(period) for period in periods])
+
+
+def _arrow_cells(column: Any, arrow: ModuleType) -> np.ndarray:
+    # Nulls would turn integers into floats, and round the long ones.
+    whole = arrow.types.is_integer(column.type) and not column.null_count
+    if whole or arrow.types.is_floating(column.type):
+        return column.to_numpy()
+    if arrow.types.is_decimal(column.type) or arrow.types.is_temporal(column.type):
+        # As text they keep every digit, nanoseconds included.
+        column = column.cast(arrow.string())
+    try:
+        return object_column(column.to_pylist())
+    except (OverflowError, ValueError):  # a nested date that Python cannot hold
+        cells = (column.slice(row, 1).combine_chunks() for row in range(len(column)))
+        return object_column([" ".join(cell.to_string().split()) for cell in cells])
 
 
 def read_npy(source: Path | bytes, options: ReadOptions) -> Table:
@@ -68,30 +99,6 @@ def read_npy(source: Path | bytes, options: ReadOptions) -> Table:
         row_numbers=_count(len(array)),
         options=options,
         matrix=matrix,
-    )
-
-
-def read_fcs(source: Path | bytes, options: ReadOptions) -> Table:
-    """Read flow-cytometry events with FlowIO, undoing the instrument's gain and log scale."""
-    flowio = import_extra("flowio", "fcs", "FCS")
-    try:
-        with _open(source) as stream, warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always", UserWarning)
-            data = flowio.FlowData(stream)
-            events = data.as_array()
-    except Exception as error:  # FlowIO lets the errors of its parsing steps through
-        raise TableError(f"the FCS file is damaged or not supported ({error})") from error
-    if len(events) != data.event_count:
-        raise TableError(f"the FCS file declares {data.event_count} events but has {len(events)}")
-    return Table(
-        header=list(data.pnn_labels),
-        columns=list(events.T),
-        row_numbers=_count(len(events)),
-        options=options,
-        notes=[str(warning.message) for warning in caught],
-        set_aside={} if data.time_index is None else {data.time_index: "acquisition time"},
-        aliases=dict(enumerate(data.pns_labels)),
-        matrix=events,
     )
 
 

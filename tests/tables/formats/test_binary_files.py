@@ -65,7 +65,7 @@ def test_a_truncated_file_is_refused(load, kind, length):
 
 @pytest.mark.parametrize(
     ("extra", "module"),
-    [("excel", "python_calamine"), ("parquet", "pyarrow.parquet"), ("fcs", "flowio")],
+    [("excel", "python_calamine"), ("parquet", "pyarrow.parquet")],
 )
 def test_a_missing_extra_is_named(load, monkeypatch, extra, module):
     content = FILES[extra]()

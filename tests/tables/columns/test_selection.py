@@ -7,7 +7,7 @@ from numpy.testing import assert_array_equal
 
 from pyro_nig.tables import TableError, read_table, select_columns, select_model_columns
 
-CRABS = Path(__file__).parents[2] / "examples" / "data" / "crabs.csv"
+CRABS = Path(__file__).parents[3] / "examples" / "data" / "crabs.csv"
 SMALL = "Body Mass,x,X,kind\n1.5,2,3,a\n4.5,7,9,b\n"
 RNG = np.random.default_rng(0)
 
@@ -152,3 +152,42 @@ def test_a_likely_code_for_missing_is_pointed_out(load, code, step, noted):
     text = sized("mass", lambda i: i * step if i else code)
     assert any(f"--missing={code}" in note for note in load(text).notes) == noted
     assert not any("--missing" in note for note in load(text, missing=(str(code),)).notes)
+
+
+@pytest.mark.parametrize(
+    ("name", "cell", "reason"),
+    [
+        ("Time", lambda i: i * i / 7, "clock"),
+        ("time (s)", lambda i: i // 2, "clock"),
+        ("Time", lambda i: i * 11 % 30 / 7, None),
+        ("reaction time", lambda i: i * i / 7, None),
+        ("Event #", lambda i: i * i, "row numbers"),
+        ("events", lambda i: i * i, None),
+        ("patient", lambda i: 101 + i // 8, "--groups"),
+        ("Batch No.", lambda i: i * i % 3, "--groups"),
+        ("batch size", lambda i: 2 ** (i // 8), None),
+    ],
+)
+def test_an_export_s_bookkeeping(load, name, cell, reason):
+    found = load(sized(name, cell)).left_out.get(name)
+    assert reason in found if reason else found is None
+
+
+def test_sorted_times_alone_are_measurements(load):
+    assert load("time\n" + "\n".join(f"{i * i}.5" for i in range(30))).columns == ("time",)
+
+
+def test_codes_in_runs_under_another_name_get_a_hint(load):
+    assert "--groups" in load(beside_a_measurement("k", np.repeat([3, 1, 7], 30))).notes[-1]
+
+
+def test_exclude_and_groups(read):
+    table = read(SMALL)
+    data = select_columns(table, exclude="body mass,3", groups="kind")
+    assert (data.columns, data.left_out["X"]) == (("x",), "in --exclude")
+    assert data.groups.tolist() == ["a", "b"]
+    assert select_columns(table, "x,X", exclude="x").columns == ("X",)
+    with pytest.raises(TableError, match="--exclude: there is no column 'z'"):
+        select_columns(table, exclude="z")
+    with pytest.raises(TableError, match=r"names no group.*row 3"):
+        select_columns(read("x,g\n1.5,a\n2.5,\n"), groups="g")

@@ -187,7 +187,9 @@ def test_a_code_page_is_reported_and_can_be_named(load):
         load(content, encoding="utf-8")
 
 
-@pytest.mark.parametrize("cell", ["", " ", "NA", " n/a ", "NaN", "Null", "#N/A", "?", ".", "-"])
+@pytest.mark.parametrize(
+    "cell", ["", " ", "NA", " n/a ", "NaN", "Null", "#N/A", "#DIV/0!", "#REF!", "?", ".", "-"]
+)
 @pytest.mark.parametrize("row", [0, 1, 2])
 def test_missing_values_become_nan(load, cell, row):
     expected = np.array(VALUES)
@@ -202,9 +204,7 @@ def test_a_missing_code_matches_by_value(load):
     assert_array_equal(data.values[:, 0], [1.5, NAN, 2.5])
 
 
-@pytest.mark.parametrize(
-    "cell", ["about 3", "#DIV/0!", "<0.1", "1.2.3", "5%", "10²", "inf", "1e999"]
-)
+@pytest.mark.parametrize("cell", ["about 3", "<0.1", "1.2.3", "5%", "10²", "inf", "1e999"])
 @pytest.mark.parametrize("row", [0, 1, 2])
 def test_a_bad_cell_is_named_by_row_and_column(load, cell, row):
     with pytest.raises(TableError, match=rf"row {row + 4}, column 'x'"):

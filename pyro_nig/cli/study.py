@@ -1,0 +1,229 @@
+"""The rows that a fit works on: one table in memory, or several files kept on disk."""
+
+import os
+import tempfile
+from argparse import Namespace
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from pyro_nig.cli import console, data, limits
+from pyro_nig.tables import Selection, Table, TableError, select_columns, select_model_columns
+from pyro_nig.tables.cytometry.events import select_events
+from pyro_nig.tables.cytometry.planning import Settings, choose_channels, plan, plan_alike
+from pyro_nig.tables.cytometry.preparation import Preparation
+
+SAMPLED_ROWS = 100_000
+NAMED_FAULTS = 5
+
+
+@dataclass(frozen=True)
+class Part:
+    """One file of several: where its values are kept, and which of the study's rows they are."""
+
+    source: str
+    name: str
+    store: Path
+    rows: slice
+    row_numbers: np.ndarray | range
+    is_annotated: bool
+
+
+@dataclass(frozen=True)
+class Study:
+    """With several files, `selection.values` is only a sample; its labels are of every row."""
+
+    selection: Selection
+    n_rows: int
+    #: The columns' names for the model, or None where they were made up.
+    names: Sequence[str] | None
+    preparation: Preparation | None
+    origins: list[os.stat_result | None]
+    table: Table | None = None
+    parts: Sequence[Part] = ()
+
+    @property
+    def in_memory(self) -> Any:
+        """All rows of one table, or the sample of several."""
+        return data.as_input(self.selection.values, self.names)
+
+    @property
+    def rows(self) -> Any:
+        """All rows, as `fit` takes them."""
+        return (lambda: map(self.rows_of, self.parts)) if self.parts else self.in_memory
+
+    def rows_of(self, part: Part) -> Any:
+        # Mapped afresh each time, so that only one file at once counts towards memory.
+        return data.as_input(np.load(part.store, mmap_mode="c"), self.names)
+
+
+@contextmanager
+def opened(arguments: Namespace) -> Iterator[Study]:
+    """Read and check every file. Their values stay on disk until the block ends."""
+    if len(arguments.files) == 1:
+        yield of_one_file(arguments, arguments.files[0])
+        return
+    with tempfile.TemporaryDirectory(prefix="pyro-nig-") as folder:
+        yield _of_several_files(arguments, Path(folder))
+
+
+def of_one_file(arguments: Namespace, source: str) -> Study:
+    table, settings = data.read(arguments, source), data.settings(arguments)
+    selection = _chosen(arguments, table, settings)
+    preparation = None
+    if table.tube:
+        preparation, notes = plan(table, selection.positions, settings)
+        if not settings.raw:
+            events = select_events(table, preparation, arguments.truth, arguments.groups)
+            selection = replace(events, left_out=selection.left_out, notes=(*events.notes, *notes))
+    names = _model_names(table, selection)
+    return Study(selection, table.n_rows, names, preparation, [table.origin], table)
+
+
+def _chosen(arguments: Namespace, table: Table, settings: Settings) -> Selection:
+    asked = arguments.columns, arguments.truth
+    options = {"groups": arguments.groups, "exclude": arguments.exclude}
+    if table.tube:
+        return choose_channels(table, settings, *asked, **options)
+    if settings.spillover or settings.cofactors:
+        raise TableError("--spillover and --cofactor are for FCS files; any table takes --arcsinh")
+    selection = select_columns(table, *asked, **options)
+    limits.check_width(len(selection.columns))
+    return selection
+
+
+def _model_names(table: Table, selection: Selection) -> Sequence[str] | None:
+    # Made-up names would only stop the model from predicting a file that has real ones.
+    nameless = table.header is None and list(selection.columns) == table.names
+    return None if nameless else selection.columns
+
+
+def _of_several_files(arguments: Namespace, folder: Path) -> Study:
+    sources = arguments.files
+    origins = _distinct_files(sources)
+    first, names, preparation, n_rows = _survey(arguments)
+    # Prepared events are rounded to single precision already.
+    single = preparation and not preparation.raw and not arguments.arcsinh
+    step, start = -(-n_rows // SAMPLED_ROWS), 0
+    parts: list[Part] = []
+    selections = []
+    for source, name in console.progress(_group_names(sources).items(), "preparing"):
+        table = data.read(arguments, source, names or ())
+        with _naming(source):
+            selection = data.model_columns(
+                arguments, table, names or len(first.columns), preparation
+            )
+        store, rows = folder / f"{len(parts)}.npy", slice(start, start := start + table.n_rows)
+        np.save(store, selection.values.astype(np.float32 if single else np.float64))
+        parts.append(
+            Part(source, name, store, rows, table.row_numbers, table.annotated is not None)
+        )
+        selections.append(replace(selection, values=np.array(selection.values[::step])))
+    return Study(_joined(first, parts, selections), start, names, preparation, origins, None, parts)
+
+
+def _survey(
+    arguments: Namespace,
+) -> tuple[Selection, Sequence[str] | None, Preparation | None, int]:
+    """Check every file against the first, and find the preparation that they can share."""
+    settings, (source, *others) = data.settings(arguments), arguments.files
+    table = data.read(arguments, source)
+    with _naming(source):
+        first = _chosen(arguments, table, settings)
+        preparation = plan(table, first.positions, settings)[0] if table.tube else None
+    names, n_rows, faults = _model_names(table, first), table.n_rows, []
+    for other in console.progress(others, "checking"):
+        try:
+            table = data.read(arguments, other, names or ())
+            n_rows += table.n_rows
+            with _naming(other):
+                if (table.tube is None) != (preparation is None):
+                    raise TableError(f"only one of this file and {source} is an FCS file")
+                if preparation is None:
+                    select_model_columns(table, names or len(first.columns))
+                    continue
+                own = plan_alike(table, preparation, settings)
+                preparation = preparation.shared_with(own)
+                if arguments.columns is None and not settings.raw:
+                    _refuse_further_stains(table, [*own.names, *first.left_out])
+        except TableError as error:
+            faults.append(str(error))
+    if faults:
+        more = len(faults) - NAMED_FAULTS
+        raise TableError("; ".join(faults[:NAMED_FAULTS]) + f"; and {more} more files" * (more > 0))
+    return replace(first, values=first.values[:0].copy()), names, preparation, n_rows
+
+
+def _refuse_further_stains(table: Table, known: list[str]) -> None:
+    stained = [name for at, name in enumerate(table.names) if at not in table.set_aside]
+    if further := [name for name in stained if name not in known]:
+        raise TableError(
+            f"the markers differ: the first file lacks {', '.join(further)}. "
+            "Name the shared ones with --columns"
+        )
+
+
+def _joined(first: Selection, parts: list[Part], selections: list[Selection]) -> Selection:
+    seen = Counter(note for selection in selections for note in set(selection.notes))
+    notes = [f"Read {len(parts)} files, and matched their columns by name."]
+    notes += [note for note in selections[0].notes if seen[note] == len(parts)]
+    left_out = dict(first.left_out)
+    for part, selection in zip(parts, selections, strict=True):
+        notes += [f"{part.name}: {note}" for note in selection.notes if seen[note] < len(parts)]
+        left_out = left_out | selection.left_out | left_out
+    classes = sorted({name for selection in selections for name in selection.truth_classes})
+    truth = None
+    if first.truth is not None:  # the code -1 picks the -1 at the end
+        codes = (np.array([*map(classes.index, own.truth_classes), -1]) for own in selections)
+        truth = np.concatenate([new[own.truth] for new, own in zip(codes, selections, strict=True)])
+    if first.groups is None:
+        names = np.array([part.name for part in parts], dtype=object)
+        groups = names.repeat([len(part.row_numbers) for part in parts])
+    else:
+        groups = np.concatenate([own.groups for own in selections if own.groups is not None])
+    return replace(
+        first,
+        values=np.concatenate([selection.values for selection in selections]),
+        left_out=left_out,
+        notes=tuple(notes),
+        truth=truth,
+        truth_classes=tuple(classes),
+        groups=groups,
+    )
+
+
+def _distinct_files(sources: Sequence[str]) -> list[os.stat_result | None]:
+    seen: dict[tuple[int, int], os.stat_result | None] = {}
+    for source in sources:
+        if source == "-" or (os.path.exists(source) and not os.path.isfile(source)):
+            raise TableError(
+                f"{source}: each of several inputs must be a file, as it is read twice"
+            )
+        origin = os.stat(source)
+        if (origin.st_dev, origin.st_ino) in seen:
+            raise TableError(f"{source} is given twice")
+        seen[origin.st_dev, origin.st_ino] = origin
+    return list(seen.values())
+
+
+def _group_names(sources: Sequence[str]) -> dict[str, str]:
+    """Each file's path below the folder that holds them all."""
+    paths = [Path(os.path.abspath(source)) for source in sources]
+    shared = os.path.commonpath([path.parent for path in paths])
+    return {
+        source: path.relative_to(shared).as_posix()
+        for source, path in zip(sources, paths, strict=True)
+    }
+
+
+@contextmanager
+def _naming(source: str) -> Iterator[None]:
+    try:
+        yield
+    except TableError as error:
+        raise TableError(f"{source}: {error}") from error

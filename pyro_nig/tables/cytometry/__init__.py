@@ -1,0 +1,1 @@
+"""From a cytometer's channels to the values that are modelled."""

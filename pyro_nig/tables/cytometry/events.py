@@ -1,0 +1,157 @@
+"""Apply a preparation to a table: find its channels by marker, and give their values."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..columns.names import NameIndex
+from ..columns.numeric import to_numbers
+from ..columns.selection import Names, Selection, select_derived
+from ..errors import TableError, listed, quoted
+from ..table import Table
+from .channels import marker_of, name_by_marker
+from .preparation import Column, Preparation
+from .spillover import Spillover, own_spillover
+
+
+def select_events(
+    table: Table, preparation: Preparation, truth: Names = None, groups: str | None = None
+) -> Selection:
+    """The prepared values of the model's columns, with a note on each step."""
+    positions, match_notes = find_channels(table, preparation)
+
+    def derive(notes: list[str]) -> np.ndarray:
+        notes += match_notes
+        readings = [to_numbers(table, position, []) for position in positions]
+        if preparation.raw:
+            return np.stack(readings, axis=1, dtype=np.float64)
+        values = compensated(table, positions, preparation, notes)
+        columns = preparation.columns
+        notes += _transform_notes(columns) + _limit_notes(columns, readings)
+        prepared = [
+            column.transformed(column.censored(*pair))
+            for column, *pair in zip(columns, readings, values, strict=True)
+        ]
+        # Instruments store no more than single precision. Rounding to it here keeps a column's
+        # end the same number whether a study is held in single precision or a tube in double.
+        return np.stack(prepared, axis=1, dtype=np.float32).astype(np.float64)
+
+    return select_derived(table, positions, derive, truth, groups)
+
+
+def find_channels(table: Table, preparation: Preparation) -> tuple[list[int], list[str]]:
+    """Where the model's columns are in a table, and what had to be assumed to find them."""
+    if table.tube and not preparation.raw:
+        name_by_marker(table)
+    index, columns = NameIndex(table), preparation.columns
+    if table.header is None:
+        if len(table.names) != len(columns):
+            raise TableError(
+                f"the model has {len(columns)} columns and the rows have {len(table.names)}, "
+                "and they cannot be matched by name"
+            )
+        table.names = preparation.names
+        return list(range(len(columns))), ["Matched the columns to the model's by position."]
+    markers = list(map(marker_of, table.tube.channels)) if table.tube else [""] * len(table.names)
+    positions, assumed = [], []
+    for column in columns:
+        on_detector = index.matches(column.detector)
+        named = index.matches(column.name)
+        if column.marker and table.tube:
+            # A name may be a detector's, so the marker itself has to be on the channel.
+            stained = [at for at, own in enumerate(markers) if index.alike(own, column.marker)]
+            named = [at for at in named if at in stained] or stained
+            named = [at for at in named if at in on_detector] or named
+        if not named and len(on_detector) == 1:
+            if found := markers[on_detector[0]]:
+                raise TableError(
+                    f"the markers differ: {quoted(column.marker)} is needed, and this tube has "
+                    f"{quoted(found)} on {column.detector}"
+                )
+            named = on_detector
+            assumed += [f"{column.marker} on {column.detector}"] if table.tube else []
+        if len(named) != 1:
+            raise TableError(
+                f"the markers differ: {'more than one' if named else 'no'} channel is "
+                f"{quoted(column.name)}. The file has {listed(table.names, 30)}"
+            )
+        positions += named
+    index.require_distinct(positions, "the model")
+    note = f"The file names no marker on some channels; assumed {', '.join(assumed)}."
+    return positions, [note] if assumed else []
+
+
+def compensated(
+    table: Table, positions: Sequence[int], preparation: Preparation, notes: list[str]
+) -> list[np.ndarray]:
+    """The columns at `positions`, with the spillover of every detector in the matrix undone."""
+    values = {position: to_numbers(table, position, []) for position in positions}
+    spillover, source = _matrix_for(table, preparation)
+    if spillover is None or spillover.is_identity:
+        notes.append(f"Not compensated: {source}{' is the identity' if spillover else ''}.")
+        return list(values.values())
+    index = NameIndex(table)
+    by_detector = {
+        column.detector: [at] for column, at in zip(preparation.columns, positions, strict=True)
+    }
+    if table.tube:
+        by_detector = {each.detector: [at] for at, each in enumerate(table.tube.channels)}
+    found = [by_detector.get(name) or index.matches(name) for name in spillover.detectors]
+    if absent := [
+        name for name, at in zip(spillover.detectors, found, strict=True) if len(at) != 1
+    ]:
+        problem = f"{source} needs {listed(absent)}, which the file lacks"
+        if not table.tube or preparation.compensation == "given":
+            raise TableError(f"{problem}. If the values are compensated, use --no-compensation")
+        # An export of compensated channels keeps the keyword, under other names.
+        notes.append(f"Not compensated: {problem}.")
+        return list(values.values())
+    sources = [at for (at,) in found]
+    observed = np.stack([to_numbers(table, at, []) for at in sources], axis=1, dtype=np.float64)
+    values |= dict(zip(sources, spillover.compensate(observed).T, strict=True))
+    notes.append(f"Compensated {len(sources)} detectors with {source} (see --no-compensation).")
+    return [values[position] for position in positions]
+
+
+def _matrix_for(table: Table, preparation: Preparation) -> tuple[Spillover | None, str]:
+    """The matrix to use and whose it is, or else why there is none."""
+    if preparation.compensation == "none":
+        return None, "compensation is turned off"
+    if preparation.compensation == "given":
+        return preparation.spillover, "the matrix of --spillover"
+    if table.tube and (own := own_spillover(table.tube)):
+        return own, "the file's spillover matrix"
+    if preparation.spillover:
+        return preparation.spillover, "the model's spillover matrix"
+    return None, "the file has no spillover matrix (see --spillover)"
+
+
+def _transform_notes(columns: Sequence[Column]) -> list[str]:
+    names: dict[float | None, list[str]] = {}
+    for column in columns:
+        names.setdefault(column.cofactor, []).append(column.name)
+    return [
+        f"Transformed by arcsinh(x / {cofactor:g}): "
+        f"{'every column' if len(names) == 1 else ', '.join(some)} (see --cofactor)."
+        for cofactor, some in names.items()
+        if cofactor
+    ]
+
+
+def _limit_notes(columns: Sequence[Column], readings: Sequence[np.ndarray]) -> list[str]:
+    piles = describe_piles(columns, readings)
+    note = f"Events at a detector's limit count as censored: {piles} (see --no-censoring)."
+    return [note] if piles else []
+
+
+def describe_piles(columns: Sequence[Column], readings: Sequence[np.ndarray]) -> str:
+    """Count the events at each column's limits, as in "CD4 12 low and 3 high; CD8 5 high"."""
+    parts = []
+    for column, values in zip(columns, readings, strict=True):
+        counts = {
+            "low": np.count_nonzero(values <= column.low.reading) if column.low else 0,
+            "high": np.count_nonzero(values >= column.high.reading) if column.high else 0,
+        }
+        if ends := [f"{count:,} {side}" for side, count in counts.items() if count]:
+            parts.append(f"{column.name} {' and '.join(ends)}")
+    return "; ".join(parts)

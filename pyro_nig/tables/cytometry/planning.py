@@ -1,0 +1,220 @@
+"""Choose a preparation that suits a tube, where the user's settings leave it open."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from ..columns.names import NameIndex
+from ..columns.selection import Names, Selection, select_columns
+from ..errors import TableError
+from ..table import Table
+from ..tube import Channel
+from .channels import BOOKKEEPING, TIME, is_mass, marker_of, name_by_marker, role
+from .events import compensated, describe_piles, find_channels
+from .preparation import Column, Limit, Preparation
+from .spillover import Spillover, own_spillover
+
+MASS_COFACTOR = 5.0
+FLOW_COFACTOR, FLOW_RANGE = 150.0, 2**18
+#: No instrument's stains all stay below this, and no arcsinh or logicle value passes it.
+TRANSFORMED_BELOW = 20
+_SMALLEST_PILE, _PILE_OVER_NEIGHBOUR = 10, 5
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The user's say in the preparation.
+
+    `cofactors` maps a channel's name, or "" for every stained channel, to its cofactor; 0 leaves
+    it linear.
+    """
+
+    raw: bool = False
+    compensation: bool = True
+    spillover: Spillover | None = None
+    cofactors: Mapping[str, float] = field(default_factory=dict)
+    censoring: bool = True
+
+    def __post_init__(self) -> None:
+        if self.raw and (self.spillover or self.cofactors):
+            raise TableError("--raw leaves no room for --spillover or --cofactor")
+        if self.spillover and not self.compensation:
+            raise TableError("--spillover and --no-compensation contradict each other")
+        for cofactor in self.cofactors.values():
+            if not 0 <= cofactor < math.inf:
+                raise TableError(f"--cofactor must be finite and not negative; got {cofactor}")
+
+    @property
+    def compensation_mode(self) -> str:
+        return "given" if self.spillover else "file" if self.compensation else "none"
+
+
+def choose_channels(
+    table: Table,
+    settings: Settings,
+    columns: Names = None,
+    truth: Names = None,
+    *,
+    groups: str | None = None,
+    exclude: Names = None,
+) -> Selection:
+    """`select_columns` for an FCS table: unless it is to stay raw, by marker and only stains."""
+    if not settings.raw:
+        name_by_marker(table)
+    return select_columns(table, columns, truth, groups=groups, exclude=exclude)
+
+
+def plan(
+    table: Table, positions: Sequence[int], settings: Settings
+) -> tuple[Preparation, list[str]]:
+    """The preparation of these columns of an FCS table, and notes on what it found."""
+    assert table.tube is not None
+    channels = table.tube.channels
+    columns = [
+        Column(table.names[at], channels[at].detector, marker_of(channels[at])) for at in positions
+    ]
+    if settings.raw:
+        return Preparation(tuple(columns), raw=True), []
+    mode = settings.compensation_mode
+    spillover = own_spillover(table.tube) if mode == "file" else settings.spillover
+    preparation = Preparation(tuple(columns), mode, spillover)
+    values = compensated(table, positions, preparation, [])
+    notes: list[str] = []
+    cofactors = _cofactors(table, settings, spillover, notes)
+    columns = [
+        replace(column, cofactor=cofactors.get(at) or None)
+        for column, at in zip(columns, positions, strict=True)
+    ]
+    if settings.censoring:
+        columns = [
+            _with_limits(column, channels[at], table.columns[at], own)
+            for column, at, own in zip(columns, positions, values, strict=True)
+        ]
+        notes += _unused_piles(table, positions)
+    return replace(preparation, columns=tuple(columns)), notes
+
+
+def plan_alike(table: Table, first: Preparation, settings: Settings) -> Preparation:
+    """The preparation of a further tube of a study, which must name the `first` one's markers."""
+    own, _ = plan(table, find_channels(table, first)[0], settings)
+    for wanted, found in zip(first.columns, own.columns, strict=True):
+        if not NameIndex.alike(wanted.marker, found.marker):
+            raise TableError(
+                f"the markers differ: {found.detector} has {found.marker or 'none'} here, and "
+                f"{wanted.marker or 'none'} in the first file"
+            )
+    return own
+
+
+def _cofactors(
+    table: Table, settings: Settings, spillover: Spillover | None, notes: list[str]
+) -> dict[int, float]:
+    assert table.tube is not None
+    dyes = {at: each for at, each in enumerate(table.tube.channels) if role(each) is None}
+    if table.options.arcsinh:
+        if settings.cofactors:
+            raise TableError("--arcsinh transforms every column; leave it or --cofactor out")
+        return {}
+    if "" in settings.cofactors:
+        cofactors = dict.fromkeys(dyes, settings.cofactors[""])
+    elif dyes and not any((np.abs(table.columns[at]) >= TRANSFORMED_BELOW).any() for at in dyes):
+        cofactors = {}
+        notes.append(
+            "The stains' values are so small that they seem transformed already (see --cofactor)."
+        )
+    elif is_mass(table.tube):
+        cofactors = dict.fromkeys(dyes, MASS_COFACTOR)
+    else:
+        mixed = spillover.detectors if spillover and not spillover.is_identity else ()
+        linear = _linear_cofactor(table, dyes)
+        cofactors = {
+            at: _flow_cofactor(channel, channel.detector in mixed, linear)
+            for at, channel in dyes.items()
+        }
+    index = NameIndex(table)
+    named = {name: value for name, value in settings.cofactors.items() if name}
+    return cofactors | {index.find(name, "--cofactor"): value for name, value in named.items()}
+
+
+def _flow_cofactor(channel: Channel, is_compensated: bool, linear: float) -> float:
+    if channel.logarithmic:
+        # From the bottom of its scale the arcsinh is the amplifier's own logarithm; compensation
+        # spreads the first decade across zero.
+        return _rounded(channel.bottom * (10 if is_compensated else 1))
+    on_log_scale = "log" in channel.detector.lower() and 0 < channel.range <= 4096
+    return 0 if on_log_scale else linear
+
+
+def _linear_cofactor(table: Table, dyes: Mapping[int, Channel]) -> float:
+    """150 for an 18-bit scale, and in proportion for the instrument's own."""
+    size = max((channel.range for channel in dyes.values()), default=0)
+    # Software that rewrites a file often puts the largest value there, which says nothing.
+    if size < 1000 or not (math.log2(size).is_integer() or math.log10(size).is_integer()):
+        return FLOW_COFACTOR
+    scaled = FLOW_COFACTOR * size / FLOW_RANGE
+    if size >= FLOW_RANGE:
+        return _rounded(scaled) if size <= 2**24 else FLOW_COFACTOR
+    values = np.concatenate([table.columns[at] for at in dyes])
+    negative = values[values < 0]
+    if (values > size).any() or all(channel.integer for channel in dyes.values()):
+        return FLOW_COFACTOR
+    # A cofactor inside the noise around zero would split the unstained events in two.
+    noise = -np.quantile(negative, 0.05) if len(negative) else 0
+    return _rounded(min(FLOW_COFACTOR, max(scaled, noise)))
+
+
+def _rounded(value: float) -> float:
+    return float(f"{value:.2g}")
+
+
+def _with_limits(
+    column: Column, channel: Channel, readings: np.ndarray, values: np.ndarray
+) -> Column:
+    known = np.isfinite(readings) & np.isfinite(values)
+    readings, values = readings[known], values[known]
+    if not len(readings) or readings.min() == readings.max():
+        return column
+    low = _upper_limit(-readings, -values, readings.min() == channel.bottom)
+    highest, step = readings.max(), channel.top / max(channel.range - 1, 1)
+    high = None
+    if highest > channel.top / 2:
+        high = _upper_limit(readings, values, channel.top <= highest <= channel.top + step)
+    return replace(column, low=low and Limit(0.0 - low.reading, 0.0 - low.end), high=high)
+
+
+def _upper_limit(readings: np.ndarray, values: np.ndarray, at_scale_end: bool) -> Limit | None:
+    """A limit at the highest reading, if events pile up there."""
+    highest = readings.max()
+    piled = readings == highest
+    count, others = int(piled.sum()), readings[~piled]
+    least = 2
+    if not at_scale_end:
+        neighbours = np.count_nonzero(others == others.max())
+        least = max(_SMALLEST_PILE, _PILE_OVER_NEIGHBOUR * int(neighbours))
+    if count < least:
+        return None
+    # A dye alone reaches the limit at the limit's own value, so that is the column's end. It
+    # moves outwards if it would censor more of the other events than the pile holds.
+    rank = max(0, len(others) - count - 1)
+    return Limit(float(highest), float(max(highest, np.partition(values[~piled], rank)[rank])))
+
+
+def _unused_piles(table: Table, positions: Sequence[int]) -> list[str]:
+    assert table.tube is not None
+    unused = {
+        at: channel
+        for at, channel in enumerate(table.tube.channels)
+        if at not in positions and role(channel) not in (TIME, BOOKKEEPING)
+    }
+    readings = [table.columns[at] for at in unused]
+    columns = [
+        _with_limits(Column(table.names[at], "", ""), channel, own, own)
+        for (at, channel), own in zip(unused.items(), readings, strict=True)
+    ]
+    piles = describe_piles(columns, readings)
+    note = (
+        f"Events at the limit of a channel that is left out, censored only if it is used: {piles}."
+    )
+    return [note] if piles else []
