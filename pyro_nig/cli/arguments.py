@@ -94,7 +94,7 @@ def _add_model(parser: argparse.ArgumentParser) -> Any:
     group = parser.add_argument_group("model")
     add, count = group.add_argument, _integer(1)
     add("--seed", metavar="N", type=_integer(0, 2**32 - 1), default=0, help="(default: 0)")
-    add("--max-components", metavar="N", type=count, help="the most clusters (default: 10)")
+    add("--max-components", metavar="N", type=count, help="the most clusters (default: no limit)")
     add("--n-components", metavar="N", type=count, help="exactly this many clusters")
     add("--preset", choices=("auto", "paper"), help="paper: flat priors, pruning and no search")
     add("--covariance-type", choices=("auto", "full", "diag"), help="the form of scale matrices")

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from pyro_nig.cli.console import harmless
+from pyro_nig.cli.limits import MAX_COLUMNS
 from pyro_nig.tables import ReadOptions, Selection, Table, read_table, select_model_columns
 from pyro_nig.tables.cytometry.events import select_events
 from pyro_nig.tables.cytometry.planning import Settings
@@ -24,7 +25,9 @@ MAX_CROSSED = 25  # classes and clusters; a larger cross table is unreadable
 def read(arguments: Namespace, source: str, model_names: Sequence[str] = ()) -> Table:
     flags = vars(arguments)
     typed = filter(None, map(flags.get, ("columns", "exclude", "truth", "groups")))
+    takes_all = arguments.command != "predict" and not (arguments.columns or arguments.exclude)
     flags = flags | {"expected_names": (*model_names, *typed)}
+    flags["most_columns"] = MAX_COLUMNS if takes_all else None
     options = {field.name: flags[field.name] for field in fields(ReadOptions)}
     return read_table(source, ReadOptions(**options))
 

@@ -108,7 +108,8 @@ def _write_pictures(
     from pyro_nig.cli.report.page import page
     from pyro_nig.plot.clusters import PAIRS_COLUMNS, pairs_size
 
-    X, names = study.in_memory, _axis_names(study, arguments.arcsinh)
+    sample, labels = study.sample(model.labels_)
+    X, names = sample if study.parts else study.rows, _axis_names(study, arguments.arcsinh)
 
     def on_axes(function: Any) -> Any:
         return lambda figure: function(model, X, names=names, ax=figure.add_subplot())
@@ -122,7 +123,7 @@ def _write_pictures(
             lambda figure: plot.plot_pairs(model, X, names=names, figure=figure),
             pairs_size(min(len(names), PAIRS_COLUMNS)),
         )
-    folder.write_text("report.html", page(arguments.files, report, model, X, names))
+    folder.write_text("report.html", page(arguments.files, report, model, sample, labels, names))
 
 
 def _axis_names(study: Study, arcsinh: float | None) -> list[str]:

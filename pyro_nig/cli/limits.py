@@ -10,11 +10,3 @@ def check_counts(arguments: Namespace) -> None:
         if (count := getattr(arguments, name, None) or 0) > MAX_COMPONENTS:
             flag = f"--{name.replace('_', '-')}"
             raise ValueError(f"{flag} must be an integer from 1 to {MAX_COMPONENTS}; got {count}")
-
-
-def check_width(count: int) -> None:
-    if count > MAX_COLUMNS:
-        raise ValueError(
-            f"there are {count:,} columns to model, and the limit is {MAX_COLUMNS:,}; "
-            "choose fewer with --columns or --exclude"
-        )

@@ -24,6 +24,8 @@ def run(arguments: Namespace, warned: list[str]) -> None:
                 "itself; leave the flag out"
             )
         arguments.arcsinh = saved.arcsinh
+    elif arguments.arcsinh and saved.preparation and not saved.preparation.raw:
+        raise ValueError("the model transforms its channels by itself; leave --arcsinh out")
     model = saved.estimator
     names = model.feature_names_in_.tolist() if hasattr(model, "feature_names_in_") else None
     table = data.read(arguments, arguments.file, names or ())

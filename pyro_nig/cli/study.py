@@ -4,11 +4,12 @@ import os
 import tempfile
 from argparse import Namespace
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 
@@ -17,8 +18,9 @@ from pyro_nig.tables import Selection, Table, TableError, select_columns, select
 from pyro_nig.tables.cytometry.events import select_events
 from pyro_nig.tables.cytometry.planning import Settings, choose_channels, plan, plan_alike
 from pyro_nig.tables.cytometry.preparation import Preparation
+from pyro_nig.tables.errors import too_wide
 
-SAMPLED_ROWS = 100_000
+SAMPLED_ROWS, SAMPLED_CELLS, ROWS_A_CLUSTER = 100_000, 5_000_000, 200
 NAMED_FAULTS = 5
 
 
@@ -28,7 +30,8 @@ class Part:
 
     source: str
     name: str
-    store: Path
+    #: Maps them afresh each time, so that only one file at once counts towards memory.
+    values: Callable[[], np.ndarray]
     rows: slice
     row_numbers: np.ndarray | range
     is_annotated: bool
@@ -36,7 +39,7 @@ class Part:
 
 @dataclass(frozen=True)
 class Study:
-    """With several files, `selection.values` is only a sample; its labels are of every row."""
+    """With several files, `selection` has no values, but has the labels of every row."""
 
     selection: Selection
     n_rows: int
@@ -48,18 +51,25 @@ class Study:
     parts: Sequence[Part] = ()
 
     @property
-    def in_memory(self) -> Any:
-        """All rows of one table, or the sample of several."""
-        return data.as_input(self.selection.values, self.names)
-
-    @property
     def rows(self) -> Any:
         """All rows, as `fit` takes them."""
-        return (lambda: map(self.rows_of, self.parts)) if self.parts else self.in_memory
+        if self.parts:
+            return lambda: map(self.rows_of, self.parts)
+        return data.as_input(self.selection.values, self.names)
 
     def rows_of(self, part: Part) -> Any:
-        # Mapped afresh each time, so that only one file at once counts towards memory.
-        return data.as_input(np.load(part.store, mmap_mode="c"), self.names)
+        return data.as_input(part.values(), self.names)
+
+    def sample(self, labels: np.ndarray) -> tuple[Any, np.ndarray]:
+        """Evenly spaced rows of each cluster, however rare, and their labels."""
+        size = min(SAMPLED_ROWS, SAMPLED_CELLS // len(self.selection.columns))
+        step, chosen = -(-len(labels) // size), np.zeros(len(labels), bool)
+        for label in range(labels.max() + 1):
+            members = np.flatnonzero(labels == label)
+            chosen[members[:: max(1, min(step, len(members) // ROWS_A_CLUSTER))]] = True
+        pieces = [part.values()[chosen[part.rows]] for part in self.parts]
+        values = np.concatenate(pieces) if pieces else self.selection.values[chosen]
+        return data.as_input(values, self.names), labels[chosen]
 
 
 @contextmanager
@@ -68,8 +78,8 @@ def opened(arguments: Namespace) -> Iterator[Study]:
     if len(arguments.files) == 1:
         yield of_one_file(arguments, arguments.files[0])
         return
-    with tempfile.TemporaryDirectory(prefix="pyro-nig-") as folder:
-        yield _of_several_files(arguments, Path(folder))
+    with tempfile.TemporaryFile() as store:  # it vanishes even if the process is killed
+        yield _of_several_files(arguments, store)
 
 
 def of_one_file(arguments: Namespace, source: str) -> Study:
@@ -93,7 +103,8 @@ def _chosen(arguments: Namespace, table: Table, settings: Settings) -> Selection
     if settings.spillover or settings.cofactors:
         raise TableError("--spillover and --cofactor are for FCS files; any table takes --arcsinh")
     selection = select_columns(table, *asked, **options)
-    limits.check_width(len(selection.columns))
+    if len(selection.columns) > limits.MAX_COLUMNS:
+        raise too_wide(len(selection.columns), limits.MAX_COLUMNS)
     return selection
 
 
@@ -103,13 +114,13 @@ def _model_names(table: Table, selection: Selection) -> Sequence[str] | None:
     return None if nameless else selection.columns
 
 
-def _of_several_files(arguments: Namespace, folder: Path) -> Study:
+def _of_several_files(arguments: Namespace, store: IO[bytes]) -> Study:
     sources = arguments.files
     origins = _distinct_files(sources)
-    first, names, preparation, n_rows = _survey(arguments)
+    first, names, preparation = _survey(arguments)
     # Prepared events are rounded to single precision already.
     single = preparation and not preparation.raw and not arguments.arcsinh
-    step, start = -(-n_rows // SAMPLED_ROWS), 0
+    start = 0
     parts: list[Part] = []
     selections = []
     for source, name in console.progress(_group_names(sources).items(), "preparing"):
@@ -118,29 +129,31 @@ def _of_several_files(arguments: Namespace, folder: Path) -> Study:
             selection = data.model_columns(
                 arguments, table, names or len(first.columns), preparation
             )
-        store, rows = folder / f"{len(parts)}.npy", slice(start, start := start + table.n_rows)
-        np.save(store, selection.values.astype(np.float32 if single else np.float64))
+        values = np.ascontiguousarray(selection.values, np.float32 if single else np.float64)
+        mapped = partial(np.memmap, store, values.dtype, "c", store.tell(), values.shape)
+        store.write(values.data)
+        store.flush()
+        rows = slice(start, start := start + table.n_rows)
         parts.append(
-            Part(source, name, store, rows, table.row_numbers, table.annotated is not None)
+            Part(source, name, mapped, rows, table.row_numbers, table.annotated is not None)
         )
-        selections.append(replace(selection, values=np.array(selection.values[::step])))
+        selections.append(replace(selection, values=first.values))
     return Study(_joined(first, parts, selections), start, names, preparation, origins, None, parts)
 
 
 def _survey(
     arguments: Namespace,
-) -> tuple[Selection, Sequence[str] | None, Preparation | None, int]:
+) -> tuple[Selection, Sequence[str] | None, Preparation | None]:
     """Check every file against the first, and find the preparation that they can share."""
     settings, (source, *others) = data.settings(arguments), arguments.files
     table = data.read(arguments, source)
     with _naming(source):
         first = _chosen(arguments, table, settings)
         preparation = plan(table, first.positions, settings)[0] if table.tube else None
-    names, n_rows, faults = _model_names(table, first), table.n_rows, []
+    names, faults = _model_names(table, first), []
     for other in console.progress(others, "checking"):
         try:
             table = data.read(arguments, other, names or ())
-            n_rows += table.n_rows
             with _naming(other):
                 if (table.tube is None) != (preparation is None):
                     raise TableError(f"only one of this file and {source} is an FCS file")
@@ -156,7 +169,7 @@ def _survey(
     if faults:
         more = len(faults) - NAMED_FAULTS
         raise TableError("; ".join(faults[:NAMED_FAULTS]) + f"; and {more} more files" * (more > 0))
-    return replace(first, values=first.values[:0].copy()), names, preparation, n_rows
+    return replace(first, values=first.values[:0].copy()), names, preparation
 
 
 def _refuse_further_stains(table: Table, known: list[str]) -> None:
@@ -188,7 +201,6 @@ def _joined(first: Selection, parts: list[Part], selections: list[Selection]) ->
         groups = np.concatenate([own.groups for own in selections if own.groups is not None])
     return replace(
         first,
-        values=np.concatenate([selection.values for selection in selections]),
         left_out=left_out,
         notes=tuple(notes),
         truth=truth,

@@ -21,6 +21,13 @@ def listed(names: Sequence[str], limit: int = 12) -> str:
     return shown if len(names) <= limit else f"{shown} and {len(names) - limit} more"
 
 
+def too_wide(count: int, limit: int) -> TableError:
+    return TableError(
+        f"there are {count:,} columns to model, and the limit is {limit:,}; "
+        "choose fewer with --columns"
+    )
+
+
 def import_extra(module: str, extra: str, file_kind: str) -> ModuleType:
     """Import an optional reader, or say which extra installs it."""
     try:

@@ -13,7 +13,7 @@ _DECIMAL_SPELLINGS = {".": ".", "point": ".", "dot": ".", ",": ",", "comma": ","
 
 @dataclass(frozen=True, kw_only=True)
 class ReadOptions:
-    """How to read a file. ``None`` means detect; each field but the last is a flag of that name.
+    """How to read a file. ``None`` means detect; all fields but the last two are flags.
 
     Parameters
     ----------
@@ -40,6 +40,8 @@ class ReadOptions:
         A cofactor c: each selected value x becomes arcsinh(x / c).
     expected_names : tuple of str
         Column names that will be asked for. Their spelling tells the code page of a text file.
+    most_columns : int, optional
+        A text file that plainly has more columns of measurements is refused before it is parsed.
     """
 
     encoding: str | None = None
@@ -54,6 +56,7 @@ class ReadOptions:
     missing: tuple[str, ...] = ()
     arcsinh: float | None = None
     expected_names: tuple[str, ...] = ()
+    most_columns: int | None = None
 
     def __post_init__(self) -> None:
         if self.encoding is not None:

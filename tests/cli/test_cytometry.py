@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from pyro_nig import NIGMixture, load, read_fcs
 from pyro_nig.storage import ModelFileError, save
-from tests.tables.tubes import DETECTORS, SPILL, TOP, dyes, tube
+from tests.tables.tubes import DETECTORS, SPILL, TOP, dyes, fcs, tube
 
 SIGNAL = dyes()
 LABELS = [0] * 200 + [1] * 100
@@ -58,6 +58,12 @@ def test_predict_repeats_the_preparation(run, fitted, file_of):
     compensated = file_of(tube(SIGNAL, spill=None))
     report = run("predict", folder / "model.nig", compensated, "--json", "--no-compensation").json
     assert_allclose(report["outlier_score"], wanted, atol=0.01)
+
+
+def test_a_marker_may_stand_in_the_detector_s_place(run, fitted, file_of):
+    path = file_of(fcs(SIGNAL, ["CD4", "CD8", "CD3"]))
+    assert run("predict", fitted[0] / "model.nig", path, "--json").json["cluster"] == LABELS
+    assert "leave --arcsinh" in run("predict", fitted[0] / "model.nig", path, "--arcsinh", 5).err
 
 
 def test_a_tube_with_other_markers_is_refused(run, fitted, file_of):

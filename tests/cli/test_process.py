@@ -18,6 +18,14 @@ def test_help_imports_nothing_heavy():
     assert not imported & {"numpy", "pandas", "torch", "sklearn", "matplotlib"}
 
 
+def test_a_plain_fit_imports_no_plotting_and_no_other_reader(faithful):
+    command = [sys.executable, "-X", "importtime", "-m", "pyro_nig", "fit", faithful]
+    done = subprocess.run(command, capture_output=True, text=True, check=True)
+    imported = {line.split("|")[-1].strip() for line in done.stderr.splitlines()}
+    assert "torch" in imported
+    assert not imported & {"matplotlib", "anndata", "python_calamine", "pyro_nig.storage"}
+
+
 def test_a_closed_pipe_ends_it_quietly(faithful):
     reader, writer = os.pipe()
     os.close(reader)
@@ -64,8 +72,8 @@ def test_a_refusal_does_not_wait_for_torch(faithful, tmp_path):
         checks.MAX_COLUMNS,
         checks.MAX_COMPONENTS,
     )
-    np.save(tmp_path / "wide.npy", np.random.default_rng(0).random((3, limits.MAX_COLUMNS + 1)))
-    runs = [["fit", str(faithful), "--max-components", "501"], ["fit", str(tmp_path / "wide.npy")]]
+    np.savetxt(tmp_path / "wide", np.random.default_rng(0).random((3, limits.MAX_COLUMNS + 1)))
+    runs = [["fit", str(faithful), "--max-components", "501"], ["fit", str(tmp_path / "wide")]]
     code = "import sys; from pyro_nig.cli import main\n"
     code += f"print(*map(main, {runs}), 'torch' in sys.modules)"
     done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)

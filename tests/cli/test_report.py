@@ -53,7 +53,9 @@ def test_the_page_in_a_narrow_browser(faithful, tmp_path):
         ],
         "shares": [share | {"cluster": 0}, share | {"cluster": 1}],
     }
-    (tmp_path / "report.html").write_text(page([NAME], report, model, X, list(X)), "utf-8")
+    (tmp_path / "report.html").write_text(
+        page([NAME], report, model, X, model.labels_, list(X)), "utf-8"
+    )
     seen = shown(tmp_path)
     assert seen["title"] == f"Clusters of {NAME}"
     assert seen["map"][0] == ["Cluster", "eruptions", NAME]

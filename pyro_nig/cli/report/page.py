@@ -18,7 +18,6 @@ from pyro_nig.cli.report.markup import Markup, table, tag
 from pyro_nig.estimators.summary import counted
 from pyro_nig.plot.style import colour
 
-SAMPLED_ROWS, SAMPLED_CELLS, ROWS_A_CLUSTER = 100_000, 5_000_000, 200
 MAP_COLUMNS, PAIRS, OPEN_NOTES, SHOWN_GROUPS = 60, 4, 12, 500
 POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 STYLE = """
@@ -42,12 +41,16 @@ th:first-child { text-align: left } small { display: block }
 
 
 def page(
-    sources: Sequence[str], report: dict[str, Any], model: Any, X: Any, axes: Sequence[str]
+    sources: Sequence[str],
+    report: dict[str, Any],
+    model: Any,
+    X: Any,
+    labels: np.ndarray,
+    axes: Sequence[str],
 ) -> str:
-    """The page of a fit, from the `report` that ``--json`` prints and some or all of its rows."""
+    """The page of a fit, from the `report` that ``--json`` prints and a sample of labelled rows."""
     files = ["standard input" if source == "-" else Path(source).name for source in sources]
     title = f"Clusters of {files[0] if len(files) == 1 else counted(len(files), 'file')}"
-    X, labels = _sample(X, model.predict(X))
     values = np.asarray(X)
     sample = f" Drawn from {len(X):,} of the rows." if len(X) < report["n_rows"] else ""
     head = tag(
@@ -75,16 +78,6 @@ def page(
         tag("footer", f"pyro-nig {__version__}, seed {report['seed']}"),
     )
     return f"<!DOCTYPE html>\n{tag('html', head, body, lang='en')}"
-
-
-def _sample(X: Any, labels: np.ndarray) -> tuple[Any, np.ndarray]:
-    """Evenly spaced rows of each cluster, so that a rare one is not missed."""
-    step = -(-len(X) // min(SAMPLED_ROWS, SAMPLED_CELLS // X.shape[1]))
-    members = (np.flatnonzero(labels == label) for label in np.unique(labels))
-    rows = np.sort(
-        np.concatenate([own[:: max(1, min(step, len(own) // ROWS_A_CLUSTER))] for own in members])
-    )
-    return X.iloc[rows] if isinstance(X, pd.DataFrame) else X[rows], labels[rows]
 
 
 def _headline(report: dict[str, Any]) -> Iterator[Markup]:

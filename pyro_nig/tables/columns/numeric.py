@@ -23,7 +23,7 @@ _CLEAR_MAJORITY = 0.9
 
 def detect_decimal(rows: Iterable[Sequence[object]], delimiter: str | None) -> str | None:
     """Find the decimal mark that some rows of a file suggest, or ``None`` if it is unclear."""
-    cells = [cell for row in rows for cell in row if isinstance(cell, str)]
+    cells = [cell for row in rows for cell in row[:_CELLS_SAMPLED] if isinstance(cell, str)]
     numbers = [(cell, number) for cell in cells if (number := parse_number(cell))]
     if votes := Counter(mark for _, number in numbers if (mark := number.proven_mark)):
         mark, count = votes.most_common(1)[0]

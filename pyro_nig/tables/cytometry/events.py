@@ -60,6 +60,7 @@ def find_channels(table: Table, preparation: Preparation) -> tuple[list[int], li
         if column.marker and table.tube:
             # A name may be a detector's, so the marker itself has to be on the channel.
             stained = [at for at, own in enumerate(markers) if index.alike(own, column.marker)]
+            stained = stained or [at for at in index.matches(column.marker) if not markers[at]]
             named = [at for at in named if at in stained] or stained
             named = [at for at in named if at in on_detector] or named
         if not named and len(on_detector) == 1:

@@ -100,7 +100,7 @@ def plan_alike(table: Table, first: Preparation, settings: Settings) -> Preparat
     """The preparation of a further tube of a study, which must name the `first` one's markers."""
     own, _ = plan(table, find_channels(table, first)[0], settings)
     for wanted, found in zip(first.columns, own.columns, strict=True):
-        if not NameIndex.alike(wanted.marker, found.marker):
+        if not NameIndex.alike(wanted.marker or wanted.detector, found.marker or found.detector):
             raise TableError(
                 f"the markers differ: {found.detector} has {found.marker or 'none'} here, and "
                 f"{wanted.marker or 'none'} in the first file"

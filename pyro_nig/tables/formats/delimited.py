@@ -15,7 +15,7 @@ import pandas as pd
 
 from ..cells import cell_text, is_blank, parse_number
 from ..columns.numeric import detect_decimal
-from ..errors import TableError
+from ..errors import TableError, too_wide
 from ..options import WHITESPACE, ReadOptions
 from ..table import Table, object_column
 from .decoding import decode
@@ -26,6 +26,7 @@ from .layout import NO_ROWS, Layout, find_layout, is_comment, opening
 _FIRST_ROWS = 500
 _FIRST_BYTES = 200_000
 _LAST_LINES = 50
+_ROWS_FOR_WIDTH = 8
 # Other spellings only send their column down the slower path of `numeric`.
 _COMMON_MISSING = ["", "NA", "N/A", "n/a", "NaN", "nan", "NULL", "null", "#N/A", "?"]
 # Before version 3.1, pandas rounds the last digits unless it is asked not to.
@@ -56,6 +57,8 @@ def read_delimited(raw: bytes, options: ReadOptions) -> Table:
 
 def _read_utf8(data: bytes, options: ReadOptions) -> Table:
     dialect = detect_dialect(data, options)
+    if options.most_columns:
+        _check_width(data, dialect, options.most_columns)
     rows, offsets = _first_rows(data, dialect, options.skip_rows or 0)
     layout = find_layout(rows, options)
     sample = rows[layout.start :]
@@ -95,6 +98,19 @@ def _read_utf8(data: bytes, options: ReadOptions) -> Table:
         original_rows=original_rows,
     )
     return table
+
+
+def _check_width(data: bytes, dialect: Dialect, limit: int) -> None:
+    """Count the columns whose early rows hold different numbers, not all whole."""
+
+    def measured(cells: tuple[str, ...]) -> bool:
+        numbers = list(islice(filter(None, map(parse_number, set(cells))), 2))
+        return len(numbers) == 2 and any(mark in "".join(cells[1:]) for mark in ".,")
+
+    rows = [row for row in islice(dialect.rows(data), _ROWS_FOR_WIDTH) if len(row) > limit]
+    count = sum(map(measured, zip(*rows, strict=False)))
+    if count > limit:
+        raise too_wide(count, limit)
 
 
 def _first_rows(data: bytes, dialect: Dialect, skipped: int) -> tuple[list[list[str]], list[int]]:

@@ -15,7 +15,7 @@ from .layout import is_comment, usual_width
 # Splits nothing, for a file of one column.
 ONE_COLUMN = "\x1f"
 LONGEST_CELL = 2**31 - 1
-_LINES_SAMPLED = 200
+_LINES_SAMPLED, _CELLS_SAMPLED = 200, 1000
 _BYTES_SAMPLED = 100_000
 _NUMBER_WITH_COMMAS = re.compile(r"[-+−]?[\d.]+(?:,[\d.]+(?:[eE][-+]?\d+)?)?")
 
@@ -85,7 +85,9 @@ def _score(dialect: Dialect, lines: list[bytes]) -> float:
     if width < 2:
         return 0.0
     even = [row for row in rows if len(row) == width]
-    digits = sum(len(cell.strip()) for row in even for cell in row if parse_number(cell))
+    digits = sum(
+        len(cell.strip()) for row in even for cell in row[:_CELLS_SAMPLED] if parse_number(cell)
+    )
     score = (1.0 + digits) * len(even) / len(rows)
     if len(rows[0]) == width:
         score *= 2

@@ -166,7 +166,9 @@ class _Top:
         if Kind.NUMBER in kinds:
             return False
         cells = [fold(cell_text(cell)) for cell in row]
-        if all(_RULE.fullmatch(cell) for cell in cells if cell):
+        # A rule, or dashes for "no unit", which stand over numbers alone.
+        dashes = all(cell in ("-", "–", "—", "") for cell in cells) and "" in cells
+        if dashes or all(_RULE.fullmatch(cell) for cell in cells if cell):
             # Dashes that come again among the numbers are missing values.
             below = (self.rows[i] for i in self.plain if i >= self.first_data)
             return not any(cell in other for other in below for cell in set(row) if cell)

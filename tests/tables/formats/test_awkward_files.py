@@ -77,9 +77,9 @@ def test_a_first_row_of_missing_values_is_kept(load, row):
     assert_array_equal(load(f"x,y\n{row}\n1.5,2\n3.5,7\n").values, [[NAN, NAN], *VALUES])
 
 
-@pytest.mark.parametrize("row", ["---,---", "-,kg", "mm,NA"])
+@pytest.mark.parametrize("row", ["---,---,---", "-,kg,", "mm,NA,", "-,-,"])
 def test_a_rule_or_units_are_still_skipped(load, row):
-    assert_array_equal(load(f"x,y\n{row}\n1.5,2\n3.5,7\n").values, VALUES)
+    assert_array_equal(load(f"x,y,z\n{row}\n1.5,2,a\n3.5,7,b\n").values, VALUES)
 
 
 @pytest.mark.parametrize(
