@@ -39,6 +39,12 @@ def check_number(name: str, value: Any, positive: bool = False) -> None:
         raise ValueError(f"{name} must be a finite number {bound}; got {value!r}")
 
 
+def check_level(level: Any) -> None:
+    check_number("level", level, positive=True)
+    if level >= 1:
+        raise ValueError(f"level must lie between 0 and 1, such as 0.95; got {level!r}")
+
+
 def check_values(values: Tensor, names: Sequence[str] | None = None, first_row: int = 0) -> None:
     """Refuse infinite cells. NaN stands for a missing value and is allowed."""
     if values.is_meta or not values.numel():

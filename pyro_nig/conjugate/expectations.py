@@ -27,3 +27,10 @@ class Expectations(Record):
     outlier_rate: float = 0.0
     #: (d,): the rounding noise whose trace `offset` includes. Given it, gaps are spared theirs.
     noise: Tensor | None = None
+    #: (..., G, groups): added to `constant` for the rows of each group.
+    by_group: Tensor | None = None
+
+    @property
+    def precision_diagonal(self) -> Tensor:
+        """The diagonal of EΛ, ``(..., G, d)``."""
+        return self.whitening.square().sum(-2).flatten(-2)

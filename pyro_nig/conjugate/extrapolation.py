@@ -5,6 +5,8 @@ straight lines in the coordinates used here, which hold each component's mean an
 apart from its tail and skew. The result is only a proposal; the caller checks its ELBO.
 """
 
+from dataclasses import replace
+
 import torch
 from torch import Tensor
 
@@ -23,7 +25,7 @@ def extrapolate(
     length = (step.square().sum(-1) / (bend.square().sum(-1) + TINY)).sqrt()
     length = torch.minimum(length, reach.unsqueeze(-1)).clamp(min=1).unsqueeze(-1)
     ahead = _statistics(start + length * (2 * step + length * bend), third.scatter.shape)
-    return ahead.where(together.count.amin(0) > 1, third)
+    return replace(ahead, by_group=third.by_group).where(together.count.amin(0) > 1, third)
 
 
 def _coordinates(statistics: Statistics) -> Tensor:

@@ -1,4 +1,4 @@
-"""The factors of q(θ) that both models have: weights, location and drift, truncated normals."""
+"""The factors of q(θ) that both models have: location and drift, and truncated normals."""
 
 import math
 
@@ -6,22 +6,6 @@ import torch
 from torch import Tensor
 
 LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
-
-
-def expected_log_weights(concentration: Tensor) -> Tensor:
-    """E log π under a Dirichlet; a concentration of zero gives −inf."""
-    logs = concentration.digamma() - concentration.sum(-1, keepdim=True).digamma()
-    return logs.masked_fill(concentration == 0, -math.inf)
-
-
-def dirichlet_kl(concentration: Tensor, prior: float) -> Tensor:
-    """KL from a symmetric Dirichlet, over the components whose concentration is not zero."""
-    off = concentration == 0
-    total = concentration.sum(-1)
-    filled = concentration.masked_fill(off, prior)
-    log_weights = filled.digamma() - total.digamma().unsqueeze(-1)
-    each = math.lgamma(prior) - filled.lgamma() + (filled - prior) * log_weights
-    return each.sum(-1) + total.lgamma() - ((~off).sum(-1, dtype=total.dtype) * prior).lgamma()
 
 
 def determinant(matrix: Tensor) -> Tensor:

@@ -12,7 +12,7 @@ from pyro_nig.conjugate.statistics import TINY, Statistics
 
 MAX_DOF = 1000.0
 DOF_FACTORS = (1, 0.25, 0.5**0.5, 2**0.5, 4)
-LOC_PRECISION_RANGE = (1e-14, 0.01)
+LOC_PRECISION_RANGE = (1e-14, 1.0)
 DRIFT_PRECISION_RANGE = (1.0, 100.0)
 
 
@@ -52,7 +52,7 @@ def learn_row_precision(prior: Prior, posterior: Posterior, learning: Learning) 
 def global_step(
     prior: Prior, statistics: Statistics, active: Tensor, learning: Learning, tune_dof: bool
 ) -> tuple[Prior, Posterior]:
-    """Raise the ELBO jointly in the Wishart prior and q(θ)."""
+    """Raise the ELBO jointly in the learned hyperparameters and q(θ)."""
     mean, covariance, scatter = prior.regress(statistics)
     if learning.scale:
         prior = replace(
@@ -61,7 +61,8 @@ def global_step(
     if learning.dof and tune_dof:
         prior = replace(prior, dof=_better_dof(prior, scatter, statistics.count))
     posterior = prior.complete(statistics, active, mean, covariance, scatter)
-    return rescale(prior, posterior, statistics, learning.scale)
+    prior, posterior = rescale(prior, posterior, statistics, learning.scale)
+    return learn_row_precision(prior, posterior, learning), posterior
 
 
 def _better_scale(

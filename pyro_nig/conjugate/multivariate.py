@@ -12,6 +12,7 @@ from pyro_nig.conjugate import blocks, factors
 from pyro_nig.conjugate.expectations import Expectations
 from pyro_nig.conjugate.record import Record
 from pyro_nig.conjugate.statistics import Statistics
+from pyro_nig.conjugate.weights import dirichlet_kl, expected_log_weights
 
 #: A prior precision that pins β to zero. Writing symmetry this way lets symmetric and skewed
 #: candidates share a batch; what is left of β is of order n / PINNED.
@@ -122,7 +123,7 @@ class Posterior(Record):
         drift = blocks.apply(self.whitening, self.mean[..., 1:, :]).squeeze(-2)
         spread = columns * self.row_covariance
         noise = self.whitening.square().sum(-2).flatten(-2) @ prior.noise
-        log_weights = factors.expected_log_weights(self.concentration)
+        log_weights = expected_log_weights(self.concentration)
         constant = 0.5 * columns * math.log(2) + math.log1p(-prior.outlier_rate)
         return Expectations(
             loc=self.mean[..., 0, :],
@@ -141,7 +142,7 @@ class Posterior(Record):
         gap = blocks.apply(self.whitening, self.mean - prior.mean)
         each = factors.matrix_normal_kl(gap, self.row_covariance, prior.row_precision)
         each = each + self._wishart_kl(prior) + self._tail_kl(prior)
-        weights = factors.dirichlet_kl(self.concentration, prior.concentration)
+        weights = dirichlet_kl(self.concentration, prior.concentration)
         return weights + torch.where(self.active, each, 0).sum(-1)
 
     def _wishart_kl(self, prior: Prior) -> Tensor:
@@ -197,6 +198,18 @@ class Parameters(Record):
             self.tail.square() + drift.square().sum(-1),
             self.weights.log() + self.tail - 0.5 * blocks.log_determinant(self.scale_tril),
         )
+
+    def marginal(self, columns: list[int] | None) -> Self:
+        """The parameters of some columns, or of all."""
+        if columns is None:
+            return self
+        if self.scale_tril.shape[-1] == 1:
+            factor = self.scale_tril[..., columns, :, :]
+        else:
+            rows = self.scale_tril[..., columns, :]
+            factor = blocks.cholesky(rows @ rows.mT)
+        loc, drift = self.loc[..., columns], self.drift[..., columns]
+        return replace(self, loc=loc, drift=drift, scale_tril=factor)
 
     def transformed(self, shift: Tensor, factor: Tensor) -> Self:
         """The parameters of shift + factor · y."""

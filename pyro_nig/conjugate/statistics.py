@@ -24,6 +24,7 @@ class Statistics(Record):
     gram: Tensor  # (..., G, 2, 2): [[Σrw, Σr], [Σr, Σru]]
     cross: Tensor  # (..., G, 2, d): [Σrwe; Σre]
     scatter: Tensor  # (..., G, B, p, p): Σrweeᵀ
+    by_group: Tensor | None = None  # (..., G, groups): Σr over each group's rows
 
     @property
     def count(self) -> Tensor:
@@ -46,27 +47,31 @@ class Statistics(Record):
         left = torch.cat([shift, self.cross[..., :1, :]], -2)
         right = torch.cat([cross[..., :1, :], shift], -2)
         scatter = self.scatter + blocks.outer(left, right, self.scatter.shape[-1])
-        return type(self)(origin, self.gram, cross, scatter)
+        return type(self)(origin, self.gram, cross, scatter, self.by_group)
 
     def __add__(self, other: Self) -> Self:
-        other = other.about(self.origin)
+        other, ours, theirs = other.about(self.origin), self.by_group, other.by_group
         return type(self)(
             self.origin,
             self.gram + other.gram,
             self.cross + other.cross,
             self.scatter + other.scatter,
+            None if ours is None or theirs is None else ours + theirs,
         )
+
+    def widened(self, variances: Tensor) -> Self:
+        """With ``(..., G, d)`` added to the diagonal of the scatter."""
+        added = blocks.from_diagonal(variances, self.scatter.shape[-1])
+        return replace(self, scatter=self.scatter + added)
 
     def scaled(self, factor: Tensor | float) -> Self:
         """The statistics with each row's weight multiplied by a number, or one per component."""
-        if isinstance(factor, Tensor):
-            factor = factor[..., None, None]
-        return replace(
-            self,
-            gram=self.gram * factor,
-            cross=self.cross * factor,
-            scatter=self.scatter * (factor[..., None] if isinstance(factor, Tensor) else factor),
-        )
+        if not isinstance(factor, Tensor):
+            factor = self.gram.new_full((), factor)
+        each = factor[..., None, None]
+        by_group = None if self.by_group is None else self.by_group * factor[..., None]
+        sums = self.gram * each, self.cross * each, self.scatter * each[..., None]
+        return type(self)(self.origin, *sums, by_group)
 
 
 @dataclass(frozen=True, eq=False)

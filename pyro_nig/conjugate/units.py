@@ -1,14 +1,15 @@
-"""Robust working units for each column, and the rounding noise its values carry."""
+"""The observation: robust working units, and the true values that a recorded one stands for."""
 
 from dataclasses import dataclass
 from typing import Self
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from pyro_nig.conjugate import columns
 from pyro_nig.conjugate.record import Record
 
-NORMAL_RANGE = 3.29  # from the 5% to the 95% point of a standard normal
 NOISE_FLOOR = 1e-12  # a cluster may be a millionth as wide as its column's range
 #: For columns in an exact linear relation, whose scale matrix would lose digits at less.
 RELATED_NOISE_FLOOR = 1e-6
@@ -23,6 +24,9 @@ class Units(Record):
 
     centre: Tensor  # (d,)
     scale: Tensor  # (d,)
+    #: (4, piles, d): the value, reach, shift and variance of each `columns.Pile`, in working
+    #: units. A column with fewer piles has zeros.
+    piles: Tensor | None = None
 
     @classmethod
     def identity(cls, like: Tensor) -> Self:
@@ -32,22 +36,52 @@ class Units(Record):
     def standardise(self, values: Tensor) -> Tensor:
         return ((values.to(self.centre.dtype) - self.centre) / self.scale).clamp(-FAR, FAR)
 
+    def observe(self, values: Tensor) -> tuple[Tensor, Tensor | None]:
+        """The mean and variance of each cell's true working value, rounding noise apart."""
+        rows = self.standardise(values)
+        if self.piles is None:
+            return rows, None
+        shifts, variances = self.spread(rows)
+        return rows + shifts, variances
+
+    def spread(self, rows: Tensor) -> tuple[Tensor, Tensor]:
+        """The shift and variance of working `rows`, which are zero off the piles."""
+        assert self.piles is not None
+        shifts = variances = torch.zeros_like(rows)
+        for value, reach, shift, variance in self.piles.unbind(1):
+            piled = (rows - value).abs() < reach
+            shifts, variances = shifts + piled * shift, variances + piled * variance
+        return shifts, variances
+
+    @property
+    def exact(self) -> Self:
+        """The units in which every value is a point, as it is to a density."""
+        return type(self)(self.centre, self.scale)
+
     def restore(self, working: Tensor) -> Tensor:
         return self.centre + self.scale * working
 
 
 def robust_units(values: Tensor, weights: Tensor) -> tuple[Units, Tensor]:
-    """Return units that outliers cannot move, and each column's noise variance in them.
+    """Return units that outliers cannot move, and each column's noise variance in them."""
+    cells, host_weights = values.numpy(force=True).T, weights.numpy(force=True)
+    described = [columns.describe(column.astype(float), host_weights) for column in cells]
+    centre, scale, step, two_valued = np.array([column[:4] for column in described], float).T
+    # Uniform noise (1/12) still pays a mixture for splitting every cluster along a two-valued
+    # column; triangular noise (1/6) does not.
+    noise = np.maximum((step / scale) ** 2 * (1 + two_valued) / 12, NOISE_FLOOR)
+    piles = np.zeros((4, max(len(column.piles) for column in described), len(described)))
+    for index, column in enumerate(described):
+        for slot, (value, *widths) in enumerate(column.piles):
+            piles[:, slot, index] = np.array([value - column.centre, *widths]) / column.scale
+    piles[3] **= 2
 
-    Missing cells are skipped, and an integer weight acts as a repeated row.
-    """
-    # Columns are ragged once ties and gaps are removed; the host does that without syncs.
-    columns, host_weights = values.detach().cpu().double().T, weights.cpu()
-    described = [_describe(column, host_weights) for column in columns]
-    centre, scale, noise = torch.tensor(described, dtype=torch.float64, device=values.device).T
-    units = Units(centre.contiguous(), scale.contiguous())
-    related = _related(units.standardise(values[:RELATION_ROWS]).cpu()).to(noise.device)
-    return units, torch.where(related, noise.clamp(min=RELATED_NOISE_FLOOR), noise)
+    def placed(array: np.ndarray) -> Tensor:
+        return torch.tensor(np.ascontiguousarray(array), device=values.device)
+
+    units = Units(placed(centre), placed(scale), placed(piles) if piles.size else None)
+    related = _related(units.standardise(values[:RELATION_ROWS]).cpu()).numpy()
+    return units, placed(np.where(related, np.maximum(noise, RELATED_NOISE_FLOOR), noise))
 
 
 def _related(rows: Tensor) -> Tensor:
@@ -57,36 +91,3 @@ def _related(rows: Tensor) -> Tensor:
         return rows.new_zeros(rows.shape[1], dtype=torch.bool)
     _, spread, axes = torch.linalg.svd(rows - rows.mean(0), full_matrices=False)
     return axes[spread < 3e-7 * len(rows) ** 0.5].square().sum(0) > 1e-6
-
-
-def _describe(column: Tensor, weights: Tensor) -> tuple[float, float, float]:
-    seen = ~column.isnan() & (weights > 0)
-    levels, position = column[seen].unique(return_inverse=True)
-    if len(levels) < 2:
-        return float(levels.sum()), 1.0, NOISE_FLOOR
-    mass = torch.zeros_like(levels).index_add_(0, position, weights[seen])
-    centre = _quantile(levels, mass, 0.5)
-    # In a small table 5% is less than a row: leave out two at each end all the same.
-    margin = min(0.25, max(0.05, 2.5 / float(mass.sum())))
-    scale = (_quantile(levels, mass, 1 - margin) - _quantile(levels, mass, margin)) / NORMAL_RANGE
-    if scale == 0:
-        off_centre = levels != centre
-        scale = _median((levels - centre).abs()[off_centre], mass[off_centre])
-    gaps = levels.diff()
-    nearest = torch.minimum(torch.cat([gaps[:1], gaps]), torch.cat([gaps, gaps[-1:]]))
-    cell = _median(nearest, mass) / scale
-    # Uniform noise (1/12) still pays a mixture for splitting every cluster along a two-valued
-    # column; triangular noise (1/6) does not.
-    return centre, scale, max(cell**2 / (6 if len(levels) == 2 else 12), NOISE_FLOOR)
-
-
-def _median(values: Tensor, mass: Tensor) -> float:
-    ordered, order = values.sort()
-    return _quantile(ordered, mass[order], 0.5)
-
-
-def _quantile(ordered: Tensor, mass: Tensor, level: float) -> float:
-    """Average the two neighbours at a step, so that negating a column mirrors the result."""
-    cumulative = mass.cumsum(0)
-    targets = cumulative[-1] * level * cumulative.new_tensor([1 - 1e-12, 1 + 1e-12])
-    return float((ordered[torch.searchsorted(cumulative, targets)] / 2).sum())

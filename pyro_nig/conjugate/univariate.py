@@ -13,6 +13,7 @@ from pyro_nig.conjugate.expectations import Expectations
 from pyro_nig.conjugate.multivariate import Parameters
 from pyro_nig.conjugate.record import Record
 from pyro_nig.conjugate.statistics import Statistics
+from pyro_nig.conjugate.weights import dirichlet_kl, expected_log_weights
 
 NODES = 241
 
@@ -105,7 +106,7 @@ class UnivariatePosterior(Record):
 
     def expectations(self, prior: UnivariatePrior) -> Expectations:
         moments, spread, drift = self.moments, self.row_covariance, self.mean[..., 1, :]
-        log_weights = factors.expected_log_weights(self.concentration)
+        log_weights = expected_log_weights(self.concentration)
         return Expectations(
             loc=self.mean[..., 0, :],
             whitening=torch.ones_like(drift)[..., None, None],
@@ -131,7 +132,7 @@ class UnivariatePosterior(Record):
         ) + factors.matrix_normal_kl(
             self.mean - prior.mean, self.row_covariance, prior.row_precision
         )
-        weights = factors.dirichlet_kl(self.concentration, prior.concentration)
+        weights = dirichlet_kl(self.concentration, prior.concentration)
         return weights + torch.where(self.active, each, 0).sum(-1)
 
     def point(self) -> Parameters:

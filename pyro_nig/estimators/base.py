@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from sklearn.base import BaseEstimator
 
-from pyro_nig.estimators import persistence
+from pyro_nig.estimators import persistence, pickling
 from pyro_nig.fitting.state import Run, State
 from pyro_nig.saving import archive
 
@@ -28,6 +28,13 @@ class NIGEstimator(BaseEstimator):
         """Those of our own class; a subclass may have more."""
         own = next(base for base in cls.__mro__ if "_kind" in vars(base))
         return list(own().get_params())
+
+    def __getstate__(self) -> dict[str, Any]:
+        return pickling.plain_state(super().__getstate__())
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        pickling.restore(self)
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "_state")

@@ -1,6 +1,7 @@
 """Discriminant analysis and semi-supervised classification with NIG components."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -14,7 +15,7 @@ from pyro_nig import checks
 from pyro_nig.distributions import MixtureOfNIG
 from pyro_nig.estimators import inputs, targets
 from pyro_nig.estimators.base import NIGEstimator
-from pyro_nig.fitting import labelled
+from pyro_nig.fitting import labelled, whole
 from pyro_nig.fitting.options import MAX_ITER, Options
 from pyro_nig.fitting.specification import Specification
 from pyro_nig.fitting.state import Run, State
@@ -79,6 +80,7 @@ class NIGClassifier(ClassifierMixin, NIGEstimator):
     ['low', 'high']
     """
 
+    __module__ = "pyro_nig"  # the name that pickles hold
     _kind = "NIGClassifier"
 
     def __init__(
@@ -140,7 +142,7 @@ class NIGClassifier(ClassifierMixin, NIGEstimator):
     def score_samples(self, X: Any) -> Any:
         """The log density of each row over all classes; it is low for a row unlike any."""
         values = self._values(X)
-        return inputs.like_input(self._log_joint(values).logsumexp(-1), X, values.dtype)
+        return inputs.like_input(self._log_joint(values, exact=True).logsumexp(-1), X, values.dtype)
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """The accuracy on the rows whose class is known."""
@@ -184,6 +186,7 @@ class NIGClassifier(ClassifierMixin, NIGEstimator):
         if not result.converged:
             message = f"the fit did not converge in {self.max_iter} sweeps; raise max_iter or tol"
             checks.warn(message, ConvergenceWarning)
+        whole.warn_of_outliers(float(result.fit.summary.outlying))
         run = Run(sum(counts), result.trace[-1], result.trace, result.converged, [])
         self.classes_, self.n_components_ = classes, np.array(counts)
         self._adopt(state, run, rows.values.dtype)
@@ -217,5 +220,6 @@ class NIGClassifier(ClassifierMixin, NIGEstimator):
         check_is_fitted(self)
         return inputs.as_rows(self, X, reset=False).values
 
-    def _log_joint(self, values: Tensor) -> Tensor:
-        return labelled.log_joint(self._state, self.n_components_.tolist(), values)
+    def _log_joint(self, values: Tensor, exact: bool = False) -> Tensor:
+        state = replace(self._state, units=self._state.units.exact) if exact else self._state
+        return labelled.log_joint(state, self.n_components_.tolist(), values)

@@ -1,23 +1,26 @@
 """What a fitted mixture offers: attributes, predictions, scores and draws."""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable, Iterator
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import torch
+from scipy.special import betaincinv
 from sklearn.base import DensityMixin
 from sklearn.utils.validation import check_is_fitted
 from torch import Tensor
 
 from pyro_nig import checks
-from pyro_nig.conjugate.expectations import Expectations
 from pyro_nig.distributions import MixtureOfNIG
 from pyro_nig.estimators.base import NIGEstimator
+from pyro_nig.estimators.groups import encode
 from pyro_nig.estimators.inputs import as_seed, as_source, check_not_empty, like_input
+from pyro_nig.estimators.moments import ClusterMoments
 from pyro_nig.estimators.summary import MixtureSummary, summarise
+from pyro_nig.fitting import clusters
 from pyro_nig.fitting.point_estimate import PointEstimate
 from pyro_nig.fitting.state import Run, State
 from pyro_nig.guides import MeanFieldGuide
@@ -29,15 +32,14 @@ from pyro_nig.rows.source import Chunk, Rows
 from pyro_nig.sweep import missing
 from pyro_nig.sweep.local import Memberships
 
+NO_GROUPS = "the model was fitted without groups; pass groups= to fit first"
+
 
 class _Views:
     """A fit's larger objects, built when first used: wide data make dense matrices huge."""
 
     def __init__(self, state: State, dtype: torch.dtype, model_options: dict[str, Any]) -> None:
         self.state, self.dtype, self.model_options = state, dtype, model_options
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return type(self), (self.state, self.dtype, self.model_options)
 
     @cached_property
     def point(self) -> PointEstimate:
@@ -52,7 +54,11 @@ class _Views:
 
     @cached_property
     def covariances(self) -> np.ndarray:
-        return self.distribution.components.covariance_matrix.cpu().numpy()
+        return self.moments.covariances().to(self.dtype).cpu().numpy()
+
+    @cached_property
+    def moments(self) -> ClusterMoments:
+        return ClusterMoments(self.state)
 
     @cached_property
     def posterior(self) -> MixturePosterior:
@@ -74,18 +80,25 @@ class FittedMixture(DensityMixin, NIGEstimator):
     """The half of `NIGMixture` that follows from a fit, however that was made."""
 
     random_state: Any
+    groups_: np.ndarray
 
-    def predict(self, X: Any) -> Any:
-        """The most probable component of each row, of shape (n_samples,)."""
-        return self._per_row(X, lambda _, memberships: _labels(memberships))
+    def predict(self, X: Any, groups: Any = None) -> Any:
+        """The most probable cluster of each row, of shape (n_samples,); see `predict_proba`."""
+        pieces = self._memberships(X, groups)
+        return _per_row(X, ((piece, clusters.labels(found)) for piece, found in pieces))
 
-    def predict_proba(self, X: Any) -> Any:
-        """The probability of each component, of shape (n_samples, n_components_)."""
-        return self._per_row(X, lambda _, memberships: memberships.responsibilities.T)
+    def predict_proba(self, X: Any, groups: Any = None) -> Any:
+        """The probability of each cluster, of shape (n_samples, n_components_).
+
+        With `groups`, each row is judged under its group's weights. Those of a group that the fit
+        did not see are inferred from its rows in `X`.
+        """
+        pieces = self._memberships(X, groups)
+        return _per_row(X, ((piece, found.responsibilities.T) for piece, found in pieces))
 
     def score_samples(self, X: Any) -> Any:
         """The log density of each row's observed cells under `distribution_`."""
-        return self._per_row(X, lambda _, memberships: memberships.log_mixture, plug_in=True)
+        return _per_row(X, self._log_densities(X))
 
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
         """The weighted mean of `score_samples`; higher is better. `y` is ignored."""
@@ -112,9 +125,8 @@ class FittedMixture(DensityMixin, NIGEstimator):
             On any data that the model fits, one row in 100 scores above 2 and one in 1,000 above
             3. A row's gaps are filled from its own component, which lowers its score.
         """
-        return self._per_row(
-            X, lambda chunk, memberships: self._views.point.rarity(chunk, _labels(memberships))
-        )
+        chunks = _counted(self._rows(X).chunks())
+        return _per_row(X, ((chunk, self._views.point.rarity(chunk)) for chunk in chunks))
 
     def impute(self, X: Any) -> Any:
         """A copy of `X` with each NaN replaced by its mean given the rest of its row.
@@ -122,14 +134,15 @@ class FittedMixture(DensityMixin, NIGEstimator):
         A pandas data frame keeps its index and columns.
         """
 
-        def filled(chunk: Chunk, _: Memberships) -> Tensor:
+        def filled(chunk: Chunk) -> Tensor:
             if not chunk.has_gaps:
                 return chunk.values
             device = chunk.values.device
-            fit = self._expectations(plug_in=True).to(device), self._state.units.to(device)
+            point = self._views.point
+            fit = point.parameters.expectations().to(device), point.units.to(device)
             return missing.impute(*fit, chunk.values)
 
-        values = self._per_row(X, filled)
+        values = _per_row(X, ((chunk, filled(chunk)) for chunk in _counted(self._rows(X).chunks())))
         return pd.DataFrame(values, X.index, X.columns) if isinstance(X, pd.DataFrame) else values
 
     def sample(self, n_samples: int = 1) -> tuple[np.ndarray, np.ndarray]:
@@ -139,21 +152,32 @@ class FittedMixture(DensityMixin, NIGEstimator):
         -------
         X : ndarray of shape (n_samples, n_features_in_)
         labels : ndarray of shape (n_samples,)
-            The component that each row came from.
+            The cluster that each row came from, or −1 for the background.
         """
         check_is_fitted(self)
         checks.check_count("n_samples", n_samples)
         rng = np.random.default_rng(as_seed(self.random_state))
         rows, labels = self._views.point.draw(n_samples, rng)
-        return rows.to(self._dtype).cpu().numpy(), labels.cpu().numpy()
+        return rows.to(self._dtype).cpu().numpy(), self.component_clusters_[labels.cpu().numpy()]
 
     def summary(self) -> MixtureSummary:
         """Each cluster's size, mean, spread, skewness and tail weight; it prints as a table."""
         return summarise(self)
 
+    def group_intervals(self, level: float = 0.95) -> tuple[np.ndarray, np.ndarray]:
+        """The lower and upper ends of credible intervals for `group_weights_`."""
+        check_is_fitted(self)
+        checks.check_level(level)
+        if self._state.groups is None:
+            raise ValueError(NO_GROUPS)
+        own = _group_concentration(self._state)
+        others = (own.sum(-1, keepdims=True) - own).clip(1e-300)
+        lower, upper = (betaincinv(own, others, (1 + side * level) / 2) for side in (-1, 1))
+        return lower, upper
+
     @property
     def covariances_(self) -> np.ndarray:
-        """The components' covariance matrices, of shape (n_components_, d, d)."""
+        """The clusters' covariance matrices, of shape (n_components_, d, d)."""
         return self._fitted_views().covariances
 
     @property
@@ -179,79 +203,97 @@ class FittedMixture(DensityMixin, NIGEstimator):
     def _model_options(self) -> dict[str, Any]:
         raise NotImplementedError
 
-    def _adopt(self, state: State, run: Run, dtype: torch.dtype) -> None:
+    def _adopt(
+        self, state: State, run: Run, dtype: torch.dtype, options: dict[str, Any] | None = None
+    ) -> None:
         super()._adopt(state, run, dtype)
-        self._views = _Views(state, dtype, self._model_options())
-        point = self._views.point
-        own = point.parameters
-        means = state.units.restore(own.loc + own.drift / own.tail.unsqueeze(-1))
-        self.weights_, self.means_ = (v.to(dtype).cpu().numpy() for v in (own.weights, means))
+        self._views = _Views(state, dtype, options or self._model_options())
+        point, moments = self._views.point, self._views.moments
+        self.weights_, self.means_ = (
+            value.to(dtype).cpu().numpy() for value in (moments.weights, moments.means())
+        )
         self.n_features_in_, self.n_parameters_ = point.columns, point.n_parameters
         self.covariance_type_ = "full" if point.block_size == point.columns else "diag"
-        self.skew_ = point.skewed
+        self.skew_, self.component_clusters_ = point.skewed, np.array(state.owners)
         self.n_components_, self.history_ = run.n_components, run.history
+        if state.groups is not None:
+            own = _group_concentration(state)
+            self.group_weights_ = (own / own.sum(-1, keepdims=True)).astype(self.weights_.dtype)
 
     def _label(self, rows: Rows) -> None:
         count, start = rows.size[0], 0
         self.labels_, self.outliers_ = np.empty(count, np.int64), np.empty(count, bool)
-        pieces = rows.memberships(self._expectations(), self._state.units) if count else ()
-        for piece, memberships in pieces:
+        for piece, found in clusters.memberships(self._state, rows) if count else ():
             at = slice(start, start := start + len(piece.values))
-            self.labels_[at] = _labels(memberships).cpu().numpy()
-            self.outliers_[at] = memberships.outlying.cpu().numpy()
+            self.labels_[at] = clusters.labels(found).cpu().numpy()
+            self.outliers_[at] = found.outlying.cpu().numpy()
 
     def _fitted_views(self) -> _Views:
         check_is_fitted(self)
         return self._views
 
-    def _expectations(self, plug_in: bool = False) -> Expectations:
-        if plug_in:
-            return self._views.point.parameters.expectations()
-        return self._state.posterior.expectations(self._state.prior)
-
-    def _memberships(
-        self, X: Any, sample_weight: Any, plug_in: bool
-    ) -> Iterable[tuple[Chunk, Memberships]]:
+    def _rows(self, X: Any, sample_weight: Any = None, groups: Tensor | None = None) -> Rows:
         check_is_fitted(self)
-        rows, count = as_source(self, X, sample_weight, reset=False), 0
+        rows = as_source(self, X, sample_weight, reset=False, groups=groups)
         if isinstance(rows, Chunk):
             check_not_empty(len(rows.values))
-        for piece, memberships in rows.memberships(self._expectations(plug_in), self._state.units):
-            count += len(piece.values)
-            yield piece, memberships
-        check_not_empty(count)
+        return rows
 
-    def _per_row(
-        self, X: Any, pick: Callable[[Chunk, Memberships], Tensor], plug_in: bool = False
-    ) -> Any:
-        parts = (
-            like_input(pick(piece, memberships), X, piece.values.dtype)
-            for piece, memberships in self._memberships(X, None, plug_in)
-        )
-        if not hasattr(X, "shape"):
-            return np.concatenate(list(parts))
-        # Filled in place, because joining the parts would hold the result twice.
-        result, start = None, 0
-        for part in parts:
-            if result is None:
-                shape = (X.shape[0], *part.shape[1:])
-                result = (
-                    part.new_empty(shape)
-                    if isinstance(part, Tensor)
-                    else np.empty(shape, part.dtype)
-                )
-            result[start : (start := start + len(part))] = part
-        return result
+    def _memberships(self, X: Any, groups: Any) -> Iterator[tuple[Chunk, Memberships]]:
+        check_is_fitted(self)
+        state, codes, new = self._state, None, 0
+        if groups is not None:
+            if state.groups is None:
+                raise ValueError(NO_GROUPS)
+            names, codes = encode(groups, self.groups_)
+            new = len(names) - len(self.groups_)
+        rows = self._rows(X, groups=codes)
+        if new:
+            state = clusters.with_new_groups(state, rows, new)
+        return _counted(clusters.memberships(state, rows))
+
+    def _log_densities(self, X: Any, sample_weight: Any = None) -> Iterator[tuple[Chunk, Tensor]]:
+        rows, point = self._rows(X, sample_weight), self._views.point
+        pieces = rows.memberships(point.parameters.expectations(), point.units)
+        return ((piece, found.log_mixture) for piece, found in _counted(pieces))
 
     def _log_likelihood(self, X: Any, sample_weight: Any) -> tuple[float, float]:
         total = weight = 0.0
-        for piece, memberships in self._memberships(X, sample_weight, plug_in=True):
-            total += float(piece.weight @ memberships.log_mixture)
+        for piece, log_density in self._log_densities(X, sample_weight):
+            total += float(piece.weight @ log_density)
             weight += float(piece.weight.sum())
         if not weight:
             raise ValueError(checks.NO_WEIGHT)
         return total, weight
 
 
-def _labels(memberships: Memberships) -> Tensor:
-    return memberships.responsibilities.max(-2).indices  # several times quicker than argmax
+def _group_concentration(state: State) -> np.ndarray:
+    """``(groups, clusters)``, without the background."""
+    assert state.groups is not None
+    firsts = [state.owners.index(cluster) for cluster in range(state.n_clusters)]
+    return state.groups.concentration[firsts].T.cpu().numpy()
+
+
+def _counted(pieces: Iterable[Any]) -> Iterator[Any]:
+    """A source shows that it is empty only once it has been read."""
+    count = 0
+    for piece in pieces:
+        count += 1
+        yield piece
+    check_not_empty(count)
+
+
+def _per_row(X: Any, pieces: Iterable[tuple[Chunk, Tensor]]) -> Any:
+    """One result for all rows, in the form of `X`."""
+    parts = (like_input(values, X, piece.values.dtype) for piece, values in pieces)
+    if not hasattr(X, "shape"):
+        return np.concatenate(list(parts))
+    # Filled in place, because joining the parts would hold the result twice.
+    result, start = None, 0
+    for part in parts:
+        if result is None:
+            shape = (X.shape[0], *part.shape[1:])
+            is_tensor = isinstance(part, Tensor)
+            result = part.new_empty(shape) if is_tensor else np.empty(shape, part.dtype)
+        result[start : (start := start + len(part))] = part
+    return result

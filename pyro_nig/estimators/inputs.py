@@ -12,6 +12,7 @@ from sklearn.utils.validation import validate_data
 from torch import Tensor
 
 from pyro_nig import checks
+from pyro_nig.estimators.groups import check_length
 from pyro_nig.estimators.matrices import FLOATS, as_matrix, is_frame, shared_tensor
 from pyro_nig.rows.batches import Batches
 from pyro_nig.rows.source import Chunk, Rows, chunk_rows
@@ -19,21 +20,25 @@ from pyro_nig.rows.source import Chunk, Rows, chunk_rows
 LOW_MEAN_WEIGHT = 0.25
 
 
-def as_rows(estimator: Any, X: Any, sample_weight: Any = None, *, reset: bool) -> Chunk:
+def as_rows(
+    estimator: Any, X: Any, sample_weight: Any = None, *, reset: bool, groups: Tensor | None = None
+) -> Chunk:
     """Check `X`, and record its columns on `estimator` if `reset`, or else compare them."""
-    rows = _in_memory(estimator, X, sample_weight, reset)
+    rows = _in_memory(estimator, X, sample_weight, reset, groups)
     check_not_empty(len(rows.values))
     return rows
 
 
-def as_source(estimator: Any, X: Any, sample_weight: Any = None, *, reset: bool) -> Rows:
+def as_source(
+    estimator: Any, X: Any, sample_weight: Any = None, *, reset: bool, groups: Tensor | None = None
+) -> Rows:
     """Like `as_rows`, but `X` may be on disk or come in batches, and may have no rows.
 
     With `reset` the rows are to be fitted, so they must be readable many times.
     """
     batches = _batches(X)
     if batches is None:
-        return _in_memory(estimator, X, sample_weight, reset)
+        return _in_memory(estimator, X, sample_weight, reset, groups)
     if reset and isinstance(X, Iterator):
         raise ValueError(
             f"X is a one-shot iterator ({type(X).__name__}), but fit reads the data many times; "
@@ -55,7 +60,10 @@ def as_source(estimator: Any, X: Any, sample_weight: Any = None, *, reset: bool)
             first, row = False, row + len(values)
             yield values
 
-    rows = Batches(read, _weights(sample_weight, X.shape[0] if hasattr(X, "shape") else None))
+    if hasattr(X, "shape"):
+        check_length(groups, X.shape)
+    weights = _weights(sample_weight, X.shape[0] if hasattr(X, "shape") else None)
+    rows = Batches(read, weights, groups)
     if reset and rows.size[0]:  # the first pass finds the names
         rows.names = _names(estimator)
     return rows
@@ -97,9 +105,13 @@ def all_or_nothing(estimator: Any) -> Iterator[None]:
         raise
 
 
-def _in_memory(estimator: Any, X: Any, sample_weight: Any, reset: bool) -> Chunk:
+def _in_memory(
+    estimator: Any, X: Any, sample_weight: Any, reset: bool, groups: Tensor | None
+) -> Chunk:
     values = _checked(estimator, X, reset)
-    return Chunk(values, _weights(sample_weight, len(values)), _names(estimator)).to(values.device)
+    check_length(groups, values.shape)
+    weights = _weights(sample_weight, len(values))
+    return Chunk(values, weights, _names(estimator), groups).to(values.device)
 
 
 def _checked(estimator: Any, X: Any, reset: bool, first_row: int = 0) -> Tensor:

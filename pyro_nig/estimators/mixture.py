@@ -1,6 +1,7 @@
 """The scikit-learn estimator of NIG mixtures."""
 
 import os
+from dataclasses import replace
 from numbers import Integral
 from pathlib import Path
 from typing import Any, Self
@@ -11,11 +12,15 @@ from torch import Tensor
 
 from pyro_nig import checks
 from pyro_nig.estimators import inputs
-from pyro_nig.estimators.fitted import FittedMixture, new_cavi
-from pyro_nig.fitting.options import MAX_ITER, OVERLAP_PENALTY, TOL, Options
+from pyro_nig.estimators.fitted import FittedMixture
+from pyro_nig.estimators.groups import encode
+from pyro_nig.fitting import whole
+from pyro_nig.fitting.options import MAX_ITER, OVERLAP_PENALTY, Options
+from pyro_nig.fitting.progress import monitored
+from pyro_nig.fitting.specification import Specification
 from pyro_nig.fitting.state import Run, State
-from pyro_nig.infer.svi import fit_svi
-from pyro_nig.models import Priors
+from pyro_nig.infer.svi import fit_svi, require_plain
+from pyro_nig.models import NIGMixtureModel, Priors
 from pyro_nig.rows.source import Chunk, Rows
 from pyro_nig.scaling.checkpoint import Journal
 from pyro_nig.scaling.link import Link
@@ -29,26 +34,29 @@ _RUN_OPTIONS = ("n_components", "n_init", "max_iter", "tol", "overlap_penalty", 
 class NIGMixture(FittedMixture):
     """Clusters with skew and heavy tails, whose number is found from the data.
 
-    A mixture of multivariate normal inverse Gaussian components, fitted by variational Bayes.
+    A mixture of multivariate normal inverse Gaussian components, fitted by variational Bayes. A
+    cluster is one component, or several between which the density of the rows has no dip.
     Columns need no scaling, and every result is in the data's own units. Methods take arrays,
     lists, tensors and data frames, with NaN for a missing value; those that return a value for
     each row give a tensor for a tensor, and otherwise an array.
 
     Parameters
     ----------
-    max_components : int, default=10
-        The most components that the search may find. A warning says if the data want more.
+    max_components : int, optional
+        The most clusters that the search may find. A warning says if the data want more. By
+        default there is no limit, and ``preset="paper"`` starts from ten.
     n_components : int, optional
-        Fixes the number of components, whatever `max_components` is.
+        Fixes the number of clusters, whatever `max_components` is.
     preset : {"auto", "paper"}, default="auto"
-        "auto" has robust units, proper priors and a search by the ELBO. "paper" is Subedi and
+        "auto" has robust units, proper priors and a search for the count. "paper" is Subedi and
         McNicholas's algorithm: raw data, flat priors, and components dropped as they empty.
     n_init : int, default=1
         The number of searches from different starts, of which the best is kept.
     max_iter : int, default=2000
         The most sweeps in the final ascent.
-    tol : float, default=1e-7
-        That ascent ends when a sweep raises the ELBO by less than this for each row.
+    tol : float, optional
+        That ascent ends when a sweep raises the ELBO by less than this for each row: by default
+        1e-7, or 1e-5 on more than 1,000 rows with ``preset="auto"``.
     random_state : int, Generator or RandomState, optional
         Makes fits and `sample` repeatable. No global generator is read or changed.
     device : str or torch.device, optional
@@ -60,11 +68,12 @@ class NIGMixture(FittedMixture):
     skew : "auto" or bool, default="auto"
         False makes every component symmetric; "auto" lets the search choose.
     overlap_penalty : float, default=0.75
-        The search pays up to this much ELBO for each nat of doubt about the rows' components. 0
-        suits density estimation, and larger values give fewer, more distinct clusters.
+        How clear the boundary between two clusters must be; larger values give fewer. With 0
+        each component is a cluster and the ELBO alone counts them, which suits a density.
     resolution : "auto", float or array of shape (n_features,), default="auto"
         The step to which each column was rounded. A value counts as spread over its step, which
-        keeps ties and collinear columns from collapsing a component. 0 turns this off.
+        keeps ties and collinear columns from collapsing a component. 0 turns this off, and also
+        the reading of a pile at a column's end as censored values.
     priors : Priors, optional
         Priors in the data's own units. By default they are learned.
     flat_prior : float, default=1e-8
@@ -78,15 +87,20 @@ class NIGMixture(FittedMixture):
     Attributes
     ----------
     n_components_ : int
-        The number of components. They are ordered by falling weight.
+        The number of clusters. They are ordered by falling weight.
     labels_ : ndarray of shape (n_samples,)
-        The most probable component of each row that was fitted.
+        The most probable cluster of each row that was fitted.
     outliers_ : ndarray of shape (n_samples,)
-        True for a row so far from every component that the fit set it aside.
+        True for a row that no cluster explains: a stray one, or one of a thin background.
     weights_ : ndarray of shape (n_components_,)
     means_ : ndarray of shape (n_components_, n_features_in_)
     covariances_ : ndarray of shape (n_components_, n_features_in_, n_features_in_)
-        The components' weights and moments.
+        The clusters' weights and moments.
+    component_clusters_ : ndarray of shape (n_density_components,)
+        The cluster of each component of `distribution_`, or −1 for the background.
+    groups_ : ndarray of shape (n_groups,)
+    group_weights_ : ndarray of shape (n_groups, n_components_)
+        After a fit with `groups`: their sorted labels, and each one's weights of the clusters.
     covariance_type_ : {"full", "diag"}
     skew_ : bool
         The form of the scale matrices, and whether the components are skewed.
@@ -123,17 +137,18 @@ class NIGMixture(FittedMixture):
     [0, 1]
     """
 
+    __module__ = "pyro_nig"  # the name that pickles hold
     _kind = "NIGMixture"
 
     def __init__(
         self,
-        max_components: int = 10,
+        max_components: int | None = None,
         *,
         n_components: int | None = None,
         preset: str = "auto",
         n_init: int = 1,
         max_iter: int = MAX_ITER,
-        tol: float = TOL,
+        tol: float | None = None,
         random_state: Any = None,
         device: Any = None,
         verbose: bool = False,
@@ -170,6 +185,7 @@ class NIGMixture(FittedMixture):
         y: Any = None,
         sample_weight: Any = None,
         *,
+        groups: Any = None,
         checkpoint: str | os.PathLike[str] | None = None,
         distributed: Any = False,
     ) -> Self:
@@ -183,6 +199,9 @@ class NIGMixture(FittedMixture):
         y : ignored
         sample_weight : array-like of shape (n_samples,), optional
             Weights count as rows: an integer weight equals repeating the row.
+        groups : array-like of shape (n_samples,), optional
+            Each row's patient, batch or regime. The groups share the clusters, but each has its
+            own weights of them.
         checkpoint : path, optional
             A file that records the fit as it goes. The same call resumes from it.
         distributed : bool or torch.distributed.ProcessGroup, default=False
@@ -190,19 +209,20 @@ class NIGMixture(FittedMixture):
             the same model, and the `labels_` of its own rows.
         """
         with inputs.all_or_nothing(self):
-            for name in ("_stream", "feature_names_in_"):
+            for name in ("_stream", "feature_names_in_", "groups_", "group_weights_"):
                 self.__dict__.pop(name, None)
             if distributed is False or distributed is None:
-                rows = self._load(X, sample_weight, needs_cavi=checkpoint is not None)
+                rows = self._load(X, sample_weight, groups, checkpoint is not None)
                 inputs.check_not_empty(rows.size[0])
                 self._adopt(*self._solve(rows, checkpoint), rows.head.dtype)
             else:
                 rows = self._fit_shards(Link(distributed), X, sample_weight, checkpoint)
             self._label(rows)
+            whole.warn_of_outliers(int(self.outliers_.sum()), "; see outliers_")
         return self
 
     def fit_predict(self, X: Any, y: Any = None, sample_weight: Any = None, **options: Any) -> Any:
-        """`fit`, and return the most probable component of each row."""
+        """`fit`, and return the most probable cluster of each row."""
         labels = self.fit(X, y, sample_weight, **options).labels_
         return torch.tensor(labels, device=X.device) if isinstance(X, Tensor) else labels
 
@@ -239,22 +259,26 @@ class NIGMixture(FittedMixture):
             if (result := self._stream.result()) is not None:
                 self._adopt(*result, self._dtype if fitted else batch.values.dtype)
                 self._label(batch)
+                whole.warn_of_outliers(int(self.outliers_.sum()), "; see outliers_")
         return self
 
     def _fit_shards(self, link: Link, X: Any, sample_weight: Any, checkpoint: Any) -> Rows:
         """Adopt the fit to every rank's rows, and return this rank's."""
-        shard = Shard(lambda: self._load(X, sample_weight, needs_cavi=True), self._settings())
+        shard = Shard(lambda: self._load(X, sample_weight, None, True), self._settings())
         state, run, head, names = cooperate(
-            link, shard, lambda whole: (*self._solve(whole, checkpoint), whole.head, whole.names)
+            link, shard, lambda rows: (*self._solve(rows, checkpoint), rows.head, rows.names)
         )
         if names is not None:  # an empty shard has none of its own
             self.feature_names_in_ = np.array(names, dtype=object)
         self._adopt(state, run, head.dtype)
         return shard.rows
 
-    def _load(self, X: Any, sample_weight: Any, needs_cavi: bool) -> Rows:
-        self._check_options(needs_cavi)
-        rows = inputs.as_source(self, X, sample_weight, reset=True)
+    def _load(self, X: Any, sample_weight: Any, groups: Any, needs_cavi: bool) -> Rows:
+        self._check_options(needs_cavi or groups is not None)
+        codes = None
+        if groups is not None:
+            self.groups_, codes = encode(groups)
+        rows = inputs.as_source(self, X, sample_weight, reset=True, groups=codes)
         inputs.warn_of_low_weights(rows)
         return rows
 
@@ -276,31 +300,38 @@ class NIGMixture(FittedMixture):
         model_options = self._model_options()
         if resolution is not None:
             model_options["resolution"] = resolution
-        cavi = new_cavi(model_options)
-        options = self._options(_RUN_OPTIONS)
-        options.update(seed=seed, progress_bar=bool(self.verbose))
-        if self.inference == "svi":
-            run = fit_svi(cavi, rows if isinstance(rows, Chunk) else rows.gathered(), **options)
-        else:
-            run = cavi.run(rows, **options)
-        state = cavi._state()
-        assert state is not None
-        return state, run
+        options, verbose = Options(**self._options(_RUN_OPTIONS)), bool(self.verbose)
+        if self.inference == "cavi":
+            return self._search(Specification(**model_options), rows, options, seed)
+        require_plain(rows := rows if isinstance(rows, Chunk) else rows.gathered())
+        patient = replace(options, max_iter=MAX_ITER)  # max_iter counts the steps of SVI
+        found, search = self._search(Specification(**model_options), rows, patient, seed)
+        state, run = fit_svi(NIGMixtureModel(**model_options), found, rows, options, seed, verbose)
+        return state, replace(run, rivals=search.rivals)
+
+    def _search(
+        self, specification: Specification, rows: Rows, options: Options, seed: int
+    ) -> tuple[State, Run]:
+        rng, groups = np.random.default_rng(seed), len(getattr(self, "groups_", ()))
+        with monitored(rows.size[1], bool(self.verbose)) as monitor:
+            return whole.fit(specification, rows, options, rng, monitor, groups=groups)
 
     def _check_options(self, needs_cavi: bool) -> None:
         """Refuse a bad option before any data are read."""
         Options(**self._options(_RUN_OPTIONS))
-        new_cavi(self._model_options())
+        Specification(**self._model_options())
         checks.check_choice("inference", self.inference, ("cavi", "svi"))
         if needs_cavi and self.inference == "svi":
-            raise ValueError("partial_fit, checkpoint and distributed need inference='cavi'")
+            raise ValueError(
+                "partial_fit, groups, checkpoint and distributed need inference='cavi'"
+            )
 
     def _options(self, names: tuple[str, ...]) -> dict[str, Any]:
         return {name: getattr(self, name) for name in names}
 
     def _model_options(self) -> dict[str, Any]:
-        checks.check_count("max_components", self.max_components, high=checks.MAX_COMPONENTS)
-        limit = max(self.max_components, self.n_components or 0)
+        limit = Specification(self.max_components).max_components
+        limit = limit and max(limit, self.n_components or 0)
         return self._options(_MODEL_OPTIONS) | {"max_components": limit}
 
     def _settings(self) -> dict[str, str]:

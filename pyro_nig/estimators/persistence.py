@@ -4,12 +4,11 @@ from dataclasses import asdict
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import torch
 from sklearn.utils.validation import check_is_fitted
 
 from pyro_nig.fitting.priors import Priors
-from pyro_nig.fitting.progress import Progress
-from pyro_nig.fitting.state import Run
 from pyro_nig.saving import layout
 
 DTYPES = {"float32": torch.float32, "float64": torch.float64}
@@ -19,20 +18,16 @@ Arrays = dict[str, np.ndarray]
 
 def describe(estimator: Any) -> tuple[dict[str, Any], Arrays]:
     check_is_fitted(estimator)
-    run, names = estimator._run, getattr(estimator, "feature_names_in_", None)
+    names, groups = (getattr(estimator, name, None) for name in ("feature_names_in_", "groups_"))
+    fit, arrays = layout.record(estimator._state, estimator._run)
     header = {
         "estimator": estimator._kind,
         "parameters": _parameters(estimator),
-        **layout.describe(estimator._state),
+        **fit,
         "feature_names": None if names is None else names.tolist(),
+        "groups": _group_labels(groups),
         "arcsinh": None,
         "dtype": "float32" if estimator._dtype == torch.float32 else "float64",
-        "elbo": float(run.elbo),
-        "converged": bool(run.converged),
-    }
-    arrays = layout.to_arrays(estimator._state) | {
-        "fit/elbo_trace": np.array(run.elbo_trace, "<f8"),
-        "fit/history": np.array(run.history, "<f8").reshape(-1, 3),
     }
     if estimator._kind == "NIGClassifier":
         classes = estimator.classes_
@@ -54,6 +49,18 @@ def _parameters(estimator: Any) -> dict[str, Any]:
     if isinstance(values["random_state"], np.random.RandomState | np.random.Generator):
         values["random_state"] = None
     return {name: _plain(name, value) for name, value in values.items()}
+
+
+def _group_labels(groups: np.ndarray | None) -> dict[str, Any] | None:
+    if groups is None:
+        return None
+    index = pd.Index(groups)
+    plain = all(isinstance(label, str | int | float) for label in index.tolist())
+    labels = index.tolist() if plain else list(map(str, index))  # dates come back by their dtype
+    return {
+        "labels": labels,
+        "dtype": "object" if index.inferred_type == "string" else str(index.dtype),
+    }
 
 
 def _plain(name: str, value: Any) -> Any:
@@ -79,7 +86,7 @@ def parameters(header: dict[str, Any]) -> dict[str, Any]:
 
 def restore(estimator: Any, header: dict[str, Any], arrays: Arrays, device: torch.device) -> None:
     """Give `estimator` the fit that `describe` recorded."""
-    state, count = layout.from_arrays(header, arrays, device), header["n_components"]
+    state, run = layout.recall(header, arrays, device)
     estimator.n_features_in_ = header["n_features"]
     if (names := header["feature_names"]) is not None:
         if len(names) != estimator.n_features_in_:
@@ -87,17 +94,14 @@ def restore(estimator: Any, header: dict[str, Any], arrays: Arrays, device: torc
         estimator.feature_names_in_ = np.array(names, dtype=object)
     if estimator._kind == "NIGClassifier":
         _restore_classes(estimator, header, arrays)
-    history = arrays["fit/history"].tolist()
-    run = Run(
-        n_components=count,
-        elbo=float(header["elbo"]),
-        elbo_trace=arrays["fit/elbo_trace"].tolist(),
-        converged=bool(header["converged"]),
-        history=[Progress(int(sweep), elbo, int(size)) for sweep, elbo, size in history],
-    )
+    if state.groups is not None:
+        labels = pd.Index(header["groups"]["labels"]).astype(header["groups"]["dtype"])
+        if len(labels) != state.groups.concentration.shape[-1]:
+            raise ValueError("the groups' labels and weights differ in number")
+        estimator.groups_ = labels.to_numpy()
     estimator._adopt(state, run, DTYPES[header["dtype"]])
     if estimator._kind == "NIGMixture":
-        estimator.labels_ = _labels(arrays, count)
+        estimator.labels_ = _labels(arrays, run.n_components)
         estimator.outliers_ = layout.checked(arrays, "rows/outliers", estimator.labels_.shape)
 
 

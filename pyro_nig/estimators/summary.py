@@ -9,21 +9,24 @@ import numpy as np
 import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
-from pyro_nig.models.plug_in import column_margins
+from pyro_nig.fitting.clusters import ownership
+from pyro_nig.fitting.state import Rival
 
 __all__ = ["MixtureSummary"]
 
 SHOWN_COLUMNS = 12
+SHOWN_RIVALS = 4  # on each side of the chosen count
 NAME_WIDTH = 32
 MOMENTS = ("mean", "std", "skewness", "kurtosis")
 TAIL_LEGEND = "(tail weight is the excess kurtosis apart from skew: 0 is Gaussian, 3 is heavy)"
+RIVAL_LEGEND = "(a count with a margin near 1 was a close call; n_components asks for it)"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class MixtureSummary:
     """The clusters of a fitted mixture. Print it, or read its attributes.
 
-    Moments are those of the fitted components, in the data's own units.
+    Moments are those of the fitted density of each cluster, in the data's own units.
 
     Attributes
     ----------
@@ -45,6 +48,9 @@ class MixtureSummary:
         False if the components are symmetric.
     elbo, converged, n_iter
         As on the estimator.
+    rivals : tuple of (n_components, margin, chosen)
+        The counts that the search weighed. `margin` is the factor by which the clearness that a
+        boundary needs would have to change for that count to win, so the best count has 1.
     """
 
     columns: list[str]
@@ -63,10 +69,12 @@ class MixtureSummary:
     elbo: float
     converged: bool
     n_iter: int
+    rivals: Sequence[Rival] = ()
 
     def to_dict(self) -> dict[str, Any]:
         """Every attribute, as plain numbers and lists."""
         values = {field.name: getattr(self, field.name) for field in fields(self)}
+        values["rivals"] = [rival._asdict() for rival in self.rivals]
         return {k: v.tolist() if isinstance(v, np.ndarray) else v for k, v in values.items()}
 
     def to_frame(self) -> pd.DataFrame:
@@ -84,6 +92,8 @@ class MixtureSummary:
         if len(shown) < len(self.columns):
             which = "first" if self.n_components == 1 else "most separating"
             parts.append(f"Showing the {len(shown)} {which} of {len(self.columns):,} columns.")
+        if len(self.rivals) > 1:
+            parts.append(f"{_table(self._rivals(), 1)}\n{RIVAL_LEGEND}")
         return "\n\n".join(parts)
 
     def __repr__(self) -> str:
@@ -112,6 +122,11 @@ class MixtureSummary:
             zip(self.sizes, self.weights, self.tails, strict=True)
         ):
             yield [str(index), f"{size:,}", f"{weight:.3f}", f"{3 / tail:.2f}"]
+
+    def _rivals(self) -> Iterator[list[str]]:
+        near = [r for r in self.rivals if abs(r.n_components - self.n_components) <= SHOWN_RIVALS]
+        yield ["clusters", *(str(rival.n_components) for rival in near)]
+        yield ["margin", *("chosen" if rival.chosen else f"{rival.margin:.2f}" for rival in near)]
 
     def _moments(self, shown: np.ndarray) -> Iterator[list[str]]:
         yield ["column", "cluster", "mean", "std", "skewness", "excess kurtosis"]
@@ -144,34 +159,19 @@ def summarise(estimator: Any) -> MixtureSummary:
         elbo=float(estimator.elbo_),
         converged=bool(estimator.converged_),
         n_iter=estimator.n_iter_,
-        **component_moments(estimator),
+        rivals=tuple(estimator._run.rivals),
+        **estimator._views.moments.by_column(),
     )
 
 
 def _sizes(estimator: Any) -> np.ndarray:
     state, labels = estimator._state, estimator.labels_
-    expected = (state.posterior.concentration - state.prior.concentration).cpu().numpy()
+    rows = state.posterior.concentration - state.prior.concentration
+    expected = (ownership(state) @ rows).cpu().numpy()
     explained = len(labels) - estimator.outliers_.sum()
     if estimator.inference == "cavi" and not math.isclose(expected.sum(), explained, rel_tol=0.02):
         return np.diff(expected.cumsum().round().astype(np.int64), prepend=0)
     return np.bincount(labels, minlength=estimator.n_components_)
-
-
-def component_moments(estimator: Any) -> dict[str, np.ndarray]:
-    """The components' weights and tails, and their moments in each column."""
-    state = estimator._state
-    point, units = state.posterior.point(), state.units
-    # Working units keep the variances of huge or tiny values within range.
-    margins = column_margins(point)
-    arrays = {
-        "weights": point.weights,
-        "tails": point.tail,
-        "mean": units.restore(margins.mean),
-        "std": units.scale * margins.variance.sqrt(),
-        "skewness": margins.skewness,
-        "kurtosis": margins.kurtosis,
-    }
-    return {name: value.cpu().numpy() for name, value in arrays.items()}
 
 
 def column_names(estimator: Any) -> list[str]:

@@ -9,12 +9,14 @@ import torch
 from torch import Tensor
 
 from pyro_nig.conjugate.extrapolation import extrapolate
-from pyro_nig.conjugate.learning import Learning, global_step, learn_row_precision
+from pyro_nig.conjugate.learning import Learning
 from pyro_nig.conjugate.record import Record
 from pyro_nig.conjugate.statistics import Statistics, Summary
 from pyro_nig.conjugate.units import Units
+from pyro_nig.conjugate.weights import GroupWeights
 from pyro_nig.fitting.progress import Monitor
 from pyro_nig.rows.source import Rows
+from pyro_nig.sweep.update import Step, global_step
 
 FIRST_REACH, MAX_REACH = 4.0, 1024.0
 QUIET_SWEEPS = 6  # two cycles, because one extrapolation may fail far from the optimum
@@ -29,6 +31,7 @@ class Fit(Record):
     summary: Summary
     elbo: Tensor  # (...): −inf where the arithmetic broke down
     reach: Tensor  # (...): how far the next extrapolation may go
+    groups: GroupWeights | None = None
 
     @property
     def statistics(self) -> Statistics:
@@ -58,8 +61,6 @@ class Result:
     fit: Fit
     trace: list[float]
     converged: bool
-    #: Whether one more component would have been accepted, had the limit allowed it.
-    limited: bool = False
 
 
 @dataclass(frozen=True)
@@ -70,43 +71,45 @@ class Ascent:
     units: Units
     learning: Learning | None
     monitor: Monitor
+    #: The groups' weights from which a single fit starts; None if all rows share theirs.
+    groups: GroupWeights | None = None
 
     @property
     def weight(self) -> float:
         return self.rows.size[1]
 
-    def evaluate(self, prior: Any, posterior: Any, scored: bool = True) -> Fit:
-        """The local step. Unless `scored`, the KL is skipped and the ELBO left at −inf."""
-        summary = self.rows.summarise(posterior.expectations(prior), self.units)
-        self.monitor.count_sweep()
-        if scored:
-            elbo = summary.log_normaliser - posterior.kl(prior)
-            elbo = elbo.nan_to_num(-math.inf, -math.inf, -math.inf)
-        else:
-            elbo = torch.full_like(summary.entropy, -math.inf)
-        return Fit(prior, posterior, summary, elbo, torch.full_like(elbo, FIRST_REACH))
+    def evaluate(self, prior: Any, posterior: Any) -> Fit:
+        """The local step."""
+        step = Step.of(prior, posterior)
+        return self._local_step(step if self.groups is None else step.grouped(self.groups))
 
-    def update(
-        self, prior: Any, statistics: Statistics, active: Tensor, tune_dof: bool = False
-    ) -> tuple[Any, Any]:
-        """The global step."""
-        if self.learning is None:
-            return prior, prior.update(statistics, active)
-        return global_step(prior, statistics, active, self.learning, tune_dof)
+    def sweep(self, prior: Any, statistics: Statistics, active: Tensor, tune: bool = False) -> Fit:
+        """The global step and then the local one. With `tune`, the prior's dof move too."""
+        return self._local_step(self._global_step(prior, statistics, active, tune))
 
-    def advance(self, fit: Fit, active: Tensor) -> tuple[Any, Any]:
-        """The global step after `fit`, in which every learned hyperparameter moves too."""
-        prior = fit.prior
-        if self.learning is not None:
-            prior = learn_row_precision(prior, fit.posterior, self.learning)
-        return self.update(prior, fit.statistics.scaled(active), active, tune_dof=True)
+    def advance(self, fit: Fit, active: Tensor) -> Step:
+        """The global step after `fit`."""
+        return self._global_step(fit.prior, fit.statistics, active, tune=True)
 
-    def cycle(self, fit: Fit, active: Tensor, score_all: bool = False) -> Iterator[Fit]:
+    def evidence(self, fit: Fit) -> Tensor:
+        """The ELBO, less Occam's factor for the correlations that the shared scale has learned.
+
+        Each component tells about the shared scale as much as the smaller of its rows and the
+        prior's degrees of freedom allow.
+        """
+        learning, size = self.learning, fit.prior.block_size
+        if learning is None or not learning.scale or learning.diagonal_scale:
+            return fit.elbo
+        rows = (1 / (1 / fit.prior.dof + 1 / fit.statistics.count)).sum(-1)
+        occam = size * (size - 1) / 4 * (1 + (rows / size).log1p())
+        return (fit.elbo - occam).nan_to_num(-math.inf, -math.inf, -math.inf)
+
+    def cycle(self, fit: Fit, active: Tensor) -> Iterator[Fit]:
         """Two sweeps, then one from extrapolated statistics that is kept where it is better."""
-        yield (first := self.evaluate(*self.advance(fit, active), score_all))
-        yield (second := self.evaluate(*self.update(first.prior, first.statistics, active)))
+        yield (first := self.sweep(fit.prior, fit.statistics, active, tune=True))
+        yield (second := self.sweep(first.prior, first.statistics, active))
         ahead = extrapolate(fit.statistics, first.statistics, second.statistics, fit.reach)
-        third = self.evaluate(*self.update(second.prior, ahead, active))
+        third = self.sweep(second.prior, ahead, active)
         better = third.elbo >= second.elbo
         reach = torch.where(better, fit.reach * 2, fit.reach / 4).clamp(2, MAX_REACH)
         yield replace(third.where(better, second), reach=reach)
@@ -115,7 +118,7 @@ class Ascent:
         """Raise a single fit until its last few sweeps gain under `tol` a row, on average."""
         trace: list[float] = []
         while True:
-            for following in self.cycle(fit, fit.active, score_all=True):
+            for following in self.cycle(fit, fit.active):
                 elbo = float(following.elbo)
                 if elbo == -math.inf:
                     return Result(fit, trace or [float(fit.elbo)], False)
@@ -125,6 +128,21 @@ class Ascent:
                 converged = is_quiet(trace, tol * self.weight)
                 if converged or len(trace) == max_iter:
                     return Result(fit, trace, converged)
+
+    def _global_step(self, prior: Any, statistics: Statistics, active: Tensor, tune: bool) -> Step:
+        if self.learning is None:
+            return Step.of(prior, prior.update(statistics.scaled(active), active))
+        step = global_step(prior, statistics, active, self.learning, tune)
+        if self.groups is None or statistics.by_group is None:
+            return step
+        return step.grouped(self.groups.update(statistics.by_group))
+
+    def _local_step(self, step: Step) -> Fit:
+        summary = self.rows.summarise(step.expectations, self.units)
+        self.monitor.count_sweep()
+        elbo = (summary.log_normaliser - step.kl).nan_to_num(-math.inf, -math.inf, -math.inf)
+        reach = torch.full_like(elbo, FIRST_REACH)
+        return Fit(step.prior, step.posterior, summary, elbo, reach, step.groups)
 
 
 def is_quiet(trace: list[float], gain: float) -> bool:

@@ -19,13 +19,13 @@ from pyro_nig.conjugate.expectations import Expectations
 from pyro_nig.conjugate.multivariate import Posterior, Prior
 from pyro_nig.conjugate.statistics import Statistics, Summary
 from pyro_nig.conjugate.units import Units
-from pyro_nig.fitting import whole
+from pyro_nig.fitting import clusters, whole
 from pyro_nig.fitting.ascent import Ascent, Fit, Result
 from pyro_nig.fitting.options import Options
 from pyro_nig.fitting.progress import Monitor
-from pyro_nig.fitting.search import moves
-from pyro_nig.fitting.search.climb import SAMPLE_ROWS, Search
-from pyro_nig.fitting.search.stage import Stage, stray_rate
+from pyro_nig.fitting.search import candidates
+from pyro_nig.fitting.search.climb import stray_rate
+from pyro_nig.fitting.search.samples import SAMPLE_ROWS
 from pyro_nig.fitting.specification import Specification
 from pyro_nig.fitting.state import State
 from pyro_nig.rows.source import Chunk, Rows
@@ -101,12 +101,12 @@ def fit(
     rng: np.random.Generator,
 ) -> tuple[State, Result, tuple[int, ...]]:
     """Fit with these `counts` of components by class, or choose them; they are returned too."""
-    search = _ClassSearch(specification, rows.by_class(SAMPLE_ROWS[0], rng), options, rng)
+    search = _ClassSearch(specification, rows.by_class(SAMPLE_ROWS[0], rng), rng)
     best = search.run(counts)
     rows = replace(rows, counts=best.counts)
     ascent = whole.make_ascent(specification, rows, search.units)
     start = best.fit.prior, best.fit.posterior
-    result = _converge(ascent, rows, start, options.tol, options.max_iter)
+    result = _converge(ascent, rows, start, options.tolerance(ascent.weight), options.max_iter)
     return State(search.units, result.fit.prior, result.fit.posterior), result, best.counts
 
 
@@ -144,16 +144,14 @@ class _ClassSearch:
         self,
         specification: Specification,
         rows: LabelledRows,
-        options: Options,
         rng: np.random.Generator,
     ) -> None:
-        self.specification, self.rows, self.options = specification, rows, options
-        self.rng = rng
-        self.pooled = whole.checked_sample(rows, rng)
-        self.units, self.priors = specification.prepare(self.pooled.values, self.pooled.weight)
+        self.specification, self.rows, self.rng = specification, rows, rng
+        pooled = whole.checked_sample(rows, rng)
+        self.units, self.priors = specification.prepare(pooled.values, pooled.weight)
         if specification.chooses_skew:
             symmetric = replace(specification, skew=False)
-            self.priors += symmetric.prepare(self.pooled.values, self.pooled.weight)[1]
+            self.priors += symmetric.prepare(pooled.values, pooled.weight)[1]
 
     def run(self, counts: Sequence[int] | None) -> _Trial:
         plain = self._best_form([[rows] for rows in self.rows.classes])
@@ -175,7 +173,7 @@ class _ClassSearch:
         state = State(self.units, plain.fit.prior, plain.fit.posterior)
         guesses = log_joint(state, plain.counts, rows.unlabelled.values).argmax(-1)
         yield rows.completed(guesses)
-        limit = len(rows.classes) * self.specification.max_components
+        limit = len(rows.classes) * self.specification.start_count
         everything = Chunk.join([*rows.classes, rows.unlabelled])
         *known, unknown = self._cluster(everything, limit, None).split(
             [len(part.values) for part in (*rows.classes, rows.unlabelled)]
@@ -189,11 +187,11 @@ class _ClassSearch:
             yield rows.completed(voted)
 
     def _subgroups(self, rows: Chunk, count: int | None) -> list[Chunk]:
-        limit = count or self.specification.max_components
+        limit = count or self.specification.start_count
         if limit == 1 or (count is None and rows.size[1] < ROWS_TO_SPLIT):
             return [rows]
-        clusters = self._cluster(rows, limit, count)
-        parts = [rows[clusters == index] for index in clusters.unique()]
+        labels = self._cluster(rows, limit, count)
+        parts = [rows[labels == index] for index in labels.unique()]
         # A fixed count is kept even if fewer clusters have rows: copies share theirs.
         return parts + parts[:1] * ((count or 0) - len(parts))
 
@@ -208,8 +206,8 @@ class _ClassSearch:
         )
         options = Options(count, max_iter=TRIAL_SWEEPS, tol=TRIAL_TOL)
         with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
-            state, result = whole.fit(specification, rows, options, self.rng, Monitor())
-        return log_joint(state, [1] * result.fit.count, rows.values).argmax(-1)
+            state, _ = whole.fit(specification, rows, options, self.rng, Monitor())
+        return torch.cat([clusters.labels(each) for _, each in clusters.memberships(state, rows)])
 
     def _simplified(self, best: _Trial) -> _Trial:
         """Give each class back one component, where the joint fit is the better for it."""
@@ -229,11 +227,10 @@ class _ClassSearch:
         ascent = whole.make_ascent(self.specification, rows, self.units)
         parts = chain.from_iterable(partition)
         statistics = Statistics.concatenate(
-            [moves.starts(part, self.units, prior, [1], self.rng).pool for part in parts]
+            [candidates.starts(part, self.units, prior, [1], self.rng).pool for part in parts]
         )
         active = torch.ones_like(statistics.count, dtype=torch.bool)
         rate = stray_rate(ascent.weight)
-        start = ascent.update(replace(prior, outlier_rate=rate), statistics, active)
-        fit = _converge(ascent, rows, start, TRIAL_TOL, TRIAL_SWEEPS).fit
-        search = Search(ascent, self.priors, len(active), False, self.options, self.rng)
-        return _Trial(partition, prior, fit, Stage(search, ascent, self.pooled).merit(fit))
+        start = ascent.sweep(replace(prior, outlier_rate=rate), statistics, active)
+        fit = _converge(ascent, rows, (start.prior, start.posterior), TRIAL_TOL, TRIAL_SWEEPS).fit
+        return _Trial(partition, prior, fit, float(ascent.evidence(fit)))

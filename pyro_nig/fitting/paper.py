@@ -16,11 +16,10 @@ from pyro_nig.conjugate.units import Units
 from pyro_nig.fitting import partitions
 from pyro_nig.fitting.ascent import QUIET_SWEEPS, Ascent, Fit, Result, is_quiet
 from pyro_nig.fitting.options import Options
-from pyro_nig.fitting.search import moves
+from pyro_nig.fitting.search import candidates
 from pyro_nig.rows.source import Chunk
 from pyro_nig.sweep import local
 
-START_ROWS = 32768
 SETTLED = 100  # times tol: the change a row at which the clusters count as found
 SINGULAR = (
     "preset='paper' has flat priors, so it needs more rows than columns in a component and no "
@@ -30,6 +29,7 @@ SINGULAR = (
 
 def run(
     ascent: Ascent,
+    sample: Chunk,
     prior: Any,
     max_components: int,
     options: Options,
@@ -39,7 +39,7 @@ def run(
     """The best of `options.n_init` runs, or one run from the posterior `warm`."""
     if warm is not None:
         return _ascend(ascent, prior, ascent.evaluate(prior, warm).statistics, options)
-    sample, count = ascent.rows.sample(START_ROWS, rng), options.n_components or max_components
+    count = options.n_components or max_components
     results = [
         _ascend(ascent, prior, start(sample, ascent.units, count, options.init, rng), options)
         for _ in range(options.n_init)
@@ -62,7 +62,7 @@ def start(
     members = members[members.sum(-1) > columns]
     if not len(members):
         raise ValueError(SINGULAR)
-    parts = moves.fresh_components(rows, members, math.inf, columns)
+    parts = candidates.fresh_components(rows, members, math.inf, columns)
     covariance = parts.scatter / parts.count[:, None, None, None]
     factor = blocks.cholesky(covariance) if columns > 1 else torch.ones_like(covariance)
     regular = blocks.log_determinant(factor).isfinite()
@@ -101,13 +101,13 @@ def _has_settled(recent: Sequence[Summary], change: float) -> bool:
 def _ascend(ascent: Ascent, prior: Any, statistics: Statistics, options: Options) -> Result:
     trace: list[float] = []
     recent: deque[Summary] = deque(maxlen=QUIET_SWEEPS + 1)
-    gain = options.tol * ascent.weight
+    gain = options.tolerance() * ascent.weight
     while True:
         kept = survivors(statistics)
         statistics = statistics[kept]
         if not len(statistics.gram):
             raise ValueError(SINGULAR)
-        fit = ascent.evaluate(*ascent.update(prior, statistics, kept[kept]))
+        fit = ascent.sweep(prior, statistics, kept[kept])
         if (elbo := float(fit.elbo)) == -math.inf:
             statistics = _without_collapsed(statistics, fit)
             continue

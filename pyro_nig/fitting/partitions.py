@@ -6,6 +6,7 @@ from torch import Tensor
 
 LLOYD_STEPS = 12
 CLUMP_ROWS = 8
+SAME_CUT = 0.9
 
 
 def k_means(rows: Tensor, weight: Tensor, counts: list[int], rng: np.random.Generator) -> Tensor:
@@ -75,7 +76,9 @@ def cuts(rows: Tensor, weight: Tensor, noise: Tensor, whitened: Tensor) -> Tenso
         sides = torch.stack([side, ~side]) * share
         means = (sides * position).sum(-1) / sides.sum(-1)
         side = position > means.mean(0).unsqueeze(-1)
-    return side
+    # A cut that nearly repeats an earlier one would end in the same place.
+    signs = side.to(share.dtype) * 2 - 1
+    return side[~(((signs * share) @ signs.T).abs() > SAME_CUT).tril(-1).any(-1)]
 
 
 def clumps(rows: Tensor, weight: Tensor, count: int) -> Tensor:

@@ -11,7 +11,7 @@ from pyro_nig.conjugate.multivariate import Parameters
 from pyro_nig.conjugate.units import Units
 from pyro_nig.fitting.state import State
 from pyro_nig.rows.source import Chunk
-from pyro_nig.sweep import missing
+from pyro_nig.sweep import fused, missing
 
 REFERENCE_ROWS, REFERENCE_CELLS = 2**16, 2**23
 #: Half of the reference rows come from the mixture, and the rest from ever wider copies of it.
@@ -23,7 +23,7 @@ class PointEstimate:
     """Form, size, draws and tail probabilities of a fit's mixture."""
 
     def __init__(self, state: State) -> None:
-        self.units, self.parameters = state.units, state.posterior.point()
+        self.units, self.parameters = state.units.exact, state.posterior.point()
         self.columns, self.block_size = len(state.units.scale), state.prior.block_size
         self.skewed = not state.prior.symmetric
 
@@ -38,15 +38,16 @@ class PointEstimate:
         rows, labels = _draw(self.parameters, count, rng)
         return self.units.restore(rows), labels
 
-    def rarity(self, chunk: Chunk, labels: Tensor) -> Tensor:
+    def rarity(self, chunk: Chunk) -> Tensor:
         """−log₁₀ of the probability that a draw has a lower density than each row.
 
-        Gaps are first filled from the component in `labels`, which can only flatter a row.
+        Gaps are first filled from the likeliest component, which can only flatter a row.
         """
         device = chunk.values.device
         expectations, units = self.parameters.expectations().to(device), self.units.to(device)
         if chunk.has_gaps:
             values = chunk.values.double().clone()
+            labels = fused.assign(expectations, units, values).responsibilities.argmax(0)
             for label in labels.unique().tolist():
                 own, at = expectations[label : label + 1], labels == label
                 values[at] = missing.impute(own, units, values[at])

@@ -36,10 +36,12 @@ class Priors:
     dof : float, optional
         The weight of `scale_matrix` in rows: Σ⁻¹ is Wishart with these degrees of freedom, above
         d − 1. Large values tie the components' scale matrices together. By default it is learned.
-    tail_loc, tail_precision : float, default=2.0 and 0.5
+    tail_loc, tail_precision : float, default=2.0 and 0.01
         `tail` is normal with this location and precision, truncated at zero. Tails are heavy
         near 0 and Gaussian above about 10; the excess kurtosis is at least 3 / tail.
     """
+
+    __module__ = "pyro_nig"  # the name that pickles hold
 
     weight_concentration: float = 2.0
     loc: Any = None
@@ -49,7 +51,7 @@ class Priors:
     scale_matrix: Any = None
     dof: float | None = None
     tail_loc: float = 2.0
-    tail_precision: float = 0.5
+    tail_precision: float = 0.01
 
     def __post_init__(self) -> None:
         check_number("tail_loc", self.tail_loc)

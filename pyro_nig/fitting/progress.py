@@ -1,9 +1,12 @@
 """What a running fit tells its caller."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import NamedTuple
 
 from tqdm import tqdm
+
+BAR_DELAY = 1.0  # seconds; a quick fit shows no bar
 
 
 class Progress(NamedTuple):
@@ -40,6 +43,14 @@ class Monitor:
         progress = Progress(self.sweeps, elbo * (self.weight / weight), n_components)
         self.history.append(progress)
         if self.bar is not None:
-            self.bar.set_postfix_str(f"{n_components} clusters, ELBO {progress.elbo:.1f}", False)
+            self.bar.set_postfix_str(f"{n_components} components, ELBO {progress.elbo:.1f}", False)
         if self.callback is not None:
             self.callback(progress)
+
+
+@contextmanager
+def monitored(
+    weight: float, progress_bar: bool, callback: Callable[[Progress], object] | None = None
+) -> Iterator[Monitor]:
+    with tqdm(unit=" sweeps", delay=BAR_DELAY, leave=False, disable=not progress_bar) as bar:
+        yield Monitor(weight, callback, bar)

@@ -14,19 +14,20 @@ from pyro_nig.conjugate.units import Units, robust_units
 from pyro_nig.conjugate.univariate import UnivariatePrior
 from pyro_nig.fitting.priors import Priors, as_numbers, as_scale_matrix, per_column
 
+START_COMPONENTS = 10
 CLIP = 6.0  # robust units; outliers must not set the starting scale
 #: With fewer rows a column than this, a full matrix cannot be told from a diagonal one.
 ROWS_FOR_FULL = 1.0
 ROWS_FOR_FULL_PRIOR = 3.0
 #: Beyond these, a search among full matrices is slow and easily misled, so diagonal ones lead.
-ROWS_FOR_FULL_FIRST, FULL_FIRST_COLUMNS = 10.0, 30
+ROWS_FOR_FULL_FIRST, FULL_FIRST_COLUMNS = 10.0, 64
 
 
 @dataclass(frozen=True)
 class Specification:
     """The options of `NIGMixtureModel`, which documents them."""
 
-    max_components: int = 10
+    max_components: int | None = None
     preset: str = "auto"
     resolution: Any = "auto"
     covariance_type: str = "auto"
@@ -35,7 +36,8 @@ class Specification:
     flat_prior: float = 1e-8
 
     def __post_init__(self) -> None:
-        checks.check_count("max_components", self.max_components, high=checks.MAX_COMPONENTS)
+        if self.max_components is not None:
+            checks.check_count("max_components", self.max_components, high=checks.MAX_COMPONENTS)
         checks.check_choice("preset", self.preset, ("auto", "paper"))
         checks.check_choice("covariance_type", self.covariance_type, ("auto", "full", "diag"))
         checks.check_choice("skew", self.skew, ("auto", True, False))
@@ -54,6 +56,11 @@ class Specification:
                 "preset='paper' has flat priors, full scale matrices and skew; "
                 "use preset='auto' to set priors, covariance_type or skew"
             )
+
+    @property
+    def start_count(self) -> int:
+        """The components of a fit that does not search."""
+        return self.max_components or START_COMPONENTS
 
     @property
     def chooses_skew(self) -> bool:
@@ -89,6 +96,8 @@ class Specification:
             units = Units.identity(values)
             return units, [_flat_prior(self.flat_prior, self._noise(units, 0 * units.scale))]
         units, noise = robust_units(values, weights)
+        if self.resolution == 0:
+            units = units.exact
         rows = units.standardise(values).nan_to_num(0.0).clamp(-CLIP, CLIP)
         sizes = self._block_sizes(float(weights.sum()), columns)
         noise = self._noise(units, noise)

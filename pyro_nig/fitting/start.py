@@ -1,51 +1,47 @@
 """Where gradient steps start: unskewed components on a partition of the rows."""
 
-import warnings
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from pyro_nig.conjugate.multivariate import Prior
 from pyro_nig.conjugate.statistics import TINY, accumulate
 from pyro_nig.conjugate.units import Units
+from pyro_nig.fitting import partitions
 from pyro_nig.fitting.specification import CLIP
 
 START_TAIL = 3.0
+TRIES = 4  # of k-means, of which the tightest is kept
 
 
 def k_means_start(
     prior: Any, units: Units, values: Tensor, weight: Tensor, count: int, seed: int
 ) -> Any:
     """q(θ) for `count` components on a k-means partition, under a prior that is already set."""
-    # Imported here, as programs that never start cold should not wait for scikit-learn.
-    from sklearn.cluster import KMeans
-    from sklearn.exceptions import ConvergenceWarning
-
     rows = units.standardise(values)
     flat = not (isinstance(prior, Prior) and prior.proper)
     if not flat:  # the units are robust, and a stray row must not get a part of its own
         rows = rows.clamp(-CLIP, CLIP)
-    # With too few distinct rows, some parts are empty.
-    with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
-        k_means = KMeans(min(count, len(rows)), random_state=seed)
-        labels = k_means.fit_predict(rows.cpu().numpy(), sample_weight=weight.cpu().numpy())
-    slots = torch.arange(count, device=rows.device).unsqueeze(-1)
-    members = (slots.new_tensor(labels) == slots) * weight
+    tries = partitions.k_means(rows, weight, [count] * TRIES, np.random.default_rng(seed))
+    each = (tries.unsqueeze(-2) == torch.arange(count, device=rows.device).unsqueeze(-1)) * weight
+    explained = ((each @ rows).square().sum(-1) / (each.sum(-1) + TINY)).sum(-1)
+    members = each[explained.argmax()]
     if flat:  # nothing else keeps a small part's scale matrix regular
         small = members.sum(-1, keepdim=True) <= rows.shape[1] + 1
         members = members + small * weight * ((rows.shape[1] + 1) / weight.sum())
     return partition_start(prior, rows, members)
 
 
-def partition_start(prior: Any, rows: Tensor, members: Tensor) -> Any:
+def partition_start(prior: Any, rows: Tensor, members: Tensor, tail: float = START_TAIL) -> Any:
     """q(θ) from working `rows` and their ``(G, n)`` weights in each component."""
     total = members.sum(-1, keepdim=True) + TINY
     origin = members @ rows / total
-    mixing = torch.full_like(total, 1 / START_TAIL)
+    mixing = torch.full_like(total, 1 / tail)
     if not isinstance(prior, Prior):  # the univariate model's u is the variance itself
         mixing = (members * (rows.mT - origin).square()).sum(-1, keepdim=True) / total
         mixing = mixing.clamp(min=1e-6 * float(rows.var()) + TINY)
-    inverse_mixing = (1 + 1 / START_TAIL) / mixing
+    inverse_mixing = (1 + 1 / tail) / mixing
     statistics = accumulate(rows, origin, members, mixing, inverse_mixing, prior.block_size)
     return prior.update(statistics, torch.ones_like(statistics.count, dtype=torch.bool))

@@ -1,5 +1,6 @@
 """A whole fit, from rows and options to a result, for either preset."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -8,17 +9,20 @@ from sklearn.exceptions import ConvergenceWarning
 
 from pyro_nig import checks
 from pyro_nig.conjugate.units import Units
-from pyro_nig.fitting import paper
+from pyro_nig.conjugate.weights import GroupWeights
+from pyro_nig.fitting import clusters, paper
 from pyro_nig.fitting.ascent import Ascent, Result
 from pyro_nig.fitting.options import Options
 from pyro_nig.fitting.progress import Monitor
-from pyro_nig.fitting.search import moves
-from pyro_nig.fitting.search.climb import SAMPLE_ROWS, Search
+from pyro_nig.fitting.search import candidates
+from pyro_nig.fitting.search.count import Found, Search, find_clusters
+from pyro_nig.fitting.search.samples import SAMPLE_ROWS
 from pyro_nig.fitting.specification import Specification
-from pyro_nig.fitting.state import State
+from pyro_nig.fitting.state import Run, State
 from pyro_nig.rows.source import Chunk, Rows
 
 MIN_WEIGHT = 0.01  # of all rows together; less is no evidence at all
+PRIOR_ROUNDS, ROUND_SWEEPS = 2, 9  # in which the groups' prior is learned
 
 
 def make_ascent(
@@ -31,13 +35,13 @@ def make_ascent(
 @torch.no_grad()
 def initial_state(specification: Specification, rows: Rows, rng: np.random.Generator) -> State:
     """`max_components` components on a k-means partition, for sweeps without a search."""
-    sample, count = checked_sample(rows, rng), specification.max_components
+    sample, count = checked_sample(rows, rng), specification.start_count
     units, (prior, *_) = specification.prepare(sample.values, sample.weight)
     if specification.preset == "paper":
         statistics = paper.start(sample, units, count, "kmeans", rng)
         active = paper.survivors(statistics)
     else:
-        starts = moves.starts(sample, units, prior, [count], rng, sphere=False).padded(count)
+        starts = candidates.starts(sample, units, prior, [count], rng, sphere=False).padded(count)
         _, batch, mask = starts.build(slice(1))
         statistics, active = batch[0], mask[0]
     statistics = statistics.scaled(rows.size[1] / sample.size[1])
@@ -52,7 +56,11 @@ def fit(
     rng: np.random.Generator,
     monitor: Monitor,
     warm: State | None = None,
-) -> tuple[State, Result]:
+    groups: int = 0,
+) -> tuple[State, Run]:
+    """`groups` is the number of groups that the rows come in, if they do."""
+    if groups and specification.preset == "paper":
+        raise ValueError("preset='paper' has one set of weights; groups need preset='auto'")
     sample = checked_sample(rows, rng)
     if (options.n_components or 0) > max(rows.size):
         raise ValueError(f"n_components={options.n_components} exceeds the {rows.size[0]} rows")
@@ -70,12 +78,35 @@ def fit(
     if specification.preset == "paper":
         if rows.size[0] <= SAMPLE_ROWS[-1]:  # sweeps over a copy in memory are quicker
             ascent = replace(ascent, rows=sample)
-        result = paper.run(ascent, priors[0], limit, options, rng, warm and warm.posterior)
+        start = priors[0], specification.start_count
+        found = Found(paper.run(ascent, sample, *start, options, rng, warm and warm.posterior))
     else:
-        search = Search(ascent, priors, limit, specification.chooses_skew, options, rng)
-        result = search.run(None if warm is None else (warm.prior, warm.posterior))
-    _warn(result, options, limit, heavy=rows.size[1] > 2 * rows.size[0])
-    return State(units, result.fit.prior, result.fit.posterior), result
+        search = Search(ascent, sample, priors, limit, specification.chooses_skew, options, rng)
+        found = find_clusters(search, None if warm is None else (warm.prior, warm.posterior))
+    result = _by_group(ascent, found, groups, options) if groups else found.result
+    fit = result.fit
+    state = State(units, fit.prior, fit.posterior, found.clusters, fit.groups).ordered()
+    for message in _faults(state, result, options, limit if found.limited else None, rows, sample):
+        checks.warn(message, ConvergenceWarning)
+    if not options.unions:
+        warn_of_outliers(float(fit.summary.outlying))
+    trace, rivals = result.trace, found.rivals
+    return state, Run(state.n_clusters, trace[-1], trace, result.converged, monitor.history, rivals)
+
+
+def _by_group(ascent: Ascent, found: Found, groups: int, options: Options) -> Result:
+    """Carry on from the shared weights, with each group's own under a learned prior."""
+    fit = found.result.fit
+    pooled = fit.posterior.concentration
+    owners = torch.tensor(found.clusters or range(fit.count), device=pooled.device)
+    weights = GroupWeights.even(owners, pooled, groups)
+    fit = replace(ascent, groups=weights).evaluate(fit.prior, fit.posterior)
+    for sweeps in [ROUND_SWEEPS] * PRIOR_ROUNDS + [options.max_iter]:
+        assert fit.statistics.by_group is not None
+        ascent = replace(ascent, groups=weights.update(fit.statistics.by_group).learned())
+        start = ascent.evaluate(fit.prior, fit.posterior)
+        fit = (result := ascent.converge(start, options.tolerance(ascent.weight), sweeps)).fit
+    return result
 
 
 def checked_sample(rows: Rows, rng: np.random.Generator) -> Chunk:
@@ -97,22 +128,38 @@ def checked_sample(rows: Rows, rng: np.random.Generator) -> Chunk:
     return sample
 
 
-def _warn(result: Result, options: Options, limit: int, heavy: bool) -> None:
-    messages = []
-    if result.limited:
+def warn_of_outliers(count: float, advice: str = "") -> None:
+    if count:
+        rows = "1 row was" if count == 1 else f"{count:,.10g} rows were"
+        checks.warn(f"{rows} set aside as outlying, far from every cluster{advice}")
+
+
+def _faults(
+    state: State, result: Result, options: Options, limit: int | None, rows: Rows, sample: Chunk
+) -> Iterator[str]:
+    if limit is not None:
+        heavy = rows.size[1] > 2 * rows.size[0]
         advice = ", or rescale the weights if they are not counts of rows" if heavy else ""
-        messages.append(
+        yield (
             f"max_components={limit} limited the result: the data support more clusters; "
             f"raise it{advice}"
         )
     if not result.converged:
-        messages.append(
-            f"the fit did not converge in {len(result.trace)} sweeps; raise max_iter or tol"
-        )
-    if options.n_components not in (None, result.fit.count):
-        messages.append(
-            f"n_components={options.n_components}, but only {result.fit.count} kept enough rows "
+        yield f"the fit did not converge in {len(result.trace)} sweeps; raise max_iter or tol"
+    if options.n_components not in (None, state.n_clusters):
+        yield (
+            f"n_components={options.n_components}, but only {state.n_clusters} kept enough rows "
             "for preset='paper'"
         )
-    for message in messages:
-        checks.warn(message, ConvergenceWarning)
+    labels = torch.cat([clusters.labels(each) for _, each in clusters.memberships(state, sample)])
+    empty = labels.bincount(minlength=state.n_clusters) == 0
+    if rows.size[0] > SAMPLE_ROWS[-1]:  # the sample may have missed a rare cluster
+        empty &= (
+            clusters.ownership(state) @ (state.posterior.concentration - state.prior.concentration)
+            < 1
+        )
+    if empty.any():
+        yield (
+            f"{int(empty.sum())} of the {state.n_clusters} clusters are empty: no row is most "
+            "likely theirs; the data hold fewer, so lower n_components"
+        )

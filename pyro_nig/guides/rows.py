@@ -12,10 +12,10 @@ from pyro.distributions import Categorical
 from pyro.poutine.enum_messenger import EnumMessenger
 from torch import Tensor
 
-from pyro_nig.conjugate import factors
 from pyro_nig.conjugate.multivariate import Posterior
-from pyro_nig.conjugate.statistics import Statistics, accumulate
+from pyro_nig.conjugate.statistics import Statistics
 from pyro_nig.conjugate.units import Units
+from pyro_nig.conjugate.weights import expected_log_weights
 from pyro_nig.distributions import GeneralizedInverseGaussian
 from pyro_nig.models.batch import Drawn
 from pyro_nig.models.components import Components
@@ -58,7 +58,7 @@ class LocalStep:
         else:  # q(π) must get no gradient, not even rounding error, which Adam would magnify
             even = torch.ones_like(posterior.concentration)
             expectations = replace(posterior, concentration=even).expectations(prior)
-            log_weights = log_weights - factors.expected_log_weights(even)
+            log_weights = log_weights - expected_log_weights(even)
         self.apart = expectations.map(lambda value: value.unsqueeze(1))
         self.units, self.values, self.log_weights = units, values, log_weights
         self.gaps = find_gaps(values) is not None
@@ -79,16 +79,11 @@ class LocalStep:
 
     def statistics(self, weight: Tensor) -> Statistics:
         """The statistics for the global step, with each row counted `weight` times."""
-        parts, origin = [], self.apart.loc
+        parts = []
         for at in local.chunk_slices(self.apart, len(self.values), self.gaps):
             step, chances = self._solve(at)
             members = (chances[:, :-1].mT * weight[at]).unsqueeze(1)
-            moments = members, step.mixing, step.inverse_mixing
-            if step.conditional is None:
-                rows, size = self.units.standardise(self.values[at]), self.apart.whitening.shape[-1]
-                parts.append(accumulate(rows, origin, *moments, size))
-            else:
-                parts.append(step.conditional.statistics(origin, *moments))
+            parts.append(local.statistics(self.apart, self.units, self.values[at], step, members))
         return sum(parts[1:], parts[0]).map(lambda value: value.squeeze(1))
 
     def _solve(self, at: slice) -> tuple[local.Assignment, Tensor]:

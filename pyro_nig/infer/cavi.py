@@ -7,22 +7,19 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
-from tqdm import tqdm
 
 from pyro_nig import checks
 from pyro_nig.conjugate.learning import Learning
 from pyro_nig.fitting import paper, whole
 from pyro_nig.fitting.ascent import Ascent, Fit
-from pyro_nig.fitting.options import MAX_ITER, OVERLAP_PENALTY, TOL, Options
-from pyro_nig.fitting.progress import Monitor, Progress
+from pyro_nig.fitting.options import MAX_ITER, OVERLAP_PENALTY, Options
+from pyro_nig.fitting.progress import Progress, monitored
 from pyro_nig.fitting.state import Run, State
 from pyro_nig.guides import MeanFieldGuide
 from pyro_nig.infer.conjugacy import check_pair, check_unhandled
 from pyro_nig.models import NIGMixtureModel
 from pyro_nig.models.batch import check_table, check_weights, working_dtype
 from pyro_nig.rows.source import Chunk, Rows
-
-BAR_DELAY = 1.0  # seconds; a quick fit shows no bar
 
 
 class CAVI:
@@ -56,7 +53,7 @@ class CAVI:
             if not active.any():
                 raise ValueError(paper.SINGULAR)
         still_learning = ascent.learning if self.model._free else None
-        self._store(State(ascent.units, *ascent.advance(fit, active)), learning=still_learning)
+        self._store(State(ascent.units, *ascent.advance(fit, active)[:2]), learning=still_learning)
         return loss
 
     @torch.no_grad()
@@ -72,7 +69,7 @@ class CAVI:
         n_components: int | None = None,
         n_init: int = 1,
         max_iter: int = MAX_ITER,
-        tol: float = TOL,
+        tol: float | None = None,
         overlap_penalty: float = OVERLAP_PENALTY,
         init: str = "kmeans",
         seed: int | None = None,
@@ -81,6 +78,8 @@ class CAVI:
         callback: Callable[[Progress], object] | None = None,
     ) -> Run:
         """Do the whole fit, search included, and leave it in the model and the guide.
+
+        Each cluster becomes one component, where `NIGMixture` may give it several.
 
         Parameters
         ----------
@@ -94,10 +93,10 @@ class CAVI:
             Keep the best of this many fits.
         max_iter : int
             The most sweeps of the last ascent.
-        tol : float
-            Stop when a sweep gains less than this, in nats a row.
+        tol : float, optional
+            Stop when a sweep gains less than this, in nats a row; see `NIGMixture`.
         overlap_penalty : float
-            What the search charges for each nat of entropy in the assignments.
+            How clear a boundary between two clusters must be; 0 leaves the count to the ELBO.
         init : {"kmeans", "random"}, default="kmeans"
             The starting partition under ``preset="paper"``.
         seed : int, optional
@@ -108,17 +107,15 @@ class CAVI:
         callback : callable, optional
             Called with a `Progress` (sweep, elbo, n_components) as the fit advances.
         """
-        options = Options(n_components, n_init, max_iter, tol, overlap_penalty, init)
+        options = Options(n_components, n_init, max_iter, tol, overlap_penalty, init, unions=False)
         check_unhandled(self.model)
         rows, warm = _as_rows(data, sample_weight), self._resume(data) if warm_start else None
-        with tqdm(unit=" sweeps", delay=BAR_DELAY, leave=False, disable=not progress_bar) as bar:
-            monitor = Monitor(rows.size[1], callback, bar)
-            state, result = whole.fit(
+        with monitored(rows.size[1], progress_bar, callback) as monitor:
+            state, run = whole.fit(
                 self.model._specification, rows, options, _generator(seed), monitor, warm
             )
         self._store(state, _dtype(data))
-        trace = result.trace
-        return Run(result.fit.count, trace[-1], trace, result.converged, monitor.history)
+        return run
 
     def _evaluate(self, data: Tensor | Rows, weight: Tensor | None = None) -> tuple[Ascent, Fit]:
         check_unhandled(self.model)

@@ -25,6 +25,7 @@ from pyro_nig.models.batch import check_table
 from pyro_nig.models.plug_in import column_margins
 from pyro_nig.rows.source import Chunk
 from pyro_nig.sweep import fused
+from pyro_nig.sweep.update import Step
 
 CLOSE = 1.0  # nats
 GAP_UNITS = {
@@ -185,9 +186,9 @@ class _TimedAscent(Ascent):
     #: The CPU time at which each q(θ) came to be evaluated.
     ready: list[float] = field(default_factory=list)
 
-    def evaluate(self, prior: Any, posterior: Any, scored: bool = True) -> Fit:
+    def _local_step(self, step: Step) -> Fit:
         self.ready.append(time.process_time())
-        return super().evaluate(prior, posterior, scored)
+        return super()._local_step(step)
 
 
 @torch.no_grad()
@@ -208,7 +209,7 @@ def ascend_in_closed_form(
     readings = [svi.Reading(0, 0.0, float(ascent.evaluate(start.prior, start.posterior).elbo))]
     began = time.process_time()
     # A copy, so that nothing cached by the first reading comes free.
-    fit = ascent.evaluate(start.prior, replace(start.posterior), scored=False)
+    fit = ascent.evaluate(start.prior, replace(start.posterior))
     result = ascent.converge(fit, TOL, max_iter)
     return svi.Climb(replace(start, posterior=result.fit.posterior), readings, result.converged)
 

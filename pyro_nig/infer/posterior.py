@@ -61,9 +61,7 @@ class MixturePosterior:
         self, level: float = 0.95, *, n_samples: int = 4000, seed: int | None = 0
     ) -> dict[str, Interval]:
         """Equal-tailed credible intervals, for all that `sample` gives but ``scale_tril``."""
-        checks.check_number("level", level, positive=True)
-        if level >= 1:
-            raise ValueError(f"level must lie between 0 and 1, such as 0.95; got {level!r}")
+        checks.check_level(level)
         checks.check_count("n_samples", n_samples, low=2)
         outside = round((n_samples - 1) * (1 - level) / 2)
         return {

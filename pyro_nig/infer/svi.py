@@ -17,12 +17,14 @@ from sklearn.exceptions import ConvergenceWarning
 from tqdm import tqdm
 
 from pyro_nig import checks
-from pyro_nig.fitting.progress import Progress
-from pyro_nig.fitting.start import partition_start
+from pyro_nig.conjugate.multivariate import Prior
+from pyro_nig.fitting.options import Options
+from pyro_nig.fitting.progress import BAR_DELAY, Progress
+from pyro_nig.fitting.start import START_TAIL, partition_start
 from pyro_nig.fitting.state import Run, State
 from pyro_nig.guides import MeanFieldGuide
 from pyro_nig.guides.store import private_store
-from pyro_nig.infer.cavi import BAR_DELAY, CAVI
+from pyro_nig.infer.cavi import CAVI
 from pyro_nig.infer.randomness import PROCESS_STATE, seeded
 from pyro_nig.models import NIGMixtureModel
 from pyro_nig.models.batch import START_ROWS, check_cells
@@ -64,49 +66,28 @@ class Climb(NamedTuple):
 
 
 def fit_svi(
-    cavi: CAVI,
+    model: NIGMixtureModel,
+    found: State,
     rows: Chunk,
-    *,
-    n_components: int | None,
-    n_init: int,
-    max_iter: int,
-    tol: float,
-    overlap_penalty: float,
-    init: str,
-    seed: int | None,
+    options: Options,
+    seed: int,
     progress_bar: bool,
-) -> Run:
-    """Fit q(θ) by at most `max_iter` steps of SVI, and leave it in `cavi`.
+) -> tuple[State, Run]:
+    """Fit q(θ) by at most `options.max_iter` steps of SVI.
 
-    Gradients cannot add or remove a component, so the closed-form search chooses the count, the
-    form and the empirical priors. Its q(θ) is then discarded, and SVI starts from unskewed
-    components on its partition of the rows.
+    Gradients cannot add or remove a component, so the closed-form search has `found` the
+    components, their form and the empirical priors. Its q(θ) is discarded, and SVI starts from
+    unskewed components on its partition of the rows.
     """
-    require_plain(rows)
-    scratch = new_pair(cavi.model)
-    scratch.run(
-        rows,
-        n_components=n_components,
-        n_init=n_init,
-        tol=tol,
-        overlap_penalty=overlap_penalty,
-        init=init,
-        seed=seed,
-        progress_bar=progress_bar,
-    )
-    found = scratch._state()
-    assert found is not None
+    steps, tol = options.max_iter, options.tolerance()
     with seeded(seed, rows.values.device):
-        climb = ascend(cavi.model, restart(found, rows), rows, max_iter, tol, progress_bar)
+        climb = ascend(model, restart(found, rows), rows, steps, tol, progress_bar)
     if not climb.converged:
-        message = f"SVI did not converge in {max_iter} steps; raise max_iter or tol"
+        message = f"SVI did not converge in {steps} steps; raise max_iter or tol"
         checks.warn(message, ConvergenceWarning)
-    posterior = climb.state.posterior
-    order = posterior.concentration.argsort(descending=True, stable=True)
-    cavi._store(replace(climb.state, posterior=posterior[order]), scratch.model._dtype)
-    history = [Progress(step, elbo, len(order)) for step, _, elbo in climb.readings]
+    history = [Progress(step, elbo, len(found.owners)) for step, _, elbo in climb.readings]
     trace = np.maximum.accumulate([progress.elbo for progress in history]).tolist()
-    return Run(len(order), climb.elbo, trace, climb.converged, history)
+    return climb.state.ordered(), Run(found.n_clusters, climb.elbo, trace, climb.converged, history)
 
 
 def require_plain(rows: Any) -> None:
@@ -133,8 +114,14 @@ def restart(state: State, rows: Chunk) -> State:
     weight = sample.weight * ~assigned.outlying * (rows.size[1] / sample.size[1])
     members = torch.where(few, chances, members) * weight
     values = impute(expectations, state.units, sample.values) if sample.has_gaps else sample.values
-    working = state.units.standardise(values)
-    return replace(state, posterior=partition_start(state.prior, working, members))
+    working = state.units.observe(values)[0]
+    # The learned prior on Σ presumes tails of this order.
+    tail = (
+        float(state.posterior.point().tail.median())
+        if isinstance(state.prior, Prior) and state.prior.proper
+        else START_TAIL
+    )
+    return replace(state, posterior=partition_start(state.prior, working, members, tail))
 
 
 def ascend(

@@ -37,8 +37,9 @@ class NIGMixtureModel(StatefulModule):
 
     Parameters
     ----------
-    max_components : int, default=10
-        The number of components to start from, and the most a search may find.
+    max_components : int, optional
+        The number of components to start from, and the most a search may find. By default ten
+        start, and a search has no limit.
     resolution : "auto", float or array of shape (d,), default="auto"
         The step to which each column was rounded. A value counts as spread over its step, which
         keeps ties and collinear columns from collapsing a component. 0 turns this off.
@@ -62,7 +63,7 @@ class NIGMixtureModel(StatefulModule):
 
     def __init__(
         self,
-        max_components: int = 10,
+        max_components: int | None = None,
         *,
         resolution: Any = "auto",
         preset: str = "auto",
@@ -83,8 +84,8 @@ class NIGMixtureModel(StatefulModule):
 
     @property
     def n_components(self) -> int:
-        """The number of components now: `max_components`, until a fit drops some."""
-        return int(self._tensor("count")) if self._buffers else self._specification.max_components
+        """The number of components now: those that start, until a fit changes them."""
+        return int(self._tensor("count")) if self._buffers else self._specification.start_count
 
     def forward(
         self,
@@ -204,7 +205,8 @@ class NIGMixtureModel(StatefulModule):
 
     @property
     def _units(self) -> Units:
-        return Units(self._tensor("units_centre"), self._tensor("units_scale"))
+        piles = self._tensor("units_piles") if "units_piles" in self._buffers else None
+        return Units(self._tensor("units_centre"), self._tensor("units_scale"), piles)
 
     @property
     def _prior(self) -> Any:
@@ -238,6 +240,8 @@ class NIGMixtureModel(StatefulModule):
         """With `learning`, those hyperparameters become parameters for SVI to train."""
         values = {f"prior_{field.name}": getattr(prior, field.name) for field in fields(prior)}
         values.update(units_centre=units.centre, units_scale=units.scale, count=n_components)
+        if units.piles is not None:
+            values["units_piles"] = units.piles
         values["single_precision"] = (dtype or self._dtype) == torch.float32
         self._assign(
             {} if learning is None else empirical.encode(prior, learning),
@@ -247,6 +251,7 @@ class NIGMixtureModel(StatefulModule):
     def _restore(self, tensors: Mapping[str, Tensor]) -> None:
         names = [f"prior_{field.name}" for field in fields(_prior_class(tensors))]
         names += ["units_centre", "units_scale", "count", "single_precision"]
+        names += ["units_piles"] * ("units_piles" in tensors)
         constants = {name: tensors[name] for name in names}
         preset = "auto" if constants.get("prior_proper") else "paper"
         if preset != self._specification.preset:

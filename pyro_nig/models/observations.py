@@ -1,7 +1,8 @@
 """The law of a row: given its component and mixing variable, and with both integrated out.
 
 Both log densities are those that CAVI bounds. They include the background for stray rows, and the
-average over a value's rounding cell, which adds −tr(Σ⁻¹D) / 2u. Draws have no rounding noise.
+average over a value's rounding cell, which adds −tr(Σ⁻¹D) / 2u. A value on a pile stands for its
+own range of true values. Draws have no rounding noise and no piles.
 NaN cells are integrated out.
 """
 
@@ -32,12 +33,13 @@ class Contamination:
     noise: Tensor  # (d,): the rounding variance, in working units
     outlier_rate: float
 
-    def blur(self, whitening: Tensor, missing: Tensor | None = None) -> Tensor:
-        """tr(Σ⁻¹D), from a factor of Σ⁻¹ in the user's units. A gap was never rounded."""
-        noise = self.noise * self.units.scale.square()
-        if missing is not None:
-            noise = noise * ~missing
-        return (whitening.square().sum(-2).flatten(-2) * noise).sum(-1)
+    def observe(self, value: Tensor) -> tuple[Tensor, Tensor]:
+        """The mean and variance of each cell's true value. A gap was never rounded."""
+        units, variance = self.units, self.noise * ~value.isnan()
+        if units.piles is not None:
+            shifts, widths = units.spread(units.standardise(value.detach()))
+            value, variance = value + shifts * units.scale, variance + widths
+        return value, variance * units.scale.square()
 
     def log_weights(self, logs: Tensor) -> Tensor:
         """The log probabilities of the components, and last of the background if there is one."""
@@ -55,6 +57,11 @@ class Contamination:
     def draw_background(self, like: Tensor) -> Tensor:
         standard = torch.randn_like(like) / torch.randn_like(like[..., :1])
         return self.units.restore(background_scale(like.shape[-1]) * standard)
+
+
+def blur(whitening: Tensor, variance: Tensor) -> Tensor:
+    """tr(Σ⁻¹D), from a factor of Σ⁻¹ and the diagonal of D."""
+    return (whitening.square().sum(-2).flatten(-2) * variance).sum(-1)
 
 
 def mixing_law(components: Components, assignment: Tensor) -> InverseGaussian:
@@ -99,6 +106,7 @@ class ConditionalRow(Law):
 
     def _log_density(self, value: Tensor) -> Tensor:
         factor, missing = self.components.scale_tril, find_gaps(value)
+        value, variance = self.contamination.observe(value)
         whitening = pick(blocks.invert_factor(factor), self.index, 3)
         log_volume = pick(blocks.log_determinant(factor), self.index, 0)
         residual = value - self.loc - self.drift * self.mixing.unsqueeze(-1)
@@ -107,7 +115,7 @@ class ConditionalRow(Law):
             completion, columns = Completion(whitening, missing), (~missing).double().sum(-1)
             residual, log_volume = completion.fill(residual), log_volume + completion.log_volume
         distance = multiply(whitening, residual).square().sum(-1)
-        distance = distance + self.contamination.blur(whitening, missing)
+        distance = distance + blur(whitening, variance)
         result = -0.5 * (distance / self.mixing + log_volume + columns * self.mixing.log())
         result = result - columns * factors.LOG_ROOT_TWO_PI
         if not self.contamination.outlier_rate:
@@ -141,9 +149,13 @@ class MarginalRow(Law):
         return ConditionalRow(self.components, self.contamination, assignment, mixing).sample()
 
     def _log_density(self, value: Tensor) -> Tensor:
+        value, variance = self.contamination.observe(value)
         cells = value.unsqueeze(-2)
         missing = find_gaps(cells)
-        each = self._of_whole(cells) if missing is None else self._of_observed(cells, missing)
+        if missing is None and self.contamination.units.piles is None:
+            each = self._of_whole(cells)
+        else:
+            each = self._of_each(cells, variance.unsqueeze(-2), missing)
         result = (self.log_weights[..., : each.shape[-1]] + each).logsumexp(-1)
         if not self.contamination.outlier_rate:
             return result
@@ -155,7 +167,8 @@ class MarginalRow(Law):
         """Each component's log density ``(..., n, G)`` at `cells` ``(..., n, 1, d)``."""
         loc, drift, tail, factor = self.components
         # Rounding noise turns a component into another NIG law, with δ above 1 and less mass.
-        delta = (1 + self.contamination.blur(blocks.invert_factor(factor))).sqrt()
+        variance = self.contamination.noise * self.contamination.units.scale.square()
+        delta = (1 + blur(blocks.invert_factor(factor), variance)).sqrt()
         blurred = MultivariateNormalInverseGaussian(
             loc.unsqueeze(-3),
             (drift * delta.square().unsqueeze(-1)).unsqueeze(-3),
@@ -166,21 +179,25 @@ class MarginalRow(Law):
         log_mass = (tail * (1 - delta) - delta.log()).unsqueeze(-2)
         return blurred.log_prob(cells) + log_mass
 
-    def _of_observed(self, cells: Tensor, missing: Tensor) -> Tensor:
-        """The same for rows with gaps, each of which has its own margin of a component."""
+    def _of_each(self, cells: Tensor, variance: Tensor, missing: Tensor | None) -> Tensor:
+        """The same for rows with their own gaps or variances."""
         loc, drift, tail, factor = (
             value.unsqueeze(-2 - event_dim)
             for value, event_dim in zip(self.components, (1, 1, 0, 3), strict=True)
         )
         whitening = blocks.invert_factor(factor)
-        completion = Completion(whitening, missing)
-        residual, skew = (multiply(whitening, completion.fill(v)) for v in (cells - loc, drift))
-        distance = 1 + self.contamination.blur(whitening, missing) + residual.square().sum(-1)
+        residual, log_volume = cells - loc, blocks.log_determinant(factor)
+        if missing is not None:
+            completion = Completion(whitening, missing)
+            residual, drift = completion.fill(residual), completion.fill(drift)
+            log_volume = log_volume + completion.log_volume
+        residual, skew = multiply(whitening, residual), multiply(whitening, drift)
+        distance = 1 + blur(whitening, variance) + residual.square().sum(-1)
         rate = tail.square() + skew.square().sum(-1)
-        order, argument = ((~missing).double().sum(-1) + 1) / 2, (distance * rate).sqrt()
+        order, argument = ((~cells.isnan()).double().sum(-1) + 1) / 2, (distance * rate).sqrt()
         log_kve, _ = ragged_bessel(order, (int(cells.shape[-1]) + 1) / 2, argument)
         return (
             (tail + (residual * skew).sum(-1) - argument)
             + (log_kve + math.log(2) - order * (2 * math.pi * argument / rate).log())
-            - 0.5 * (blocks.log_determinant(factor) + completion.log_volume)
+            - 0.5 * log_volume
         )

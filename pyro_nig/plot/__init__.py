@@ -5,7 +5,7 @@ Each function returns its `Figure`. It opens a new pyplot figure unless it is gi
 
 from pyro_nig.plot.clusters import plot_histogram, plot_pairs, plot_scatter
 from pyro_nig.plot.tails import plot_log_density, plot_qq
-from pyro_nig.plot.traces import plot_comparison, plot_history
+from pyro_nig.plot.traces import plot_comparison, plot_history, plot_rivals
 
 __all__ = [
     "plot_comparison",
@@ -14,5 +14,6 @@ __all__ = [
     "plot_log_density",
     "plot_pairs",
     "plot_qq",
+    "plot_rivals",
     "plot_scatter",
 ]

@@ -1,4 +1,4 @@
-"""Rows and the components fitted to them."""
+"""Rows and the clusters fitted to them."""
 
 import textwrap
 from collections.abc import Sequence
@@ -31,7 +31,7 @@ def plot_histogram(
     names: Sequence[str] | None = None,
     ax: Axes | None = None,
 ) -> Figure:
-    """A histogram of one column, with the fitted density and its components.
+    """A histogram of one column, with the fitted density and its clusters.
 
     Parameters
     ----------
@@ -67,7 +67,7 @@ def plot_scatter(
     names: Sequence[str] | None = None,
     ax: Axes | None = None,
 ) -> Figure:
-    """Two columns by cluster, with contours around 50%, 80% and 95% of each component.
+    """Two columns by cluster, with contours around 50%, 80% and 95% of each cluster.
 
     Parameters
     ----------
@@ -98,7 +98,7 @@ def plot_pairs(
     names: Sequence[str] | None = None,
     figure: Figure | None = None,
 ) -> Figure:
-    """Each pair of columns with the components' 80% contours, and histograms on the diagonal.
+    """Each pair of columns with the clusters' 80% contours, and histograms on the diagonal.
 
     Parameters
     ----------

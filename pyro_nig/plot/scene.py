@@ -1,7 +1,6 @@
 """What the pictures of clusters show: the rows, the ranges and the fitted curves."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from functools import cached_property
 from numbers import Integral
 from typing import Any
@@ -12,7 +11,7 @@ from sklearn.utils.validation import check_is_fitted
 from torch import Tensor
 
 from pyro_nig.estimators.mixture import NIGMixture
-from pyro_nig.estimators.summary import by_separation, column_names, component_moments
+from pyro_nig.estimators.summary import by_separation, column_names
 from pyro_nig.models.plug_in import as_distribution
 
 Column = int | str
@@ -45,9 +44,10 @@ class Scene:
         self.names = column_names(model) if names is None else list(map(str, names))
         if len(self.names) != model.n_features_in_:
             raise ValueError(f"got {len(self.names)} names for {model.n_features_in_} columns")
-        self.moments = component_moments(model)
-        self._units = model._state.units.to("cpu")
+        self.moments = model._views.moments.by_column()
+        self._units = model._state.units.exact.to("cpu")
         self._point = model._state.posterior.point().to("cpu")
+        self._shares = model._views.moments.shares.cpu().numpy()
 
     @cached_property
     def sizes(self) -> np.ndarray:
@@ -101,19 +101,22 @@ class Scene:
         return np.histogram(values, edges)[0] / (max(len(values), 1) * width), edges
 
     def curves(self, index: int) -> tuple[np.ndarray, np.ndarray]:
-        """Positions ``(m,)`` along a column, and each component's weighted density ``(m, G)``."""
+        """Positions ``(m,)`` along a column, and each cluster's weighted density."""
         low, high = self.limits(index)
         peaks = self.moments["mean"][:, index] + np.outer(GRID, self.moments["std"][:, index])
         x = np.union1d(np.linspace(low, high, 400), peaks.clip(low, high))
-        density = self._density([index], x[:, None, None]) / float(self._units.scale[index])
+        density = self._density([index], np.tile(x[:, None, None], (len(self.sizes), 1))) / float(
+            self._units.scale[index]
+        )
         return x, density * self.moments["weights"]
 
     def contours(self, pair: list[int]) -> list[tuple[np.ndarray, np.ndarray]]:
-        """For each component, a grid ``(m, m, 2)`` and the mass that is denser than each point.
+        """For each cluster, a grid ``(m, m, 2)`` and the mass that is denser than each point.
 
-        The grid follows the component's own axes, so a thin or tiny cluster is still smooth.
+        The grid follows the cluster's own axes, so a thin or tiny cluster is still smooth.
         """
-        variances, axes = np.linalg.eigh(_correlations(self._margin(pair)))
+        covariances = self.model._views.moments.covariances(pair, working=True)
+        variances, axes = np.linalg.eigh(_correlations(covariances.cpu().numpy()))
         frames = axes * np.sqrt(variances.clip(1e-12))[:, None, :]
         scores = np.einsum("gij,abj->abgi", frames, np.stack(np.meshgrid(GRID, GRID), -1))
         points = self.moments["mean"][:, pair] + self.moments["std"][:, pair] * scores
@@ -126,18 +129,12 @@ class Scene:
             found.append((points[:, :, cluster], inside))
         return found
 
-    def _margin(self, columns: list[int]) -> Any:
-        """The components in these columns, in working units, which no scale can overflow."""
-        point = self._point
-        if self.model.covariance_type_ == "full":
-            return as_distribution(point, torch.float64).components.marginal(columns)
-        # Cut first: the dense form of a wide diagonal matrix would not fit in memory.
-        kept = {name: getattr(point, name)[:, columns] for name in ("loc", "drift", "scale_tril")}
-        return as_distribution(replace(point, **kept), torch.float64).components
-
     def _density(self, columns: list[int], points: np.ndarray) -> np.ndarray:
+        """Each cluster's density in working units, at its own points ``(..., clusters, k)``."""
         working = self._units[columns].standardise(torch.from_numpy(points))
-        return self._margin(columns).log_prob(working).exp().numpy()
+        components = as_distribution(self._point.marginal(columns), torch.float64).components
+        each = components.log_prob(working[..., self.model.component_clusters_, :])
+        return each.exp().numpy() @ self._shares.T
 
     def _position(self, column: Column) -> int:
         if isinstance(column, str) and column in self.names:
@@ -155,7 +152,6 @@ def _as_array(values: Any) -> np.ndarray:
     return np.asarray(values)
 
 
-def _correlations(components: Any) -> np.ndarray:
-    covariance = components.covariance_matrix.numpy()
+def _correlations(covariance: np.ndarray) -> np.ndarray:
     std = np.sqrt(np.diagonal(covariance, axis1=-2, axis2=-1))
     return covariance / std[:, :, None] / std[:, None, :]

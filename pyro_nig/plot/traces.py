@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 
 from pyro_nig.estimators.mixture import NIGMixture
 from pyro_nig.infer.comparison import Comparison
@@ -40,6 +40,34 @@ def plot_history(model: NIGMixture, *, figure: Figure | None = None) -> Figure:
         axis.set_major_locator(MaxNLocator("auto", integer=True))
     figure.align_ylabels()
     return figure
+
+
+def plot_rivals(model: NIGMixture, *, ax: Axes | None = None) -> Figure:
+    """How close each number of clusters came; see `summary().rivals`.
+
+    Parameters
+    ----------
+    model : NIGMixture
+        A fitted mixture whose search weighed several counts.
+    ax : Axes, optional
+        Where to draw.
+    """
+    check_mixture(model)
+    if not model._run.rivals:
+        raise ValueError("this fit weighed no rival counts; fit with the default n_components")
+    counts, margins, chosen = map(np.array, zip(*model._run.rivals, strict=True))
+    ax = style.axes_or_new(ax)
+    ax.plot(counts, margins, ".-", color=style.colour(0))
+    ax.plot(counts[chosen], margins[chosen], "o", color=style.colour(1), label="chosen")
+    ax.set(yscale="log", xlabel="clusters", ylabel="margin (1 is the best count)")
+    ax.invert_yaxis()
+    ax.xaxis.set_major_locator(MaxNLocator("auto", integer=True))
+    ax.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+    ax.yaxis.set_major_formatter("{x:g}")
+    ax.yaxis.set_minor_formatter(NullFormatter())
+    ax.legend(frameon=False, fontsize="small")
+    style.tidy(ax)
+    return style.figure_of(ax)
 
 
 def plot_comparison(comparison: Comparison, *, ax: Axes | None = None) -> Figure:

@@ -14,27 +14,31 @@ SAME_ROWS = (
 
 
 class Batches(Rows):
-    """The rows of the ``(n, d)`` tensors that `read` yields, with one of `weights` for each.
+    """The rows of the ``(n, d)`` tensors that `read` yields, with their `weights` and `groups`.
 
     They are regrouped into the chunks of a data set in memory, so the sizes of the batches cannot
     change a result.
     """
 
-    def __init__(self, read: Callable[[], Iterable[Tensor]], weights: Tensor | None = None) -> None:
-        self.read, self.weights = read, weights
+    def __init__(
+        self,
+        read: Callable[[], Iterable[Tensor]],
+        weights: Tensor | None = None,
+        groups: Tensor | None = None,
+    ) -> None:
+        self.read, self.per_row = read, {"sample_weight": weights, "groups": groups}
         self._count: int | None = None
         self._first_row: Tensor | None = None
 
     def chunks(self) -> Iterator[Chunk]:
-        count = 0
+        count, given = 0, self.per_row.values()
         for values in _regrouped(self.read()):
             if not count:
                 self._check_first_row(values[0])
             start, count = count, count + len(values)
-            if self.weights is None:
-                yield Chunk(values)
-            elif count <= len(self.weights):
-                yield Chunk(values, self.weights[start:count].to(values.device))
+            if all(each is None or count <= len(each) for each in given):
+                weights, groups = (None if each is None else each[start:count] for each in given)
+                yield Chunk(values, weights, None, groups).to(values.device)
         self._check_count(count)
 
     def _check_first_row(self, row: Tensor) -> None:
@@ -46,8 +50,9 @@ class Batches(Rows):
     def _check_count(self, count: int) -> None:
         if self._count not in (None, count):
             raise ValueError(f"X gave {self._count:,} rows and then {count:,}; {SAME_ROWS}")
-        if self.weights is not None and len(self.weights) != count:
-            raise ValueError(f"sample_weight has {len(self.weights):,} entries for {count:,} rows")
+        for name, each in self.per_row.items():
+            if each is not None and len(each) != count:
+                raise ValueError(f"{name} has {len(each):,} entries for {count:,} rows")
         self._count = count
 
 

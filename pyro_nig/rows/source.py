@@ -52,7 +52,9 @@ class Rows:
     def summarise(self, expectations: Expectations, units: Units) -> Summary:
         """One local step over all rows."""
         parts = (
-            fused.summarise(expectations, units, chunk.values, chunk.weights, gaps=chunk.has_gaps)
+            fused.summarise(
+                expectations, units, chunk.values, chunk.weights, chunk.has_gaps, None, chunk.groups
+            )
             for chunk in self.chunks()
         )
         return sum(parts, next(parts))
@@ -66,7 +68,7 @@ class Rows:
             device = chunk.values.device
             fit = expectations.to(device), units.to(device)
             for piece in chunk.split(step):
-                yield piece, fused.assign(*fit, piece.values, gaps=chunk.has_gaps)
+                yield piece, fused.assign(*fit, piece.values, chunk.has_gaps, piece.groups)
 
     def sample(self, size: int, rng: np.random.Generator) -> "Chunk":
         """All rows if there are at most `size`, or else `size` drawn in proportion to weight."""
@@ -111,7 +113,9 @@ class Rows:
         """A hash of every value and weight, in order."""
         hashed = hashlib.sha256()
         for chunk in self.chunks():
-            for tensor in (chunk.values, chunk.weight):
+            for tensor in (chunk.values, chunk.weight, chunk.groups):
+                if tensor is None:
+                    continue
                 hashed.update(tensor.cpu().double().contiguous().numpy().data)
         return f"{self.head.shape[1]}:{hashed.hexdigest()}"
 
@@ -123,6 +127,7 @@ class Chunk(Rows):
     values: Tensor  # (n, d), in the user's units
     weights: Tensor | None = None  # (n,), float64
     names: list[str] | None = None
+    groups: Tensor | None = None  # (n,): each row's group, from 0. Samples of the rows have none.
 
     @property
     def weight(self) -> Tensor:
@@ -138,17 +143,24 @@ class Chunk(Rows):
 
     def __getitem__(self, index: slice | Tensor) -> Self:
         weights = None if self.weights is None else self.weights[index]
-        return type(self)(self.values[index], weights)
+        groups = None if self.groups is None else self.groups[index]
+        return type(self)(self.values[index], weights, None, groups)
 
     @classmethod
     def join(cls, chunks: Sequence[Self]) -> Self:
         weighted = any(chunk.weights is not None for chunk in chunks)
         weights = torch.cat([chunk.weight for chunk in chunks]) if weighted else None
-        return cls(torch.cat([chunk.values for chunk in chunks]), weights)
+        own = [chunk.groups for chunk in chunks if chunk.groups is not None]
+        groups = torch.cat(own) if len(own) == len(chunks) else None
+        return cls(torch.cat([chunk.values for chunk in chunks]), weights, None, groups)
 
     def to(self, device: torch.device) -> Self:
         weights = None if self.weights is None else self.weights.to(device)
-        return type(self)(self.values.to(device), weights, self.names)
+        groups = None if self.groups is None else self.groups.to(device)
+        return type(self)(self.values.to(device), weights, self.names, groups)
+
+    def scaled(self, factor: float) -> Self:
+        return type(self)(self.values, self.weight * factor, self.names, self.groups)
 
     def copy(self) -> Self:
         return self.join([self])

@@ -13,7 +13,7 @@ from pyro_nig._version import __version__
 from pyro_nig.atomic import replacing
 
 FORMAT = "pyro-nig model"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 HEADER = "model.json"
 _FOREIGN = "is not a pyro-nig model file"
 

@@ -4,6 +4,7 @@ The names on the left are promised for ever. Those on the right are free to chan
 """
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,7 +13,9 @@ import torch
 from pyro_nig.conjugate.multivariate import Posterior, Prior
 from pyro_nig.conjugate.units import Units
 from pyro_nig.conjugate.univariate import UnivariatePosterior, UnivariatePrior
-from pyro_nig.fitting.state import State
+from pyro_nig.conjugate.weights import GroupWeights
+from pyro_nig.fitting.progress import Progress
+from pyro_nig.fitting.state import BACKGROUND, Rival, Run, State
 
 
 class Entry(NamedTuple):
@@ -87,7 +90,40 @@ def to_arrays(state: State) -> dict[str, np.ndarray]:
             value = getattr(getattr(state, prefix), entry.field)
             value = value if entry.axes is None else value.detach().cpu().numpy()
             arrays[f"{prefix}/{name}"] = np.array(value, dtype="<f8", order="C")
-    return arrays
+    optional = {"units/piles": state.units.piles}
+    if state.groups is not None:
+        optional["groups/prior"] = state.groups.prior
+        optional["groups/concentration"] = state.groups.concentration
+    for name, value in optional.items():
+        if value is not None:
+            arrays[name] = np.array(value.numpy(force=True), dtype="<f8", order="C")
+    return arrays | {"posterior/clusters": np.array(state.owners, "<i8")}
+
+
+def record(state: State, run: Run) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    """The header entries and arrays of a fit."""
+    header = describe(state) | {"elbo": float(run.elbo), "converged": bool(run.converged)}
+    return header, to_arrays(state) | {
+        "fit/elbo_trace": np.array(run.elbo_trace, "<f8"),
+        "fit/history": np.array(run.history, "<f8").reshape(-1, 3),
+        "fit/rivals": np.array(run.rivals, "<f8").reshape(-1, 3),
+    }
+
+
+def recall(
+    header: Mapping[str, Any], arrays: Mapping[str, np.ndarray], device: Any
+) -> tuple[State, Run]:
+    """The inverse of `record`. What format 1 lacks is left at its default."""
+    state, history = from_arrays(header, arrays, device), arrays["fit/history"].tolist()
+    rivals = checked(arrays, "fit/rivals", (-1, 3)).tolist() if "fit/rivals" in arrays else []
+    return state, Run(
+        n_components=state.n_clusters,
+        elbo=float(header["elbo"]),
+        elbo_trace=arrays["fit/elbo_trace"].tolist(),
+        converged=bool(header["converged"]),
+        history=[Progress(int(sweep), elbo, int(size)) for sweep, elbo, size in history],
+        rivals=[Rival(int(count), margin, bool(chosen)) for count, margin, chosen in rivals],
+    )
 
 
 def from_arrays(header: Mapping[str, Any], arrays: Mapping[str, np.ndarray], device: Any) -> State:
@@ -106,7 +142,28 @@ def from_arrays(header: Mapping[str, Any], arrays: Mapping[str, np.ndarray], dev
         if "proper" in values:
             values["proper"] = bool(values["proper"])
         records[prefix] = record(**values)
-    return State(**records)
+    return _with_optional(State(**records), arrays)
+
+
+def _with_optional(state: State, arrays: Mapping[str, np.ndarray]) -> State:
+    like, count = state.units.scale, len(state.owners)
+    if "units/piles" in arrays:
+        piles = like.new_tensor(checked(arrays, "units/piles", (4, -1, len(like))))
+        state = replace(state, units=replace(state.units, piles=piles))
+    if "posterior/clusters" in arrays:
+        owners = checked(arrays, "posterior/clusters", (count,)).astype(np.int64).tolist()
+        state = replace(state, clusters=tuple(owners))
+        if not state.n_clusters or set(owners) - {BACKGROUND} != set(range(state.n_clusters)):
+            raise ValueError("posterior/clusters does not number the clusters from 0")
+    if "groups/prior" in arrays:
+        prior = checked(arrays, "groups/prior", (count,))
+        concentration = checked(arrays, "groups/concentration", (count, -1))
+        if min(prior.min(), concentration.min()) <= 0:
+            raise ValueError("the groups' concentrations are not positive")
+        owners = torch.tensor(state.owners, device=like.device)
+        groups = GroupWeights(owners, like.new_tensor(prior), like.new_tensor(concentration))
+        state = replace(state, groups=groups)
+    return state
 
 
 def checked(arrays: Mapping[str, np.ndarray], name: str, shape: tuple[int, ...]) -> np.ndarray:

@@ -13,12 +13,13 @@ from pyro_nig.conjugate.multivariate import Posterior, Prior
 from pyro_nig.conjugate.statistics import Statistics, Summary
 from pyro_nig.conjugate.units import Units
 from pyro_nig.conjugate.univariate import UnivariatePosterior, UnivariatePrior
+from pyro_nig.conjugate.weights import GroupWeights
 from pyro_nig.fitting.progress import Progress
-from pyro_nig.fitting.state import Run, State
+from pyro_nig.fitting.state import Rival, Run, State
 from pyro_nig.rows.source import Chunk
 
-_PASSES = (Chunk, Expectations, Statistics, Summary, Units)
-_RESULTS = (Posterior, Prior, Progress, Run, State, UnivariatePosterior, UnivariatePrior)
+_PASSES = (Chunk, Expectations, GroupWeights, Statistics, Summary, Units)
+_RESULTS = (Posterior, Prior, Progress, Rival, Run, State, UnivariatePosterior, UnivariatePrior)
 _RECORDS: dict[str, Any] = {kind.__name__: kind for kind in (*_PASSES, *_RESULTS)}
 
 

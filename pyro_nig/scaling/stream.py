@@ -18,7 +18,7 @@ from torch import Tensor
 from pyro_nig.conjugate.expectations import Expectations
 from pyro_nig.conjugate.statistics import Summary
 from pyro_nig.fitting.point_estimate import PointEstimate
-from pyro_nig.fitting.search.stage import stray_rate
+from pyro_nig.fitting.search.climb import stray_rate
 from pyro_nig.fitting.state import Run, State
 from pyro_nig.rows.source import Chunk
 
@@ -131,7 +131,6 @@ class Anchor:
         units, prior, statistics = self.state.units, self.state.prior, self.totals.statistics
         if self.totals.outlying:
             prior = replace(prior, outlier_rate=self.expectations.outlier_rate)
-        statistics = statistics[statistics.count.argsort(descending=True, stable=True)]
         posterior = prior.update(statistics, self.state.posterior.active)
         before, after = (
             stand_ins.summarise(expectations, units).log_normaliser
@@ -139,7 +138,7 @@ class Anchor:
         )
         elbo = float(self.totals.log_normaliser + after - before - posterior.kl(prior))
         run = replace(self.run, elbo=elbo, elbo_trace=[elbo])
-        return State(units, prior, posterior), run
+        return replace(self.state, prior=prior, posterior=posterior).ordered(), run
 
 
 @dataclass(frozen=True, eq=False)

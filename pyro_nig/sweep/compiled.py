@@ -2,6 +2,7 @@
 
 import importlib
 import math
+from collections.abc import Sequence
 from contextlib import closing
 from functools import cache
 from itertools import product
@@ -32,43 +33,59 @@ NOTHING: np.ndarray = np.empty(0)
 
 
 def summarise(
-    expectations: Expectations, units: Units, values: Tensor, weights: Tensor | None, gaps: bool
+    expectations: Expectations,
+    units: Units,
+    values: Tensor,
+    weights: Tensor | None,
+    gaps: bool,
+    spans: Sequence[slice] | None = None,
+    groups: Tensor | None = None,
 ) -> Summary:
     """See `local.summarise`."""
-    sweep = _Sweep(expectations, units, values, weights, gaps)
+    sweep = _Sweep(expectations, units, values, weights, gaps, groups)
     shape, matrix_shape = expectations.rate.shape, expectations.whitening.shape[-3:]
     work, columns = sweep.work, values.shape[1]
-    width = 4 + 2 * columns + matrix_shape.numel()
+    end = 4 + 2 * columns + matrix_shape.numel()
+    width = end + sweep.group_count
     sums, totals = np.zeros((work.candidates, shape[-1], width)), np.zeros((work.candidates, 3))
 
     def run(task: tuple[slice, slice]) -> tuple[np.ndarray, np.ndarray]:
         rows, group = task
         outputs = sums[group], totals[group]
-        if rows.start:  # later rows are summed apart, and added in a fixed order
+        if rows.start and spans is None:  # later rows are summed apart, and added in a fixed order
             outputs = np.zeros_like(outputs[0]), np.zeros_like(outputs[1])
         sweep.run(kernel.STATISTICS, rows, group, *outputs)
         return outputs
 
     tasks = list(product(work.row_slices(), work.candidate_slices()))
+    if spans is not None:
+        tasks = [(rows, slice(at, at + 1)) for at, rows in enumerate(spans)]
     # A failed proposal is NaN, and its ELBO rejects it.
     with closing(work.map(run, tasks)) as outcomes, np.errstate(all="ignore"):
         for (rows, group), parts in zip(tasks, outcomes, strict=True):
-            if rows.start:
+            if rows.start and spans is None:
                 sums[group] += parts[0]
                 totals[group] += parts[1]
     statistics = Statistics(
         expectations.loc,
         torch.from_numpy(sums[..., :4].reshape(*shape, 2, 2)),
         torch.from_numpy(sums[..., 4 : 4 + 2 * columns].reshape(*shape, 2, columns)),
-        torch.from_numpy(sums[..., 4 + 2 * columns :].reshape(*shape, *matrix_shape)),
+        torch.from_numpy(sums[..., 4 + 2 * columns : end].reshape(*shape, *matrix_shape)),
+        torch.from_numpy(sums[..., end:].reshape(*shape, -1)) if sweep.group_count else None,
     )
     return Summary(statistics, torch.from_numpy(totals.reshape(*shape[:-1], 3)))
 
 
-def assign(expectations: Expectations, units: Units, values: Tensor, gaps: bool) -> Memberships:
+def assign(
+    expectations: Expectations,
+    units: Units,
+    values: Tensor,
+    gaps: bool,
+    groups: Tensor | None = None,
+) -> Memberships:
     """See `local.assign`; for one fit."""
     shares, logs = np.empty((len(values), len(expectations.rate))), np.empty((len(values), 2))
-    _Sweep(expectations, units, values, None, gaps).fill(kernel.MEMBERSHIPS, shares, logs)
+    _Sweep(expectations, units, values, None, gaps, groups).fill(kernel.MEMBERSHIPS, shares, logs)
     return Memberships(torch.from_numpy(shares.T), *torch.from_numpy(logs.T))
 
 
@@ -89,6 +106,7 @@ class _Sweep:
         values: Tensor,
         weights: Tensor | None,
         gaps: bool,
+        groups: Tensor | None = None,
     ) -> None:
         e, (rows, columns) = expectations, values.shape
         candidates, components = e.rate.shape[:-1].numel(), e.rate.shape[-1]
@@ -96,23 +114,29 @@ class _Sweep:
         self.log_outlier_rate = log_outlier_rate(e)
         # Rows stay as they are: each task converts its own part.
         self.values = values.numpy(force=True)
-        self.weights = None if weights is None else weights.numpy(force=True)
-        noise = np.zeros(columns) if e.noise is None else _array(e.noise)
+        self.weights = NOTHING if weights is None else weights.numpy(force=True)
+        self.groups, by_group = NOTHING, None
+        if groups is not None and e.by_group is not None:
+            self.groups, by_group = groups.numpy(force=True), e.by_group
+        self.group_count = 0 if by_group is None else by_group.shape[-1]
+        noise = np.zeros(columns) if e.noise is None else as_array(e.noise)
         tables = _cauchy_table(columns), _bessel_fit()
-        self.shared = _array(units.centre), _array(units.scale), noise, *tables
-        tensors = [e.loc, e.whitening, e.drift, e.offset, e.rate, e.constant]
-        tensors += natural_parameters(e.whitening, e.drift) if gaps else ()
-        self.parameters = [_array(tensor).reshape(candidates, -1) for tensor in tensors]
-        self.parameters += [] if gaps else [NOTHING, NOTHING]
+        piles = np.empty((4, 0, columns)) if units.piles is None else as_array(units.piles)
+        self.pile_slots = piles.shape[1]
+        self.shared = as_array(units.centre), as_array(units.scale), noise, piles, *tables
+        natural = natural_parameters(e.whitening, e.drift) if gaps else (None, None)
+        tensors = e.loc, e.whitening, e.drift, e.offset, e.rate, e.constant, by_group, *natural
+        self.parameters = [
+            NOTHING if each is None else as_array(each).reshape(candidates, -1) for each in tensors
+        ]
 
     def run(self, job: int, rows: slice, group: slice, *outputs: np.ndarray) -> None:
-        values = _doubles(self.values[rows])
-        weights = None if self.weights is None else _doubles(self.weights[rows])
+        per_row = [_doubles(array[rows]) for array in (self.values, self.weights, self.groups)]
         parameters = [array[group] for array in self.parameters]
         flags = self.work.block_size == 1, self.work.gaps
-        sizes = *values.shape, len(parameters[0]), self.work.components
-        options = kernel.LANES, job, *flags, *sizes, self.log_outlier_rate
-        kernel.sweep(*options, values, weights, *self.shared, *parameters, *outputs)
+        sizes = *per_row[0].shape, len(parameters[0]), self.work.components, self.pile_slots
+        options = kernel.LANES, job, *flags, *sizes, self.group_count, self.log_outlier_rate
+        kernel.sweep(*options, (*per_row, *self.shared, *parameters, *outputs))
 
     def fill(self, job: int, *outputs: np.ndarray) -> None:
         """Run a job whose outputs have an entry for each row."""
@@ -123,7 +147,7 @@ class _Sweep:
         list(self.work.map(run, self.work.row_slices()))
 
 
-def _array(tensor: Tensor) -> np.ndarray:
+def as_array(tensor: Tensor) -> np.ndarray:
     return _doubles(tensor.numpy(force=True))
 
 

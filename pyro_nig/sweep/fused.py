@@ -3,6 +3,8 @@
 `gaps` says whether any value is NaN. Without it the values are searched, at a host sync.
 """
 
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor
 
@@ -20,18 +22,26 @@ def summarise(
     values: Tensor,
     weights: Tensor | None = None,
     gaps: bool | None = None,
+    spans: Sequence[slice] | None = None,
+    groups: Tensor | None = None,
 ) -> Summary:
     """The local step's statistics, for one fit or a batch of candidates."""
     engine = compiled if _compilable(expectations, units, values, weights) else local
-    return engine.summarise(expectations, units, values, weights, present(values, gaps))
+    return engine.summarise(
+        expectations, units, values, weights, present(values, gaps), spans, groups
+    )
 
 
 def assign(
-    expectations: Expectations, units: Units, values: Tensor, gaps: bool | None = None
+    expectations: Expectations,
+    units: Units,
+    values: Tensor,
+    gaps: bool | None = None,
+    groups: Tensor | None = None,
 ) -> Memberships:
     """Each row's responsibilities and densities under one fit."""
     engine = compiled if _compilable(expectations, units, values) else local
-    return engine.assign(expectations, units, values, present(values, gaps))
+    return engine.assign(expectations, units, values, present(values, gaps), groups)
 
 
 def gap_means(expectations: Expectations, units: Units, values: Tensor) -> Tensor:

@@ -1,8 +1,8 @@
 """The local step in torch: the reference, the differentiable path and the GPU path."""
 
 import math
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
 
 import torch
@@ -11,7 +11,7 @@ from torch import Tensor
 from pyro_nig.conjugate import blocks
 from pyro_nig.conjugate.expectations import Expectations
 from pyro_nig.conjugate.record import Record
-from pyro_nig.conjugate.statistics import Summary, accumulate
+from pyro_nig.conjugate.statistics import Statistics, Summary, accumulate
 from pyro_nig.conjugate.units import Units
 from pyro_nig.special import log_kve_and_ratio
 from pyro_nig.sweep.gaps import Conditional, condition, present, ragged_bessel
@@ -72,19 +72,27 @@ def log_cauchy(rows: Tensor, order: Tensor) -> Tensor:
 
 
 def local_step(
-    expectations: Expectations, units: Units, values: Tensor, gaps: bool | None = None
+    expectations: Expectations,
+    units: Units,
+    values: Tensor,
+    gaps: bool | None = None,
+    groups: Tensor | None = None,
 ) -> Assignment:
     """The optimal q(z, u) for one chunk of `values` ``(n, d)``, given in the user's units.
 
     NaN cells are integrated out. `gaps` says whether there are any, if the caller knows.
     """
-    rows = units.standardise(values)
+    rows, variances = units.observe(values)
     full_order = (rows.shape[-1] + 1) / 2
     whitening, drift = expectations.whitening, expectations.drift
     constant, offset, rate = (
         value.unsqueeze(-1)
         for value in (expectations.constant, expectations.offset, expectations.rate)
     )
+    if groups is not None and expectations.by_group is not None:
+        constant = constant + expectations.by_group[..., groups]
+    if variances is not None:
+        offset = offset + expectations.precision_diagonal @ variances.T
     residual = rows - expectations.loc.unsqueeze(-2)
     if present(values, gaps):
         missing = rows.isnan()
@@ -130,12 +138,16 @@ def chunk_slices(expectations: Expectations, n_rows: int, gaps: bool = False) ->
 
 
 def assign(
-    expectations: Expectations, units: Units, values: Tensor, gaps: bool | None = None
+    expectations: Expectations,
+    units: Units,
+    values: Tensor,
+    gaps: bool | None = None,
+    groups: Tensor | None = None,
 ) -> Memberships:
     """The memberships of any number of rows."""
     gaps = present(values, gaps)
     steps = (
-        local_step(expectations, units, values[at], gaps)
+        local_step(expectations, units, values[at], gaps, _part(groups, at))
         for at in chunk_slices(expectations, len(values), gaps)
     )
     parts = [(step.responsibilities, step.log_mixture, step.log_background) for step in steps]
@@ -159,33 +171,72 @@ def summarise(
     values: Tensor,
     weights: Tensor | None = None,
     gaps: bool | None = None,
+    spans: Sequence[slice] | None = None,
+    groups: Tensor | None = None,
 ) -> Summary:
-    """Run the local step over any number of rows and sum its statistics."""
+    """Run the local step over any number of rows and sum its statistics.
+
+    With `spans`, each candidate sees only its own slice of the rows.
+    """
     gaps = present(values, gaps)
+    if spans is not None:
+        assert weights is not None
+        return Summary.concatenate(
+            [
+                summarise(expectations[at : at + 1], units, values[span], weights[span], gaps)
+                for at, span in enumerate(spans)
+            ]
+        )
     parts = (
         _summarise_chunk(
-            expectations, units, values[at], 1.0 if weights is None else weights[at], gaps
+            expectations,
+            units,
+            values[at],
+            1.0 if weights is None else weights[at],
+            gaps,
+            _part(groups, at),
         )
         for at in chunk_slices(expectations, len(values), gaps)
     )
     return sum(parts, next(parts))
 
 
+def statistics(
+    expectations: Expectations, units: Units, values: Tensor, step: Assignment, members: Tensor
+) -> Statistics:
+    """The sums of one local step, with each row in each component by its weight in `members`."""
+    moments = members, step.mixing, step.inverse_mixing
+    (rows, variances), size = units.observe(values), expectations.whitening.shape[-1]
+    if step.conditional is None:
+        sums = accumulate(rows, expectations.loc, *moments, size)
+    else:
+        sums = step.conditional.statistics(expectations.loc, *moments)
+    return sums if variances is None else sums.widened((members * step.inverse_mixing) @ variances)
+
+
+def _part(groups: Tensor | None, at: slice) -> Tensor | None:
+    return None if groups is None else groups[at]
+
+
 def _summarise_chunk(
-    expectations: Expectations, units: Units, values: Tensor, weight: Tensor | float, gaps: bool
+    expectations: Expectations,
+    units: Units,
+    values: Tensor,
+    weight: Tensor | float,
+    gaps: bool,
+    groups: Tensor | None,
 ) -> Summary:
-    step = local_step(expectations, units, values, gaps)
+    step = local_step(expectations, units, values, gaps, groups)
     outlying = step.outlying.to(units.scale.dtype)
     kept = weight * (1 - outlying)
-    moments = (step.responsibilities * kept.unsqueeze(-2), step.mixing, step.inverse_mixing)
-    if step.conditional is None:
-        size = expectations.whitening.shape[-1]
-        statistics = accumulate(units.standardise(values), expectations.loc, *moments, size)
-    else:
-        statistics = step.conditional.statistics(expectations.loc, *moments)
+    members = step.responsibilities * kept.unsqueeze(-2)
+    sums = statistics(expectations, units, values, step, members)
+    if groups is not None and expectations.by_group is not None:
+        by_group = torch.zeros_like(expectations.by_group).index_add(-1, groups, members)
+        sums = replace(sums, by_group=by_group)
     totals = [
         weight * torch.maximum(step.log_mixture, step.log_background),
         kept * torch.special.entr(step.responsibilities.detach()).sum(-2),
         weight * outlying,
     ]
-    return Summary(statistics, torch.stack(totals, -2).sum(-1))
+    return Summary(sums, torch.stack(totals, -2).sum(-1))

@@ -53,7 +53,7 @@ def test_a_fit_that_is_cut_short_writes_nothing(
 
 @pytest.mark.parametrize("terminal", [False, True])
 def test_the_progress_bar_is_for_terminals(run, faithful, monkeypatch, terminal):
-    monkeypatch.setattr("pyro_nig.infer.cavi.BAR_DELAY", 0)
+    monkeypatch.setattr("pyro_nig.fitting.progress.BAR_DELAY", 0)
     if terminal:
         monkeypatch.setattr(console, "on_terminal", lambda: True)
     outcome = run("fit", faithful, "--json")

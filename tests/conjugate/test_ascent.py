@@ -64,7 +64,7 @@ def test_the_papers_elbo_never_falls_until_a_component_is_dropped(start, seed, d
     ascent, fit = start(seed, 200, d, max_components=2, preset="paper", flat_prior=flat_prior)
     trace = [float(fit.elbo)]
     while len(trace) < 20 and paper.survivors(fit.statistics).all():
-        fit = ascent.evaluate(*ascent.advance(fit, fit.active))
+        fit = ascent.evaluate(*ascent.advance(fit, fit.active)[:2])
         trace.append(float(fit.elbo))
     assert_rises(trace)
 

@@ -6,8 +6,8 @@ import torch
 from scipy import integrate, special, stats
 
 from pyro_nig import Priors
-from pyro_nig.conjugate import factors
 from pyro_nig.conjugate.univariate import mixing_moments
+from pyro_nig.conjugate.weights import dirichlet_kl
 from pyro_nig.sweep import local
 
 DRAWS = 8000
@@ -84,7 +84,7 @@ def test_expectations_and_kl_match_monte_carlo(start, d, form):
     law = stats.dirichlet(q.concentration.numpy())
     weights = law.rvs(DRAWS, rng)
     log_ratio = law.logpdf(weights.T) - stats.dirichlet([prior.concentration] * 2).logpdf(weights.T)
-    assert_mean(log_ratio, factors.dirichlet_kl(q.concentration, prior.concentration))
+    assert_mean(log_ratio, dirichlet_kl(q.concentration, prior.concentration))
     row = ascent.units.standardise(ascent.rows.values[0])
     for g in range(2):
         draws = Draws(prior, q[g], rng)

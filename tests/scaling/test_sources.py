@@ -105,7 +105,7 @@ def test_the_worst_rows_do_not_depend_on_chunks_or_count_weightless_rows(small, 
 def test_later_sweeps_do_not_ask_again_whether_there_are_gaps(small, monkeypatch):
     """Each answer would be a host sync on an accelerator."""
     monkeypatch.setattr(rows_module, "CHUNK_CELLS", 100)
-    rows, fit = Chunk(torch.tensor(SMALL)), (small._expectations(), small._state.units)
+    rows, fit = Chunk(torch.tensor(SMALL)), (small._state.expectations(), small._state.units)
     first = rows.summarise(*fit)
     monkeypatch.setattr(torch.Tensor, "isnan", None)
     assert torch.equal(rows.summarise(*fit).totals, first.totals)

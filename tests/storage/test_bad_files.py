@@ -48,7 +48,7 @@ def test_foreign_files_are_refused(tmp_path):
 @pytest.mark.parametrize(
     ("header", "arrays", "message"),
     [
-        ({"format_version": 2}, {}, "newer format version 2.*upgrade"),
+        ({"format_version": 99}, {}, "newer format version 99.*upgrade"),
         ({"format_version": "x"}, {}, "format version is 'x'"),
         ({"estimator": "Other"}, {}, "unknown entry 'Other'"),
         ({"n_features": 3}, {}, r"units/centre has shape \(2,\), not \(3,\)"),
@@ -67,4 +67,4 @@ def test_wrong_contents_are_named(edited, header, arrays, message):
 
 
 def test_a_parameter_added_since_takes_its_default(edited):
-    assert load(edited({"parameters": {"n_init": 4}})).get_params()["max_components"] == 10
+    assert load(edited({"parameters": {"n_init": 4}})).get_params()["max_iter"] == 2000

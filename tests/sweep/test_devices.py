@@ -76,7 +76,7 @@ def test_a_whole_sweep_stays_on_the_device(columns, options):
     prior, posterior = prior.to("meta"), posterior.to("meta")
     with LikeAGpu():
         fit = ascent.evaluate(prior, posterior)
-        *_, fit = ascent.cycle(fit, fit.active, score_all=True)
+        *_, fit = ascent.cycle(fit, fit.active)
     assert fit.elbo.is_meta
 
 

@@ -1,92 +1,170 @@
-"""The search for the number of components, their symmetry and the form of their scale matrices."""
+"""Hill climbing over sets of components, on one set of rows."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pyro_nig.checks import MAX_FULL_COLUMNS
 from pyro_nig.conjugate.multivariate import Posterior, Prior
-from pyro_nig.fitting.ascent import Ascent, Fit, Result
-from pyro_nig.fitting.options import Options
-from pyro_nig.fitting.progress import Monitor
-from pyro_nig.fitting.search import screening
-from pyro_nig.fitting.search.stage import Stage
+from pyro_nig.fitting.ascent import Ascent, Fit
+from pyro_nig.fitting.search import candidates
+from pyro_nig.fitting.search.candidates import Candidates
+from pyro_nig.fitting.search.moves import Move, Moves, compatible
+from pyro_nig.fitting.search.race import Race
 from pyro_nig.rows.source import Chunk
 
-#: Every kind of move is tried on samples of these sizes; beyond them, only what they could miss.
-SAMPLE_ROWS = (4096, 32768)
+STRAY_ROWS = 0.01  # expected in a data set, before it is seen
+FEWEST_ROWS = 3.0  # among so few, none can be called stray
+UNEXPLAINED_ROWS = 256
+FIXED_STARTS = 4
+STARTS = ((1, 2, 3, 4, 6, 8), (12, 20), (40,))
+ROWS_A_PART = 10
+FINAL_COMPONENTS = 24  # in all the single moves that are tried on the whole fit
+#: Nats that a move must gain. As the evidence is bounded, this also ends the search.
+MIN_GAIN, GAIN_A_ROW = 1.0, 1e-3
+#: Another form of scale, when this close, may win once it has made moves of its own.
+CLOSE = 25.0
+
+
+def stray_rate(weight: float) -> float:
+    """The prior probability that a row is stray, among rows of this total `weight`."""
+    return STRAY_ROWS / max(weight, 1.0)
 
 
 @dataclass(frozen=True)
-class Search:
-    """Hill climbing on a growing sample, and then on all rows."""
+class Climb:
+    """The search on `ascent`'s rows. Moves are proposed from `sample`, which may be all of them."""
 
-    ascent: Ascent  # on all rows
-    priors: list[Prior]  # one for each form of scale matrix
-    max_components: int
+    ascent: Ascent
+    sample: Chunk
+    limit: int
+    fixed: bool  # whether there must be `limit` components
     choose_skew: bool
-    options: Options
-    rng: np.random.Generator
 
-    def run(self, warm: tuple[Prior, Posterior] | None = None) -> Result:
-        stages = self._sample_stages()
-        last = stages[-1]
-        if self.ascent.rows.size[0] > SAMPLE_ROWS[-1]:
-            if warm is None:  # a sample would only undo what an earlier fit found
-                found = self._on_samples(stages, None)
-                warm = found.prior, found.posterior
-            last = Stage(self, self.ascent, last.sample)
-            fit = last.climb(last.adopt(*warm))
-        else:
-            fit = self._on_samples(stages, warm)
-        limited = last.free and fit.count >= self.max_components and last.wants_more(fit)
-        result = last.ascent.converge(fit, self.options.tol, self.options.max_iter)
-        fit = result.fit
-        if not fit.summary.outlying:  # leave the plain mixture, whose ELBO is a little higher
-            fit = last.ascent.evaluate(replace(fit.prior, outlier_rate=0.0), fit.posterior)
-        trace = [*result.trace[:-1], float(fit.elbo)]
-        return Result(fit.ordered(), trace, result.converged, limited)
+    @property
+    def race(self) -> Race:
+        return Race(self.ascent, prune=not self.fixed, reported=not self.ascent.monitor.history)
 
-    def _sample_stages(self) -> list[Stage]:
-        rows, stages = self.ascent.rows, []
-        for size in SAMPLE_ROWS:
-            stages.append(self._stage(rows.sample(size, self.rng)))
-            if rows.size[0] <= size:
+    def moves(self, fit: Fit) -> Moves:
+        return Moves(fit, self.sample, self.ascent)
+
+    def evidence(self, fit: Fit) -> float:
+        return float(self.ascent.evidence(fit))
+
+    def start(self, prior: Prior, rng: np.random.Generator) -> Fit:
+        prior, units, limit = self._with_strays(prior), self.ascent.units, self.limit
+        if self.fixed:
+            starts = candidates.starts(self.sample, units, prior, [limit] * FIXED_STARTS, rng)
+            return self._required(self._with_toggles(starts.padded(limit)))
+        best = None
+        for counts in STARTS:
+            if best and counts[0] > min(limit, self.ascent.weight / ROWS_A_PART):
                 break
-        return stages
+            counts = sorted({min(count, limit) for count in counts})
+            starts = candidates.starts(self.sample, units, prior, counts, rng, sphere=not best)
+            if best is None:
+                best = self._required(self._with_toggles(starts))
+            else:
+                best = self.race.winner(starts, self.evidence(best)) or best
+        return best
 
-    def _stage(self, sample: Chunk) -> Stage:
-        return Stage(self, replace(self.ascent, rows=sample), sample)
+    def adopt(self, prior: Prior, posterior: Posterior) -> Fit:
+        """Carry on from a fit to other rows."""
+        fit = self.ascent.evaluate(self._with_strays(prior), posterior)
+        unchanged = Candidates.of(fit)
+        return self._required(self._with_toggles(unchanged) if fit.prior.symmetric else unchanged)
 
-    def _on_samples(self, stages: list[Stage], warm: tuple[Prior, Posterior] | None) -> Fit:
-        last = stages[-1]
-        if warm is None:
-            fit = max((_climb_through(stages) for _ in range(self.options.n_init)), key=last.merit)
-        else:
-            fit = last.climb(last.adopt(*warm))
-        return self._without_artefacts(last, last.waive_charges(fit))
+    def unite(self, moves: Moves, clusters: Sequence[int]) -> Fit:
+        return self._required(self._with_toggles(moves.united(clusters)))
 
-    def _without_artefacts(self, stage: Stage, fit: Fit) -> Fit:
-        """Count again without the uninformative columns, and take that count if it is smaller."""
-        columns, found = len(fit.prior.noise), stage.moves(fit)
-        if not stage.free or fit.count == 1 or columns > MAX_FULL_COLUMNS:
-            return fit
-        kept = screening.informative_columns(found.rows, found.members, fit.prior.noise)
-        if len(kept) in (0, columns):
-            return fit
-        priors = [screening.restricted(prior, kept) for prior in self.priors]
-        ascent = replace(self.ascent, units=self.ascent.units[kept], monitor=Monitor())
-        sample = Chunk(stage.sample.values[:, kept], stage.sample.weights)
-        narrow = replace(self, ascent=ascent, priors=priors)._stage(sample)
-        fewer = narrow.waive_charges(narrow.climb(narrow.take_over(found, priors[:1])))
-        if fewer.count >= fit.count:
-            return fit
-        return stage.release_skew(stage.take_over(narrow.moves(fewer), self.priors))
+    def reform(self, moves: Moves, prior: Prior) -> Fit | None:
+        """The same components with another form of scale."""
+        return self.race.winner(self._with_toggles(moves.reformed(self._with_strays(prior))))
 
+    def search(self, priors: Sequence[Prior], rng: np.random.Generator) -> Moves:
+        """Start and climb with the likeliest form of scale, and give the others their chance."""
+        fit = self.start(priors[0], rng)
+        if fit.count > 1 and fit.prior.block_size > 1:  # the cheaper form may do from the start
+            fit = self.best_form(self.moves(fit), priors)
+        best = self.run(fit)
+        for prior in priors:
+            if prior.block_size == best.fit.prior.block_size:
+                continue
+            if (rival := self.reform(best, prior)) is None:
+                continue
+            close = self.evidence(best.fit) - CLOSE
+            if prior is not priors[0] and self.evidence(rival) > close:
+                rival = max(rival, self.start(prior, rng), key=self.evidence)
+            if self.evidence(rival) > close:
+                best = max(best, self.run(rival), key=lambda moves: self.evidence(moves.fit))
+        return best
 
-def _climb_through(stages: list[Stage]) -> Fit:
-    first = stages[0]
-    fit = first.climb(first.start(first.search.priors[0]), restart=True)
-    for stage in stages[1:]:
-        fit = stage.climb(stage.adopt(fit.prior, fit.posterior))
-    return fit
+    def best_form(self, moves: Moves, priors: Sequence[Prior]) -> Fit:
+        size = moves.fit.prior.block_size
+        rivals = (self.reform(moves, prior) for prior in priors if prior.block_size != size)
+        return max([moves.fit, *filter(None, rivals)], key=self.evidence)
+
+    def run(self, fit: Fit) -> Moves:
+        """Move until nothing gains, and return the last fit with the moves that it refused."""
+        while True:
+            self.ascent.monitor.report(float(fit.elbo), fit.count, self.ascent.weight)
+            moves = self.moves(fit)
+            if (better := self._swap(moves) if self.fixed else self._step(moves)) is None:
+                return moves
+            fit = better
+
+    def better(self, moves: Moves, *choices: Sequence[Move]) -> Fit | None:
+        """The best fit after one of these choices of moves, if it gains."""
+        return self._better(moves.fit, moves.applied(*choices))
+
+    def unexplained(self, moves: Moves) -> Chunk:
+        rows = self.ascent.rows
+        size = min(UNEXPLAINED_ROWS, max(8, rows.size[0] // 10))
+        return rows.worst(moves.expectations, self.ascent.units, size)
+
+    def _step(self, moves: Moves) -> Fit | None:
+        """Make all moves that gain on their own rows, or else the best one on the whole fit."""
+        fit, room = moves.fit, self.limit - moves.fit.count
+        tried = moves.merges() + moves.deletions() + (moves.splits if room > 0 else [])
+        together = compatible(tried, MIN_GAIN)[: max(room, 1)]
+        if together and (better := self.better(moves, together)):
+            return better
+        tried += moves.births(self.unexplained(moves)) if room > 0 else []
+        singles = ([move] for move in self._likeliest(tried, fit))
+        return self._better(fit, self._with_toggles(moves.applied([], *singles)))
+
+    def _swap(self, moves: Moves) -> Fit | None:
+        """Keep the count: add the most useful component, then remove the least useful."""
+        fit, choices = moves.fit, moves.applied([])
+        if fit.count > 1:
+            growth = self._likeliest(moves.splits + moves.births(self.unexplained(moves)), fit)
+            if larger := self.race.winner(moves.applied(*([move] for move in growth))):
+                moves = self.moves(larger)
+                fewer = self._likeliest(moves.merges() + moves.deletions(), fit)
+                choices += moves.applied(*([move] for move in fewer))
+        return self._better(fit, self._with_toggles(choices))
+
+    def _better(self, fit: Fit, choices: Candidates) -> Fit | None:
+        return self.race.winner(
+            choices, self.evidence(fit) + MIN_GAIN + GAIN_A_ROW * self.ascent.weight
+        )
+
+    def _likeliest(self, tried: Sequence[Move], fit: Fit) -> list[Move]:
+        return sorted(tried, key=lambda move: -move.gain)[: max(1, FINAL_COMPONENTS // fit.count)]
+
+    def _with_toggles(self, choices: Candidates) -> Candidates:
+        return choices + choices.toggled() if self.choose_skew else choices
+
+    def _with_strays(self, prior: Prior) -> Prior:
+        weight = self.ascent.weight
+        return replace(prior, outlier_rate=stray_rate(weight) if weight > FEWEST_ROWS else 0.0)
+
+    def _required(self, choices: Candidates) -> Fit:
+        fit = self.race.winner(choices)
+        if fit is None:
+            raise ValueError(
+                "no fit has a finite ELBO: the data leave some direction without spread, or the "
+                "priors are too extreme for float64; resolution='auto' and default priors "
+                "avoid both"
+            )
+        return fit

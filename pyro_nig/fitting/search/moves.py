@@ -1,139 +1,66 @@
-"""Candidate fits for the search: starts, and deletions, merges, splits and births."""
+"""The neighbours of a fit: splits, merges, deletions and births.
 
+The first three change a few components, so they are tried on those components' rows alone. With
+the other components held still, a gain there is a gain of the whole ELBO.
+"""
+
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import accumulate, pairwise
+from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from pyro_nig.conjugate import blocks
-from pyro_nig.conjugate.multivariate import PINNED, Prior
-from pyro_nig.conjugate.statistics import TINY, Statistics, accumulate
-from pyro_nig.conjugate.units import Units
+from pyro_nig.conjugate.expectations import Expectations
+from pyro_nig.conjugate.learning import Learning
+from pyro_nig.conjugate.multivariate import Posterior, Prior
+from pyro_nig.conjugate.statistics import TINY, Statistics, Summary
+from pyro_nig.conjugate.units import WILD, Units
 from pyro_nig.fitting import partitions
-from pyro_nig.fitting.ascent import Fit
-from pyro_nig.fitting.start import START_TAIL
-from pyro_nig.rows.source import Chunk
-from pyro_nig.sweep import fused, local
+from pyro_nig.fitting.ascent import Ascent, Fit
+from pyro_nig.fitting.search.candidates import Candidates, fresh_components, repeat
+from pyro_nig.fitting.state import BACKGROUND
+from pyro_nig.rows.source import Chunk, Rows
+from pyro_nig.sweep import fused
+from pyro_nig.sweep.local import Memberships
 from pyro_nig.sweep.missing import impute
 
-START_RADIUS = 8.0  # in robust units; rows beyond it would swamp a starting covariance
 BIRTHS = 3
+OWN_SHARE = 0.01  # a row with less of a component takes no part in its moves
+LOCAL_CYCLES = 2
 
 
-@dataclass(frozen=True)
-class Candidates:
-    """Fits not yet run, each a choice of components from a common pool."""
+class Move(NamedTuple):
+    gain: float
+    removed: tuple[int, ...]
+    added: Statistics
+    #: For a move that was run: q(θ) of the added components, and the rise in the KL.
+    posterior: Posterior | None = None
+    cost: float = 0.0
 
-    pool: Statistics  # (K,)
-    members: list[list[int]]
-    prior: Prior  # (len(members),)
 
-    def build(self, at: slice) -> tuple[Prior, Statistics, Tensor]:
-        """The prior, statistics and active mask of some candidates, padded to one width."""
-        width = max(map(len, self.members))
-        table = [members + [-1] * (width - len(members)) for members in self.members[at]]
-        index = torch.tensor(table, device=self.pool.gram.device)
-        active = index >= 0
-        return self.prior[at], self.pool[index].scaled(active), active
+@dataclass(frozen=True, eq=False)
+class _Segments(Rows):
+    """Rows of which each candidate sees its own span."""
 
-    @property
-    def cells(self) -> int:
-        """The size of one candidate's scatter matrices."""
-        return self.pool.scatter.shape[1:].numel() * max(map(len, self.members), default=1)
+    rows: Chunk
+    spans: Sequence[slice]
 
-    def first(self) -> "Candidates":
-        return Candidates(self.pool, self.members[:1], self.prior[:1])
-
-    def padded(self, count: int) -> "Candidates":
-        """Bring each candidate up to `count` components, with empty ones."""
-        pool = Statistics.concatenate([self.pool, self.pool[:1].scaled(0.0)])
-        empty = [len(self.pool.gram)]
-        return Candidates(pool, [m + empty * (count - len(m)) for m in self.members], self.prior)
-
-    def __add__(self, other: "Candidates") -> "Candidates":
-        shift = len(self.pool.gram)
-        return Candidates(
-            Statistics.concatenate([self.pool, other.pool]),
-            self.members + [[shift + index for index in members] for members in other.members],
-            Prior.concatenate([self.prior, other.prior]),
+    def summarise(self, expectations: Expectations, units: Units) -> Summary:
+        rows = self.rows
+        return fused.summarise(
+            expectations, units, rows.values, rows.weights, rows.has_gaps, self.spans
         )
-
-    def toggled(self) -> "Candidates":
-        """The same candidates with symmetric components made skewed, or the reverse."""
-        precision = self.prior.row_precision.clone()
-        precision[..., 0, 1, 1].fill_(PINNED).masked_fill_(self.prior.symmetric, 1.0)
-        return replace(self, prior=replace(self.prior, row_precision=precision))
-
-
-def fresh_components(
-    rows: Tensor, members: Tensor, mixing: Tensor | float, size: int
-) -> Statistics:
-    """Statistics of unskewed components with the moments of `members` ``(K, n)``.
-
-    `mixing` is E u; E 1/u follows from it as in an inverse Gaussian with δ = 1.
-    """
-    origin = members @ rows / (members.sum(-1, keepdim=True) + TINY)
-    step = max(1, local.CPU_CHUNK // origin.numel())
-    parts = (
-        accumulate(values, origin, weight, mixing, 1 + 1 / mixing, size)
-        for values, weight in zip(rows.split(step), members.split(step, -1), strict=True)
-    )
-    return sum(parts, next(parts))
-
-
-def repeat(prior: Prior, count: int) -> Prior:
-    return prior.map(lambda value: value.expand(count, *value.shape))
-
-
-def filled(sample: Chunk, units: Units) -> Tensor:
-    """Working values with gaps at the median, which is good enough to start from."""
-    return units.standardise(sample.values).nan_to_num(0.0)
-
-
-def starting_counts(limit: int) -> list[int]:
-    """Every small count, and then ever wider steps up to `limit`."""
-    counts = [1]
-    while counts[-1] < limit:
-        counts.append(min(limit, max(counts[-1] + 1, round(1.27 * counts[-1]))))
-    return counts
-
-
-def starts(
-    sample: Chunk,
-    units: Units,
-    prior: Prior,
-    counts: list[int],
-    rng: np.random.Generator,
-    sphere: bool = True,
-) -> Candidates:
-    """k-means for each count, on the columns as they are and on the sphered rows."""
-    rows = filled(sample, units)
-    # A fixed order makes the result independent of how the rows were arranged.
-    order = rows.square().sum(-1).argsort()
-    rows, weight = rows[order], sample.weight[order]
-    extent = rows.abs().amax(-1)
-    weight = weight * (extent <= extent[weight > 0].median().clamp(min=START_RADIUS))
-    labels = partitions.k_means(rows, weight, counts, rng)
-    several = [count for count in counts if count > 1]
-    if sphere and several and 1 < rows.shape[1] < weight.sum() / 2:
-        scores, variance = partitions.principal_axes(rows, weight, prior.noise)
-        sphered = partitions.k_means(scores / variance.sqrt(), weight, several, rng)
-        labels = torch.cat([labels, sphered])
-    slots = torch.arange(max(counts), device=rows.device).unsqueeze(-1)
-    members = (labels.unsqueeze(-2) == slots) * weight
-    used = members.sum(-1) > 0
-    pool = fresh_components(rows, members[used], 1 / START_TAIL, prior.block_size)
-    index = torch.arange(len(pool.gram)).split(used.sum(-1).tolist())
-    return Candidates(pool, [part.tolist() for part in index], repeat(prior, len(index)))
 
 
 class Moves:
     """The neighbours of one fit, worked out on rows held in memory."""
 
-    def __init__(self, fit: Fit, sample: Chunk, units: Units) -> None:
-        self.fit, self.sample, self.units = fit, sample, units
+    def __init__(self, fit: Fit, sample: Chunk, ascent: Ascent) -> None:
+        self.fit, self.sample, self.ascent, self.units = fit, sample, ascent, ascent.units
         self.components = list(range(len(fit.active)))
         self.expectations = fit.posterior.expectations(fit.prior)
         self.mixing = fit.statistics.mixing / (fit.statistics.count + TINY)
@@ -143,79 +70,179 @@ class Moves:
         return self._filled(self.sample)
 
     @cached_property
-    def members(self) -> Tensor:
-        """Weighted responsibilities ``(G, n)``, without the outlying rows."""
-        sample = self.sample
-        found = fused.assign(self.expectations, self.units, sample.values, sample.has_gaps)
-        return found.responsibilities * (sample.weight * ~found.outlying)
+    def memberships(self) -> Memberships:
+        return fused.assign(self.expectations, self.units, self.sample.values, self.sample.has_gaps)
+
+    @cached_property
+    def shares(self) -> Tensor:
+        """The responsibilities ``(G, n)``, with none for the outlying rows."""
+        return (self.memberships.responsibilities * ~self.memberships.outlying).contiguous()
+
+    @cached_property
+    def costs(self) -> Tensor:
+        """Each component's part of the KL."""
+        return self.fit.posterior[:, None].kl(self.fit.prior)
+
+    def shares_after(self, split: Move) -> Tensor:
+        """The responsibilities ``(2, n)`` of a split's halves."""
+        assert split.posterior is not None
+        near, _ = self._own_rows(split.removed)
+        expectations, sample = split.posterior.expectations(self.fit.prior), self.sample
+        found = fused.assign(expectations, self.units, sample.values[near], sample.has_gaps)
+        shares = self.shares.new_zeros(2, len(sample.values))
+        return shares.index_copy_(1, near, found.responsibilities) * self.shares[split.removed]
+
+    def applied(self, *choices: Sequence[Move]) -> Candidates:
+        """One candidate for each choice of moves."""
+        pool, members, size = [self.fit.statistics], [], len(self.components)
+        for choice in choices:
+            removed, first = {index for move in choice for index in move.removed}, size
+            pool += [move.added for move in choice]
+            size += sum(len(move.added.gram) for move in choice)
+            kept = [index for index in self.components if index not in removed]
+            members.append([*kept, *range(first, size)])
+        prior = repeat(self.fit.prior, len(members))
+        return Candidates(Statistics.concatenate(pool), members, prior)
+
+    def reformed(self, prior: Prior) -> Candidates:
+        """The same memberships under a prior with another form of scale."""
+        members = self.shares * self.sample.weight
+        pool = fresh_components(self.rows, members, self.mixing[:, None], prior.block_size)
+        prior = replace(prior, row_precision=self.fit.prior.row_precision)
+        return Candidates(pool, [self.components], repeat(prior, 1))
+
+    def united(self, clusters: Sequence[int]) -> Candidates:
+        """One component for each cluster. A background's rows are left to the clusters' tails."""
+        names = self.mixing.new_tensor(sorted(set(clusters) - {BACKGROUND})).unsqueeze(-1)
+        members = (names == names.new_tensor(clusters)).to(names) @ self.shares
+        pool = self._fresh(self.rows, members * self.sample.weight, self.mixing.median())
+        return Candidates(pool, [list(range(len(names)))], repeat(self.fit.prior, 1))
+
+    @cached_property
+    def splits(self) -> list[Move]:
+        """Several cuts of each component."""
+        prior = self.fit.prior
+        typical = blocks.apply(blocks.invert_factor(blocks.cholesky(prior.scale[0])), self.rows)
+        removed: list[tuple[int, ...]] = []
+        halves = []
+        for index in self.components:
+            near, weight = self._own_rows((index,))
+            if len(near) < 2:
+                continue
+            rows = self.rows[near]
+            sides = partitions.cuts(rows, weight, prior.noise, typical[near])
+            both = torch.stack([sides, ~sides], 1).flatten(0, 1)
+            halves.append(self._fresh(rows, both * weight, self.mixing[index]))
+            removed += [(index,)] * len(sides)
+        return self._tried(removed, halves)
+
+    def merges(self) -> list[Move]:
+        """Each component with the one that it overlaps most."""
+        if len(self.components) < 2:
+            return []
+        shares = self.shares * self.sample.weight.sqrt()
+        shares = shares / (shares.norm(dim=-1, keepdim=True) + TINY)
+        partners = (shares @ shares.T).fill_diagonal_(-1).argmax(-1).tolist()
+        pairs = sorted({tuple(sorted(pair)) for pair in enumerate(partners)})
+        merged = []
+        for pair in pairs:
+            near, weight = self._own_rows(pair)
+            merged.append(self._fresh(self.rows[near], weight[None], self.mixing[[*pair]].mean()))
+        return self._tried(pairs, merged)
+
+    def deletions(self) -> list[Move]:
+        """Each component's rows go to the others, which for now stay as they are."""
+        if len(self.components) < 2:
+            return []
+        fit = self.fit
+        counts = fit.statistics.count
+        gains = (
+            (1 - self.shares).clamp(min=TINY).log() @ self.sample.weight
+            - counts.sum() * (1 - counts / counts.sum()).clamp(min=TINY).log()
+            + self.costs
+        )
+        nothing = fit.statistics[:0]
+        return [Move(gain, (index,), nothing) for index, gain in enumerate(gains.tolist())]
+
+    def births(self, unexplained: Chunk) -> list[Move]:
+        """A component on each tight clump of badly explained rows, judged on these rows alone."""
+        rows, weight = self._filled(unexplained), unexplained.weight
+        members = partitions.clumps(rows, weight, BIRTHS) * weight
+        born = self._fresh(rows, members, self.mixing.median())
+        prior, units, counts = self.fit.prior, self.units, born.count
+        alone = prior.update(born[:, None], counts[:, None] > 0)
+        expectations = replace(alone.expectations(prior), outlier_rate=0.0)
+        old = fused.assign(self.expectations, units, unexplained.values)
+        gains = []
+        for at, count in enumerate(counts):
+            new = fused.assign(expectations[at], units, unexplained.values).log_mixture
+            odds = (
+                new
+                + (count / self.ascent.weight).log()
+                - old.log_mixture.maximum(old.log_background)
+            )
+            gains.append(odds.logaddexp(0 * odds) @ weight - count)
+        found = (torch.stack(gains) - alone.kl(prior)).tolist()
+        return [Move(gain, (), born[at : at + 1]) for at, gain in enumerate(found)]
+
+    def backdrop(self, unexplained: Chunk) -> Move:
+        """One wide component on all badly explained rows."""
+        rows = self._filled(unexplained)
+        weight = unexplained.weight * (rows.abs().amax(-1) < WILD)
+        return Move(0.0, (), self._fresh(rows, weight[None], self.mixing.median()))
+
+    def _tried(self, removed: Sequence[tuple[int, ...]], added: list[Statistics]) -> list[Move]:
+        """Run each replacement on the rows of what it replaces, all in one batch."""
+        if not removed:
+            return []
+        own = {each: self._own_rows(each) for each in removed}
+        near, weights = map(torch.cat, zip(*own.values(), strict=True))
+        ends = pairwise(accumulate((len(weight) for _, weight in own.values()), initial=0))
+        spans = {each: slice(*span) for each, span in zip(own, ends, strict=True)}
+        rows = _Segments(Chunk(self.sample.values[near], weights), [spans[key] for key in removed])
+        ascent = replace(self.ascent, rows=rows, learning=Learning())
+        prior = repeat(self.fit.prior, len(removed))
+        before = ascent.evaluate(prior, self.fit.posterior[near.new_tensor(removed)])
+        start = Statistics.concatenate(added).map(lambda v: v.unflatten(0, (len(removed), -1)))
+        after = ascent.sweep(prior, start, torch.ones_like(start.count, dtype=torch.bool))
+        for _ in range(LOCAL_CYCLES):
+            *_, after = ascent.cycle(after, after.active)
+        gains = (after.elbo - before.elbo).tolist()
+        costs = (
+            after.summary.log_normaliser
+            - before.summary.log_normaliser
+            - (after.elbo - before.elbo)
+        ).tolist()
+        return [
+            Move(gain, each, after.statistics[at], after.posterior[at], costs[at])
+            for at, (gain, each) in enumerate(zip(gains, removed, strict=True))
+            if abs(gain) < torch.inf
+        ]
+
+    def _own_rows(self, components: tuple[int, ...]) -> tuple[Tensor, Tensor]:
+        """The positions of these components' rows, and the weight that they hold of each."""
+        share = self.shares[[*components]].sum(0)
+        near = (share > OWN_SHARE).nonzero().squeeze(-1)
+        return near, (share * self.sample.weight)[near]
 
     def _filled(self, chunk: Chunk) -> Tensor:
         """Working values with gaps at their conditional means, which keep a cluster's shape."""
         values = chunk.values
-        return self.units.standardise(
-            impute(self.expectations, self.units, values) if chunk.has_gaps else values
-        )
-
-    def _without(self, *dropped: int) -> list[int]:
-        return [index for index in self.components if index not in dropped]
-
-    def _candidates(self, members: list[list[int]], *new: Statistics) -> Candidates:
-        pool = Statistics.concatenate([self.fit.statistics, *new])
-        return Candidates(pool, members, repeat(self.fit.prior, len(members)))
+        if chunk.has_gaps:
+            values = impute(self.expectations, self.units, values)
+        return self.units.observe(values)[0]
 
     def _fresh(self, rows: Tensor, members: Tensor, mixing: Tensor) -> Statistics:
-        mixing = mixing.clamp(1 / 10, 1 / 2).unsqueeze(-1)
-        return fresh_components(rows, members, mixing, self.fit.prior.block_size)
+        return fresh_components(rows, members, mixing.clamp(max=1 / 2), self.fit.prior.block_size)
 
-    def unchanged(self) -> Candidates:
-        return self._candidates([self.components])
 
-    def reformed(self, prior: Prior, rows: Tensor) -> Candidates:
-        """The same memberships under `prior`, of `rows` that may have other columns."""
-        pool = fresh_components(rows, self.members, self.mixing[:, None], prior.block_size)
-        prior = replace(prior, row_precision=self.fit.prior.row_precision)
-        return Candidates(pool, [self.components], repeat(prior, 1))
-
-    def deletions(self, indices: list[int]) -> Candidates:
-        return self._candidates([self._without(index) for index in indices])
-
-    def smaller(self) -> Candidates:
-        """Each deletion, and merges of the pairs that overlap most."""
-        count = len(self.components)
-        shares = self.members / (self.sample.weight.sqrt() + TINY)
-        shares = shares / (shares.norm(dim=-1, keepdim=True) + TINY)
-        pairs = torch.triu_indices(count, count, 1, device=shares.device)
-        overlap = (shares @ shares.T)[pairs[0], pairs[1]]
-        pairs = pairs[:, overlap.topk(min(count, len(overlap))).indices]
-        merged = self._fresh(self.rows, self.members[pairs].sum(0), self.mixing[pairs].mean(0))
-        members = [[*self._without(*pair), count + at] for at, pair in enumerate(pairs.T.tolist())]
-        return self.deletions(self.components) + self._candidates(members, merged)
-
-    def splits(self) -> Candidates:
-        prior, count = self.fit.prior, len(self.components)
-        typical = blocks.apply(blocks.invert_factor(blocks.cholesky(prior.scale[0])), self.rows)
-        halves: list[Statistics] = []
-        members: list[list[int]] = []
-        for index, weight in enumerate(self.members):
-            near = weight > 1e-3 * self.sample.weight
-            if near.sum() < 2:
-                continue
-            rows, weight = self.rows[near], weight[near]
-            sides = partitions.cuts(rows, weight, prior.noise, typical[near])
-            sides = (sides ^ sides[:, :1]).unique(dim=0)
-            both = torch.stack([sides, ~sides], 1).flatten(0, 1)
-            halves.append(self._fresh(rows, both * weight, self.mixing[index]))
-            for _ in sides:
-                first = count + 2 * len(members)
-                members.append([*self._without(index), first, first + 1])
-        return self._candidates(members, *halves)
-
-    def births(self, unexplained: Chunk) -> Candidates:
-        """A new component on each of the tightest clumps of badly explained rows."""
-        rows, weight = self._filled(unexplained), unexplained.weight
-        members = partitions.clumps(rows, weight, BIRTHS) * weight
-        born = self._fresh(rows, members, self.mixing.median())
-        count = len(self.components)
-        return self._candidates(
-            [[*self.components, count + at] for at in range(len(members))], born
-        )
+def compatible(moves: Sequence[Move], least_gain: float) -> list[Move]:
+    """Of the moves that gain, the best that touch no component twice."""
+    chosen: list[Move] = []
+    for move in sorted(moves, key=lambda move: -move.gain):
+        # Two deletions may each count on the other's component to take its rows.
+        deleting = not len(move.added.gram) and any(not len(m.added.gram) for m in chosen)
+        clash = deleting or any(set(move.removed) & set(other.removed) for other in chosen)
+        if move.gain > least_gain and not clash:
+            chosen.append(move)
+    return chosen

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from pyro_nig.fitting.ascent import Ascent, Fit
-from pyro_nig.fitting.search.moves import Candidates
+from pyro_nig.fitting.search.candidates import Candidates
 
 #: Each heat's cycles, and the candidates that go on from it.
 HEATS = ((2, 12), (2, 4))
@@ -15,7 +15,6 @@ FINAL_CYCLES = 12
 SETTLED = 0.05  # nats a cycle
 BATCH_CELLS = 2**20  # of scatter matrices, in one batch
 MIN_ROWS = 2.5  # a component with fewer is a stray row or two, not a cluster
-PATCH_SHARE = 0.005  # of the rows; the charge for a tiny component fades beyond it
 
 
 @dataclass(frozen=True)
@@ -23,21 +22,11 @@ class Race:
     ascent: Ascent
     #: Whether components that hold next to no rows are switched off.
     prune: bool
-    overlap_penalty: float = 0.0
-    skew_charge: float = 0.0
-    #: Nats for each row of a tiny component. Patches on a heavy tail earn less than clusters do.
-    patch_charge: float = 0.0
     #: Whether the leader is reported after each cycle, as it is until there is a fit to report.
     reported: bool = False
 
     def score(self, fit: Fit) -> Tensor:
-        """The ELBO, less the charges for overlap, for skew and for tiny components."""
-        charges = self.overlap_penalty * fit.summary.entropy
-        charges = charges + self.skew_charge * ~fit.prior.symmetric
-        count = fit.statistics.count
-        patched = (count * (count / (-PATCH_SHARE * self.ascent.weight)).exp()).sum(-1)
-        charges = charges + self.patch_charge * patched
-        return (fit.elbo - charges).nan_to_num(-math.inf, -math.inf, -math.inf)
+        return self.ascent.evidence(fit)
 
     def winner(self, candidates: Candidates, to_beat: float = -math.inf) -> Fit | None:
         """The best candidate, if it scores above `to_beat`."""
@@ -51,7 +40,7 @@ class Race:
 
     def _run(self, candidates: Candidates, at: slice, to_beat: float) -> Fit:
         ascent = self.ascent
-        fit = ascent.evaluate(*ascent.update(*candidates.build(at)), scored=False)
+        fit = ascent.sweep(*candidates.build(at))
         for cycles, places in HEATS:
             for _ in range(cycles):
                 fit, score, gain = self._cycle(fit)

@@ -18,7 +18,9 @@
 #define VECTOR_SQRT _mm256_sqrt_pd
 #define VECTOR_MAX _mm256_max_pd
 #define KERNEL sweep_avx2
+#define UPDATE update_avx2
 #include "kernel.h"
+#include "update.h"
 
 #ifdef __clang__
 #pragma clang attribute pop

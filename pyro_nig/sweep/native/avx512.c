@@ -19,7 +19,9 @@
 #define VECTOR_MAX _mm512_max_pd
 #define VECTOR_TOTAL _mm512_reduce_add_pd
 #define KERNEL sweep_avx512
+#define UPDATE update_avx512
 #include "kernel.h"
+#include "update.h"
 
 #ifdef __clang__
 #pragma clang attribute pop

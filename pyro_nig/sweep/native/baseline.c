@@ -8,4 +8,6 @@
 #define LANES 2
 #define UNROLL 2
 #define KERNEL sweep_baseline
+#define UPDATE update_baseline
 #include "kernel.h"
+#include "update.h"

@@ -5,6 +5,27 @@
 #include "local.h"
 #include "statistics.h"
 
+/* Load the next tile in working units, with the density of the background. */
+STAGE void load_tile(const Sweep *s, Tile *t, ptrdiff_t available) {
+    copy_rows(s, t, available);
+    spread_piles(s, t);
+    for (ptrdiff_t v = 0; v < t->vectors; v++) {
+        vec norm = splat(s->cauchy[s->columns + 1]), jacobian = {0};
+        for (ptrdiff_t j = 0; j < s->columns; j++) {
+            const vec y = t->rows[j][v];
+            norm += only(y == y, y * y);
+            jacobian += only(y == y, splat(t->log_scale[j]));
+        }
+        t->background[v] = norm;
+        t->jacobian[v] = jacobian;
+    }
+    for (ptrdiff_t v = 0; v < t->vectors; v++) {
+        const ptrdiff_t observed = s->columns - t->gaps[v];
+        const double level = s->log_outlier_rate + s->cauchy[observed];
+        t->background[v] = level - 0.5 * (observed + 1) * vlog(t->background[v]);
+    }
+}
+
 INLINE int is_active(const Sweep *s, ptrdiff_t component) {
     return s->constant[component] != -INFINITY;
 }
@@ -55,6 +76,8 @@ INLINE uintptr_t lay_out(const Sweep *s, Tile *t, ptrdiff_t most_gaps, uintptr_t
     t->rows = take(&next, d * sizeof(Column));
     t->residual = take(&next, s->diagonal ? 0 : d * sizeof(Column));
     t->filled = take(&next, most_gaps ? d * sizeof(Column) : 0);
+    t->variance = take(&next, s->pile_slots ? d * sizeof(Column) : 0);
+    t->piled = take(&next, d * sizeof(ptrdiff_t));
     t->slots = take(&next, s->components * sizeof(Slot));
     t->tableaux = take(&next, s->components * t->capacity * sizeof(vec));
     t->pivots = take(&next, (most_gaps + 2) * sizeof(vec));

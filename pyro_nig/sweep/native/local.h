@@ -1,6 +1,7 @@
 /* The local step on a tile; sweep/local.py is the reference for every formula. */
 #pragma once
 #include "gaps.h"
+#include "piles.h"
 
 /* What is whitened: `rows` less `loc`, for UNROLL vectors from `v` on. */
 typedef struct {
@@ -98,6 +99,9 @@ INLINE void score_component(const Sweep *s, Tile *t, ptrdiff_t component, ptrdif
     const ptrdiff_t vectors = t->vectors;
     if (t->has_gaps) condition(s, t, component, slot);
     else start_complete(s, t, component);
+    for (ptrdiff_t v = 0; s->group_count && v < vectors; v++)
+        t->linear[v] += gather(s->by_group + component * s->group_count, t->group[v]);
+    widen_distance(s, t, component);
     whiten(s, t, component);
     for (ptrdiff_t first = 0, end; first < vectors; first = end) {
         end = t->has_gaps ? first : vectors;

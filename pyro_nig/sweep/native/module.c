@@ -20,7 +20,7 @@ static int run(const Sweep *s, int lanes) {
     return sweep_baseline(s);
 }
 
-enum { INPUTS = 15, BUFFERS = INPUTS + 2 };
+enum { INPUTS = 18, BUFFERS = INPUTS + 2 };
 
 /* Point `s` at the buffers, which come in the order of its fields, if all have the right size. */
 static int attach(Sweep *s, const Py_buffer *buffers) {
@@ -29,10 +29,12 @@ static int attach(Sweep *s, const Py_buffer *buffers) {
         const double **field;
         ptrdiff_t size;
     } inputs[INPUTS] = {{&s->values, s->rows * d},
-                        {&s->weights, buffers[1].buf ? s->rows : 0},
+                        {&s->weights, buffers[1].len ? s->rows : 0},
+                        {&s->groups, s->group_count ? s->rows : 0},
                         {&s->centre, d},
                         {&s->scale, d},
                         {&s->noise, d},
+                        {&s->piles, 4 * s->pile_slots * d},
                         {&s->cauchy, d + 2},
                         {&s->bessel, 2 * BESSEL_TERMS},
                         {&s->loc, all * d},
@@ -41,6 +43,7 @@ static int attach(Sweep *s, const Py_buffer *buffers) {
                         {&s->offset, all},
                         {&s->rate, all},
                         {&s->constant, all},
+                        {&s->by_group, all * s->group_count},
                         {&s->precision, gapped * matrix_size(s)},
                         {&s->pull, gapped * d}};
     const ptrdiff_t outputs[][2] = {[STATISTICS] = {all * statistics_size(s), 3 * s->candidates},
@@ -50,35 +53,92 @@ static int attach(Sweep *s, const Py_buffer *buffers) {
     for (int i = 0; i < BUFFERS; i++) {
         const ptrdiff_t size = i < INPUTS ? inputs[i].size : outputs[s->job][i - INPUTS];
         if (buffers[i].len != size * (ptrdiff_t)sizeof(double)) return 0;
-        if (i < INPUTS) *inputs[i].field = buffers[i].buf;
+        if (i < INPUTS) *inputs[i].field = size ? buffers[i].buf : NULL;
     }
+    for (ptrdiff_t row = 0; s->group_count && row < s->rows; row++)
+        if (!(s->groups[row] >= 0 && s->groups[row] < s->group_count)) return 0;
     s->result = buffers[INPUTS].buf;
     s->totals = buffers[INPUTS + 1].buf;
     return 1;
 }
 
-static PyObject *sweep(PyObject *module, PyObject *args) {
-    Sweep s;
-    Py_buffer b[BUFFERS];
-    int lanes, status = 0;
-    if (!PyArg_ParseTuple(args, "iippnnnndy*z*y*y*y*y*y*y*y*y*y*y*y*y*y*w*w*", &lanes, &s.job,
-                          &s.diagonal, &s.gaps, &s.rows, &s.columns, &s.candidates, &s.components,
-                          &s.log_outlier_rate, b, b + 1, b + 2, b + 3, b + 4, b + 5, b + 6, b + 7,
-                          b + 8, b + 9, b + 10, b + 11, b + 12, b + 13, b + 14, b + 15, b + 16))
-        return NULL;
-    const int valid = lanes <= widest_lanes() && attach(&s, b);
-    if (valid) {
-        Py_BEGIN_ALLOW_THREADS
-        status = run(&s, lanes);
-        Py_END_ALLOW_THREADS
+/* Take the buffers of a tuple, of which the first `inputs` are only read; return how many. */
+static int hold(PyObject *arrays, Py_buffer *buffers, int count, int inputs) {
+    int held = 0;
+    for (; PyTuple_Size(arrays) == count && held < count; held++) {
+        const int flags = held < inputs ? PyBUF_SIMPLE : PyBUF_WRITABLE;
+        if (PyObject_GetBuffer(PyTuple_GetItem(arrays, held), buffers + held, flags)) break;
     }
-    for (int i = 0; i < BUFFERS; i++) PyBuffer_Release(b + i);
+    return held;
+}
+
+static PyObject *finish(Py_buffer *buffers, int held, int valid, int status) {
+    while (held) PyBuffer_Release(buffers + --held);
     if (!valid) return PyErr_Format(PyExc_ValueError, "wrong buffer size or instruction set");
     if (status) return PyErr_NoMemory();
     Py_RETURN_NONE;
 }
 
+static PyObject *sweep(PyObject *module, PyObject *args) {
+    Sweep s;
+    Py_buffer b[BUFFERS];
+    PyObject *arrays;
+    int lanes, status = 0;
+    if (!PyArg_ParseTuple(args, "iippnnnnnndO!", &lanes, &s.job, &s.diagonal, &s.gaps, &s.rows,
+                          &s.columns, &s.candidates, &s.components, &s.pile_slots, &s.group_count,
+                          &s.log_outlier_rate, &PyTuple_Type, &arrays))
+        return NULL;
+    const int held = hold(arrays, b, BUFFERS, INPUTS);
+    const int valid = held == BUFFERS && lanes <= widest_lanes() && attach(&s, b);
+    if (valid) {
+        Py_BEGIN_ALLOW_THREADS
+        status = run(&s, lanes);
+        Py_END_ALLOW_THREADS
+    }
+    return finish(b, held, valid, status);
+}
+
+static int run_update(const Update *u, int lanes) {
+#ifdef __x86_64__
+    if (lanes == 8) return update_avx512(u);
+    if (lanes == 4) return update_avx2(u);
+#endif
+    return update_baseline(u);
+}
+
+static PyObject *update(PyObject *module, PyObject *args) {
+    Update u;
+    Py_buffer b[UPDATE_ARRAYS];
+    PyObject *arrays;
+    int lanes, status = 0;
+    if (!PyArg_ParseTuple(args, "ipppppnnnnddddO!", &lanes, &u.learn_scale, &u.learn_dof,
+                          &u.learn_loc, &u.learn_drift, &u.diagonal_scale, &u.candidates,
+                          &u.components, &u.blocks, &u.size, &u.prior_concentration,
+                          &u.prior_tail_loc, &u.prior_tail_precision, &u.outlier_rate,
+                          &PyTuple_Type, &arrays))
+        return NULL;
+    const ptrdiff_t d = u.blocks * u.size, cells = d * u.size, c = u.candidates;
+    const ptrdiff_t all = c * u.components;
+    const ptrdiff_t sizes[UPDATE_ARRAYS] = {
+        6, 2 * d, d, all * d, 4 * all, 2 * all * d, all * cells, all, 4 * c, c, c * cells,
+        all, 2 * all * d, 4 * all, all, all * cells, all, all,
+        all * cells, all * d, all, all, all, c};
+    const int held = hold(arrays, b, UPDATE_ARRAYS, UPDATE_INPUTS);
+    int valid = held == UPDATE_ARRAYS && lanes <= widest_lanes();
+    for (int i = 0; valid && i < held; i++) {
+        valid = b[i].len == sizes[i] * (ptrdiff_t)sizeof(double);
+        u.arrays[i] = b[i].buf;
+    }
+    if (valid) {
+        Py_BEGIN_ALLOW_THREADS
+        status = run_update(&u, lanes);
+        Py_END_ALLOW_THREADS
+    }
+    return finish(b, held, valid, status);
+}
+
 static PyMethodDef methods[] = {
+    {"update", update, METH_VARARGS, "Run the global step on some candidates; see sweep.h."},
     {"sweep", sweep, METH_VARARGS, "Run the local step on some rows; see sweep.h."}, {0}};
 
 static struct PyModuleDef definition = {PyModuleDef_HEAD_INIT, "_kernel", NULL, 0, methods};

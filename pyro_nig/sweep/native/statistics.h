@@ -1,6 +1,7 @@
 /* A tile's sufficient statistics; conjugate/statistics.py is the reference. */
 #pragma once
 #include "gaps.h"
+#include "piles.h"
 
 /* One component's sums, of `rows` less `loc`. */
 typedef struct {
@@ -109,6 +110,9 @@ STAGE void accumulate(const Sweep *s, Tile *t, ptrdiff_t component, ptrdiff_t sl
                        .columns = d,
                        .vectors = t->vectors};
     add_gram(t, t->slots + slot, gram);
+    for (ptrdiff_t v = 0; s->group_count && v < t->vectors; v++)
+        add_to_cells(sums.scatter + matrix_size(s), t->group[v], t->share[v]);
+    widen_scatter(s, t, sums.scatter);
     if (t->has_gaps) fill_for_statistics(s, t, component, slot, sums.cross + d, sums.scatter);
     if (s->diagonal) add_panels(&sums, t, 0);
     else add_panels(&sums, t, 1);

@@ -17,13 +17,15 @@ enum {
 
 typedef struct {
     int job, diagonal, gaps;
-    ptrdiff_t rows, columns, candidates, components;
+    ptrdiff_t rows, columns, candidates, components, pile_slots, group_count;
     double log_outlier_rate;
     const double *values;    /* (rows, columns), in the user's units; NaN only with `gaps` */
     const double *weights;   /* (rows), or NULL for ones */
+    const double *groups;    /* (rows): each row's group, from 0; only with a `group_count` */
     const double *centre;    /* (columns) */
     const double *scale;     /* (columns) */
     const double *noise;     /* (columns): the rounding noise that gaps are spared */
+    const double *piles;     /* (4, pile_slots, columns); see `Units` */
     const double *cauchy;    /* (columns + 2): the background's log constant by observed cells,
                                 and then its squared scale */
     const double *bessel;    /* (2, BESSEL_TERMS) */
@@ -33,6 +35,7 @@ typedef struct {
     const double *offset;    /* (candidates, components) */
     const double *rate;      /* (candidates, components) */
     const double *constant;  /* (candidates, components): -inf if switched off */
+    const double *by_group;  /* (candidates, components, group_count): added to `constant` */
     const double *precision; /* like whitening; only with `gaps` */
     const double *pull;      /* like drift: precision times the mean drift; only with `gaps` */
     double *result, *totals;
@@ -42,14 +45,33 @@ static inline ptrdiff_t matrix_size(const Sweep *s) {
     return s->diagonal ? s->columns : s->columns * s->columns;
 }
 
-/* gram (2, 2), cross (2, columns) and scatter. */
+/* gram (2, 2), cross (2, columns), scatter, and the count in each group. */
 static inline ptrdiff_t statistics_size(const Sweep *s) {
-    return 4 + 2 * s->columns + matrix_size(s);
+    return 4 + 2 * s->columns + matrix_size(s) + s->group_count;
 }
 
+/* A global step. The arrays are named and shaped as in conjugate/, with one axis of candidates. */
+enum { UPDATE_INPUTS = 8, UPDATE_ARRAYS = 24 };
+typedef struct {
+    int learn_scale, learn_dof, learn_loc, learn_drift, diagonal_scale;
+    ptrdiff_t candidates, components, blocks, size;
+    double prior_concentration, prior_tail_loc, prior_tail_precision, outlier_rate;
+    union {
+        double *arrays[UPDATE_ARRAYS];
+        struct {
+            const double *ranges; /* (3, 2): of the dof, and of the precisions of loc and drift */
+            const double *prior_mean, *noise, *origin, *gram, *cross, *scatter, *active;
+            double *row_precision, *prior_dof, *scale; /* changed in place */
+            double *concentration, *mean, *row_covariance, *dof, *scatter_tril;
+            double *tail_loc, *tail_precision;
+            double *whitening, *drift, *offset, *rate, *constant, *kl;
+        };
+    };
+} Update;
+
 /* Each returns 0, or -1 when out of memory. */
-int sweep_baseline(const Sweep *);
+int sweep_baseline(const Sweep *), update_baseline(const Update *);
 #ifdef __x86_64__
-int sweep_avx2(const Sweep *);
-int sweep_avx512(const Sweep *);
+int sweep_avx2(const Sweep *), update_avx2(const Update *);
+int sweep_avx512(const Sweep *), update_avx512(const Update *);
 #endif

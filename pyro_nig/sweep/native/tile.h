@@ -27,7 +27,10 @@ typedef struct {
     Column distance, linear, rate;            /* of the component being scored */
     Column share, precision, weighted[PANEL]; /* of the one being summed: r, r w and r w e */
     Bessel bessel[TILE_VECTORS];
+    Index group[TILE_VECTORS];
     Column *rows, *residual, *filled; /* (columns) */
+    Column *variance;                 /* (piled columns): of the true values; see piles.h */
+    ptrdiff_t *piled, piled_count;    /* the columns that have a pile in this tile */
     Slot *slots;                      /* (components) */
     vec *tableaux, *pivots;           /* (components, capacity) and (most gaps + 2) */
     Index *missing;                   /* the columns of each vector's gaps, one after another */
@@ -88,6 +91,7 @@ INLINE void copy_rows(const Sweep *s, Tile *t, ptrdiff_t available) {
             const ptrdiff_t row = source[lane];
             cells[lane] = s->values + real_row(row) * d;
             lanes(t->weight + v)[lane] = row < 0 ? 0 : s->weights ? s->weights[row] : 1;
+            if (s->group_count) t->group[v][lane] = s->groups[real_row(row)];
         }
         for (ptrdiff_t j = 0; j < d; j++) {
             double x[LANES];
@@ -104,24 +108,4 @@ INLINE void copy_rows(const Sweep *s, Tile *t, ptrdiff_t available) {
     }
     t->vectors = v;
     t->has_gaps = used > 0;
-}
-
-/* Load the next tile in working units, with the density of the background. */
-STAGE void load_tile(const Sweep *s, Tile *t, ptrdiff_t available) {
-    copy_rows(s, t, available);
-    for (ptrdiff_t v = 0; v < t->vectors; v++) {
-        vec norm = splat(s->cauchy[s->columns + 1]), jacobian = {0};
-        for (ptrdiff_t j = 0; j < s->columns; j++) {
-            const vec y = t->rows[j][v];
-            norm += only(y == y, y * y);
-            jacobian += only(y == y, splat(t->log_scale[j]));
-        }
-        t->background[v] = norm;
-        t->jacobian[v] = jacobian;
-    }
-    for (ptrdiff_t v = 0; v < t->vectors; v++) {
-        const ptrdiff_t observed = s->columns - t->gaps[v];
-        const double level = s->log_outlier_rate + s->cauchy[observed];
-        t->background[v] = level - 0.5 * (observed + 1) * vlog(t->background[v]);
-    }
 }

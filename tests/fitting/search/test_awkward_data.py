@@ -84,7 +84,8 @@ def test_a_fifth_of_the_rows_identical(clusters):
 def test_stray_rows_are_outlying_and_not_a_cluster(clusters, recovers, value, strays):
     X, truth = clusters()
     X[strays, 1] = value
-    assert np.flatnonzero(recovers(X, truth).outliers_).tolist() == strays
+    with pytest.warns(UserWarning, match=f"{len(strays)} row.* set aside"):
+        assert np.flatnonzero(recovers(X, truth).outliers_).tolist() == strays
 
 
 @pytest.mark.parametrize(

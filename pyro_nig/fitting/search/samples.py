@@ -1,0 +1,62 @@
+"""Samples for the search, weighted by the evidence that they hold."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pyro_nig.conjugate.expectations import Expectations
+from pyro_nig.conjugate.units import Units
+from pyro_nig.rows.source import Chunk, Rows
+
+#: Every kind of move is tried on samples of these sizes; beyond them, only what they could miss.
+SAMPLE_ROWS = (4096, 32768)
+#: The evidence from which components are first chosen: rows a column, and rows at least.
+COARSE_ROWS_A_COLUMN, COARSE_ROWS = 80.0, 300.0
+SHELL_ROWS = 1024
+PROBES = 256
+FEWEST_ISOLATED, ISOLATED_SHARE = 10, 0.2
+
+
+def coarsened(sample: Chunk) -> Chunk:
+    """`sample` with its evidence capped (the coarsened posterior of Miller and Dunson).
+
+    No real cluster is exactly NIG, so with enough rows each is better fitted by several.
+    """
+    most = max(COARSE_ROWS, COARSE_ROWS_A_COLUMN * sample.values.shape[1])
+    return sample if sample.size[1] <= most else sample.scaled(most / sample.size[1])
+
+
+def independent(sample: Chunk, units: Units, noise: Tensor) -> Chunk:
+    """Distinct rows, of which copies and large weights do not pass for fresh evidence.
+
+    Rows on a crowded grid repeat by chance. A row with no neighbour on the grid does not, so such
+    rows show how many copies one observation has.
+    """
+    sample = sample.distinct()
+    if sample.weight.max() <= 1:
+        return sample
+    steps = units.standardise(sample.values).nan_to_num(0.0) / (12 * noise + 1e-24).sqrt()
+    probes = slice(None, None, -(-len(steps) // PROBES))
+    isolated = (torch.cdist(steps[probes], steps, p=torch.inf) < 1.5).sum(-1) == 1
+    copies = sample.weight[probes][isolated].cpu().numpy()
+    if len(copies) < max(FEWEST_ISOLATED, ISOLATED_SHARE * len(isolated)):
+        return sample
+    copies = np.minimum(copies, np.quantile(copies, 0.9))  # a point mass is not typical
+    return sample.scaled(min(1.0, copies.sum() / (copies @ copies)))  # Kish's effective size
+
+
+def enriched(
+    sample: Chunk, rows: Rows, expectations: Expectations, units: Units
+) -> tuple[Chunk, Tensor]:
+    """`sample`, with all of the least explained `rows` in place of the few that it drew.
+
+    Also returns the weight that one independent row has at each place.
+    """
+    shell, share = rows.worst(expectations, units, SHELL_ROWS), sample.size[1] / rows.size[1]
+    edge = shell.log_density(expectations, units).max()
+    inner = sample[sample.log_density(expectations, units) > edge]
+    unit = share * max(1.0, rows.size[1] / rows.size[0])
+    units_of_weight = torch.cat(
+        [torch.ones_like(inner.weight), torch.full_like(shell.weight, unit)]
+    )
+    return Chunk.join([inner, shell.scaled(share)]), units_of_weight

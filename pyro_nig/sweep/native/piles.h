@@ -1,0 +1,47 @@
+/* Cells on a pile stand for a range of true values; `Units.observe` is the reference. */
+#pragma once
+#include "tile.h"
+
+/* Move such cells to the mean of their true values, and note the variance. */
+INLINE void spread_piles(const Sweep *s, Tile *t) {
+    const ptrdiff_t d = s->columns, plane = s->pile_slots * d;
+    t->piled_count = 0;
+    for (ptrdiff_t j = 0; plane && j < d; j++) {
+        if (s->piles[plane + j] == 0) continue;
+        vec any = {0};
+        for (ptrdiff_t v = 0; v < t->vectors; v++) {
+            vec shift = {0}, variance = {0};
+            for (const double *pile = s->piles + j; pile < s->piles + plane; pile += d) {
+                const vec gap = t->rows[j][v] - pile[0];
+                const mask piled = (gap < pile[plane]) & (-gap < pile[plane]);
+                shift += only(piled, splat(pile[2 * plane]));
+                variance += only(piled, splat(pile[3 * plane]));
+            }
+            t->rows[j][v] += shift;
+            any += t->variance[t->piled_count][v] = variance;
+        }
+        if (total(any) > 0) t->piled[t->piled_count++] = j;
+    }
+}
+
+/* Add the trace of E Lambda times those variances to `distance`. */
+INLINE void widen_distance(const Sweep *s, Tile *t, ptrdiff_t component) {
+    const double *whitening = s->whitening + component * matrix_size(s);
+    for (ptrdiff_t at = 0; at < t->piled_count; at++) {
+        const ptrdiff_t j = t->piled[at], d = s->columns;
+        double precision = s->diagonal ? whitening[j] * whitening[j] : 0;
+        for (ptrdiff_t i = j; !s->diagonal && i < d; i++)
+            precision += whitening[i * d + j] * whitening[i * d + j];
+        for (ptrdiff_t v = 0, end = t->vectors; v < end; v++)
+            t->distance[v] += precision * t->variance[at][v];
+    }
+}
+
+/* Add them, weighted by r w, to the diagonal of the scatter. */
+INLINE void widen_scatter(const Sweep *s, const Tile *t, double *scatter) {
+    for (ptrdiff_t at = 0; at < t->piled_count; at++) {
+        vec sum = {0};
+        for (ptrdiff_t v = 0; v < t->vectors; v++) sum += t->precision[v] * t->variance[at][v];
+        scatter[t->piled[at] * (s->diagonal ? 1 : s->columns + 1)] += total(sum);
+    }
+}

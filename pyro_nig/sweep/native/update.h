@@ -1,0 +1,256 @@
+/* The global step of one candidate after another; conjugate/learning.py is the reference, with
+   expansion.py and multivariate.py. */
+#pragma once
+#include "matrices.h"
+
+/* What is known of an active component on the way. */
+typedef struct {
+    ptrdiff_t at; /* among all candidates' components */
+    double count, mixing, inverse_mixing;
+    double *scatter; /* left for Lambda to explain; it becomes the posterior's factor */
+    double log_scatter, trace, spread[2], tail, tail_square, log_mass;
+    double linear, falling, steep, slope, own, step;
+} Part;
+
+typedef struct {
+    const Update *u;
+    ptrdiff_t blocks, p, d, cells, count;
+    Part *parts, *end;
+    double *precision, *dof, *scale; /* of this candidate's prior */
+    double *spare[3];                /* each holds a matrix, or two rows */
+} Candidate;
+
+#define PARTS(c) for (Part *part = (c)->parts; part < (c)->end; part++)
+
+INLINE void regress(const Candidate *c, Part *part) {
+    const Update *u = c->u;
+    const ptrdiff_t d = c->d, at = part->at;
+    const double *origin = u->origin + at * d, *cross = u->cross + 2 * at * d, *prior = c->precision;
+    const double a = prior[0] + part->inverse_mixing, b = part->count, e = prior[3] + part->mixing;
+    const double determinant = a * e - b * b;
+    double *covariance = u->row_covariance + 4 * at, *mean = u->mean + 2 * at * d;
+    double *pull = c->spare[0], *gap = c->spare[1];
+    covariance[0] = e / determinant, covariance[3] = a / determinant;
+    covariance[1] = covariance[2] = -b / determinant;
+    EACH(j, d) {
+        const double loc = u->prior_mean[j] - origin[j], drift = u->prior_mean[d + j];
+        const double first = (pull[j] = prior[0] * loc) + cross[j];
+        const double second = (pull[d + j] = prior[3] * drift) + cross[d + j];
+        gap[j] = (mean[j] = covariance[0] * first + covariance[1] * second) - loc;
+        gap[d + j] = (mean[d + j] = covariance[1] * first + covariance[3] * second) - drift;
+    }
+    EACH(cell, c->cells) part->scatter[cell] = u->scatter[at * c->cells + cell];
+    EACH(row, 2) {
+        add_outer(part->scatter, -1, cross + row * d, mean + row * d, c->blocks, c->p);
+        add_outer(part->scatter, -1, pull + row * d, gap + row * d, c->blocks, c->p);
+    }
+    EACH(j, d) {
+        mean[j] += origin[j];
+        part->scatter[j * c->p + j % c->p] += part->inverse_mixing * u->noise[j];
+    }
+}
+
+INLINE void learn_scale(const Candidate *c) {
+    const ptrdiff_t blocks = c->blocks, p = c->p, cells = c->cells;
+    double *sum = c->spare[0], *precision = c->spare[1], *spare = c->spare[2], rows = 0;
+    PARTS(c) rows += part->count;
+    const int pooled = c->count * *c->dof > rows;
+    EACH(cell, cells) sum[cell] = 0;
+    PARTS(c) {
+        EACH(cell, cells) precision[cell] = *c->dof * c->scale[cell] + part->scatter[cell];
+        invert(precision, spare, blocks, p);
+        EACH(cell, cells) precision[cell] *= *c->dof + part->count;
+        if (pooled) add_product(sum, precision, part->scatter, blocks, p);
+        else add_multiple(sum, 1. / c->count, precision, cells);
+    }
+    if (pooled) {
+        EACH(cell, cells) spare[cell] = 0;
+        add_product(spare, c->scale, sum, blocks, p);
+        EACH(i, c->d) EACH(j, p)
+            sum[i * p + j] = (spare[i * p + j] + spare[p > 1 ? j * p + i : i]) / (2 * rows + 1e-100);
+    }
+    if (c->u->diagonal_scale) EACH(i, c->d) EACH(j, p) sum[i * p + j] *= i % p == j;
+    if (!pooled) invert(sum, spare, blocks, p);
+    EACH(cell, cells) c->scale[cell] = sum[cell];
+}
+
+INLINE double log_determinant(const Candidate *c, const double *added, double factor) {
+    EACH(cell, c->cells) c->spare[0][cell] = c->scale[cell] + factor * added[cell];
+    return factorise(c->spare[0], c->blocks, c->p);
+}
+
+INLINE void learn_dof(const Candidate *c) {
+    const double log_scale = log_determinant(c, c->scale, 0), before = *c->dof;
+    const double factors[] = {1, 0.25, sqrt(0.5), sqrt(2), 4};
+    double best = -INFINITY;
+    EACH(trial, 5) {
+        const double dof = clamp(before * factors[trial], c->u->ranges[0], c->u->ranges[1]);
+        if (trial && dof == before) continue;
+        double evidence = c->count * (0.5 * dof * log_scale - c->blocks * sum_log_gamma(dof, c->p));
+        PARTS(c) {
+            const double grown = dof + part->count;
+            evidence += c->blocks * sum_log_gamma(grown, c->p) - 0.5 * part->count * c->d * log(dof) -
+                        0.5 * grown * log_determinant(c, part->scatter, 1 / dof);
+        }
+        if (evidence > best) best = evidence, *c->dof = dof;
+    }
+}
+
+/* The moments of the tail, and the whitened distances of loc and drift from their prior. */
+INLINE void measure(const Candidate *c, Part *part) {
+    const Update *u = c->u;
+    const ptrdiff_t d = c->d, at = part->at;
+    const double loc = u->tail_loc[at], width = 1 / sqrt(u->tail_precision[at]), z = loc / width;
+    part->log_mass = log1p(-0.5 * erfc(z * sqrt(0.5)));
+    part->tail = loc + width * exp(-0.5 * z * z - 0.9189385332046728 - part->log_mass);
+    part->tail_square = loc * part->tail + width * width;
+    EACH(row, 2) {
+        EACH(j, d) c->spare[0][j] = u->mean[(2 * at + row) * d + j] - u->prior_mean[row * d + j];
+        apply_factor(c->spare[1], u->whitening + at * c->cells, c->spare[0], c->blocks, c->p);
+        part->spread[row] = dot(c->spare[1], c->spare[1], d) + d * u->row_covariance[4 * at + 3 * row];
+    }
+}
+
+INLINE void complete(const Candidate *c, Part *part) {
+    const Update *u = c->u;
+    const ptrdiff_t at = part->at, cells = c->cells;
+    double *whitening = u->whitening + at * cells;
+    const double root_dof = sqrt(u->dof[at] = *c->dof + part->count);
+    u->concentration[at] = u->prior_concentration + part->count;
+    u->tail_precision[at] = u->prior_tail_precision + part->mixing;
+    u->tail_loc[at] = (u->prior_tail_precision * u->prior_tail_loc + part->count) / u->tail_precision[at];
+    add_multiple(part->scatter, *c->dof, c->scale, cells);
+    part->log_scatter = factorise(part->scatter, c->blocks, c->p);
+    invert_factor(whitening, part->scatter, c->blocks, c->p);
+    EACH(cell, cells) whitening[cell] *= root_dof;
+    square_factor(c->spare[0], whitening, c->blocks, c->p);
+    part->trace = dot(c->spare[0], c->scale, cells);
+    measure(c, part);
+}
+
+INLINE void stretch(const Candidate *c, Part *part, double shared_step) {
+    const Update *u = c->u;
+    const ptrdiff_t at = part->at;
+    const double factor = exp(part->step), root = sqrt(factor), inverse_root = 1 / root;
+    EACH(j, c->d) u->mean[(2 * at + 1) * c->d + j] /= factor;
+    u->row_covariance[4 * at] *= factor, u->row_covariance[4 * at + 3] /= factor;
+    EACH(cell, c->cells) part->scatter[cell] *= inverse_root, u->whitening[at * c->cells + cell] *= root;
+    u->tail_loc[at] /= factor, u->tail_precision[at] *= factor * factor;
+    part->log_scatter -= c->d * part->step;
+    part->trace *= exp(part->step - shared_step);
+    measure(c, part);
+}
+
+INLINE void rescale(const Candidate *c) {
+    const Update *u = c->u;
+    const double dof = *c->dof, pull = dof * c->d;
+    double push = 0, curvature = 0, gain = 0;
+    PARTS(c) {
+        const double tie = dof * part->trace, rising = c->precision[0] * part->spread[0];
+        part->linear = part->count + 2;
+        part->falling = part->inverse_mixing + part->tail_square * part->mixing -
+                        2 * part->tail * (part->count + u->prior_tail_precision * u->prior_tail_loc) +
+                        c->precision[3] * part->spread[1];
+        part->steep = u->prior_tail_precision * part->tail_square;
+        part->slope = part->falling + 2 * part->steep - part->linear - rising + pull - tie;
+        part->own = part->linear + 4 * part->steep + rising;
+        push += tie * part->slope / (part->own + tie) - (pull - tie);
+        curvature += part->own * tie / (part->own + tie);
+    }
+    const double shared_step = u->learn_scale ? clamp(push / curvature, -1, 1) : 0;
+    PARTS(c) {
+        const double tie = dof * part->trace;
+        const double t = part->step = clamp((part->slope + tie * shared_step) / (part->own + tie), -1, 1);
+        gain += pull * (t - shared_step) - tie * expm1(t - shared_step) - part->linear * t -
+                part->falling * expm1(-t) - part->steep * expm1(-2 * t) -
+                c->precision[0] * part->spread[0] * expm1(t);
+    }
+    if (!(gain > 0)) return;
+    const double shrink = exp(-shared_step);
+    EACH(cell, c->cells) c->scale[cell] *= shrink;
+    PARTS(c) stretch(c, part, shared_step);
+}
+
+INLINE void learn_row_precision(const Candidate *c) {
+    EACH(row, 2) {
+        double spread = 0, *precision = c->precision + 3 * row;
+        const double *range = c->u->ranges + 2 + 2 * row;
+        PARTS(c) spread += part->spread[row];
+        if (row ? c->u->learn_drift && *precision < 1e18 /* PINNED */ : c->u->learn_loc)
+            *precision = clamp(c->count * c->d / spread, range[0], range[1]);
+    }
+}
+
+/* Set the local step's expectations, and return the KL of q from the prior. */
+INLINE double conclude(const Candidate *c) {
+    const Update *u = c->u;
+    const ptrdiff_t d = c->d;
+    const double alpha = u->prior_concentration, loc = u->prior_tail_loc, tight = u->prior_tail_precision;
+    const double log_prior_scatter = log_determinant(c, c->scale, 0) + d * log(*c->dof);
+    double total = 0;
+    PARTS(c) total += u->concentration[part->at];
+    double kl = log_gamma(total) - log_gamma(c->count * alpha);
+    kl += c->count * (log_gamma(alpha) + c->blocks * sum_log_gamma(*c->dof, c->p) - d +
+                      log(0.5 * erfc(-loc * sqrt(tight / 2))) + 0.5 * (tight * loc * loc - log(tight) - 1));
+    PARTS(c) {
+        const ptrdiff_t at = part->at;
+        const double *whitening = u->whitening + at * c->cells, *cov = u->row_covariance + 4 * at;
+        const double dof = u->dof[at], own = u->concentration[at];
+        const double psi = c->blocks * sum_digamma(dof, c->p), log_weight = digamma(own) - digamma(total);
+        double *drift = u->drift + at * d, noise = 0;
+        apply_factor(drift, whitening, u->mean + (2 * at + 1) * d, c->blocks, c->p);
+        EACH(i, d) EACH(j, c->p)
+            noise += whitening[i * c->p + j] * whitening[i * c->p + j] * u->noise[c->p > 1 ? j : i];
+        u->offset[at] = 1 + d * cov[0] + noise;
+        u->rate[at] = part->tail_square + dot(drift, drift, d) + d * cov[3];
+        u->constant[at] = log_weight + part->tail + 0.5 * (psi - part->log_scatter + d * LN2) -
+                          d * cov[1] + log1p(-u->outlier_rate);
+        const double volume = (cov[0] * cov[3] - cov[1] * cov[1]) * c->precision[0] * c->precision[3];
+        kl += (own - alpha) * log_weight - log_gamma(own);
+        kl += 0.5 * (c->precision[0] * part->spread[0] + c->precision[3] * part->spread[1] - d * log(volume));
+        kl += 0.5 * (*c->dof * (part->trace + part->log_scatter - log_prior_scatter - psi) + dof * (psi - d)) -
+              c->blocks * sum_log_gamma(dof, c->p);
+        kl += 0.5 * (log(u->tail_precision[at]) + tight * (part->tail_square - 2 * loc * part->tail) +
+                     u->tail_precision[at] * u->tail_loc[at] * (part->tail - u->tail_loc[at])) -
+              part->log_mass;
+    }
+    return kl;
+}
+
+/* Harmless values, in outputs that start as zeros. */
+INLINE void switch_off(const Candidate *c, ptrdiff_t at) {
+    const Update *u = c->u;
+    u->constant[at] = -INFINITY, u->dof[at] = *c->dof;
+    u->offset[at] = u->rate[at] = u->tail_loc[at] = u->tail_precision[at] = 1;
+    u->row_covariance[4 * at] = u->row_covariance[4 * at + 3] = 1;
+    EACH(j, c->d) u->scatter_tril[at * c->cells + j * c->p + j % c->p] = 1;
+}
+
+int UPDATE(const Update *u) {
+    Candidate c = {.u = u, .blocks = u->blocks, .p = u->size, .d = u->blocks * u->size};
+    c.cells = c.d * c.p;
+    const ptrdiff_t room = c.cells + 2 * c.d;
+    c.parts = malloc(u->components * sizeof(Part) + 3 * room * sizeof(double));
+    if (!c.parts) return -1;
+    EACH(i, 3) c.spare[i] = (double *)(c.parts + u->components) + i * room;
+    EACH(candidate, u->candidates) {
+        c.precision = u->row_precision + 4 * candidate, c.dof = u->prior_dof + candidate;
+        c.scale = u->scale + candidate * c.cells, c.end = c.parts;
+        EACH(g, u->components) {
+            const ptrdiff_t at = candidate * u->components + g;
+            const double *gram = u->gram + 4 * at;
+            if (!u->active[at]) switch_off(&c, at);
+            else *c.end++ = (Part){at, gram[1], gram[3], gram[0], u->scatter_tril + at * c.cells};
+        }
+        c.count = c.end - c.parts;
+        PARTS(&c) regress(&c, part);
+        if (u->learn_scale) learn_scale(&c);
+        if (u->learn_dof) learn_dof(&c);
+        PARTS(&c) complete(&c, part);
+        rescale(&c);
+        learn_row_precision(&c);
+        u->kl[candidate] = conclude(&c);
+    }
+    free(c.parts);
+    return 0;
+}
