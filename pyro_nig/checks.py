@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from numbers import Integral, Real
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -20,8 +21,13 @@ NO_WEIGHT = "every sample weight is zero; at least one must be above zero"
 _INTERNAL = ("pyro_nig", "torch")  # torch's decorators come between our own frames
 
 
+def plain(value: Any) -> Any:
+    """Python's own scalar for one of NumPy's."""
+    return value.item() if isinstance(value, np.generic) else value
+
+
 def check_choice(name: str, value: Any, choices: Sequence[Any]) -> None:
-    if not (isinstance(value, str | bool) and value in choices):
+    if not (isinstance(value, str | bool | np.bool_) and value in choices):
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}; got {value!r}")
 
 

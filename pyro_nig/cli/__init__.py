@@ -1,5 +1,7 @@
 """The ``pyro-nig`` command. Heavy libraries are imported only once the arguments are valid."""
 
+import atexit
+import gc
 import os
 import sys
 from collections.abc import Sequence
@@ -10,6 +12,7 @@ from pyro_nig.cli.arguments import build_parser
 
 __all__ = ["main"]
 
+COLLECT_EVERY = 200_000  # allocations
 FAILED = 1
 # As a shell reports a process that SIGINT or SIGPIPE ended.
 INTERRUPTED, PIPE_CLOSED = 130, 141
@@ -17,6 +20,9 @@ INTERRUPTED, PIPE_CLOSED = 130, 141
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit code. A mistake in the arguments exits with 2."""
+    if argv is None:  # our own process, in which collecting among the imports would cost a second
+        gc.set_threshold(COLLECT_EVERY)
+        atexit.register(gc.freeze)
     console.prepare_streams()
     try:
         arguments = build_parser().parse_args(argv)

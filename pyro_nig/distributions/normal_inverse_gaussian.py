@@ -17,6 +17,7 @@ from pyro_nig.distributions.inverse_gaussian import draw_unit_mean
 from pyro_nig.distributions.inversion import Axis, Tails, sinh_axis
 from pyro_nig.special.elementwise import (
     UNTYPED,
+    from_array,
     in_chunks,
     is_concrete,
     is_plain,
@@ -201,7 +202,7 @@ class NormalInverseGaussian(LineFamily):
         """The answer for a few ordinary values of which no derivative is wanted, else None."""
         if not is_plain(*self._given, *([value] if isinstance(value, Tensor) else [])):
             return None
-        x = value if isinstance(value, Tensor) else torch.from_numpy(np.array(value))
+        x = value if isinstance(value, Tensor) else from_array(value)
         batch, dtype = self._batch_shape, self.loc.dtype
         if x.is_complex() or (batch and not self._fits(x)):
             return None

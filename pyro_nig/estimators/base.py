@@ -7,10 +7,14 @@ from typing import Any
 import numpy as np
 import torch
 from sklearn.base import BaseEstimator
+from torch import Tensor
 
+from pyro_nig.conjugate.expectations import Expectations
+from pyro_nig.conjugate.units import FAR, Units
 from pyro_nig.estimators import persistence, pickling
 from pyro_nig.fitting.state import Run, State
 from pyro_nig.saving import archive
+from pyro_nig.sweep import fused
 
 
 class NIGEstimator(BaseEstimator):
@@ -49,3 +53,20 @@ class NIGEstimator(BaseEstimator):
         self._state, self._run, self._dtype = state, run, dtype
         self.elbo_, self.elbo_trace_ = run.elbo, np.array(run.elbo_trace)
         self.n_iter_, self.converged_ = len(run.elbo_trace), run.converged
+
+
+def mend_far_rows(
+    log_density: Tensor, values: Tensor, expectations: Expectations, units: Units
+) -> Tensor:
+    """Correct the log density of rows beyond `FAR`, where a sweep caps their working values.
+
+    That far out it is linear along a ray, so the row is drawn in and its result scaled back.
+    """
+    if log_density.is_meta or not (far := log_density < -(FAR**0.5)).any():
+        return log_density
+    expectations, units = expectations.to(values.device), units.to(values.device)
+    offsets = values[far].double() - units.centre
+    reach = (offsets.abs() / FAR / units.scale).nan_to_num(0.0).amax(-1).clamp(min=1)
+    near = units.centre + offsets / reach.unsqueeze(-1)
+    mended = reach * fused.assign(expectations, units, near).log_mixture
+    return log_density.masked_scatter(far, mended)

@@ -1,8 +1,7 @@
 """Discriminant analysis and semi-supervised classification with NIG components."""
 
 from collections.abc import Sequence
-from dataclasses import replace
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import torch
@@ -12,15 +11,17 @@ from sklearn.utils.validation import check_consistent_length, check_is_fitted
 from torch import Tensor
 
 from pyro_nig import checks
-from pyro_nig.distributions import MixtureOfNIG
 from pyro_nig.estimators import inputs, targets
-from pyro_nig.estimators.base import NIGEstimator
+from pyro_nig.estimators.base import NIGEstimator, mend_far_rows
 from pyro_nig.fitting import labelled, whole
 from pyro_nig.fitting.options import MAX_ITER, Options
+from pyro_nig.fitting.priors import Priors
 from pyro_nig.fitting.specification import Specification
 from pyro_nig.fitting.state import Run, State
-from pyro_nig.models import Priors
-from pyro_nig.models.plug_in import as_distribution
+from pyro_nig.rows.source import Chunk
+
+if TYPE_CHECKING:  # a fit does not load Pyro
+    from pyro_nig.distributions import MixtureOfNIG
 
 __all__ = ["NIGClassifier"]
 
@@ -142,7 +143,9 @@ class NIGClassifier(ClassifierMixin, NIGEstimator):
     def score_samples(self, X: Any) -> Any:
         """The log density of each row over all classes; it is low for a row unlike any."""
         values = self._values(X)
-        return inputs.like_input(self._log_joint(values, exact=True).logsumexp(-1), X, values.dtype)
+        fit = self._state.posterior.point().expectations(), self._state.units.exact
+        found = torch.cat([part.log_mixture for _, part in Chunk(values).memberships(*fit)])
+        return inputs.like_input(mend_far_rows(found, values, *fit), X, values.dtype)
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """The accuracy on the rows whose class is known."""
@@ -155,8 +158,10 @@ class NIGClassifier(ClassifierMixin, NIGEstimator):
         return float(np.average(predicted[known] == labels[known], weights=weights))
 
     @property
-    def distribution_(self) -> MixtureOfNIG:
+    def distribution_(self) -> "MixtureOfNIG":
         """All components, class by class, as a Pyro distribution."""
+        from pyro_nig.models.plug_in import as_distribution
+
         check_is_fitted(self)
         units, point = self._state.units, self._state.posterior.point()
         return as_distribution(point.transformed(units.centre, units.scale), self._dtype)
@@ -176,6 +181,7 @@ class NIGClassifier(ClassifierMixin, NIGEstimator):
         inputs.warn_of_low_weights(rows)
         present = (rows.weight > 0).cpu().numpy()
         classes, codes = targets.encode(labels, present)
+        targets.warn_if_a_class(rows.values, classes, codes, present)
         *by_class, unlabelled = (
             rows[torch.from_numpy(np.flatnonzero((codes == code) & present))]
             for code in (*range(len(classes)), targets.UNKNOWN)
@@ -220,6 +226,5 @@ class NIGClassifier(ClassifierMixin, NIGEstimator):
         check_is_fitted(self)
         return inputs.as_rows(self, X, reset=False).values
 
-    def _log_joint(self, values: Tensor, exact: bool = False) -> Tensor:
-        state = replace(self._state, units=self._state.units.exact) if exact else self._state
-        return labelled.log_joint(state, self.n_components_.tolist(), values)
+    def _log_joint(self, values: Tensor) -> Tensor:
+        return labelled.log_joint(self._state, self.n_components_.tolist(), values)

@@ -1,9 +1,11 @@
 """What a fitted mixture offers: attributes, predictions, scores and draws."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Iterable, Iterator
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -14,23 +16,23 @@ from sklearn.utils.validation import check_is_fitted
 from torch import Tensor
 
 from pyro_nig import checks
-from pyro_nig.distributions import MixtureOfNIG
-from pyro_nig.estimators.base import NIGEstimator
+from pyro_nig.estimators.base import NIGEstimator, mend_far_rows
 from pyro_nig.estimators.groups import encode
 from pyro_nig.estimators.inputs import as_seed, as_source, check_not_empty, like_input
-from pyro_nig.estimators.moments import ClusterMoments
+from pyro_nig.estimators.moments import ClusterMoments, RowTally
 from pyro_nig.estimators.summary import MixtureSummary, summarise
 from pyro_nig.fitting import clusters
 from pyro_nig.fitting.point_estimate import PointEstimate
 from pyro_nig.fitting.state import Run, State
-from pyro_nig.guides import MeanFieldGuide
-from pyro_nig.infer.cavi import CAVI
-from pyro_nig.infer.posterior import MixturePosterior
-from pyro_nig.models import NIGMixtureModel
-from pyro_nig.models.plug_in import as_distribution
 from pyro_nig.rows.source import Chunk, Rows
 from pyro_nig.sweep import missing
 from pyro_nig.sweep.local import Memberships
+
+if TYPE_CHECKING:  # a plain fit does not load Pyro
+    from pyro_nig.distributions import MixtureOfNIG
+    from pyro_nig.guides import MeanFieldGuide
+    from pyro_nig.infer import CAVI, MixturePosterior
+    from pyro_nig.models import NIGMixtureModel
 
 NO_GROUPS = "the model was fitted without groups; pass groups= to fit first"
 
@@ -47,6 +49,8 @@ class _Views:
 
     @cached_property
     def distribution(self) -> MixtureOfNIG:
+        from pyro_nig.models.plug_in import as_distribution
+
         units = self.state.units
         return as_distribution(
             self.point.parameters.transformed(units.centre, units.scale), self.dtype
@@ -62,6 +66,8 @@ class _Views:
 
     @cached_property
     def posterior(self) -> MixturePosterior:
+        from pyro_nig.infer import MixturePosterior
+
         return MixturePosterior(self.state, self.dtype)
 
     @cached_property
@@ -72,6 +78,10 @@ class _Views:
 
 
 def new_cavi(model_options: dict[str, Any]) -> CAVI:
+    from pyro_nig.guides import MeanFieldGuide
+    from pyro_nig.infer import CAVI
+    from pyro_nig.models import NIGMixtureModel
+
     model = NIGMixtureModel(**model_options)
     return CAVI(model, MeanFieldGuide(model))
 
@@ -221,12 +231,14 @@ class FittedMixture(DensityMixin, NIGEstimator):
             self.group_weights_ = (own / own.sum(-1, keepdims=True)).astype(self.weights_.dtype)
 
     def _label(self, rows: Rows) -> None:
-        count, start = rows.size[0], 0
+        count, start, tally = rows.size[0], 0, RowTally(self._views.moments)
         self.labels_, self.outliers_ = np.empty(count, np.int64), np.empty(count, bool)
         for piece, found in clusters.memberships(self._state, rows) if count else ():
             at = slice(start, start := start + len(piece.values))
             self.labels_[at] = clusters.labels(found).cpu().numpy()
             self.outliers_[at] = found.outlying.cpu().numpy()
+            tally.add(piece, self.labels_[at], self.outliers_[at])
+        self._row_figures = tally.figures()
 
     def _fitted_views(self) -> _Views:
         check_is_fitted(self)
@@ -254,8 +266,9 @@ class FittedMixture(DensityMixin, NIGEstimator):
 
     def _log_densities(self, X: Any, sample_weight: Any = None) -> Iterator[tuple[Chunk, Tensor]]:
         rows, point = self._rows(X, sample_weight), self._views.point
-        pieces = rows.memberships(point.parameters.expectations(), point.units)
-        return ((piece, found.log_mixture) for piece, found in _counted(pieces))
+        fit = point.parameters.expectations(), point.units
+        for piece, found in _counted(rows.memberships(*fit)):
+            yield piece, mend_far_rows(found.log_mixture, piece.values, *fit)
 
     def _log_likelihood(self, X: Any, sample_weight: Any) -> tuple[float, float]:
         total = weight = 0.0

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from pyro_nig import checks
 from pyro_nig.estimators.groups import check_length
-from pyro_nig.estimators.matrices import FLOATS, as_matrix, is_frame, shared_tensor
+from pyro_nig.estimators.matrices import FLOATS, as_matrix, header, is_frame, shared_tensor
 from pyro_nig.rows.batches import Batches
 from pyro_nig.rows.source import Chunk, Rows, chunk_rows
 
@@ -116,7 +116,8 @@ def _in_memory(
 
 def _checked(estimator: Any, X: Any, reset: bool, first_row: int = 0) -> Tensor:
     values = as_matrix(X)
-    validate_data(estimator, X if is_frame(X) else values, reset=reset, skip_check_array=True)
+    columns = header(X) if is_frame(X) else values
+    validate_data(estimator, columns, reset=reset, skip_check_array=True)
     checks.check_values(values, _names(estimator), first_row)
     return values.to(_device(estimator.device, values.device))
 

@@ -12,7 +12,6 @@ from scipy import sparse
 from torch import Tensor
 
 from pyro_nig.checks import column_name
-from pyro_nig.models.batch import working_dtype
 
 FLOATS = (np.dtype(np.float32), np.dtype(np.float64), torch.float32, torch.float64)
 _TEXT = (str, bytes)
@@ -27,7 +26,8 @@ def as_matrix(X: Any) -> Tensor:
         _check_shape(tuple(X.shape))
         if X.is_complex():
             raise ValueError(f"Complex data not supported: X has dtype {X.dtype}")
-        return X.detach().to(working_dtype(X))
+        narrow = X.is_floating_point() and X.dtype != torch.float64
+        return X.detach().to(torch.float32 if narrow else torch.float64)
     array = _frame_values(X) if is_frame(X) else _array_values(X)
     if array.dtype not in FLOATS or not array.flags.aligned or not _plain_strides(array):
         narrow = array.dtype.kind == "f" and array.itemsize <= 4
@@ -45,6 +45,15 @@ def shared_tensor(array: np.ndarray) -> Tensor:
 
 def is_frame(X: Any) -> bool:
     return hasattr(X, "columns") and hasattr(X, "shape")
+
+
+def header(X: Any) -> pd.DataFrame:
+    """A frame's columns as pandas holds them, since scikit-learn misses other kinds' names."""
+    return X if isinstance(X, pd.DataFrame) else pd.DataFrame(columns=_frame_names(X), dtype=float)
+
+
+def _frame_names(X: Any) -> list[Any]:
+    return list(getattr(X, "column_names", X.columns))
 
 
 def _plain_strides(array: np.ndarray) -> bool:
@@ -88,7 +97,7 @@ def _array_values(X: Any) -> np.ndarray:
 def _frame_values(X: Any) -> np.ndarray:
     _check_shape(tuple(X.shape))
     if not isinstance(X, pd.DataFrame):  # Polars, Arrow and their like
-        names = list(getattr(X, "column_names", X.columns))
+        names = _frame_names(X)
         return _stacked([np.asarray(X[name]) for name in names], names)
     if all(isinstance(dtype, np.dtype) and dtype.kind in "iuf" for dtype in X.dtypes):
         return X.to_numpy()

@@ -16,11 +16,10 @@ from pyro_nig.estimators.fitted import FittedMixture
 from pyro_nig.estimators.groups import encode
 from pyro_nig.fitting import whole
 from pyro_nig.fitting.options import MAX_ITER, OVERLAP_PENALTY, Options
+from pyro_nig.fitting.priors import Priors
 from pyro_nig.fitting.progress import monitored
 from pyro_nig.fitting.specification import Specification
 from pyro_nig.fitting.state import Run, State
-from pyro_nig.infer.svi import fit_svi, require_plain
-from pyro_nig.models import NIGMixtureModel, Priors
 from pyro_nig.rows.source import Chunk, Rows
 from pyro_nig.scaling.checkpoint import Journal
 from pyro_nig.scaling.link import Link
@@ -211,12 +210,14 @@ class NIGMixture(FittedMixture):
         with inputs.all_or_nothing(self):
             for name in ("_stream", "feature_names_in_", "groups_", "group_weights_"):
                 self.__dict__.pop(name, None)
-            if distributed is False or distributed is None:
+            if distributed is None or checks.plain(distributed) is False:
                 rows = self._load(X, sample_weight, groups, checkpoint is not None)
                 inputs.check_not_empty(rows.size[0])
                 self._adopt(*self._solve(rows, checkpoint), rows.head.dtype)
             else:
-                rows = self._fit_shards(Link(distributed), X, sample_weight, checkpoint)
+                rows = self._fit_shards(
+                    Link(checks.plain(distributed)), X, sample_weight, checkpoint
+                )
             self._label(rows)
             whole.warn_of_outliers(int(self.outliers_.sum()), "; see outliers_")
         return self
@@ -303,6 +304,9 @@ class NIGMixture(FittedMixture):
         options, verbose = Options(**self._options(_RUN_OPTIONS)), bool(self.verbose)
         if self.inference == "cavi":
             return self._search(Specification(**model_options), rows, options, seed)
+        from pyro_nig.infer.svi import fit_svi, require_plain  # a plain fit does not load Pyro
+        from pyro_nig.models import NIGMixtureModel
+
         require_plain(rows := rows if isinstance(rows, Chunk) else rows.gathered())
         patient = replace(options, max_iter=MAX_ITER)  # max_iter counts the steps of SVI
         found, search = self._search(Specification(**model_options), rows, patient, seed)

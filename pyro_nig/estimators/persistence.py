@@ -37,6 +37,8 @@ def describe(estimator: Any) -> tuple[dict[str, Any], Arrays]:
     else:
         arrays["rows/labels"] = estimator.labels_.astype("<i4")
         arrays["rows/outliers"] = estimator.outliers_
+        if hasattr(estimator, "_row_figures"):
+            arrays["rows/figures"] = estimator._row_figures.astype("<f8")
     return header, arrays
 
 
@@ -103,6 +105,9 @@ def restore(estimator: Any, header: dict[str, Any], arrays: Arrays, device: torc
     if estimator._kind == "NIGMixture":
         estimator.labels_ = _labels(arrays, run.n_components)
         estimator.outliers_ = layout.checked(arrays, "rows/outliers", estimator.labels_.shape)
+        if "rows/figures" in arrays:
+            shape = (5, *estimator.means_.shape)
+            estimator._row_figures = layout.checked(arrays, "rows/figures", shape)
 
 
 def _restore_classes(estimator: Any, header: dict[str, Any], arrays: Arrays) -> None:

@@ -41,6 +41,7 @@ class Specification:
         checks.check_choice("preset", self.preset, ("auto", "paper"))
         checks.check_choice("covariance_type", self.covariance_type, ("auto", "full", "diag"))
         checks.check_choice("skew", self.skew, ("auto", True, False))
+        object.__setattr__(self, "skew", checks.plain(self.skew))
         checks.check_number("flat_prior", self.flat_prior, positive=True)
         if not (self.priors is None or isinstance(self.priors, Priors)):
             raise ValueError(f"priors must be a pyro_nig.Priors or None; got {self.priors!r}")

@@ -79,7 +79,7 @@ def known_least(values: Tensor) -> float:
 def result_options(*values: Any) -> dict[str, Any]:
     """The floating dtype and the device of a result computed from tensors, arrays and numbers."""
     typed = [value for value in values if not isinstance(value, UNTYPED)]
-    tensors = [v if isinstance(v, Tensor) else torch.from_numpy(np.array(v)) for v in typed]
+    tensors = [v if isinstance(v, Tensor) else from_array(v) for v in typed]
     if any(tensor.is_complex() for tensor in tensors):
         raise TypeError("complex arguments are not supported")
     dtypes = [tensor.dtype for tensor in tensors if tensor.is_floating_point()]
@@ -96,8 +96,15 @@ def convert(value: Any, dtype: torch.dtype, device: torch.device | None) -> Tens
         return value.to(dtype=dtype, device=device)
     if isinstance(value, int | float):
         return torch.full((), value, dtype=dtype, device=device)
-    # The copy is for reversed and read-only arrays, which torch cannot wrap.
-    return torch.as_tensor(np.array(value), dtype=dtype, device=device)
+    return from_array(value).to(dtype=dtype, device=device)
+
+
+def from_array(value: Any) -> Tensor:
+    """A copy, since torch cannot wrap reversed, read-only, byte-swapped or long-double arrays."""
+    array = np.array(value)
+    if not array.dtype.isnative or array.dtype.char == "g":
+        array = array.astype(float if array.dtype.char == "g" else array.dtype.newbyteorder("="))
+    return torch.from_numpy(array)
 
 
 def widen(*values: Any) -> list[Tensor]:

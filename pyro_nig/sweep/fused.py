@@ -4,16 +4,20 @@
 """
 
 from collections.abc import Sequence
+from functools import cache
 
 import torch
 from torch import Tensor
 
+from pyro_nig import checks
 from pyro_nig.conjugate.expectations import Expectations
 from pyro_nig.conjugate.statistics import Summary
 from pyro_nig.conjugate.units import Units
 from pyro_nig.sweep import compiled, local
 from pyro_nig.sweep.gaps import present
 from pyro_nig.sweep.local import Memberships
+
+MANY_CELLS = 20_000  # from here on a fit is several times slower without the kernel
 
 
 def summarise(
@@ -26,6 +30,8 @@ def summarise(
     groups: Tensor | None = None,
 ) -> Summary:
     """The local step's statistics, for one fit or a batch of candidates."""
+    if compiled.kernel is None and values.is_cpu and values.numel() >= MANY_CELLS:
+        _warn_once()
     engine = compiled if _compilable(expectations, units, values, weights) else local
     return engine.summarise(
         expectations, units, values, weights, present(values, gaps), spans, groups
@@ -48,6 +54,14 @@ def gap_means(expectations: Expectations, units: Units, values: Tensor) -> Tenso
     """The conditional mean of each gap under one fit, in working units; zero in other cells."""
     engine = compiled if _compilable(expectations, units, values) else local
     return engine.gap_means(expectations, units, values)
+
+
+@cache
+def _warn_once() -> None:
+    checks.warn(
+        "pyro_nig's compiled sweep is missing, so large fits are several times slower. Install "
+        "with a C compiler; to work inside a clone, use pip install -e ."
+    )
 
 
 def _compilable(

@@ -18,12 +18,13 @@ def test_help_imports_nothing_heavy():
     assert not imported & {"numpy", "pandas", "torch", "sklearn", "matplotlib"}
 
 
-def test_a_plain_fit_imports_no_plotting_and_no_other_reader(faithful):
+def test_a_plain_fit_imports_only_what_it_uses(faithful):
     command = [sys.executable, "-X", "importtime", "-m", "pyro_nig", "fit", faithful]
     done = subprocess.run(command, capture_output=True, text=True, check=True)
     imported = {line.split("|")[-1].strip() for line in done.stderr.splitlines()}
     assert "torch" in imported
-    assert not imported & {"matplotlib", "anndata", "python_calamine", "pyro_nig.storage"}
+    unused = {"matplotlib", "anndata", "python_calamine", "pyro", "pyro_nig.storage"}
+    assert not imported & {*unused, "sklearn.metrics", "sklearn.cluster", "sklearn.preprocessing"}
 
 
 def test_a_closed_pipe_ends_it_quietly(faithful):
