@@ -77,7 +77,8 @@ def in_flags(message: str) -> str:
         quoted, name, *value = match.groups()
         return quoted or " ".join(filter(None, [f"--{name.replace('_', '-')}", *value]))
 
-    return _PARAMETER.sub(reword, message)
+    message = message.replace("see outliers_", "see outlier_score in the rows that --out writes")
+    return _PARAMETER.sub(reword, re.sub(r"(?<=\d) sweep(?=s?\b)", " step", message))
 
 
 def _add_table(parser: argparse.ArgumentParser, out: str, columns: bool = True) -> None:
@@ -108,7 +109,7 @@ def _add_run(group: Any) -> None:
     add = group.add_argument
     add("--overlap-penalty", metavar="X", type=float, help="higher gives fewer, cleaner clusters")
     add("--n-init", metavar="N", type=_integer(1), help="keep the best of N searches")
-    add("--tol", metavar="X", type=float, help="stop below this gain in ELBO a row and sweep")
+    add("--tol", metavar="X", type=float, help="stop below this gain in score, a row and step")
     add("--device", metavar="NAME", help="a torch device, such as cuda")
 
 

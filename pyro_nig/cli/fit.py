@@ -16,7 +16,7 @@ from pyro_nig.tables import free_names, write_columns
 
 FILES = ("summary.txt", RECORD, "report.html", "history.png", "histogram.png")
 FILES_FOR_PAIRS = ("scatter.png", "pairs.png")
-SHARES = "shares.csv"
+SHARES, RIVALS = "shares.csv", "rivals.png"
 SHOWN_GROUPS, SHOWN_CLUSTERS = 60, 12
 POINTER = "Add --out DIR for each row's cluster, the model, pictures and report.html."
 
@@ -51,7 +51,7 @@ def _run(arguments: Namespace, study: Study, warned: list[str]) -> None:
         parts = [data.account_text(selection), summary.to_string(None), *scores]
         folder.write_text("summary.txt", "\n\n".join(parts + [f"Warning: {w}" for w in warned]))
         _write_pictures(arguments, folder, study, model, report)
-        folder.remove_stale(FILES_FOR_PAIRS)
+        folder.remove_stale((RIVALS, *FILES_FOR_PAIRS))
         report |= folder.listing() | folder.checksums()
         folder.write_text(RECORD, console.as_json(report))
     scores.append(folder.receipt() if folder else POINTER)
@@ -65,7 +65,7 @@ def _file_names(study: Study) -> list[str]:
     for part, stem in zip(study.parts, _stems(study.parts), strict=True):
         names += data.row_files(stem, part.is_annotated)
     names += [SHARES] * (study.selection.groups is not None)
-    return [*names, *FILES, *FILES_FOR_PAIRS * (len(study.selection.columns) > 1)]
+    return [*names, *FILES, RIVALS, *FILES_FOR_PAIRS * (len(study.selection.columns) > 1)]
 
 
 def _stems(parts: Sequence[Part]) -> list[str]:
@@ -115,6 +115,12 @@ def _write_pictures(
         return lambda figure: function(model, X, names=names, ax=figure.add_subplot())
 
     folder.write_picture("history.png", lambda figure: plot.plot_history(model, figure=figure))
+    if report["rivals"]:
+        folder.write_picture(
+            RIVALS, lambda figure: plot.plot_rivals(model, ax=figure.add_subplot())
+        )
+    else:
+        folder.names.remove(RIVALS)
     folder.write_picture("histogram.png", on_axes(plot.plot_histogram))
     if len(names) > 1:
         folder.write_picture("scatter.png", on_axes(plot.plot_scatter))

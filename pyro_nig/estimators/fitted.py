@@ -230,15 +230,17 @@ class FittedMixture(DensityMixin, NIGEstimator):
             own = _group_concentration(state)
             self.group_weights_ = (own / own.sum(-1, keepdims=True)).astype(self.weights_.dtype)
 
-    def _label(self, rows: Rows) -> None:
+    def _label(self, rows: Rows, complete: bool = False) -> None:
+        """`complete` says that these are all the rows of the fit."""
         count, start, tally = rows.size[0], 0, RowTally(self._views.moments)
         self.labels_, self.outliers_ = np.empty(count, np.int64), np.empty(count, bool)
         for piece, found in clusters.memberships(self._state, rows) if count else ():
             at = slice(start, start := start + len(piece.values))
             self.labels_[at] = clusters.labels(found).cpu().numpy()
             self.outliers_[at] = found.outlying.cpu().numpy()
-            tally.add(piece, self.labels_[at], self.outliers_[at])
-        self._row_figures = tally.figures()
+            if complete:
+                tally.add(piece, self.labels_[at], self.outliers_[at])
+        self._row_figures = tally.figures() if complete else None
 
     def _fitted_views(self) -> _Views:
         check_is_fitted(self)

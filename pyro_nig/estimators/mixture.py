@@ -218,7 +218,7 @@ class NIGMixture(FittedMixture):
                 rows = self._fit_shards(
                     Link(checks.plain(distributed)), X, sample_weight, checkpoint
                 )
-            self._label(rows)
+            self._label(rows, not distributed)
             whole.warn_of_outliers(int(self.outliers_.sum()), "; see outliers_")
         return self
 

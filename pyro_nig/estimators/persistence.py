@@ -37,7 +37,7 @@ def describe(estimator: Any) -> tuple[dict[str, Any], Arrays]:
     else:
         arrays["rows/labels"] = estimator.labels_.astype("<i4")
         arrays["rows/outliers"] = estimator.outliers_
-        if hasattr(estimator, "_row_figures"):
+        if getattr(estimator, "_row_figures", None) is not None:
             arrays["rows/figures"] = estimator._row_figures.astype("<f8")
     return header, arrays
 

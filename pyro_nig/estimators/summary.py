@@ -1,6 +1,7 @@
 """A fitted mixture's clusters as a table for people and as numbers for programs."""
 
 import math
+import textwrap
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, fields
 from typing import Any
@@ -9,24 +10,28 @@ import numpy as np
 import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
+from pyro_nig.estimators.separation import ranked_columns
 from pyro_nig.fitting.clusters import ownership
+from pyro_nig.fitting.search.grouping import WIDEST_MARGIN
 from pyro_nig.fitting.state import Rival
 
 __all__ = ["MixtureSummary"]
 
-SHOWN_COLUMNS = 12
+SHOWN_COLUMNS, NAMED_COLUMNS = 12, 20
 SHOWN_RIVALS = 4  # on each side of the chosen count
-NAME_WIDTH = 32
+NAME_WIDTH, WIDTH = 32, 100
 MOMENTS = ("mean", "std", "skewness", "kurtosis")
+ROW_FIGURES = ("row_mean", "row_std", "row_min", "row_max")
+MISFIT = 2.0  # a fitted spread this many times the rows' is pointed out
 TAIL_LEGEND = "(tail weight is the excess kurtosis apart from skew: 0 is Gaussian, 3 is heavy)"
-RIVAL_LEGEND = "(a count with a margin near 1 was a close call; n_components asks for it)"
+RIVAL_LEGEND = "(other counts that were weighed: a margin near 1 was a close call)"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class MixtureSummary:
     """The clusters of a fitted mixture. Print it, or read its attributes.
 
-    Moments are those of the fitted density of each cluster, in the data's own units.
+    All figures are in the data's own units.
 
     Attributes
     ----------
@@ -41,13 +46,21 @@ class MixtureSummary:
         The mixing weights, and the tail parameters: heavy near 0, Gaussian above about 10. The
         printed tail weight is 3 / tail.
     mean, std, skewness, kurtosis : ndarray of shape (n_components, n_columns)
-        `kurtosis` is the excess over a Gaussian.
+        The moments of each cluster's fitted density. `kurtosis` is the excess over a Gaussian.
+    row_mean, row_std, row_min, row_max : ndarray of shape (n_components, n_columns), or None
+        The figures of each cluster's own rows, without outliers; NaN where it has too few values.
+        None if `labels_` does not cover the fit (a stream, a shard).
+    separating_columns : list of str
+        The columns that set a cluster's mean clearly apart from the others', alone or together
+        with other columns. The most telling comes first.
     covariance_type : {"full", "diag"}
         The form of the scale matrices.
     skew : bool
         False if the components are symmetric.
     elbo, converged, n_iter
         As on the estimator.
+    n_search_iter : int
+        The sweeps that the search took, apart from those `n_iter`.
     rivals : tuple of (n_components, margin, chosen)
         The counts that the search weighed. `margin` is the factor by which the clearness that a
         boundary needs would have to change for that count to win, so the best count has 1.
@@ -70,31 +83,48 @@ class MixtureSummary:
     converged: bool
     n_iter: int
     rivals: Sequence[Rival] = ()
+    n_search_iter: int = 0
+    row_mean: np.ndarray | None = None
+    row_std: np.ndarray | None = None
+    row_min: np.ndarray | None = None
+    row_max: np.ndarray | None = None
+    #: The columns' positions from the most separating, and how many of them do separate.
+    _ranking: tuple[Sequence[int], int] = ((), 0)
+
+    @property
+    def separating_columns(self) -> list[str]:
+        order, count = self._ranking
+        return [self.columns[position] for position in order[:count]]
 
     def to_dict(self) -> dict[str, Any]:
-        """Every attribute, as plain numbers and lists."""
-        values = {field.name: getattr(self, field.name) for field in fields(self)}
+        """Every attribute, as plain numbers and lists, with None for NaN."""
+        names = [each.name for each in fields(self) if not each.name.startswith("_")]
+        values = {name: getattr(self, name) for name in [*names, "separating_columns"]}
         values["rivals"] = [rival._asdict() for rival in self.rivals]
-        return {k: v.tolist() if isinstance(v, np.ndarray) else v for k, v in values.items()}
+        for name, value in values.items():
+            if isinstance(value, np.ndarray):
+                values[name] = np.where(np.isnan(value), np.array(None), value).tolist()
+        return values
 
     def to_frame(self) -> pd.DataFrame:
-        """The moments, with one row for each cluster and column."""
+        """The fitted moments and the rows' own figures, a row for each cluster and column."""
         index = pd.MultiIndex.from_product(
             [range(self.n_components), self.columns], names=["cluster", "column"]
         )
-        return pd.DataFrame({name: getattr(self, name).ravel() for name in MOMENTS}, index=index)
+        names = MOMENTS + ROW_FIGURES * (self.row_mean is not None)
+        return pd.DataFrame({name: getattr(self, name).ravel() for name in names}, index=index)
 
     def to_string(self, max_columns: int | None = SHOWN_COLUMNS) -> str:
         """The table, for the `max_columns` columns that separate the clusters best, or all."""
-        shown = np.sort(by_separation(self.weights, self.mean, self.std)[:max_columns])
+        shown = np.sort(self._ranking[0][:max_columns])
         clusters = f"{_table(self._clusters(), 1)}\n{TAIL_LEGEND}"
-        parts = [self._headline(), clusters, _table(self._moments(shown), 2)]
+        parts = [self._headline(), clusters, self._separation(), self._figures(shown)]
         if len(shown) < len(self.columns):
             which = "first" if self.n_components == 1 else "most separating"
             parts.append(f"Showing the {len(shown)} {which} of {len(self.columns):,} columns.")
         if len(self.rivals) > 1:
             parts.append(f"{_table(self._rivals(), 1)}\n{RIVAL_LEGEND}")
-        return "\n\n".join(parts)
+        return "\n\n".join(filter(None, parts))
 
     def __repr__(self) -> str:
         return self.to_string()
@@ -106,11 +136,12 @@ class MixtureSummary:
             shape += f" components with {form} scale matrices"
         else:
             shape += " components"
-        ending = "converged" if self.converged else "NOT converged"
         lines = [
             f"{counted(self.n_components, 'cluster')} in {counted(self.n_rows, 'row')} "
             f"and {counted(len(self.columns), 'column')}",
-            f"{shape}; ELBO {self.elbo:,.2f}, {ending} after {counted(self.n_iter, 'sweep')}",
+            shape,
+            course(self.n_search_iter, self.n_iter, self.converged),
+            f"Score {self.elbo:,.2f} (to compare fits of the same rows: higher is better)",
         ]
         if self.n_outliers:
             lines.append(f"{counted(self.n_outliers, 'outlying row')}, explained by no cluster")
@@ -126,19 +157,53 @@ class MixtureSummary:
     def _rivals(self) -> Iterator[list[str]]:
         near = [r for r in self.rivals if abs(r.n_components - self.n_components) <= SHOWN_RIVALS]
         yield ["clusters", *(str(rival.n_components) for rival in near)]
-        yield ["margin", *("chosen" if rival.chosen else f"{rival.margin:.2f}" for rival in near)]
+        yield [
+            "margin",
+            *("chosen" if rival.chosen else margin_text(rival.margin) for rival in near),
+        ]
+
+    def _separation(self) -> str:
+        if self.n_components == 1 or len(self.columns) == 1:
+            return ""
+        names = list(map(printable, self.separating_columns))
+        if not names:
+            return "No column sets a cluster's mean clearly apart from the others'."
+        more = f" and {len(names) - NAMED_COLUMNS:,} more" * (len(names) > NAMED_COLUMNS)
+        text = f"Columns that separate the clusters, best first: {', '.join(names[:NAMED_COLUMNS])}"
+        return textwrap.fill(text + more, WIDTH, subsequent_indent="  ", break_on_hyphens=False)
+
+    def _figures(self, shown: np.ndarray) -> str:
+        if self.row_std is None:
+            return f"The fitted density of each cluster\n{_table(self._moments(shown), 2)}"
+        lines = _table(self._moments(shown), 2).splitlines()
+        start = lines[0].index("cluster") + len("cluster  ")
+        middle, end = lines[0].index("max") + len("max"), len(lines[0])
+        titles = (
+            f"{' ' * start}{' its rows ':-^{middle - start}}  {' fitted ':-^{end - middle - 2}}"
+        )
+        ratios = np.divide(self.std, self.row_std, np.zeros_like(self.std), where=self.row_std > 0)
+        cluster, at = np.unravel_index(ratios[:, shown].argmax(), (self.n_components, len(shown)))
+        if (ratio := ratios[cluster, shown[at]]) > MISFIT:
+            note = (
+                f"(cluster {cluster}'s fitted std of {printable(self.columns[shown[at]])} is "
+                f"{ratio:,.1f} times its rows': a small cluster borrows spread from the others, "
+                "and rounding and heavy tails add to it)"
+            )
+            lines.append(textwrap.fill(note, WIDTH))
+        return "\n".join([titles, *lines])
 
     def _moments(self, shown: np.ndarray) -> Iterator[list[str]]:
-        yield ["column", "cluster", "mean", "std", "skewness", "excess kurtosis"]
+        own = ROW_FIGURES * (self.row_mean is not None)
+        headings = [name.removeprefix("row_") for name in own]
+        yield ["column", "cluster", *headings, "mean", "std", "skew", "kurtosis"]
         for column in shown:
-            mean, std = self.mean[:, column], self.std[:, column]
-            style = _number_style(mean, std)
+            style = _number_style(self.mean[:, column], self.std[:, column])
             for index in range(self.n_components):
+                figures = (getattr(self, name)[index, column] for name in (*own, "mean", "std"))
                 yield [
                     "" if index else printable(self.columns[column]),
                     str(index),
-                    f"{mean[index]:{style}}",
-                    f"{std[index]:{style}}",
+                    *("-" if np.isnan(value) else f"{value:{style}}" for value in figures),
                     f"{self.skewness[index, column]:z.2f}",
                     f"{self.kurtosis[index, column]:z.2f}",
                 ]
@@ -148,6 +213,7 @@ def summarise(estimator: Any) -> MixtureSummary:
     """Describe a fitted `NIGMixture`."""
     check_is_fitted(estimator)
     sizes = _sizes(estimator)
+    order, count = ranked_columns(estimator._views.moments, sizes)
     return MixtureSummary(
         columns=column_names(estimator),
         n_rows=int(sizes.sum()),
@@ -160,8 +226,37 @@ def summarise(estimator: Any) -> MixtureSummary:
         converged=bool(estimator.converged_),
         n_iter=estimator.n_iter_,
         rivals=tuple(estimator._run.rivals),
+        n_search_iter=search_steps(estimator),
+        _ranking=(order.tolist(), count),
         **estimator._views.moments.by_column(),
+        **_row_figures(estimator),
     )
+
+
+def search_steps(estimator: Any) -> int:
+    history = estimator.history_
+    return max(0, int(history[-1][0]) - estimator.n_iter_ - 1) if history else 0
+
+
+def course(searched: int, refined: int, converged: bool) -> str:
+    """How a fit went, as the summary and the picture of its history both tell it."""
+    ending = "settled" if converged else "had NOT settled"
+    if not searched:
+        return f"The fit {ending} after {counted(refined, 'step')}"
+    return (
+        f"The search took {counted(searched, 'step')}, and its fit {ending} after {refined:,} more"
+    )
+
+
+def _row_figures(estimator: Any) -> dict[str, Any]:
+    if getattr(estimator, "_row_figures", None) is None:
+        return {}
+    weight, *figures = estimator._row_figures
+    least = (0, 1, 0, 0)  # a spread needs two rows
+    return {
+        name: np.where(weight > fewest, values, np.nan)
+        for name, values, fewest in zip(ROW_FIGURES, figures, least, strict=True)
+    }
 
 
 def _sizes(estimator: Any) -> np.ndarray:
@@ -181,15 +276,13 @@ def column_names(estimator: Any) -> list[str]:
     return [f"x{index}" for index in range(estimator.n_features_in_)]
 
 
-def by_separation(weights: np.ndarray, mean: np.ndarray, std: np.ndarray) -> np.ndarray:
-    """The columns in falling order of the variance between clusters over that within them."""
-    unit = std.max(0)
-    between = weights @ ((mean - weights @ mean) / unit) ** 2
-    return np.argsort(-np.round(between / (weights @ (std / unit) ** 2), 12), kind="stable")
-
-
 def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def margin_text(margin: float) -> str:
+    """The search does not tell margins apart beyond `WIDEST_MARGIN`."""
+    return f"{margin:.2f}" if margin < WIDEST_MARGIN else f"{WIDEST_MARGIN:g}+"
 
 
 def printable(name: str) -> str:

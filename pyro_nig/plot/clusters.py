@@ -67,23 +67,27 @@ def plot_scatter(
     names: Sequence[str] | None = None,
     ax: Axes | None = None,
 ) -> Figure:
-    """Two columns by cluster, with contours around 50%, 80% and 95% of each cluster.
+    """The rows by cluster, with contours around 50%, 80% and 95% of each cluster.
 
     Parameters
     ----------
     model, X, names, ax
         As in `plot_histogram`.
     columns : pair of int or str, optional
-        By default, the two that separate the clusters best.
+        By default, of more than two, the two linear combinations that part the clusters best: the
+        discriminant directions. A row's gaps are then filled by `impute`.
     """
     scene = Scene(model, X, names)
+    if combined := columns is None and len(scene.names) > 2 and len(scene.sizes) > 1:
+        scene = scene.projected()
     pair = scene.choose(columns, 2)
     if len(pair) != 2:
         raise ValueError(f"a scatter needs two columns; got {len(pair)}. See plot_histogram")
     ax, rows = style.axes_or_new(ax), scene.sample(SCATTER_ROWS)
     _draw_scatter(ax, scene, pair, rows, CONTOUR_MASSES, area=16)
-    ax.set_xlabel(printable(scene.names[pair[0]]), **style.LITERAL)
-    ax.set_ylabel(printable(scene.names[pair[1]]), **style.LITERAL)
+    x, y = (scene.names[index] if combined else printable(scene.names[index]) for index in pair)
+    ax.set_xlabel(x, **style.LITERAL)
+    ax.set_ylabel(y, **style.LITERAL)
     contours = Line2D([], [], color=style.INK, linewidth=1, label="50, 80, 95%")
     ax.legend(handles=[*_handles(scene), contours], **BESIDE)
     ax.set_title(_omissions(scene, pair, len(rows)), loc="left", fontsize="small")
@@ -105,7 +109,7 @@ def plot_pairs(
     model, X, names
         As in `plot_histogram`.
     columns : sequence of int or str, optional
-        At most twelve. By default, the five that separate the clusters best.
+        At most twelve. By default, five whose pairs part the clusters best.
     figure : Figure, optional
         An empty figure to draw in.
     """

@@ -1,24 +1,31 @@
 """What the pictures of clusters show: the rows, the ranges and the fitted curves."""
 
 from collections.abc import Sequence
+from copy import copy
 from functools import cached_property
 from numbers import Integral
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 import torch
 from sklearn.utils.validation import check_is_fitted
 from torch import Tensor
 
 from pyro_nig.estimators.mixture import NIGMixture
-from pyro_nig.estimators.summary import by_separation, column_names
+from pyro_nig.estimators.moments import ClusterMoments
+from pyro_nig.estimators.separation import discriminants, ranked_columns
+from pyro_nig.estimators.summary import column_names, printable
 from pyro_nig.models.plug_in import as_distribution
+from pyro_nig.plot.views import telling_pairs
 
 Column = int | str
 
 REACH = 7.0  # standard deviations; a row beyond every cluster's reach does not stretch an axis
 ROWS_A_CLUSTER = 150  # drawn even of a rare cluster
 MAX_BINS = 120
+JUDGED_ROWS = 20_000  # by which pairs of columns are chosen
+AXIS_LETTERS, PIECE_CELLS = 50, 2**22
 GOLDEN_RATIO = (1 + 5**0.5) / 2
 CONTOUR_MASSES = (0.95, 0.8, 0.5)
 #: Standard scores that are dense at a cluster's sharp peak and sparse in its tails.
@@ -44,10 +51,36 @@ class Scene:
         self.names = column_names(model) if names is None else list(map(str, names))
         if len(self.names) != model.n_features_in_:
             raise ValueError(f"got {len(self.names)} names for {model.n_features_in_} columns")
-        self.moments = model._views.moments.by_column()
-        self._units = model._state.units.exact.to("cpu")
-        self._point = model._state.posterior.point().to("cpu")
-        self._shares = model._views.moments.shares.cpu().numpy()
+        self._show(model._views.moments)
+
+    def _show(self, clusters: ClusterMoments) -> None:
+        self._clusters, self.moments = clusters, clusters.by_column()
+        self._units, self._point = clusters.units.to("cpu"), clusters.point.to("cpu")
+        self._shares = clusters.shares.cpu().numpy()
+
+    def projected(self) -> Self:
+        """The scene along the two directions that part the clusters best, with gaps filled."""
+        directions, values = discriminants(self._clusters), self.values
+        if np.isnan(values).any():
+            named = hasattr(self.model, "feature_names_in_")
+            columns = self.model.feature_names_in_ if named else None
+            values = _as_array(self.model.impute(pd.DataFrame(values, columns=columns)))
+        # What a standard deviation of each column, within clusters, adds along each direction.
+        spreads = self.moments["weights"] @ self.moments["std"] / self._units.scale.numpy()
+        loadings = directions * spreads[:, None]
+        signs = np.sign(loadings[np.abs(loadings).argmax(0), [0, 1]])
+        new, axes = copy(self), torch.from_numpy(directions * signs)
+        pieces = np.array_split(values, -(-values.size // PIECE_CELLS))
+        scores = (
+            self._units.standardise(torch.from_numpy(piece.astype(float))) for piece in pieces
+        )
+        new.values = torch.cat([piece @ axes for piece in scores]).numpy()
+        new.names = [
+            _axis_label(number, own, self.names)
+            for number, own in enumerate((loadings * signs).T, 1)
+        ]
+        new._show(self._clusters.along(axes.to(self._clusters.weights.device)))
+        return new
 
     @cached_property
     def sizes(self) -> np.ndarray:
@@ -57,10 +90,14 @@ class Scene:
         return self.values[:, index].astype(float)
 
     def choose(self, columns: Sequence[Column] | Column | None, count: int) -> list[int]:
-        """The positions of `columns`, or of the `count` that separate the clusters best."""
+        """The positions of `columns`, or of the `count` that jointly part the clusters best."""
         if columns is None:
-            order = by_separation(*(self.moments[name] for name in ("weights", "mean", "std")))
-            return sorted(order[:count].tolist())
+            order = ranked_columns(self._clusters, self.sizes)[0].tolist()
+            if 1 < count < len(order) and len(self.sizes) > 1:
+                rows = self.sample(JUDGED_ROWS)
+                pairs = telling_pairs(self.values[rows], self.labels[rows], count // 2, order)
+                order = list(dict.fromkeys([*np.ravel(pairs).tolist(), *order]))
+            return sorted(order[:count])
         wanted = [columns] if isinstance(columns, str | int | np.integer) else columns
         positions = list(map(self._position, wanted))
         if not positions or len(set(positions)) < len(positions):
@@ -115,7 +152,7 @@ class Scene:
 
         The grid follows the cluster's own axes, so a thin or tiny cluster is still smooth.
         """
-        covariances = self.model._views.moments.covariances(pair, working=True)
+        covariances = self._clusters.covariances(pair, working=True)
         variances, axes = np.linalg.eigh(_correlations(covariances.cpu().numpy()))
         frames = axes * np.sqrt(variances.clip(1e-12))[:, None, :]
         scores = np.einsum("gij,abj->abgi", frames, np.stack(np.meshgrid(GRID, GRID), -1))
@@ -142,6 +179,18 @@ class Scene:
         if isinstance(column, Integral) and -len(self.names) <= int(column) < len(self.names):
             return int(column) % len(self.names)
         raise ValueError(f"no column {column!r}; the columns are {', '.join(self.names[:20])}")
+
+
+def _axis_label(number: int, loadings: np.ndarray, names: Sequence[str]) -> str:
+    """A direction's largest terms, as many as fit."""
+    terms = ""
+    for at in np.argsort(-np.abs(loadings)):
+        term = f" {'−' if loadings[at] < 0 else '+'} {abs(loadings[at]):.2f} {printable(names[at])}"
+        if abs(loadings[at]) < 0.005 or (terms and len(terms + term) > AXIS_LETTERS):
+            terms += " …"
+            break
+        terms += term
+    return f"direction {number}\n{terms.removeprefix(' + ')}"
 
 
 def _as_array(values: Any) -> np.ndarray:

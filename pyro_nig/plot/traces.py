@@ -1,6 +1,6 @@
 """How a fit got to its result."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -8,16 +8,19 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 
 from pyro_nig.estimators.mixture import NIGMixture
-from pyro_nig.infer.comparison import Comparison
+from pyro_nig.estimators.summary import course, search_steps
 from pyro_nig.plot import style
 from pyro_nig.plot.scene import check_mixture
 
+if TYPE_CHECKING:
+    from pyro_nig.infer import Comparison
+
 
 def plot_history(model: NIGMixture, *, figure: Figure | None = None) -> Figure:
-    """The ELBO and the number of components by sweep.
+    """The candidates that the search tried, and then the ascent of the one that it chose.
 
-    During the search each point is a move. The ELBO can fall there, because the search tries
-    rival forms, charges for overlap, and on large data starts on a sample.
+    The score is the ELBO. A candidate's is from a sample of the rows or from part of their weight,
+    scaled up, so it can lie below an earlier one's or above the result.
 
     Parameters
     ----------
@@ -27,15 +30,28 @@ def plot_history(model: NIGMixture, *, figure: Figure | None = None) -> Figure:
         An empty figure to draw in.
     """
     check_mixture(model)
-    sweeps, elbos, counts = np.array(model.history_, float).reshape(-1, 3).T
+    searched, elbos = search_steps(model), model.elbo_trace_
+    history = np.array(model.history_, float).reshape(-1, 3)
+    tried, steps = history[history[:, 0] <= searched], searched + 1 + np.arange(len(elbos))
+    counts = np.full(len(elbos), len(model.component_clusters_))
+    if len(history) >= len(elbos) and model.preset == "paper":  # its ascent drops components
+        counts = history[-len(elbos) :, 2]
     figure = style.figure_or_new(figure)
     top, bottom = figure.subplots(2, sharex=True, height_ratios=(2, 1))
-    for ax, values, name in ((top, elbos, "ELBO"), (bottom, counts, "components")):
-        ax.step(sweeps, values, ".-", where="post", color=style.colour(0), markersize=4)
+    panels = (top, elbos, "score (ELBO)"), (bottom, counts, "components")
+    for index, (ax, values, name) in enumerate(panels, 1):
+        ax.plot(steps, values, "o-", markevery=[-1], color=style.colour(0), label="the chosen fit")
+        if len(tried):
+            ax.scatter(
+                tried[:, 0], tried[:, index], 14, "#777777", label="candidates in the search"
+            )
+            ax.axvspan(0, searched, color=style.GREY, alpha=0.3, linewidth=0, zorder=0)
         ax.set_ylabel(name)
         style.tidy(ax)
+    top.set_title(course(searched, model.n_iter_, model.converged_), loc="left", fontsize="medium")
+    top.legend(frameon=False, fontsize="small")
     top.ticklabel_format(axis="y", useOffset=False)
-    bottom.set(xlabel="sweep", ylim=(0, counts.max(initial=1) + 1))
+    bottom.set(xlabel="step", ylim=(0, max(counts.max(), tried[:, 2].max(initial=1)) + 1))
     for axis in (bottom.xaxis, bottom.yaxis):
         axis.set_major_locator(MaxNLocator("auto", integer=True))
     figure.align_ylabels()
@@ -70,7 +86,7 @@ def plot_rivals(model: NIGMixture, *, ax: Axes | None = None) -> Figure:
     return style.figure_of(ax)
 
 
-def plot_comparison(comparison: Comparison, *, ax: Axes | None = None) -> Figure:
+def plot_comparison(comparison: "Comparison", *, ax: Axes | None = None) -> Figure:
     """The ELBO of CAVI and of SVI against time.
 
     Parameters

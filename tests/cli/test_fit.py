@@ -43,7 +43,7 @@ def test_out_writes_rows_summary_model_and_plots(results, table):
     assert sorted(map(str, folder.iterdir())) == sorted(report["files"])
     assert json.loads((folder / "summary.json").read_text()) == report
     assert "2 clusters" in (folder / "summary.txt").read_text("utf-8")
-    assert [path.read_bytes()[:4] for path in folder.glob("*.png")] == [b"\x89PNG"] * 4
+    assert [path.read_bytes()[:4] for path in folder.glob("*.png")] == [b"\x89PNG"] * 5
     rows = pd.read_csv(folder / "clusters.csv")
     assert list(rows.columns[4:]) == ["cluster", "probability", "outlier_score"]
     assert rows["note"][0] == "'=A0"
@@ -140,3 +140,11 @@ def test_a_second_run_removes_only_what_the_first_wrote(run, results, faithful, 
     others = set(map(str, folder.iterdir())).difference(outcome.json["files"])
     assert others == {str(folder / "pairs.png"), str(folder / "notes.txt")}
     assert outcome.json["left_out"] == {"waiting": "in --exclude"}
+
+
+def test_rows_that_are_set_aside_are_reported(run, faithful, tmp_path):
+    (tmp_path / "wild.csv").write_text(faithful.read_text() + "3,9999\n")
+    outcome = run("fit", tmp_path / "wild.csv")
+    assert "warning: 1 row was set aside" in outcome.err
+    assert "outliers_" not in outcome.err
+    assert "1 outlying row" in outcome.out

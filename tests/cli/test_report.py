@@ -11,7 +11,6 @@ import pytest
 
 from pyro_nig import NIGMixture
 from pyro_nig.cli.report.page import page
-from pyro_nig.cli.report.views import telling_pairs
 
 BROWSER = shutil.which("chromium") or shutil.which("google-chrome")
 NAME = '<img src=x onerror="document.title=1">&amp;'
@@ -40,7 +39,7 @@ def shown(folder):
 @pytest.mark.skipif(BROWSER is None, reason="no browser")
 def test_the_page_in_a_narrow_browser(faithful, tmp_path):
     X = pd.read_csv(faithful).rename(columns={"waiting": NAME})
-    model = NIGMixture(n_components=2, random_state=0).fit(X)
+    model = NIGMixture(random_state=0).fit(X)
     share = {"group": NAME, "count": 5, "share": 0.5, "lower": 0.25, "upper": 0.75}
     report = model.summary().to_dict() | {
         "left_out": {NAME: "text"},
@@ -48,8 +47,9 @@ def test_the_page_in_a_narrow_browser(faithful, tmp_path):
         "warnings": [NAME],
         "seed": 0,
         "rivals": [
-            {"n_components": 2, "margin": 0.0, "chosen": True},
-            {"n_components": 1, "margin": 80.25, "chosen": False},
+            {"n_components": 1, "margin": 1.25, "chosen": False},
+            {"n_components": 2, "margin": 1.0, "chosen": True},
+            {"n_components": 3, "margin": 100.0, "chosen": False},
         ],
         "shares": [share | {"cluster": 0}, share | {"cluster": 1}],
     }
@@ -62,9 +62,13 @@ def test_the_page_in_a_narrow_browser(faithful, tmp_path):
     medians = np.array(seen["map"][1:], float)[:, 1:]
     np.testing.assert_allclose(medians, X.groupby(model.labels_).median(), atol=0.1)
     assert seen["colours"][0] != seen["colours"][2]
-    assert seen["rivals"][1:] == [["1", "80.2"], ["2", "chosen"]]
+    assert seen["rivals"][1:] == [
+        ["1", "1.25", "a close call"],
+        ["2", "1.00", "chosen"],
+        ["3", "100+", "unlikely"],
+    ]
     assert seen["shares"][1] == [NAME, "10", *["50.0%\n25.0–75.0"] * 2]
-    assert [width > 500 for width in seen["widths"]] == [True]
+    assert [width > 500 for width in seen["widths"]] == [True, True]
     assert (seen["links"], seen["overflow"]) == (0, 0)
 
 
@@ -79,19 +83,3 @@ def test_the_command_writes_a_page_that_stands_alone(results):
     ):
         assert part in text
     assert set(re.findall(r'(?:src|href)="(\w+)', text)) == {"data"}
-
-
-def test_pairs_are_judged_by_what_they_separate_jointly():
-    rng = np.random.default_rng(0)
-    labels = np.arange(600) % 3
-    values = rng.normal(size=(600, 5))
-    values[:, 0] += 0.8 * (labels == 1)
-    # Neither of columns 1 and 3 parts cluster 1 alone; their difference does.
-    values[:, 1] *= 10
-    values[:, 3] = values[:, 1] + 0.1 * values[:, 3] + (labels == 1)
-    values[:, 4] += 8 * (labels == 2)
-    values[0, 0] = np.nan
-    first, second = telling_pairs(values, labels, 2)
-    assert first == (1, 3)
-    assert 4 in second
-    assert len(telling_pairs(values, 0 * labels, 4)) == 1

@@ -3,12 +3,15 @@ import inspect
 import math
 import pickle
 
+import numpy as np
 import pytest
 import torch
 from scipy import stats
 from torch.autograd import gradcheck, gradgradcheck
 
 from pyro_nig import distributions
+from pyro_nig.distributions import GIG, MNIG, NIG
+from pyro_nig.special import log_bessel_k
 from tests.reference.tables import double, error
 
 
@@ -173,3 +176,17 @@ def test_examples(name):
     failed, attempted = doctest.testmod(inspect.getmodule(getattr(distributions, name)))
     assert attempted
     assert not failed
+
+
+@pytest.mark.parametrize("dtype", [">f8", ">f4", ">i4", np.longdouble])
+def test_arrays_that_torch_cannot_wrap(dtype):
+    x = np.array([1, 2, 3], dtype)[::-1]
+    native = torch.tensor([3.0, 2.0, 1.0])
+    for call in (
+        NIG(0.0, 1.0, 1.0, 0.0).log_prob,
+        NIG(0.0, 1.0, 1.0, 0.0).cdf,
+        MNIG(torch.zeros(3), torch.zeros(3), 1.0, torch.eye(3)).log_prob,
+        lambda values: GIG(1.0, values, 1.0).mean,
+        lambda values: log_bessel_k(1.0, values),
+    ):
+        torch.testing.assert_close(call(x).float(), call(native))

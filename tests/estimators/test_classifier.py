@@ -192,3 +192,18 @@ def test_warnings_point_at_the_caller():
     with pytest.warns(UserWarning, match="sample_weight|converge") as caught:
         plain(max_iter=1, tol=0).fit(*blobs(*TWO), sample_weight=0.1)
     assert [warning.filename for warning in caught] == [__file__] * 2
+
+
+@pytest.mark.parametrize("labels", [[-1, 0, 1], ["-1", "0", "1"], [0, -1, 1], [-2, -1, 0]])
+def test_a_class_called_minus_one_brings_a_warning(labels):
+    X = np.random.default_rng(0).normal(size=(180, 2)) + 3 * (np.arange(180) % 3)[:, None]
+    with pytest.warns(UserWarning, match="60 rows labelled -1 were taken as unlabelled"):
+        plain().fit(X, labels * 60)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("share", [0.05, 0.5, 0.95])
+def test_rows_that_are_only_unlabelled_bring_none(share):
+    rng, y = np.random.default_rng(0), np.arange(300) % 2
+    X = rng.normal(size=(300, 2)) + 6 * y[:, None]
+    plain().fit(X, np.where(rng.random(300) < share, -1, y))

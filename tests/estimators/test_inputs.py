@@ -181,3 +181,27 @@ def test_a_gpu_gives_the_same_clusters(model, X):
     assert fitted.distribution_.mean.is_cuda
     assert_array_equal(fitted.predict(X), model.labels_)
     assert_allclose(fitted.elbo_, model.elbo_, rtol=1e-5)
+
+
+def test_arrow_batches_keep_their_names(X):
+    table = pytest.importorskip("pyarrow").table(dict(zip("abc", X.T, strict=True)))
+    model = NIGMixture(n_components=2, random_state=0).fit(table.to_batches(64))
+    assert list(model.feature_names_in_) == list("abc")
+    for swapped in (table.select(list("bac")), table.select(list("bac")).to_batches(64)):
+        with pytest.raises(ValueError, match="same order"):
+            model.predict(swapped)
+
+
+@pytest.mark.parametrize("skew", [False, True])
+def test_numpy_scalars_serve_as_options(X, skew, tmp_path):
+    options = {"max_components": 3, "n_components": 2, "n_init": 1, "max_iter": 500, "tol": 2**-16}
+    options |= {"random_state": 0, "verbose": False, "covariance_type": "full", "skew": skew}
+    options |= {"overlap_penalty": 0.5, "resolution": 0, "preset": "auto", "inference": "cavi"}
+    boxed = {
+        name: np.array(value, np.float32 if isinstance(value, float) else None)[()]
+        for name, value in options.items()
+    }
+    model = NIGMixture(**boxed).fit(X, distributed=np.False_)
+    assert model.elbo_ == NIGMixture(**options).fit(X).elbo_
+    assert model.sample(np.int32(3))[0].shape == (3, 3)
+    model.save(tmp_path / "model")

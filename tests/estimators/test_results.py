@@ -8,7 +8,7 @@ import torch
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import integrate, stats
 
-from pyro_nig import NIGMixture
+from pyro_nig import NIGClassifier, NIGMixture
 from pyro_nig.infer import CAVI
 
 
@@ -156,3 +156,11 @@ def test_global_state_is_left_alone(X):
     before, fitted = snapshot(), NIGMixture(n_components=1).fit(X)
     fitted.partial_fit(X[:5]).outlier_score(fitted.sample(3)[0])
     assert snapshot() == before
+
+
+@pytest.mark.parametrize("kind", [NIGMixture, NIGClassifier])
+def test_scores_equal_the_distribution_however_far_out(X, kind):
+    model = kind(n_components=1, skew=True, random_state=0).fit(X, X[:, 0] > 0)
+    far = np.outer(10.0 ** np.array([3, 20, 49, 51, 60, 150, 290]), [1, -2, 0])
+    expected = model.distribution_.log_prob(torch.tensor(far))
+    np.testing.assert_allclose(model.score_samples(far), expected, rtol=1e-9)

@@ -11,9 +11,11 @@ from matplotlib.collections import PathCollection
 from matplotlib.contour import ContourSet
 from matplotlib.figure import Figure
 from matplotlib.path import Path
+from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
 from sklearn.exceptions import NotFittedError
 
 from pyro_nig import NIGMixture, plot
+from pyro_nig.plot.views import telling_pairs
 
 NAMES = ["$x^$", "noise", "cost $"]
 
@@ -55,7 +57,7 @@ def test_bins_of_rounded_values_hold_equal_numbers_of_steps(model, frame, ax):
 
 
 def test_contours_hold_the_stated_share_of_their_component(model, frame, ax):
-    plot.plot_scatter(model, frame, ax=ax).savefig(io.BytesIO())
+    plot.plot_scatter(model, frame, [0, 2], ax=ax).savefig(io.BytesIO())
     assert [ax.get_xlabel(), ax.get_ylabel()] == NAMES[::2]
     draws = model.distribution_.components.sample((20_000,)).numpy()[..., ::2]
     contours = drawn(ax, ContourSet)
@@ -102,7 +104,8 @@ def test_one_column_from_a_tensor(frame, preset, ax):
 @pytest.mark.parametrize(("factor", "form"), [(1e200, "full"), (1e-200, "diag")])
 def test_any_scale_and_form_can_be_drawn(frame, ax, factor, form):
     model = NIGMixture(n_components=2, covariance_type=form, random_state=0).fit(frame * factor)
-    plot.plot_scatter(model, frame * factor, ax=ax)
+    plot.plot_scatter(model, frame * factor, ax=Figure().add_subplot())
+    plot.plot_scatter(model, frame * factor, [0, 2], ax=ax)
     innermost = drawn(ax, ContourSet)[0].get_paths()[0].vertices / factor
     assert Path(innermost).contains_point(frame[model.labels_ == 0].median().to_numpy()[::2])
 
@@ -115,6 +118,16 @@ def test_history_in_a_new_figure_leaves_the_settings_alone(model):
     elbos, counts = (ax.lines[0].get_ydata() for ax in figure.axes)
     assert (elbos[-1], counts[-1]) == (pytest.approx(model.elbo_, abs=0.1), 2)
     assert dict(matplotlib.rcParams) == settings
+
+
+def test_the_history_tells_what_the_summary_does(frame):
+    model = NIGMixture(random_state=0).fit(frame)
+    top, summary = plot.plot_history(model, figure=Figure()).axes[0], model.summary()
+    steps, scores = top.lines[0].get_data()
+    assert top.get_title("left") in str(summary)
+    assert (len(steps), steps[-1]) == (model.n_iter_, summary.n_search_iter + model.n_iter_)
+    assert np.diff(scores).min() > -1e-6
+    assert 0 < top.collections[0].get_offsets()[:, 0].max() < steps[0]
 
 
 def test_comparison_draws_both_runs_against_time(ax):
@@ -160,3 +173,51 @@ def test_long_names_do_not_run_into_each_other_in_a_pairs_plot(model, frame):
     figure.draw_without_rendering()
     first, second, third = (ax.xaxis.label.get_window_extent() for ax in figure.axes[-3:])
     assert first.x1 < second.x0 < second.x1 < third.x0
+
+
+def test_pairs_are_judged_by_what_they_separate_jointly():
+    rng = np.random.default_rng(0)
+    labels = np.arange(600) % 3
+    values = rng.normal(size=(600, 5))
+    values[:, 0] += 0.8 * (labels == 1)
+    # Neither of columns 1 and 3 parts cluster 1 alone; their difference does.
+    values[:, 1] *= 10
+    values[:, 3] = values[:, 1] + 0.1 * values[:, 3] + (labels == 1)
+    values[:, 4] += 8 * (labels == 2)
+    values[0, 0] = np.nan
+    first, second = telling_pairs(values, labels, 2, range(5))
+    assert first == (1, 3)
+    assert 4 in second
+    assert len(telling_pairs(values, 0 * labels, 4, range(5))) == 1
+
+
+def hidden_clusters(count, correlated):
+    """Clusters that differ in contrasts of columns, under a large factor that all share."""
+    rng, labels = np.random.default_rng(0), np.arange(900) % count
+    X = (
+        rng.normal(size=(900, 5))
+        + 9 * np.array([[0] * 5, [1, -1, 0, 0, 0], [0, 0, 1, -1, 0]])[labels]
+    )
+    return X + 30 * correlated * rng.normal(size=(900, 1))
+
+
+@pytest.mark.parametrize("count", [2, 3])
+@pytest.mark.parametrize("form", ["full", "diag"])
+def test_many_columns_are_drawn_along_fishers_directions(count, form, ax):
+    X = hidden_clusters(count, form == "full")
+    model = NIGMixture(n_components=count, covariance_type=form, random_state=0).fit(X)
+    plot.plot_scatter(model, X, ax=ax).savefig(io.BytesIO())
+    points = [np.asarray(each.get_offsets()) for each in drawn(ax, PathCollection)]
+    scores = LinearDiscriminantAnalysis().fit_transform(X, model.labels_)
+    scores = scores[np.argsort(model.labels_, kind="stable")]
+    plane = np.column_stack([np.concatenate(points), np.ones(len(X))])
+    assert (np.linalg.lstsq(plane, scores, None)[1] < 0.01 * (scores**2).sum(0)).all()
+    for own, lines in zip(points, drawn(ax, ContourSet), strict=True):
+        shares = [Path(path.vertices).contains_points(own).mean() for path in lines.get_paths()]
+        assert shares == pytest.approx([0.5, 0.8, 0.95], abs=0.08)
+    assert ax.get_xlabel().startswith("direction 1")
+
+
+def test_a_row_with_gaps_has_a_place_along_the_directions(model, frame, ax):
+    plot.plot_scatter(model, frame.mask(np.eye(300, 3, dtype=bool)), ax=ax)
+    assert all(np.isfinite(each.get_offsets().data).all() for each in drawn(ax, PathCollection))

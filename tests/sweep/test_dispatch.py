@@ -6,11 +6,13 @@ import threading
 import tracemalloc
 from dataclasses import replace
 
+import numpy as np
 import pytest
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
+from pyro_nig import NIGMixture
 from pyro_nig.sweep import compiled, fused, local, workload
 from pyro_nig.sweep.missing import impute
 from tests.sweep.cases import (
@@ -146,3 +148,12 @@ def test_torch_makes_no_tensor_of_rows_by_components_by_columns(run, missing, mo
     with LargestTensor() as largest:
         run(*inputs)
     assert 0 < largest.cells <= 2**14
+
+
+def test_a_large_pass_without_the_kernel_warns_once(monkeypatch, recwarn):
+    monkeypatch.setattr(compiled, "kernel", None)
+    fused._warn_once.cache_clear()
+    X = np.random.default_rng(0).normal(size=(5000, 4))
+    for rows, warnings in ((X[:100], 0), (X, 1), (X, 1)):
+        NIGMixture(n_components=1, random_state=0).fit(rows)
+        assert sum("compiled sweep" in str(each.message) for each in recwarn) == warnings

@@ -1,7 +1,7 @@
 """The sections of the report."""
 
 import base64
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -13,12 +13,14 @@ from matplotlib.colors import to_hex
 from pyro_nig import __version__, plot
 from pyro_nig.cli.data import by_reason, listed
 from pyro_nig.cli.pictures import as_png
-from pyro_nig.cli.report import views
 from pyro_nig.cli.report.markup import Markup, table, tag
-from pyro_nig.estimators.summary import counted
+from pyro_nig.estimators.summary import counted, margin_text
 from pyro_nig.plot.style import colour
+from pyro_nig.plot.views import telling_pairs
 
 MAP_COLUMNS, PAIRS, OPEN_NOTES, SHOWN_GROUPS = 60, 4, 12, 500
+NEAR_COUNTS = 5
+VERDICTS = ((1, "the best count"), (1.5, "a close call"), (3, "possible"), (np.inf, "unlikely"))
 POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #222; background: #fff; max-width: 72rem;
@@ -36,7 +38,8 @@ th:first-child { text-align: left } small { display: block }
 .upright thead th:not(:first-child) span { writing-mode: vertical-rl; rotate: 180deg }
 .key { display: inline-block; width: .8em; height: .8em; margin-right: .4em; border-radius: 50% }
 .pictures { display: grid; grid-template-columns: repeat(auto-fill, minmax(min(30rem, 100%), 1fr));
-  gap: 1rem } img { width: 100% } .warning { background: #fff4d6; padding: .5rem .8rem }
+  gap: 1rem } img { width: 100% } #rivals tr > :last-child { text-align: left }
+.warning { background: #fff4d6; padding: .5rem .8rem }
 """
 
 
@@ -51,7 +54,7 @@ def page(
     """The page of a fit, from the `report` that ``--json`` prints and a sample of labelled rows."""
     files = ["standard input" if source == "-" else Path(source).name for source in sources]
     title = f"Clusters of {files[0] if len(files) == 1 else counted(len(files), 'file')}"
-    values = np.asarray(X)
+    values, order = np.asarray(X), model.summary()._ranking[0]
     sample = f" Drawn from {len(X):,} of the rows." if len(X) < report["n_rows"] else ""
     head = tag(
         "head",
@@ -67,13 +70,9 @@ def page(
         *_headline(report),
         tag("section", *_account(files, report), id="account"),
         tag("section", *_clusters(report), id="clusters"),
-        tag("section", *_heat_map(report["columns"], values, labels, sample), id="heat-map"),
-        tag("section", *_pictures(model, X, labels, axes, sample), id="pictures"),
-        *(
-            [tag("section", *_rivals(report["rivals"]), id="rivals")]
-            if report.get("rivals")
-            else []
-        ),
+        tag("section", *_heat_map(report["columns"], values, labels, order, sample), id="heat-map"),
+        tag("section", *_pictures(model, X, labels, axes, order, sample), id="pictures"),
+        *([tag("section", *_rivals(report, model), id="rivals")] if report["rivals"] else []),
         *([tag("section", *_shares(report["shares"]), id="shares")] if "shares" in report else []),
         tag("footer", f"pyro-nig {__version__}, seed {report['seed']}"),
     )
@@ -86,7 +85,7 @@ def _headline(report: dict[str, Any]) -> Iterator[Markup]:
         f"and {counted(len(report['columns']), 'column')}."
     )
     if report["n_outliers"]:
-        text += f" No cluster explains {counted(report['n_outliers'], 'row')}."
+        text += f" {counted(report['n_outliers'], 'outlying row')}, explained by no cluster."
     if "ari" in report:
         text += f" Adjusted Rand index against the known classes: {report['ari']:.3f}."
     yield tag("p", text)
@@ -130,13 +129,15 @@ def _clusters(report: dict[str, Any]) -> Iterator[Markup]:
     )
     yield table(["Cluster", "Rows", "Share"], rows)
     yield _hint("Rows counts each row in its most probable cluster; the share is the model's.")
+    if len(report["columns"]) > 1 and (names := report["separating_columns"]):
+        yield tag("p", f"Columns that separate the clusters, best first: {listed(names)}.")
 
 
 def _heat_map(
-    names: Sequence[str], values: np.ndarray, labels: np.ndarray, sample: str
+    names: Sequence[str], values: np.ndarray, labels: np.ndarray, order: Sequence[int], sample: str
 ) -> Iterator[Markup]:
     yield tag("h2", "Heat map of clusters by columns")
-    shown = np.sort(views.by_separation(values, labels)[:MAP_COLUMNS])
+    shown = np.sort(order[:MAP_COLUMNS])
     frame = pd.DataFrame(values[:, shown], dtype=float)
     medians = frame.groupby(labels).median()
     # Against the rows' range, so that a column in which no cluster differs stays one colour.
@@ -158,13 +159,10 @@ def _heat_map(
 
 
 def _pictures(
-    model: Any, X: Any, labels: np.ndarray, axes: Sequence[str], sample: str
+    model: Any, X: Any, labels: np.ndarray, axes: Sequence[str], order: Sequence[int], sample: str
 ) -> Iterator[Markup]:
     def picture(draw: Any, columns: Any, description: str) -> Markup:
-        png = as_png(lambda figure: draw(model, X, columns, names=axes, ax=figure.add_subplot()))
-        return tag(
-            "img", src=f"data:image/png;base64,{base64.b64encode(png).decode()}", alt=description
-        )
+        return _image(lambda ax: draw(model, X, columns, names=axes, ax=ax), description)
 
     if len(axes) == 1:
         yield tag("h2", "The fitted density")
@@ -174,25 +172,37 @@ def _pictures(
         yield tag("h2", "The most telling pairs")
         pictures = [
             picture(plot.plot_scatter, [x, y], f"{axes[y]} against {axes[x]}, by cluster")
-            for x, y in views.telling_pairs(np.asarray(X), labels, PAIRS)
+            for x, y in telling_pairs(np.asarray(X), labels, PAIRS, order)
         ]
         text = "Each pair best parts the clusters that those before it leave mixed. "
         text += "The contours are the fitted density's."
+        if len(axes) > 2 and model.n_components_ > 1:
+            pictures.append(picture(plot.plot_scatter, None, "The discriminant directions"))
+            text += " The last picture combines all columns into the two best directions."
     yield tag("div", *pictures, class_="pictures")
     yield _hint(text + sample)
 
 
-def _rivals(rivals: Sequence[dict[str, Any]]) -> Iterator[Markup]:
+def _rivals(report: dict[str, Any], model: Any) -> Iterator[Markup]:
     yield tag("h2", "Rival counts")
+
+    def verdict(rival: dict[str, Any]) -> str:
+        if rival["chosen"]:
+            return tag("b", "chosen")
+        return next(text for most, text in VERDICTS if rival["margin"] <= most)
+
     rows = (
-        [
-            str(rival["n_components"]),
-            tag("b", "chosen") if rival["chosen"] else f"{rival['margin']:,.1f}",
-        ]
-        for rival in sorted(rivals, key=lambda rival: rival["n_components"])
+        [str(rival["n_components"]), margin_text(rival["margin"]), verdict(rival)]
+        for rival in report["rivals"]
+        if abs(rival["n_components"] - report["n_components"]) <= NEAR_COUNTS
     )
-    yield table(["Clusters", "Margin"], rows)
-    yield _hint("How close each other number of clusters came: a smaller margin is closer.")
+    picture = _image(lambda ax: plot.plot_rivals(model, ax=ax), "The margin of each count")
+    yield tag("div", table(["Clusters", "Margin", "Verdict"], rows), picture, class_="pictures")
+    yield _hint(
+        "The best count has a margin of 1. A margin of 2 means that a boundary between clusters "
+        "would have to need twice, or half, the clearness for that count to win. --n-components "
+        "asks for another count."
+    )
 
 
 def _shares(shares: Sequence[dict[str, Any]]) -> Iterator[Markup]:
@@ -213,6 +223,11 @@ def _shares(shares: Sequence[dict[str, Any]]) -> Iterator[Markup]:
     yield table(["Group", "Rows", *map(_named, range(len(rows[0]) - 2))], rows, "map")
     rest = f" These are the first {len(rows)}; shares.csv has all." * (len(rows) < len(groups))
     yield _hint(f"Each cluster's share of each group, with its 95% interval.{rest}")
+
+
+def _image(draw: Callable[[Any], object], description: str) -> Markup:
+    png = base64.b64encode(as_png(lambda figure: draw(figure.add_subplot()))).decode()
+    return tag("img", src=f"data:image/png;base64,{png}", alt=description)
 
 
 def _shaded(text: str, level: float) -> Markup:

@@ -1,5 +1,6 @@
-"""Which columns the report shows, judged from the rows of each cluster."""
+"""Which pairs of columns to show, judged from the rows of each cluster."""
 
+from collections.abc import Sequence
 from itertools import combinations
 
 import numpy as np
@@ -9,16 +10,14 @@ _COLUMNS_PAIRED, _CLUSTERS_COMPARED = 20, 30
 _LEAST_GAIN = 0.002
 
 
-def by_separation(values: np.ndarray, labels: np.ndarray) -> np.ndarray:
-    """The columns, from the one whose variance the clusters explain best."""
-    scores = _standardised(values)
-    explained = scores.groupby(labels).transform("mean").var().fillna(0).to_numpy()
-    return np.argsort(-explained, kind="stable")
+def telling_pairs(
+    values: np.ndarray, labels: np.ndarray, most: int, order: Sequence[int]
+) -> list[tuple[int, int]]:
+    """Pairs of columns, each of which best parts the clusters that the earlier ones leave mixed.
 
-
-def telling_pairs(values: np.ndarray, labels: np.ndarray, most: int) -> list[tuple[int, int]]:
-    """Pairs of columns, each of which best parts the clusters that the earlier ones leave mixed."""
-    columns = np.sort(by_separation(values, labels)[:_COLUMNS_PAIRED])
+    `order` ranks the columns, of which only the first are tried.
+    """
+    columns = np.sort(order[:_COLUMNS_PAIRED])
     scores = _standardised(values[:, columns])
     largest = pd.Series(labels).value_counts().iloc[:_CLUSTERS_COMPARED]
     clusters = [scores[labels == label] for label in largest.index]
