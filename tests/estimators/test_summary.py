@@ -36,7 +36,7 @@ def test_a_wide_table_shows_the_columns_that_separate():
     assert "column 29" in str(summary)
     assert "12 most separating of 30 columns" in str(summary)
     assert max(map(len, str(summary).splitlines())) <= 100
-    assert summary.to_string(None).count("...") == 30
+    assert summary.to_string(None).count("\ncolumn ") == 1 + 30
 
 
 @pytest.mark.parametrize(("factor", "shift"), [(1e-150, 0), (1e200, 0), (1e-3, 1e6)])

@@ -87,7 +87,8 @@ def standardise(x: Array, weights: Array) -> tuple[Array, Array, Array]:
     low, median, high = np.take_along_axis(x, np.take_along_axis(order, ranks, -1), -1).T
     with np.errstate(over="ignore", invalid="ignore"):
         gaps = np.where(weights > 0, x - median[:, None], 0.0)
-        spread = np.where(high > low, (high - low) / 2, np.average(abs(gaps), -1, weights))
+        mean_gap = (weights * abs(gaps)).sum(-1) / totals[:, -1]
+        spread = np.where(high > low, (high - low) / 2, mean_gap)
         z = gaps / spread[:, None]
     if not (abs(z) < _FARTHEST).all():
         raise ValueError(f"a value is over {_FARTHEST:g} spreads from the median; correct it")

@@ -75,7 +75,7 @@ def _units(point: Array) -> Array:
 def _start(problem: _Problem) -> Array:
     x, weights, fixed = problem
     # Var X over (E |X|)² is about (1 + 1 / (4 tail)) π / 2.
-    ratio = np.average(x * x, -1, weights) / np.average(abs(x), -1, weights) ** 2
+    ratio = (weights * x * x).sum(-1) * weights.sum(-1) / (weights * abs(x)).sum(-1) ** 2
     tail = fixed.get("tail", 0.25 / (ratio * 2 / np.pi - 1).clip(0.02, 5))
     width = fixed["scale"] / np.sqrt(1 + tail) if "scale" in fixed else 1.5 - 0.5 / (1 + tail)
     zero = np.zeros(len(x))
@@ -103,29 +103,32 @@ def _climb(problem: _Problem) -> tuple[Array, Array]:
     value, gradient, hessian, _ = problem.expansion(point)
     if not np.isfinite(hessian).all():
         raise ValueError("the likelihood overflows: the fixed parameters are too far from the data")
-    best = point.copy()
+    best, free = point.copy(), problem.free
     active: Array = np.arange(len(point))
     radius: Array = np.ones(len(point))
     for _ in range(_MOST_STEPS):
         blocked = np.where(gradient > 0, point >= _HIGHEST, point <= _LOWEST)
-        step, gain = _step(gradient, hessian, problem.free & ~blocked, radius)
+        step, gain = _step(gradient, hessian, free & ~blocked, radius)
         trial, length = (point + step * _units(point)).clip(_LOWEST, _HIGHEST), abs(step).max(-1)
         # A short last step is safe without a check, and doubles the correct digits.
         going = gain > _GAIN
         best[active] = np.where((~going & (length < 1e-2))[:, None], trial, point)
+        if not going.any():
+            return best, active[:0]
         if not going.all():
             problem = problem.rows(going)
             state = (active, point, value, gradient, hessian, radius, trial, length, gain)
             active, point, value, gradient, hessian, radius, trial, length, gain = (
                 part[going] for part in state
             )
-        if not len(active):
-            break
         new_value, new_gradient, new_hessian, _ = problem.expansion(trial)
         achieved = np.where(np.isfinite(new_hessian).all((1, 2)), (new_value - value) / gain, -1)
         better = achieved > 0
-        point[better], value[better] = trial[better], new_value[better]
-        gradient[better], hessian[better] = new_gradient[better], new_hessian[better]
+        if better.all():
+            point, value, gradient, hessian = trial, new_value, new_gradient, new_hessian
+        else:
+            point[better], value[better] = trial[better], new_value[better]
+            gradient[better], hessian[better] = new_gradient[better], new_hessian[better]
         radius = np.where(achieved > 0.25, np.maximum(radius, 2 * length).clip(max=4), length / 4)
     return best, active
 
@@ -140,6 +143,8 @@ def _warn_of_trouble(
 
     # The likelihood has no bound once half of the values are equal, or a third at either end.
     narrow = np.flatnonzero(point[:, 1] < np.log(1e-2))
+    if not len(narrow) and not len(unfinished):
+        return
     x, weights, _ = problem.rows(narrow)
     gaps = np.where(weights > 0, abs(x - point[narrow, :1]), np.inf)
     repeats = (weights * (gaps == gaps.min(-1, keepdims=True))).sum(-1)
