@@ -11,6 +11,7 @@ from matplotlib.collections import PathCollection
 from matplotlib.contour import ContourSet
 from matplotlib.figure import Figure
 from matplotlib.path import Path
+from scipy.integrate import trapezoid
 from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
 from sklearn.exceptions import NotFittedError
 
@@ -43,7 +44,7 @@ def drawn(ax, kind):
 def test_the_histogram_and_the_curves_are_densities(model, frame, ax):
     plot.plot_histogram(model, frame, ax=ax).savefig(io.BytesIO())
     heights, edges, _ = ax.patches[0].get_data()
-    areas = [np.trapezoid(line.get_ydata(), line.get_xdata()) for line in ax.lines]
+    areas = [trapezoid(line.get_ydata(), line.get_xdata()) for line in ax.lines]
     assert (ax.get_xlabel(), ax.get_ylabel()) == ("cost $", "density")
     assert heights @ np.diff(edges) == pytest.approx(1)
     assert areas == pytest.approx([1, *model.weights_], abs=0.01)
