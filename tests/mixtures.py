@@ -24,6 +24,7 @@ FORMS = {
     "symmetric": (2, {"covariance_type": "full", "skew": False}),
     "rounded": (2, {**PLAIN, "resolution": [2.0, 20.0]}),
     "stray": (2, PLAIN),
+    "piled": (2, {"covariance_type": "full", "skew": True}),
     "priors": (2, {**PLAIN, "priors": Priors(loc=[90, 0], drift=[1, -5], dof=7, scale_matrix=9)}),
     "paper": (2, {"preset": "paper"}),
     "univariate": (1, {"preset": "paper", "resolution": 0.5}),
@@ -97,6 +98,8 @@ def _fitted(form):
     data, cavi = two_clusters(columns), new_cavi(3, **options)
     if form == "stray":
         data[7, 0] = 1e6
+    if form == "piled":  # the instrument's floor and ceiling
+        data = data.clamp(*data.quantile(data.new_tensor([0.15, 0.8]), 0))
     # Under flat priors the tails of so few rows drift for ever, so those fits stop early.
     tol = 1e-3 if options.get("preset") == "paper" else 1e-9
     cavi.run(data, n_components=None if form == "stray" else 2, seed=0, tol=tol)

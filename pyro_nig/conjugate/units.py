@@ -27,6 +27,8 @@ class Units(Record):
     #: (4, piles, d): the value, reach, shift and variance of each `columns.Pile`, in working
     #: units. A column with fewer piles has zeros.
     piles: Tensor | None = None
+    #: (d,): each column's share of missing cells, if there are any. Only intervals need it.
+    gaps: Tensor | None = None
 
     @classmethod
     def identity(cls, like: Tensor) -> Self:

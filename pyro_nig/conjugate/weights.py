@@ -48,6 +48,10 @@ class GroupWeights(Record):
         return cls(owners, totals, totals.unsqueeze(-1).expand(-1, groups))
 
     @property
+    def size(self) -> int:
+        return self.concentration.shape[-1]
+
+    @property
     def counts(self) -> Tensor:
         """The rows of each component's cluster in each group."""
         return self.concentration - self.prior.unsqueeze(-1)
@@ -57,6 +61,17 @@ class GroupWeights(Record):
         """Each group's concentration over all clusters."""
         return self._once @ self.concentration
 
+    @property
+    def membership(self) -> Tensor:
+        """``(clusters, G)``: one where the cluster owns the component. A background comes last."""
+        return _same(self.owners)[self.firsts].to(self.prior.dtype)
+
+    @property
+    def firsts(self) -> list[int]:
+        """The first component of each cluster."""
+        owners = self.owners.tolist()
+        return [owners.index(each) for each in sorted(set(owners), key=lambda o: (o < 0, o))]
+
     def update(self, by_group: Tensor) -> Self:
         """The global step, from the ``(G, groups)`` counts of the components."""
         counts = _same(self.owners).to(by_group.dtype) @ by_group
@@ -65,13 +80,19 @@ class GroupWeights(Record):
     def learned(self) -> Self:
         """With the prior under which these counts are likeliest (empirical Bayes)."""
         _, first, own = np.unique(self.owners.numpy(force=True), True, True)
-        prior = self.prior.new_tensor(_likeliest_prior(self.counts.numpy(force=True)[first])[own])
-        return type(self)(self.owners, prior, prior.unsqueeze(-1) + self.counts)
+        counts = self.counts.clamp(min=0)  # gradient steps may leave less than the prior
+        prior = self.prior.new_tensor(_likeliest_prior(counts.numpy(force=True)[first])[own])
+        return type(self)(self.owners, prior, prior.unsqueeze(-1) + counts)
 
     def log_ratios(self, pooled: Tensor) -> Tensor:
         """E log of each group's weights, less that of the shared ones: ``(G, groups)``."""
         shared = (_same(self.owners).to(pooled.dtype) @ pooled).digamma() - pooled.sum().digamma()
         return self.concentration.digamma() - self.totals.digamma() - shared.unsqueeze(-1)
+
+    def expected_logs(self, pooled: Tensor) -> Tensor:
+        """E log of each group's weights of the components: ``(G, groups)``."""
+        within = pooled.digamma() - (_same(self.owners).to(pooled.dtype) @ pooled).digamma()
+        return self.concentration.digamma() - self.totals.digamma() + within.unsqueeze(-1)
 
     def excess_kl(self, pooled: Tensor, pooled_prior: float) -> Tensor:
         """The KL of all groups' weights, less that of the shared weights that they replace.

@@ -23,6 +23,7 @@ from pyro_nig.estimators.moments import ClusterMoments, RowTally
 from pyro_nig.estimators.summary import MixtureSummary, summarise
 from pyro_nig.fitting import clusters
 from pyro_nig.fitting.point_estimate import PointEstimate
+from pyro_nig.fitting.specification import Specification
 from pyro_nig.fitting.state import Run, State
 from pyro_nig.rows.source import Chunk, Rows
 from pyro_nig.sweep import missing
@@ -68,7 +69,15 @@ class _Views:
     def posterior(self) -> MixturePosterior:
         from pyro_nig.infer import MixturePosterior
 
-        return MixturePosterior(self.state, self.dtype)
+        return MixturePosterior(self.state, self.dtype, Specification(**self.model_options))
+
+    @cached_property
+    def group_betas(self) -> np.ndarray:
+        from pyro_nig.infer.calibration import group_betas
+        from pyro_nig.infer.posterior import learned
+
+        learning = learned(Specification(**self.model_options))
+        return group_betas(self.state, learning).cpu().numpy()
 
     @cached_property
     def cavi(self) -> CAVI:
@@ -180,8 +189,7 @@ class FittedMixture(DensityMixin, NIGEstimator):
         checks.check_level(level)
         if self._state.groups is None:
             raise ValueError(NO_GROUPS)
-        own = _group_concentration(self._state)
-        others = (own.sum(-1, keepdims=True) - own).clip(1e-300)
+        own, others = np.moveaxis(self._views.group_betas, -1, 0)
         lower, upper = (betaincinv(own, others, (1 + side * level) / 2) for side in (-1, 1))
         return lower, upper
 
@@ -197,7 +205,7 @@ class FittedMixture(DensityMixin, NIGEstimator):
 
     @property
     def posterior_(self) -> MixturePosterior:
-        """The variational posterior over the parameters."""
+        """The posterior over the parameters, with calibrated draws and intervals."""
         return self._fitted_views().posterior
 
     @property
@@ -226,8 +234,8 @@ class FittedMixture(DensityMixin, NIGEstimator):
         self.covariance_type_ = "full" if point.block_size == point.columns else "diag"
         self.skew_, self.component_clusters_ = point.skewed, np.array(state.owners)
         self.n_components_, self.history_ = run.n_components, run.history
-        if state.groups is not None:
-            own = _group_concentration(state)
+        if (groups := state.groups) is not None:
+            own = groups.concentration[groups.firsts[: state.n_clusters]].T.cpu().numpy()
             self.group_weights_ = (own / own.sum(-1, keepdims=True)).astype(self.weights_.dtype)
 
     def _label(self, rows: Rows, complete: bool = False) -> None:
@@ -280,13 +288,6 @@ class FittedMixture(DensityMixin, NIGEstimator):
         if not weight:
             raise ValueError(checks.NO_WEIGHT)
         return total, weight
-
-
-def _group_concentration(state: State) -> np.ndarray:
-    """``(groups, clusters)``, without the background."""
-    assert state.groups is not None
-    firsts = [state.owners.index(cluster) for cluster in range(state.n_clusters)]
-    return state.groups.concentration[firsts].T.cpu().numpy()
 
 
 def _counted(pieces: Iterable[Any]) -> Iterator[Any]:

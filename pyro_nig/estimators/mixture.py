@@ -13,7 +13,7 @@ from torch import Tensor
 from pyro_nig import checks
 from pyro_nig.estimators import inputs
 from pyro_nig.estimators.fitted import FittedMixture
-from pyro_nig.estimators.groups import encode
+from pyro_nig.estimators.groups import as_plain, encode, in_sorted_order, united
 from pyro_nig.fitting import whole
 from pyro_nig.fitting.options import MAX_ITER, OVERLAP_PENALTY, Options
 from pyro_nig.fitting.priors import Priors
@@ -208,16 +208,15 @@ class NIGMixture(FittedMixture):
             the same model, and the `labels_` of its own rows.
         """
         with inputs.all_or_nothing(self):
-            for name in ("_stream", "feature_names_in_", "groups_", "group_weights_"):
+            for name in ("_stream", "_arrivals", "feature_names_in_", "groups_", "group_weights_"):
                 self.__dict__.pop(name, None)
             if distributed is None or checks.plain(distributed) is False:
                 rows = self._load(X, sample_weight, groups, checkpoint is not None)
                 inputs.check_not_empty(rows.size[0])
                 self._adopt(*self._solve(rows, checkpoint), rows.head.dtype)
             else:
-                rows = self._fit_shards(
-                    Link(checks.plain(distributed)), X, sample_weight, checkpoint
-                )
+                link = Link(checks.plain(distributed))
+                rows = self._fit_shards(link, X, sample_weight, groups, checkpoint)
             self._label(rows, not distributed)
             whole.warn_of_outliers(int(self.outliers_.sum()), "; see outliers_")
         return self
@@ -227,7 +226,9 @@ class NIGMixture(FittedMixture):
         labels = self.fit(X, y, sample_weight, **options).labels_
         return torch.tensor(labels, device=X.device) if isinstance(X, Tensor) else labels
 
-    def partial_fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
+    def partial_fit(
+        self, X: Any, y: Any = None, sample_weight: Any = None, *, groups: Any = None
+    ) -> Self:
         """Add one batch of a stream that can be read only once, in bounded memory.
 
         The model then describes every row so far, those of an earlier `fit` included, and
@@ -239,12 +240,16 @@ class NIGMixture(FittedMixture):
         X : array, tensor or data frame of shape (n_samples, n_features)
         y : ignored
         sample_weight : array-like of shape (n_samples,), optional
+        groups : array-like of shape (n_samples,), optional
+            As for `fit`, in every batch or in none. New groups may appear at any time.
         """
         with inputs.all_or_nothing(self), torch.no_grad():
             self._check_options(needs_cavi=True)
             stream: Stream | None = getattr(self, "_stream", None)
             fitted = self.__sklearn_is_fitted__()
-            batch = inputs.as_rows(self, X, sample_weight, reset=stream is None and not fitted)
+            first = stream is None and not fitted
+            codes = self._admit(groups, first)
+            batch = inputs.as_rows(self, X, sample_weight, reset=first, groups=codes)
             if fitted:
                 batch = batch.to(self._state.units.scale.device)
             if stream is None:
@@ -256,16 +261,52 @@ class NIGMixture(FittedMixture):
                     inputs.warn_of_low_weights(sample)
                 return self._run_inference(sample, stream.seed, resolution=resolution)
 
-            self._stream = stream.absorb(batch, search, max(2, self.n_components or 0))
+            least_rows, count = max(2, self.n_components or 0), len(getattr(self, "groups_", ()))
+            self._stream = stream.absorb(batch, search, least_rows, count)
             if (result := self._stream.result()) is not None:
-                self._adopt(*result, self._dtype if fitted else batch.values.dtype)
-                self._label(batch)
+                state, run = result
+                if groups is not None:
+                    state = in_sorted_order(self._arrivals, state)
+                    codes = encode(groups, self.groups_)[1].to(batch.values.device)
+                self._adopt(state, run, self._dtype if fitted else batch.values.dtype)
+                self._label(replace(batch, groups=codes))
                 whole.warn_of_outliers(int(self.outliers_.sum()), "; see outliers_")
         return self
 
-    def _fit_shards(self, link: Link, X: Any, sample_weight: Any, checkpoint: Any) -> Rows:
+    def _admit(self, groups: Any, first: bool) -> Tensor | None:
+        """The codes of a batch's groups in the stream, which numbers them as they arrive."""
+        known = getattr(self, "_arrivals", getattr(self, "groups_", None))
+        if not first and (groups is None) != (known is None):
+            had = "no groups" if known is None else "groups"
+            raise ValueError(f"the rows so far had {had}; give groups with every batch or none")
+        if groups is None:
+            return None
+        Specification(**self._model_options()).check_groups()
+        self._arrivals, codes = encode(groups, known)
+        self.groups_ = encode(self._arrivals)[0]
+        return codes
+
+    def _fit_shards(
+        self, link: Link, X: Any, sample_weight: Any, groups: Any, checkpoint: Any
+    ) -> Rows:
         """Adopt the fit to every rank's rows, and return this rank's."""
-        shard = Shard(lambda: self._load(X, sample_weight, None, True), self._settings())
+
+        def labels() -> Any:
+            return None if groups is None else list(as_plain(encode(groups)[0]).values())
+
+        def load(parts: list[Any]) -> Rows:
+            if not parts:
+                return self._load(X, sample_weight, None, True)
+            known = united(parts)
+            rows = self._load(X, sample_weight, groups, True, known)
+            if groups is None and rows.size[0]:
+                raise ValueError("other ranks have groups, so these rows need them too")
+            if groups is not None and len(self.groups_) > len(known):
+                raise ValueError("across ranks, groups' labels must be text, numbers or times")
+            self.groups_ = known
+            return rows
+
+        shard = Shard(labels, load, self._settings())
         state, run, head, names = cooperate(
             link, shard, lambda rows: (*self._solve(rows, checkpoint), rows.head, rows.names)
         )
@@ -274,11 +315,18 @@ class NIGMixture(FittedMixture):
         self._adopt(state, run, head.dtype)
         return shard.rows
 
-    def _load(self, X: Any, sample_weight: Any, groups: Any, needs_cavi: bool) -> Rows:
+    def _load(
+        self,
+        X: Any,
+        sample_weight: Any,
+        groups: Any,
+        needs_cavi: bool,
+        known: np.ndarray | None = None,
+    ) -> Rows:
         self._check_options(needs_cavi or groups is not None)
         codes = None
         if groups is not None:
-            self.groups_, codes = encode(groups)
+            self.groups_, codes = encode(groups, known)
         rows = inputs.as_source(self, X, sample_weight, reset=True, groups=codes)
         inputs.warn_of_low_weights(rows)
         return rows

@@ -4,10 +4,10 @@ from dataclasses import asdict
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import torch
 from sklearn.utils.validation import check_is_fitted
 
+from pyro_nig.estimators.groups import as_plain, from_plain
 from pyro_nig.fitting.priors import Priors
 from pyro_nig.saving import layout
 
@@ -25,7 +25,7 @@ def describe(estimator: Any) -> tuple[dict[str, Any], Arrays]:
         "parameters": _parameters(estimator),
         **fit,
         "feature_names": None if names is None else names.tolist(),
-        "groups": _group_labels(groups),
+        "groups": None if groups is None else as_plain(groups),
         "arcsinh": None,
         "dtype": "float32" if estimator._dtype == torch.float32 else "float64",
     }
@@ -51,18 +51,6 @@ def _parameters(estimator: Any) -> dict[str, Any]:
     if isinstance(values["random_state"], np.random.RandomState | np.random.Generator):
         values["random_state"] = None
     return {name: _plain(name, value) for name, value in values.items()}
-
-
-def _group_labels(groups: np.ndarray | None) -> dict[str, Any] | None:
-    if groups is None:
-        return None
-    index = pd.Index(groups)
-    plain = all(isinstance(label, str | int | float) for label in index.tolist())
-    labels = index.tolist() if plain else list(map(str, index))  # dates come back by their dtype
-    return {
-        "labels": labels,
-        "dtype": "object" if index.inferred_type == "string" else str(index.dtype),
-    }
 
 
 def _plain(name: str, value: Any) -> Any:
@@ -97,10 +85,10 @@ def restore(estimator: Any, header: dict[str, Any], arrays: Arrays, device: torc
     if estimator._kind == "NIGClassifier":
         _restore_classes(estimator, header, arrays)
     if state.groups is not None:
-        labels = pd.Index(header["groups"]["labels"]).astype(header["groups"]["dtype"])
-        if len(labels) != state.groups.concentration.shape[-1]:
+        labels = from_plain(header["groups"]["labels"], header["groups"]["dtype"])
+        if len(labels) != state.groups.size:
             raise ValueError("the groups' labels and weights differ in number")
-        estimator.groups_ = labels.to_numpy()
+        estimator.groups_ = labels
     estimator._adopt(state, run, DTYPES[header["dtype"]])
     if estimator._kind == "NIGMixture":
         estimator.labels_ = _labels(arrays, run.n_components)

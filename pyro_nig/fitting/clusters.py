@@ -42,19 +42,33 @@ def labels(found: Memberships) -> Tensor:
     return found.responsibilities.max(-2).indices  # several times quicker than argmax
 
 
-def with_new_groups(state: State, rows: Rows, count: int) -> State:
-    """`state` with `count` more groups, whose weights are inferred from their `rows`."""
+def divergence(state: State) -> Tensor:
+    """KL(q(θ) ‖ p(θ)), with the groups' weights if there are any."""
+    kl = state.posterior.kl(state.prior)
+    if state.groups is None:
+        return kl
+    return kl + state.groups.excess_kl(state.posterior.concentration, state.prior.concentration)
+
+
+def with_new_groups(state: State, rows: Rows, count: int, earlier: Tensor | None = None) -> State:
+    """`state` with `count` more groups, whose weights are inferred from their `rows`.
+
+    Given the `earlier` counts ``(G, groups)`` of the known groups, theirs are inferred anew too.
+    """
     assert state.groups is not None
     groups, known = state.groups, state.groups.concentration
-    new = groups.prior.unsqueeze(-1).expand(-1, count)
     # From the shared weights, so that a rare cluster is not ruled out at once.
     shared = groups.even(groups.owners, state.posterior.concentration, count).concentration
-    state = replace(state, groups=replace(groups, concentration=torch.cat([known, shared], -1)))
+    groups = replace(groups, concentration=torch.cat([known, shared], -1))
     for _ in range(SETTLING_PASSES):
-        by_group = rows.summarise(state.expectations(), state.units).statistics.by_group
-        assert by_group is not None
-        before, new = new, groups.update(by_group[:, -count:]).concentration
-        state = replace(state, groups=replace(groups, concentration=torch.cat([known, new], -1)))
-        if (new - before).abs().max() < SETTLED_ROWS:
+        expectations = replace(state, groups=groups).expectations()
+        counts = rows.summarise(expectations, state.units).statistics.by_group
+        assert counts is not None
+        if earlier is not None:
+            counts = counts + torch.nn.functional.pad(earlier, (0, count))
+        before, groups = groups, groups.update(counts)
+        if earlier is None:
+            groups.concentration[:, : known.shape[-1]] = known
+        if (groups.concentration - before.concentration).abs().max() < SETTLED_ROWS:
             break
-    return state
+    return replace(state, groups=groups)

@@ -1,6 +1,6 @@
 """A model's options, and the working units and conjugate priors they give on a data set."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -76,6 +76,10 @@ class Specification:
             kind = " with full scale matrices" if full else ""
             raise ValueError(f"the data have {columns:,} columns; the limit{kind} is {limit:,}")
 
+    def check_groups(self) -> None:
+        if self.preset == "paper":
+            raise ValueError("preset='paper' has one set of weights; groups need preset='auto'")
+
     def learning(self, weight: float, columns: int) -> Learning | None:
         """What empirical Bayes may change, given the rows' total `weight`; None for the paper."""
         if self.preset == "paper":
@@ -93,12 +97,13 @@ class Specification:
         """Working units and a starting prior for each form of scale matrix, likeliest first."""
         columns = values.shape[1]
         self.check_columns(columns)
+        missing = values.isnan()
+        gaps = weights @ missing.to(weights.dtype) / weights.sum() if missing.any() else None
         if self.preset == "paper":
-            units = Units.identity(values)
+            units = replace(Units.identity(values), gaps=gaps)
             return units, [_flat_prior(self.flat_prior, self._noise(units, 0 * units.scale))]
         units, noise = robust_units(values, weights)
-        if self.resolution == 0:
-            units = units.exact
+        units = replace(units.exact if self.resolution == 0 else units, gaps=gaps)
         rows = units.standardise(values).nan_to_num(0.0).clamp(-CLIP, CLIP)
         sizes = self._block_sizes(float(weights.sum()), columns)
         noise = self._noise(units, noise)

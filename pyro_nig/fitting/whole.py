@@ -59,8 +59,8 @@ def fit(
     groups: int = 0,
 ) -> tuple[State, Run]:
     """`groups` is the number of groups that the rows come in, if they do."""
-    if groups and specification.preset == "paper":
-        raise ValueError("preset='paper' has one set of weights; groups need preset='auto'")
+    if groups:
+        specification.check_groups()
     sample = checked_sample(rows, rng)
     if (options.n_components or 0) > max(rows.size):
         raise ValueError(f"n_components={options.n_components} exceeds the {rows.size[0]} rows")

@@ -1,7 +1,7 @@
 """The mean-field guide of the NIG mixture."""
 
 from collections.abc import Mapping
-from dataclasses import fields
+from dataclasses import fields, replace
 from typing import Any, cast
 
 import pyro
@@ -13,10 +13,12 @@ from pyro_nig import checks
 from pyro_nig.conjugate import blocks
 from pyro_nig.conjugate.multivariate import Parameters, Posterior
 from pyro_nig.conjugate.univariate import UnivariatePosterior
+from pyro_nig.conjugate.weights import GroupWeights
 from pyro_nig.distributions import MixtureOfNIG
+from pyro_nig.fitting.state import State
 from pyro_nig.guides.coordinates import decode, encode
-from pyro_nig.guides.rows import draw_local
-from pyro_nig.guides.start import cold_start
+from pyro_nig.guides.rows import draw_local, under_groups
+from pyro_nig.guides.start import cold_start, more_groups
 from pyro_nig.guides.store import Lease
 from pyro_nig.models import NIGMixtureModel
 from pyro_nig.models.batch import Batch
@@ -25,8 +27,14 @@ from pyro_nig.models.plates import mixture_shape, outer_plates
 from pyro_nig.models.plug_in import as_distribution
 from pyro_nig.models.sites import Sites
 from pyro_nig.models.stateful import StatefulModule, under
+from pyro_nig.models.weights import draw_group_weights, mean_group_weights
 
 CONSTANTS = ("width", "units")
+GROUPS = "log_group_concentration"  # the parameter of shape (groups, clusters)
+REFITTED = (
+    "the model was refitted or loaded without this guide; run CAVI on the two again, load the "
+    "guide's state too, or make a new guide"
+)
 
 
 class MeanFieldGuide(StatefulModule):
@@ -74,21 +82,25 @@ class MeanFieldGuide(StatefulModule):
         sample_weight: Tensor | None = None,
         weights: Tensor | None = None,
         logits: Tensor | None = None,
+        groups: Tensor | None = None,
     ) -> None:
         """Draw the latent sites for the model's arguments; without `data`, the global ones."""
         model = self.model
         if model._delegate is not None:
             return
-        batch = Batch(data, n_rows, subsample_size, sample_weight, weights, logits)
+        batch = Batch(data, n_rows, subsample_size, sample_weight, weights, logits, groups)
         sites = self._start(batch)
         self._traced |= torch.jit.is_tracing()
-        posterior, prior = self._trainable_posterior(), model._prior
+        posterior, prior, by_group = self._trainable_posterior(), model._prior, None
         zero = torch.zeros_like(sites.units.scale)
 
         def draw(site: str, law: Any) -> Tensor:
             return zero if law is None else sites.sample(site, law)
 
-        if batch.log_weights is None:
+        if groups is not None:
+            by_group = self._decode_groups(getattr(self, GROUPS))
+            draw_group_weights(sites.plate, draw, by_group, posterior.concentration)
+        elif batch.log_weights is None:
             draw("weights", Dirichlet(_as_site(posterior.concentration)))
         with sites.plate("components", model.n_components):
             components = draw_components(
@@ -96,7 +108,9 @@ class MeanFieldGuide(StatefulModule):
             )
         if data is not None:
             with sites.rows(batch) as rows:
-                draw_local(sites, posterior, prior, components, rows)
+                draw_local(
+                    sites, posterior, prior, components, under_groups(rows, by_group, posterior)
+                )
 
     @property
     def distribution(self) -> MixtureOfNIG:
@@ -109,6 +123,8 @@ class MeanFieldGuide(StatefulModule):
         scale_tril = blocks.to_dense(point.scale_tril)
         values = {**vars(point), "scale_tril": scale_tril, "scale": scale_tril.norm(dim=-1)}
         values["weights"] = _as_site(point.weights)
+        if (groups := self._groups) is not None:
+            values |= mean_group_weights(groups, self._active_posteriors.concentration)
         sites = Sites(self.model._pyro_name, self.model._units, self.model._dtype)
         return {
             sites.name(site): value.to(sites.dtype, copy=True) for site, value in values.items()
@@ -129,11 +145,35 @@ class MeanFieldGuide(StatefulModule):
             self._set_posterior(cold_start(model._prior, sites.units, batch, model.n_components))
         self._check_model()
         self._check_plates(batch)
+        if batch.groups is not None:
+            self._cover_groups(batch)
         if not pyro.settings.get("module_local_params"):
             self._lease.acquire(self._store_name, adopt=False)
             self._track()
             self._lease.publish()
         return sites
+
+    @torch.no_grad()
+    def _cover_groups(self, batch: Batch) -> None:
+        """Give parameters to the groups that the model has admitted."""
+        model, held = self.model, self._groups
+        if held is None or held.size < model._groups.size:
+            posterior = self._posterior
+            state = State(model._units, model._prior, posterior[posterior.active], groups=held)
+            groups = more_groups(state, model._groups, batch)
+            model._tensor("group_prior").copy_(groups.prior)
+            self._set_posterior(state.posterior, groups)
+
+    @property
+    def _groups(self) -> GroupWeights | None:
+        """q of the groups' weights without gradients, or None."""
+        free = self._free.get(GROUPS)
+        return None if free is None else self._decode_groups(free.detach())
+
+    def _decode_groups(self, free: Tensor) -> GroupWeights:
+        if (stated := self.model._groups) is None:
+            raise ValueError(REFITTED)
+        return replace(stated, concentration=free.double().exp().T[stated.membership.argmax(0)])
 
     def _fitted_posterior(self) -> Any:
         self._follow_store(adopt=True)
@@ -188,11 +228,13 @@ class MeanFieldGuide(StatefulModule):
     def _coordinates(self) -> Tensor:
         return torch.cat([value.detach().flatten() for value in self.parameters(recurse=False)])
 
-    def _set_posterior(self, posterior: Any) -> None:
+    def _set_posterior(self, posterior: Any, groups: GroupWeights | None = None) -> None:
         """Take a q(θ) that belongs to the model's present units and prior."""
         active, units = posterior.active, self.model._units
         symmetric = is_symmetric(self.model._prior)
         free, width = encode(posterior if active.all() else posterior[active], symmetric)
+        if groups is not None:
+            free[GROUPS] = groups.concentration[groups.firsts].T.log().contiguous()
         self._assign(free, {"width": width, "units": torch.stack([units.centre, units.scale])})
         self._exact = posterior, self._coordinates()
 
@@ -224,10 +266,7 @@ class MeanFieldGuide(StatefulModule):
             and units[0].equal(model._units.centre)
             and units[1].equal(model._units.scale)
         ):
-            raise ValueError(
-                "the model was refitted or loaded without this guide; run CAVI on the two again, "
-                "load the guide's state too, or make a new guide"
-            )
+            raise ValueError(REFITTED)
 
     def _check_plates(self, batch: Batch) -> None:
         held, asked = self._mixtures, batch.mixtures

@@ -15,7 +15,7 @@ from torch import Tensor
 from pyro_nig.conjugate.multivariate import Posterior
 from pyro_nig.conjugate.statistics import Statistics
 from pyro_nig.conjugate.units import Units
-from pyro_nig.conjugate.weights import expected_log_weights
+from pyro_nig.conjugate.weights import GroupWeights, expected_log_weights
 from pyro_nig.distributions import GeneralizedInverseGaussian
 from pyro_nig.models.batch import Drawn
 from pyro_nig.models.components import Components
@@ -91,6 +91,13 @@ class LocalStep:
         log_joint = step.log_mixture.mT + self.log_weights[at]
         stray = (step.log_background[0] > log_joint.logsumexp(-1)).unsqueeze(-1)
         return step, torch.cat([log_joint.softmax(-1) * ~stray, stray], -1)
+
+
+def under_groups(rows: Drawn, groups: GroupWeights | None, posterior: Any) -> Drawn:
+    """The rows with E log of their groups' weights, if they have groups."""
+    if rows.groups is None or groups is None:
+        return rows
+    return rows._replace(log_weights=rows.own(groups.expected_logs(posterior.concentration).T))
 
 
 def local_steps(

@@ -1,14 +1,19 @@
 """The q(θ) that an untrained guide starts from."""
 
+from dataclasses import replace
 from typing import Any
 
 import torch
 from scipy.optimize import linear_sum_assignment
 
 from pyro_nig.conjugate.units import Units
+from pyro_nig.conjugate.weights import GroupWeights
+from pyro_nig.fitting.clusters import with_new_groups
 from pyro_nig.fitting.start import k_means_start
+from pyro_nig.fitting.state import State
 from pyro_nig.guides.rows import LocalStep, stack
 from pyro_nig.models.batch import Batch, Drawn
+from pyro_nig.rows.source import Chunk
 from pyro_nig.sweep.missing import impute
 
 REFILLS = 2
@@ -20,8 +25,25 @@ def cold_start(prior: Any, units: Units, batch: Batch, count: int) -> Any:
     return stack(starts, batch.mixtures)
 
 
+def more_groups(state: State, stated: GroupWeights, batch: Batch) -> GroupWeights:
+    """The groups of `state`, and the others that the model has `stated`, fitted to the batch.
+
+    The first groups set the prior.
+    """
+    held = state.groups or replace(stated, concentration=stated.concentration[:, :0])
+    if batch.data is None or batch.groups is None:
+        unseen = stated.concentration[:, held.size :]
+        return replace(held, concentration=torch.cat([held.concentration, unseen], -1))
+    ((values, weight, _, groups),) = batch.start_samples()
+    assert values is not None
+    rows = Chunk(values.double(), weight, None, groups)
+    found = with_new_groups(replace(state, groups=held), rows, stated.size - held.size).groups
+    assert found is not None
+    return found if held.size else found.learned()
+
+
 def _start(prior: Any, units: Units, sample: Drawn, count: int) -> Any:
-    values, weight, log_weights = sample
+    values, weight, log_weights, _ = sample
     assert values is not None
     seed, missing = int(torch.randint(2**31, ())), values.isnan()
     medians = values.double().nanmedian(0).values

@@ -18,7 +18,7 @@ from pyro_nig.fitting.state import Run, State
 from pyro_nig.guides import MeanFieldGuide
 from pyro_nig.infer.conjugacy import check_pair, check_unhandled
 from pyro_nig.models import NIGMixtureModel
-from pyro_nig.models.batch import check_table, check_weights, working_dtype
+from pyro_nig.models.batch import Batch, check_table, check_weights, working_dtype
 from pyro_nig.rows.source import Chunk, Rows
 
 
@@ -41,31 +41,47 @@ class CAVI:
         self.model, self.guide = model, guide
 
     @torch.no_grad()
-    def step(self, data: Tensor | Rows, *, sample_weight: Tensor | None = None) -> float:
+    def step(
+        self,
+        data: Tensor | Rows,
+        *,
+        sample_weight: Tensor | None = None,
+        groups: Tensor | None = None,
+    ) -> float:
         """Take one sweep, and return the loss (−ELBO) from before it.
 
         The first call starts `max_components` components from k-means. Sweeps do not search.
         """
-        ascent, fit = self._evaluate(data, sample_weight)
+        ascent, fit = self._evaluate(data, sample_weight, groups)
         loss, active = _loss(fit), fit.active
         if ascent.learning is None:
             active = active & paper.survivors(fit.statistics)
             if not active.any():
                 raise ValueError(paper.SINGULAR)
         still_learning = ascent.learning if self.model._free else None
-        self._store(State(ascent.units, *ascent.advance(fit, active)[:2]), learning=still_learning)
+        step = ascent.advance(fit, active)
+        learned = step.groups and step.groups.learned()
+        state = State(ascent.units, step.prior, step.posterior, groups=learned)
+        self._store(state, learning=still_learning)
         return loss
 
     @torch.no_grad()
-    def evaluate_loss(self, data: Tensor | Rows, *, sample_weight: Tensor | None = None) -> float:
+    def evaluate_loss(
+        self,
+        data: Tensor | Rows,
+        *,
+        sample_weight: Tensor | None = None,
+        groups: Tensor | None = None,
+    ) -> float:
         """Return −ELBO, exactly, without changing the fit."""
-        return _loss(self._evaluate(data, sample_weight)[1])
+        return _loss(self._evaluate(data, sample_weight, groups)[1])
 
     def run(
         self,
         data: Tensor | Rows,
         *,
         sample_weight: Tensor | None = None,
+        groups: Tensor | None = None,
         n_components: int | None = None,
         n_init: int = 1,
         max_iter: int = MAX_ITER,
@@ -87,6 +103,8 @@ class CAVI:
             NaN marks a missing value.
         sample_weight : Tensor of shape (n,), optional
             How many times each row counts.
+        groups : integer Tensor of shape (n,), optional
+            Each row's group, from 0. Each group gets its own weights.
         n_components : int, optional
             Fix the number of components instead of searching for it.
         n_init : int, default=1
@@ -109,23 +127,33 @@ class CAVI:
         """
         options = Options(n_components, n_init, max_iter, tol, overlap_penalty, init, unions=False)
         check_unhandled(self.model)
-        rows, warm = _as_rows(data, sample_weight), self._resume(data) if warm_start else None
+        rows = _as_rows(data, sample_weight, groups)
+        warm = self._resume(data) if warm_start else None
+        count = 0 if (own := getattr(rows, "groups", None)) is None else int(own.max()) + 1
         with monitored(rows.size[1], progress_bar, callback) as monitor:
             state, run = whole.fit(
-                self.model._specification, rows, options, _generator(seed), monitor, warm
+                self.model._specification, rows, options, _generator(seed), monitor, warm, count
             )
         self._store(state, _dtype(data))
         return run
 
-    def _evaluate(self, data: Tensor | Rows, weight: Tensor | None = None) -> tuple[Ascent, Fit]:
+    def _evaluate(
+        self, data: Tensor | Rows, weight: Tensor | None = None, groups: Tensor | None = None
+    ) -> tuple[Ascent, Fit]:
         check_unhandled(self.model)
-        rows, specification = _as_rows(data, weight), self.model._specification
+        rows, specification = _as_rows(data, weight, groups), self.model._specification
         if (state := self._resume(data)) is None:
             state = whole.initial_state(specification, rows, _generator(None))
             learning = specification.learning(rows.size[1], len(state.units.scale))
             self._store(state, _dtype(data), learning)
             state = replace(state, prior=self.model._prior)  # as later calls will read it
         ascent = whole.make_ascent(specification, rows, state.units)
+        if groups is not None:
+            batch = Batch(data, sample_weight=weight, groups=groups)
+            self.model._sites(batch)
+            self.guide._cover_groups(batch)
+            state = replace(state, posterior=self.guide._active_posteriors)
+            ascent = replace(ascent, groups=self.guide._groups)
         return ascent, ascent.evaluate(state.prior, state.posterior)
 
     def _resume(self, data: Tensor | Rows) -> State | None:
@@ -137,26 +165,29 @@ class CAVI:
         return state
 
     def _state(self) -> State | None:
-        posterior = self.guide._posterior
-        return None if posterior is None else State(self.model._units, self.model._prior, posterior)
+        if (posterior := self.guide._posterior) is None:
+            return None
+        return State(self.model._units, self.model._prior, posterior, groups=self.guide._groups)
 
     def _store(
         self, state: State, dtype: torch.dtype | None = None, learning: Learning | None = None
     ) -> None:
         count = int(state.posterior.active.sum())
-        self.model._set_state(state.units, state.prior, count, dtype, learning)
-        self.guide._set_posterior(state.posterior)
+        self.model._set_state(state.units, state.prior, count, dtype, learning, state.groups)
+        self.guide._set_posterior(state.posterior, state.groups)
 
 
-def _as_rows(data: Any, weight: Tensor | None) -> Rows:
-    if isinstance(data, Rows) and weight is None:
+def _as_rows(data: Any, weight: Tensor | None, groups: Tensor | None) -> Rows:
+    if isinstance(data, Rows) and weight is None and groups is None:
         return data
     check_table(data)
     checks.check_values(data)
     if weight is not None:
         check_weights(weight, len(data))
         weight = weight.detach().to(data.device, torch.float64)
-    return Chunk(data.detach().to(working_dtype(data)), weight)
+    return Chunk(
+        data.detach().to(working_dtype(data)), weight, None, Batch(data, groups=groups).groups
+    )
 
 
 def _dtype(data: Tensor | Rows) -> torch.dtype | None:

@@ -12,9 +12,10 @@ from pyro.infer import SVI
 from torch import Tensor
 
 from pyro_nig import checks
-from pyro_nig.fitting.state import Run
+from pyro_nig.fitting.clusters import divergence
+from pyro_nig.fitting.state import Run, State
 from pyro_nig.guides import MeanFieldGuide
-from pyro_nig.guides.rows import LocalStep, local_steps, stack, unstack
+from pyro_nig.guides.rows import LocalStep, local_steps, stack, under_groups, unstack
 from pyro_nig.infer import natural
 from pyro_nig.infer.cavi import CAVI
 from pyro_nig.infer.conjugacy import check_unhandled
@@ -137,20 +138,22 @@ class _Block:
                 "in no plate; closed-form updates cannot follow enumerated sites"
             )
         prior, posterior = guide.model._prior, guide._active_posteriors
+        groups = None if batch.groups is None else guide._groups
         with sites.rows(batch) as rows:
-            layout, steps = local_steps(posterior, prior, sites.units, rows)
+            weighted = under_groups(rows, groups, posterior)
+            layout, steps = local_steps(posterior, prior, sites.units, weighted)
             pyro.factor(sites.name("obs"), layout.join([s.bound() for s in steps]).to(sites.dtype))
         if rows.log_weights is not None:  # no q(π), so no KL of it
             unmoved = torch.full_like(posterior.concentration, prior.concentration)
             posterior = replace(posterior, concentration=unmoved)
-        kl = posterior.kl(prior).to(sites.dtype)
+        kl = divergence(State(sites.units, prior, posterior, groups=groups)).to(sites.dtype)
         pyro.factor(sites.name("parameters"), -(kl.unsqueeze(-1) if kl.ndim else kl))
 
         particles = len(steps[0].values) // layout.shape[-1]
         weight = sites.units.scale.new_ones(layout.shape[-1]) * rows.weight / particles
         with torch.no_grad():
-            own = layout.split(rows.values), layout.split(weight, 0), layout.split(rows.log_weights)
-        self.seen.append([Drawn(*each) for each in zip(*own, strict=True)])
+            own = map(layout.split, rows._replace(weight=weight), (1, 0, 1, 0))
+            self.seen.append([Drawn(*each) for each in zip(*own, strict=True)])
         assert rows.values is not None
         return rows.values
 
@@ -159,13 +162,19 @@ class _Block:
         guide, model = self.cavi.guide, self.cavi.model
         prior, units, stepped = model._prior, model._units, []
         for old, (rows, logs) in zip(unstack(guide._active_posteriors), self._rows(), strict=True):
+            groups = None if rows.groups is None else guide._groups
             if logs is None:
-                statistics = rows.summarise(old.expectations(prior), units).statistics
+                expectations = State(units, prior, old, groups=groups).expectations()
+                statistics = rows.summarise(expectations, units).statistics
             else:
                 statistics = LocalStep(old, prior, units, rows.values, logs).statistics(rows.weight)
             stepped.append(
                 natural.interpolate(old, prior.update(statistics, old.active), step_size)
             )
+        if groups is not None and statistics.by_group is not None:
+            target = groups.update(statistics.by_group).concentration
+            moved = groups.concentration.lerp(target, step_size)
+            groups = replace(groups, concentration=moved).learned()
         learning = model._specification.learning(rows.size[1], len(units.scale))
         if learning is not None:
             prior = natural.follow(prior, old.concatenate(stepped), learning)
@@ -175,8 +184,8 @@ class _Block:
                 "a component has too few rows for flat priors, or has collapsed onto tied ones; "
                 "use preset='auto' with resolution='auto', or fewer components"
             )
-        model._set_state(units, prior, model.n_components)
-        guide._set_posterior(posterior)
+        model._set_state(units, prior, model.n_components, groups=groups)
+        guide._set_posterior(posterior, groups)
 
     def searchable_rows(self) -> Chunk:
         (rows, log_weights), *others = self._rows()
@@ -191,6 +200,7 @@ class _Block:
     def _rows(self) -> Iterator[tuple[Chunk, Tensor | None]]:
         """Each mixture's rows and their log weights, averaged over the loss's particles."""
         for calls in zip(*self.seen, strict=True):
-            values, weights, logs = zip(*calls, strict=True)
-            rows = Chunk(torch.cat(values).detach(), torch.cat(weights) / len(calls))
+            values, weights, logs, groups = zip(*calls, strict=True)
+            codes = None if groups[0] is None else torch.cat(groups)
+            rows = Chunk(torch.cat(values).detach(), torch.cat(weights) / len(calls), None, codes)
             yield rows, None if logs[0] is None else torch.cat(logs).detach()

@@ -1,6 +1,7 @@
 """What a fit says about the parameters, and about new rows."""
 
 from collections.abc import Iterator
+from functools import cached_property
 from typing import Any, NamedTuple, Self
 
 import torch
@@ -9,9 +10,12 @@ from torch import Tensor
 
 from pyro_nig import checks
 from pyro_nig.conjugate import blocks
+from pyro_nig.conjugate.learning import Learning
 from pyro_nig.distributions import InverseGaussian
+from pyro_nig.fitting.specification import Specification
 from pyro_nig.fitting.state import State
 from pyro_nig.guides import MeanFieldGuide
+from pyro_nig.infer.calibration import Calibration
 from pyro_nig.infer.randomness import seeded
 from pyro_nig.models.components import Components, draw_components, draw_rows, is_symmetric
 
@@ -25,26 +29,36 @@ class Interval(NamedTuple):
     upper: Tensor
 
 
-class MixturePosterior:
-    """The variational posterior of a fitted mixture, in the data's units.
+def learned(options: Specification) -> Learning:
+    """The hyperparameters that a fit with these options took from the data."""
+    return options.learning(1, 1) or Learning()
 
-    Get one from `NIGMixture.posterior_` or `MixturePosterior.from_guide`. Mean-field intervals are
-    too narrow, those of `loc`, `drift` and `tail` most of all; ``docs/pyro.md`` says by how much.
+
+class MixturePosterior:
+    """The posterior of a fitted mixture, in the data's units.
+
+    Get one from `NIGMixture.posterior_` or `MixturePosterior.from_guide`. The mean field alone is
+    several times too narrow, so `sample` and `interval` add the spread that it leaves out, unless
+    ``calibrated=False``. Their first call works that out; ``docs/intervals.md`` says how.
 
     A method's `seed` makes its result repeatable and leaves torch's generator alone. With None it
     draws from that generator.
     """
 
-    def __init__(self, state: State, dtype: torch.dtype) -> None:
-        self._state, self._dtype = state, dtype
+    _learned = Learning(scale=True, drift_precision=True)  # for the first release's pickles
+
+    def __init__(self, state: State, dtype: torch.dtype, options: Specification) -> None:
+        self._state, self._dtype, self._learned = state, dtype, learned(options)
 
     @classmethod
     def from_guide(cls, guide: MeanFieldGuide) -> Self:
         """The guide's posterior as it is now; later training does not change it."""
         posterior, model = guide._fitted_posterior(), guide.model
-        return cls(State(model._units, model._prior, posterior), model._dtype)
+        return cls(State(model._units, model._prior, posterior), model._dtype, model._specification)
 
-    def sample(self, n_samples: int = 1, *, seed: int | None = None) -> dict[str, Tensor]:
+    def sample(
+        self, n_samples: int = 1, *, seed: int | None = None, calibrated: bool = True
+    ) -> dict[str, Tensor]:
         """Draw the parameters.
 
         Returns
@@ -54,11 +68,16 @@ class MixturePosterior:
             Σ's diagonal) and ``mean`` (n_samples, G, d); ``scale_tril`` (n_samples, G, d, d).
         """
         checks.check_count("n_samples", n_samples)
-        draws = self._sample(n_samples, seed, matrices=True)
+        draws = self._sample(n_samples, seed, calibrated, matrices=True)
         return {name: value.to(self._dtype) for name, value in draws.items()}
 
     def interval(
-        self, level: float = 0.95, *, n_samples: int = 4000, seed: int | None = 0
+        self,
+        level: float = 0.95,
+        *,
+        n_samples: int = 4000,
+        seed: int | None = 0,
+        calibrated: bool = True,
     ) -> dict[str, Interval]:
         """Equal-tailed credible intervals, for all that `sample` gives but ``scale_tril``."""
         checks.check_level(level)
@@ -66,13 +85,13 @@ class MixturePosterior:
         outside = round((n_samples - 1) * (1 - level) / 2)
         return {
             name: Interval(*value.sort(0).values[[outside, -1 - outside]].to(self._dtype))
-            for name, value in self._sample(n_samples, seed, matrices=False).items()
+            for name, value in self._sample(n_samples, seed, calibrated, matrices=False).items()
         }
 
     def sample_predictive(self, n_samples: int = 1, *, seed: int | None = None) -> Tensor:
         """Draw ``(n_samples, d)`` new rows, each under its own draw of the parameters.
 
-        Stray rows and rounding are not reproduced.
+        The draws are the mean field's. Stray rows and rounding are not reproduced.
         """
         checks.check_count("n_samples", n_samples)
         posterior, parts = self._active(), []
@@ -88,14 +107,27 @@ class MixturePosterior:
         count, _, columns = self._active().mean.shape
         return f"MixturePosterior(n_components={count}, n_features={columns})"
 
-    def _sample(self, n_samples: int, seed: int | None, matrices: bool) -> dict[str, Tensor]:
-        posterior, parts = self._active(), []
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_calibration"}
+
+    @cached_property
+    def _calibration(self) -> Calibration:
+        return Calibration(self._state, self._learned)
+
+    def _sample(
+        self, n_samples: int, seed: int | None, calibrated: bool, matrices: bool
+    ) -> dict[str, Tensor]:
+        posterior, parts = self._calibration.state.posterior if calibrated else self._active(), []
         count = len(posterior.concentration)
         with seeded(seed, posterior.mean.device):
             for size in self._batches(n_samples, count):
-                loc, drift, tail, factor = self._components(posterior, (size, count))
+                components = self._components(posterior, (size, count))
+                weights = Dirichlet(posterior.concentration).sample((size,))
+                if calibrated:
+                    weights, components = self._calibration.widen(weights, components)
+                loc, drift, tail, factor = components
                 part = {
-                    "weights": Dirichlet(posterior.concentration).sample((size,)),
+                    "weights": weights,
                     "loc": loc,
                     "drift": drift,
                     "tail": tail,

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from pyro_nig import checks
 from pyro_nig.models.plates import Layout, mixture_shape
-from pyro_nig.models.weights import as_log_weights, check_shape
+from pyro_nig.models.weights import as_log_weights, check_groups, check_shape
 
 START_ROWS = 32768
 
@@ -20,10 +20,17 @@ class Drawn(NamedTuple):
     values: Tensor | None  # (..., n, d)
     weight: Any  # a number, or (n,): how many rows each stands for
     log_weights: Tensor | None  # (..., n, G), if the caller gave the mixture's weights
+    groups: Tensor | None = None  # (n,)
 
     @property
     def shape(self) -> torch.Size:
         return _rows_shape((), self.values, self.log_weights)
+
+    def own(self, log_weights: Any) -> Tensor:
+        """The rows' log weights: those they came with, or their groups' in these, or these."""
+        if self.log_weights is not None:
+            return self.log_weights
+        return log_weights if self.groups is None else log_weights[..., self.groups, :]
 
 
 @dataclass(frozen=True)
@@ -36,6 +43,7 @@ class Batch:
     sample_weight: Any = None
     weights: Any = None
     logits: Any = None
+    groups: Any = None
 
     def __post_init__(self) -> None:
         if self.weights is not None and self.logits is not None:
@@ -46,12 +54,21 @@ class Batch:
             if self.n_rows is None:
                 raise ValueError("pass data, or n_rows to draw that many new rows")
             checks.check_count("n_rows", self.n_rows)
-            return
-        check_table(self.data, batched=True)
-        if self.n_rows is not None:
-            checks.check_count("n_rows", self.n_rows, low=self.length)
-        if self.sample_weight is not None:
-            check_weights(self.sample_weight, self.length)
+        else:
+            check_table(self.data, batched=True)
+            if self.n_rows is not None:
+                checks.check_count("n_rows", self.n_rows, low=self.length)
+            if self.sample_weight is not None:
+                check_weights(self.sample_weight, self.length)
+        if self.groups is not None:
+            if self.weights is not None or self.logits is not None:
+                raise ValueError("groups learn their own weights; give groups or weights, not both")
+            shape = (self.length,) if self.data is None else self.data.shape
+            check_groups(self.groups, tuple(map(int, shape)))
+            if self.mixtures:
+                raise ValueError("groups share one mixture, so they cannot be in a plate of them")
+            device = self.groups.device if self.data is None else self.data.device
+            object.__setattr__(self, "groups", self.groups.to(device, torch.int64))
 
     @property
     def length(self) -> int:
@@ -94,14 +111,17 @@ class Batch:
         if self.sample_weight is not None:
             weight = weight * self.sample_weight
         layout, at = Layout(self.mixtures, self.shape), slice(0, self.length, step)
+        groups = None if self.groups is None else self.groups[at]
         return [
-            Drawn(values[at].detach(), weight[at], None if logs is None else logs[at].detach())
+            Drawn(
+                values[at].detach(), weight[at], None if logs is None else logs[at].detach(), groups
+            )
             for values, logs in zip(*map(layout.split, (self.data, self.log_weights)), strict=True)
         ]
 
     def pooled_sample(self) -> tuple[Tensor, Tensor]:
         """Rows of all mixtures, which together weigh as much as one mixture's."""
-        values, weights, _ = zip(*self.start_samples(), strict=True)
+        values, weights, *_ = zip(*self.start_samples(), strict=True)
         pooled = torch.cat(values)
         if empty := pooled.isnan().all(0).nonzero().flatten().tolist():
             raise ValueError(

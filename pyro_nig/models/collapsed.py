@@ -25,7 +25,8 @@ from pyro_nig.models.stateful import PICKLE_FORMAT, is_versioned
 from pyro_nig.models.supports import Presented
 from pyro_nig.models.weights import as_log_weights
 
-SITES = ("weights", "scale_tril", "scale", "tail", "loc", "drift")
+SHARES = ("weights", "group_weights")
+SITES = (*SHARES, "scale_tril", "scale", "tail", "loc", "drift")
 
 
 class CollapsedMixtureModel:
@@ -43,7 +44,8 @@ class CollapsedMixtureModel:
         distribution, a fixed tensor, or a function of no arguments that returns either. Functions
         may sample sites of their own, and but for that of ``weights`` run in the plate over
         components. A scalar distribution applies to each column. A tensor for ``weights`` may hold
-        a vector for each row.
+        a vector for each row. In a call with `groups`, ``group_weights`` takes its place, and a
+        function for it runs in the plate over groups.
     """
 
     __module__ = "pyro_nig.models"  # the name that pickles hold
@@ -71,10 +73,13 @@ class CollapsedMixtureModel:
         sample_weight: Tensor | None = None,
         weights: Tensor | None = None,
         logits: Tensor | None = None,
+        groups: Tensor | None = None,
     ) -> Tensor:
         """Observe or draw rows, as `NIGMixtureModel.forward` does."""
-        batch = Batch(data, n_rows, subsample_size, sample_weight, weights, logits)
+        batch = Batch(data, n_rows, subsample_size, sample_weight, weights, logits, groups)
         model, priors = self.model._ready(batch), dict(self.priors)
+        if "weights" in priors and groups is not None:
+            raise ValueError("with groups the site is 'group_weights'; give the prior that name")
         if "weights" in priors and weights is None and logits is None:
             priors["weights"] = stated = _resolved(priors["weights"])
             if _is_by_row(stated, batch, computed=stated is not self.priors["weights"]):
@@ -89,8 +94,7 @@ class CollapsedMixtureModel:
         prior = self._conjugate_prior(model._prior)
         shared, components = model._draw_parameters(sites, batch, draw, prior)
         with sites.rows(batch) as rows:
-            log_weights = shared if rows.log_weights is None else rows.log_weights
-            law = MarginalRow(log_weights, components, model._contamination)
+            law = MarginalRow(rows.own(shared), components, model._contamination)
             return pyro.sample(sites.name("obs"), Presented(law, sites.dtype), obs=rows.values)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -142,11 +146,11 @@ def _is_by_row(weights: Any, batch: Batch, computed: bool) -> bool:
 def _draw_replaced(sites: Sites, site: str, law: Any, prior: Any) -> Tensor:
     if isinstance(prior, Tensor):
         shape = _joint_shape(site, prior.shape, law)
-        if site == "weights":
+        if site in SHARES:
             as_log_weights(prior.expand(shape))  # refuses what is no set of weights
         return sites.fix(site, prior.expand(shape), law.event_dim)
     shape = _joint_shape(site, prior.shape(), law)
-    if prior.event_dim < law.event_dim == 1 and site != "weights":
+    if prior.event_dim < law.event_dim == 1 and site not in SHARES:
         prior = prior.expand(shape).to_event(1)
     if prior.event_shape != law.event_shape:
         raise ValueError(

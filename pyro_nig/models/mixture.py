@@ -13,6 +13,7 @@ from pyro_nig.conjugate.learning import Learning
 from pyro_nig.conjugate.multivariate import Prior
 from pyro_nig.conjugate.units import Units
 from pyro_nig.conjugate.univariate import UnivariatePrior
+from pyro_nig.conjugate.weights import GroupWeights
 from pyro_nig.fitting.priors import Priors, as_scale_matrix, per_column
 from pyro_nig.fitting.specification import Specification
 from pyro_nig.models import empirical
@@ -24,6 +25,9 @@ from pyro_nig.models.plates import check_outside_rows, is_plated, is_supplied
 from pyro_nig.models.sites import Sites
 from pyro_nig.models.stateful import StatefulModule
 from pyro_nig.models.supports import Presented
+from pyro_nig.models.weights import draw_group_weights
+
+GROUP_BUFFERS = ("group_owners", "group_prior", "group_count")
 
 
 class NIGMixtureModel(StatefulModule):
@@ -96,6 +100,7 @@ class NIGMixtureModel(StatefulModule):
         sample_weight: Tensor | None = None,
         weights: Tensor | None = None,
         logits: Tensor | None = None,
+        groups: Tensor | None = None,
     ) -> Tensor:
         """Observe `data`, or draw `n_rows` new rows; return the rows.
 
@@ -112,8 +117,11 @@ class NIGMixtureModel(StatefulModule):
         weights, logits : Tensor of shape (n, G), optional
             Each row's own mixture weights, or their unnormalised logs, in place of the site
             ``weights``. They may depend on other sites and parameters.
+        groups : integer Tensor of shape (n,), optional
+            Each row's group, from 0. The site ``group_weights``, in the plate ``groups``, then
+            replaces ``weights``. An index above any so far adds groups.
         """
-        batch = Batch(data, n_rows, subsample_size, sample_weight, weights, logits)
+        batch = Batch(data, n_rows, subsample_size, sample_weight, weights, logits, groups)
         if self._delegate is not None:
             return self._delegate(batch)
         return self._ready(batch)._generate(batch)
@@ -123,8 +131,7 @@ class NIGMixtureModel(StatefulModule):
         prior = self._trainable_prior()
         shared, components = self._draw_parameters(sites, batch, sites.sample, prior)
         with sites.rows(batch) as rows:
-            log_weights = shared if rows.log_weights is None else rows.log_weights
-            logits = contamination.log_weights(log_weights).to(sites.dtype)
+            logits = contamination.log_weights(rows.own(shared)).to(sites.dtype)
             assignment, enumerated = _draw_assignment(sites, logits)
             mixing = sites.sample("mixing", mixing_law(components, assignment))
             law = ConditionalRow(components, contamination, assignment, mixing)
@@ -138,7 +145,7 @@ class NIGMixtureModel(StatefulModule):
     def _draw_parameters(
         self, sites: Sites, batch: Batch, draw: Draw, prior: Any
     ) -> tuple[Any, Components]:
-        """The log weights of all rows, or None if the batch has its own; and the components."""
+        """The log weights of all rows or of each group, if the batch has none; the components."""
         family = as_posterior(prior, self.n_components)
 
         def draw_or_fix(site: str, law: Any) -> Tensor:
@@ -146,15 +153,18 @@ class NIGMixtureModel(StatefulModule):
                 return sites.fix(site, torch.zeros_like(family.mean[:, 1]), event_dim=1)
             return draw(site, law)
 
-        given = batch.log_weights is not None
-        weights = None if given else draw("weights", Dirichlet(family.concentration))
+        weights = by_group = None
+        if batch.groups is not None:
+            by_group = draw_group_weights(sites.plate, draw, self._groups, family.concentration)
+        elif batch.log_weights is None:
+            weights = draw("weights", Dirichlet(family.concentration))
         proper = getattr(prior, "proper", True)
         with sites.plate("components", self.n_components):
             components = draw_components(
                 family, sites.units, draw_or_fix, symmetric=is_symmetric(prior), proper=proper
             )
         if weights is None:
-            return None, components
+            return by_group, components
         # Predictive(parallel=True) hands over MCMC's draws without the axis of the rows.
         if weights.ndim > 1 and weights.shape[-2] > 1:
             draws = weights.shape[:-1]
@@ -184,10 +194,21 @@ class NIGMixtureModel(StatefulModule):
             units, (prior, *_) = self._specification.prepare(values, weight)
             learning = self._specification.learning(float(weight.sum()), values.shape[1])
             self._set_state(units, prior, self.n_components, working_dtype(values), learning)
+        if batch.groups is not None:
+            self._admit(int(batch.groups.max()) + 1)
         if batch.data is None:
             return Sites(self._pyro_name, self._units, self._dtype)
         self._check_columns(batch.data)
         return Sites(self._pyro_name, self._units, working_dtype(batch.data))
+
+    def _admit(self, count: int) -> None:
+        """Make room for `count` groups. Until it is learned, their prior is that of the weights."""
+        self._specification.check_groups()
+        if (groups := self._groups) is None:
+            prior = self._tensor("prior_concentration").repeat(self.n_components)
+            groups = GroupWeights.even(torch.arange(len(prior), device=prior.device), prior, 0)
+        if count > groups.size:
+            self._buffers.update(_group_buffers(groups, count))
 
     def _check_columns(self, data: Tensor) -> None:
         centre = self._tensor("units_centre")
@@ -205,8 +226,8 @@ class NIGMixtureModel(StatefulModule):
 
     @property
     def _units(self) -> Units:
-        piles = self._tensor("units_piles") if "units_piles" in self._buffers else None
-        return Units(self._tensor("units_centre"), self._tensor("units_scale"), piles)
+        held = (name for name in Units.__match_args__ if f"units_{name}" in self._buffers)
+        return Units(**{name: self._tensor(f"units_{name}") for name in held})
 
     @property
     def _prior(self) -> Any:
@@ -218,6 +239,14 @@ class NIGMixtureModel(StatefulModule):
         values = ((field.type, self._tensor(f"prior_{field.name}")) for field in fields(kind))
         prior = kind(*(_from_tensor(value, annotation) for annotation, value in values))
         return empirical.decode(prior, self._free) if self._free else prior
+
+    @property
+    def _groups(self) -> Any:
+        """The groups' weights before any rows, or None."""
+        if "group_prior" not in self._buffers:
+            return None
+        owners, prior, count = map(self._tensor, GROUP_BUFFERS)
+        return GroupWeights(owners.long(), prior, prior.unsqueeze(-1).expand(-1, int(count)))
 
     @property
     def _contamination(self) -> Contamination:
@@ -236,12 +265,14 @@ class NIGMixtureModel(StatefulModule):
         n_components: int,
         dtype: torch.dtype | None = None,
         learning: Learning | None = None,
+        groups: GroupWeights | None = None,
     ) -> None:
         """With `learning`, those hyperparameters become parameters for SVI to train."""
         values = {f"prior_{field.name}": getattr(prior, field.name) for field in fields(prior)}
-        values.update(units_centre=units.centre, units_scale=units.scale, count=n_components)
-        if units.piles is not None:
-            values["units_piles"] = units.piles
+        values |= {f"units_{name}": each for name, each in vars(units).items() if each is not None}
+        values["count"] = n_components
+        if groups is not None:
+            values.update(_group_buffers(groups, groups.size))
         values["single_precision"] = (dtype or self._dtype) == torch.float32
         self._assign(
             {} if learning is None else empirical.encode(prior, learning),
@@ -251,7 +282,8 @@ class NIGMixtureModel(StatefulModule):
     def _restore(self, tensors: Mapping[str, Tensor]) -> None:
         names = [f"prior_{field.name}" for field in fields(_prior_class(tensors))]
         names += ["units_centre", "units_scale", "count", "single_precision"]
-        names += ["units_piles"] * ("units_piles" in tensors)
+        names += [name for name in ("units_piles", "units_gaps") if name in tensors]
+        names += GROUP_BUFFERS * ("group_prior" in tensors)
         constants = {name: tensors[name] for name in names}
         preset = "auto" if constants.get("prior_proper") else "paper"
         if preset != self._specification.preset:
@@ -268,6 +300,11 @@ class NIGMixtureModel(StatefulModule):
         if options["priors"] is not None:
             options["priors"] = Priors(**options["priors"])
         self._specification, self._delegate = Specification(**options), None
+
+
+def _group_buffers(groups: GroupWeights, count: int) -> dict[str, Tensor]:
+    values = groups.owners.double(), groups.prior.clone(), groups.prior.new_tensor(count)
+    return dict(zip(GROUP_BUFFERS, values, strict=True))
 
 
 def _stated_prior(specification: Specification) -> tuple[Units, Any]:

@@ -57,6 +57,7 @@ class Sites:
                 None if value is None else pyro.subsample(value, event_dim=1)
                 for value in (batch.data, batch.log_weights)
             )
+            groups = None if batch.groups is None else batch.groups[index]
             weight: Any = batch.repeats
             if data is not None:
                 check_cells(data)
@@ -64,7 +65,7 @@ class Sites:
                     weight = weight * batch.sample_weight[index].to(self.dtype)
             plain = isinstance(weight, float) and weight == 1
             with nullcontext() if plain else poutine.scale(scale=weight):
-                yield Drawn(data, weight * (batch.length / len(index)), log_weights)
+                yield Drawn(data, weight * (batch.length / len(index)), log_weights, groups)
 
     def _support(self, site: str, law: Any) -> InUnits | None:
         if site not in ("loc", "drift", "scale", "scale_tril", "missing"):

@@ -89,10 +89,10 @@ class Presented(Law):
         return self._expanded().mean.to(self.dtype)
 
     def sample(self, sample_shape: Any = ()) -> Tensor:
-        return self._expanded().sample(sample_shape).to(self.dtype)
+        return self._cast(self._expanded().sample(sample_shape))
 
     def rsample(self, sample_shape: Any = ()) -> Tensor:
-        return self._expanded().rsample(sample_shape).to(self.dtype)
+        return self._cast(self._expanded().rsample(sample_shape))
 
     def _log_density(self, value: Tensor) -> Tensor:
         if self.event_dim and value.ndim and value.shape[-1] not in (1, self.event_shape[-1]):
@@ -102,6 +102,13 @@ class Presented(Law):
                 "support carries each column's units"
             )
         return self.base.log_prob(value).to(self.dtype)
+
+    def _cast(self, value: Tensor) -> Tensor:
+        """A share must not round to 0 or 1, nor come so near that its log's gradient overflows."""
+        value, precision = value.to(self.dtype), torch.finfo(self.dtype)
+        if self.base.support in (constraints.simplex, constraints.unit_interval):
+            return value.clamp(precision.tiny**0.5, 1 - precision.eps)
+        return value
 
     def _expanded(self) -> Any:
         same = self.base.batch_shape == self.batch_shape

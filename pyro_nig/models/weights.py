@@ -1,14 +1,20 @@
-"""Mixture weights that the user's model supplies, one vector a row."""
+"""Mixture weights that differ between rows: the user's own, or those of each row's group."""
 
 import math
+from collections.abc import Callable
+from contextlib import nullcontext
 from typing import Any
 
 import torch
+from pyro.distributions import Beta, Dirichlet
 from torch import Tensor
 
+from pyro_nig.conjugate.weights import GroupWeights
 from pyro_nig.models.laws import TINY
 
 SUM_TOLERANCE = 1e-3
+MOST_GROUPS = 10**6  # a larger index is a label, such as a date
+INDICES = (torch.uint8, torch.int8, torch.int16, torch.int32, torch.int64)
 
 
 def as_log_weights(given: Tensor, logits: bool = False) -> Tensor:
@@ -46,3 +52,52 @@ def check_shape(name: str, given: Any, needed: tuple[int, ...]) -> None:
             f"{name} has shape {shape}, but the rows and components need {needed}, or "
             f"{needed[-1:]} for all rows alike"
         )
+
+
+def check_groups(groups: Any, rows: tuple[int, ...]) -> None:
+    """Require an index for each row of data of shape `rows`."""
+    if not isinstance(groups, Tensor) or groups.dtype not in INDICES:
+        found = groups.dtype if isinstance(groups, Tensor) else type(groups).__name__
+        raise ValueError(f"groups must be a tensor of integers from 0; got {found}")
+    if groups.shape != rows[-2:][:1]:
+        raise ValueError(
+            f"groups needs one index for each row of the data, which have shape {rows}; "
+            f"got shape {tuple(groups.shape)}"
+        )
+    if groups.min() < 0 or groups.max() >= MOST_GROUPS:
+        raise ValueError(
+            f"groups must number the groups from 0, and below {MOST_GROUPS:,}; "
+            "torch.unique(labels, return_inverse=True) does that"
+        )
+
+
+def draw_group_weights(
+    plate: Callable[[str, int], Any],
+    draw: Callable[..., Tensor],
+    groups: GroupWeights,
+    pooled: Tensor,
+) -> Tensor:
+    """Each group's log weights of the components, ``(..., groups, G)``.
+
+    Where a cluster has several components, all groups divide it alike: each component but the
+    last takes a share of what those before it left, by the `pooled` concentrations.
+    """
+    owned, concentration = groups.membership, groups.concentration[groups.firsts].T
+    with plate("groups", len(concentration)):
+        logs = draw("group_weights", Dirichlet(concentration)).log()[..., owned.argmax(0)]
+    later = (owned.T @ owned).triu(1)
+    if not (breaking := later.any(-1)).any():
+        return logs
+    own, later = torch.diag(torch.ones_like(pooled))[breaking], later[breaking]
+    with plate("divisions", len(later)):
+        shares = draw("splits", Beta(own @ pooled, later @ pooled))
+    return logs + (shares.log() @ own + (-shares).log1p() @ later).unsqueeze(-2)
+
+
+def mean_group_weights(groups: GroupWeights, pooled: Tensor) -> dict[str, Tensor]:
+    """The means of the sites of `draw_group_weights`."""
+    means: dict[str, Tensor] = {}
+    draw_group_weights(
+        lambda *_: nullcontext(), lambda site, law: means.setdefault(site, law.mean), groups, pooled
+    )
+    return means

@@ -90,7 +90,7 @@ def to_arrays(state: State) -> dict[str, np.ndarray]:
             value = getattr(getattr(state, prefix), entry.field)
             value = value if entry.axes is None else value.detach().cpu().numpy()
             arrays[f"{prefix}/{name}"] = np.array(value, dtype="<f8", order="C")
-    optional = {"units/piles": state.units.piles}
+    optional = {"units/piles": state.units.piles, "units/gaps": state.units.gaps}
     if state.groups is not None:
         optional["groups/prior"] = state.groups.prior
         optional["groups/concentration"] = state.groups.concentration
@@ -150,6 +150,9 @@ def _with_optional(state: State, arrays: Mapping[str, np.ndarray]) -> State:
     if "units/piles" in arrays:
         piles = like.new_tensor(checked(arrays, "units/piles", (4, -1, len(like))))
         state = replace(state, units=replace(state.units, piles=piles))
+    if "units/gaps" in arrays:
+        gaps = like.new_tensor(checked(arrays, "units/gaps", (len(like),)))
+        state = replace(state, units=replace(state.units, gaps=gaps))
     if "posterior/clusters" in arrays:
         owners = checked(arrays, "posterior/clusters", (count,)).astype(np.int64).tolist()
         state = replace(state, clusters=tuple(owners))

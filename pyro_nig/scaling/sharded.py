@@ -33,8 +33,11 @@ class _Layout(NamedTuple):
 class Shard:
     """This rank's rows. They are loaded on request, so that a fault in them reaches every rank."""
 
-    def __init__(self, load: Callable[[], Rows], options: dict[str, str]) -> None:
-        self.load, self.options = load, options
+    def __init__(
+        self, labels: Callable[[], Any], load: Callable[[list[Any]], Rows], options: dict[str, str]
+    ) -> None:
+        """`labels` describes this rank's groups, or gives None; `load` gets those of all ranks."""
+        self.labels, self.load, self.options = labels, load, options
         self.rows: Rows
         self.device = _CPU
         self.error: Exception | None = None
@@ -48,8 +51,10 @@ class Shard:
             return _described(error, rank), None
 
     def _result(self, rank: int, method: str, arguments: Sequence[Any]) -> Any:
+        if method == "labels":
+            return self.labels()
         if method == "load":
-            self.rows = rows = self.load()
+            self.rows = rows = self.load(*arguments)
             head = rows.head if rows.size[0] else None
             self.device = _CPU if head is None else head.device
             return _Layout(list(map(list, self.options.items())), rows.size, head, rows.names)
@@ -67,7 +72,8 @@ class ShardedRows(Rows):
     def __init__(self, link: Link, shard: Shard) -> None:
         self.link, self.shard = link, shard
         ranks = [link.leader, *link.followers]
-        layouts = dict(zip(ranks, (_Layout(*reply) for reply in self._ask("load")), strict=True))
+        replies = self._ask("load", self._ask("labels"))
+        layouts = dict(zip(ranks, (_Layout(*reply) for reply in replies), strict=True))
         _check_agreement(layouts)
         counts, weights = zip(*(layout.size for layout in layouts.values()), strict=True)
         self.size = sum(counts), sum(weights)

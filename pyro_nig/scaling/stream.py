@@ -17,6 +17,7 @@ from torch import Tensor
 
 from pyro_nig.conjugate.expectations import Expectations
 from pyro_nig.conjugate.statistics import Summary
+from pyro_nig.fitting.clusters import divergence, with_new_groups
 from pyro_nig.fitting.point_estimate import PointEstimate
 from pyro_nig.fitting.search.climb import stray_rate
 from pyro_nig.fitting.state import Run, State
@@ -68,12 +69,13 @@ class Reservoir:
     @property
     def sample(self) -> Chunk:
         """The rows, weighted so that they hold no more evidence than they are."""
-        return Chunk(self.rows.values, self.rows.weight.clamp(min=self.threshold) / self.thinning)
+        weights = self.rows.weight.clamp(min=self.threshold) / self.thinning
+        return replace(self.rows, weights=weights)
 
     def standing_for(self, weight: float) -> Chunk:
         """The rows, weighted to stand for a stream of this total `weight`."""
         shares = self.sample.weight
-        return Chunk(self.rows.values, shares * (weight / shares.sum()))
+        return replace(self.rows, weights=shares * (weight / shares.sum()))
 
     def lacks(self, least_rows: int) -> bool:
         """Whether a fit must wait for more rows, or for a first value in some column."""
@@ -99,7 +101,7 @@ class Anchor:
         weight = sum(part.size[1] for part in stream)
         # Even if the sample had no stray rows, the stream may: they must not enter a component.
         prior = replace(state.prior, outlier_rate=stray_rate(weight))
-        expectations = state.posterior.expectations(prior)
+        expectations = replace(state, prior=prior).expectations()
         parts = (part.summarise(expectations, state.units) for part in stream if part.size[0])
         totals = sum(parts, next(parts))
         density = sample.log_density(expectations, state.units)
@@ -107,10 +109,18 @@ class Anchor:
         floor = float(density.kthvalue(rank).values)
         return cls(state, run, expectations, totals, floor, rank / len(density))
 
-    def extended(self, batch: Chunk) -> Self:
-        return replace(
-            self, totals=self.totals + batch.summarise(self.expectations, self.state.units)
-        )
+    def extended(self, batch: Chunk, groups: int) -> Self:
+        """With `batch`, after which there are this many `groups`. Their weights follow the rows."""
+        state, expectations, totals = self.state, self.expectations, self.totals
+        if state.groups is not None and (earlier := totals.statistics.by_group) is not None:
+            new = groups - state.groups.size
+            prior = replace(state.prior, outlier_rate=expectations.outlier_rate)
+            settled = with_new_groups(replace(state, prior=prior), batch, new, earlier)
+            state, expectations = replace(state, groups=settled.groups), settled.expectations()
+            padded = torch.nn.functional.pad(earlier, (0, new))
+            totals = replace(totals, statistics=replace(totals.statistics, by_group=padded))
+        totals = totals + batch.summarise(expectations, state.units)
+        return replace(self, state=state, expectations=expectations, totals=totals)
 
     def excess(self, batch: Chunk) -> float:
         """The weight of the strange rows, less twice what chance would give."""
@@ -122,8 +132,13 @@ class Anchor:
         old, new = PointEstimate(self.state), PointEstimate(state)
         if (self.run.n_components, old.n_parameters) != (run.n_components, new.n_parameters):
             return False
-        summary = sample.summarise(self.expectations, self.state.units)
-        elbo = float(summary.log_normaliser - self.state.posterior.kl(self.state.prior))
+        summary, own = sample.summarise(self.expectations, self.state.units), self.state
+        if own.groups is not None and summary.statistics.by_group is not None:
+            # Weights that the whole stream has sharpened would cost the sample too much.
+            own = replace(own, groups=own.groups.update(summary.statistics.by_group).learned())
+            expectations = replace(self.expectations, by_group=own.expectations().by_group)
+            summary = sample.summarise(expectations, own.units)
+        elbo = float(summary.log_normaliser - divergence(own))
         return run.elbo - elbo < 2 * new.n_parameters + CLUSTER_ROWS
 
     def stepped(self, stand_ins: Chunk) -> tuple[State, Run]:
@@ -132,13 +147,16 @@ class Anchor:
         if self.totals.outlying:
             prior = replace(prior, outlier_rate=self.expectations.outlier_rate)
         posterior = prior.update(statistics, self.state.posterior.active)
+        state = replace(self.state, prior=prior, posterior=posterior)
+        if state.groups is not None and statistics.by_group is not None:
+            state = replace(state, groups=state.groups.update(statistics.by_group).learned())
         before, after = (
             stand_ins.summarise(expectations, units).log_normaliser
-            for expectations in (self.expectations, posterior.expectations(prior))
+            for expectations in (self.expectations, state.expectations())
         )
-        elbo = float(self.totals.log_normaliser + after - before - posterior.kl(prior))
+        elbo = float(self.totals.log_normaliser + after - before - divergence(state))
         run = replace(self.run, elbo=elbo, elbo_trace=[elbo])
-        return replace(self.state, prior=prior, posterior=posterior).ordered(), run
+        return state.ordered(), run
 
 
 @dataclass(frozen=True, eq=False)
@@ -163,23 +181,28 @@ class Stream:
         concentration, rng = state.posterior.concentration, np.random.default_rng(seed)
         weight = max(float((concentration - state.prior.concentration).sum()), 1.0)
         count = min(capacity(len(state.units.scale)), math.ceil(STAND_INS * weight))
-        values, each = PointEstimate(state).draw(count, rng)[0], weight / count
+        (values, components), each = PointEstimate(state).draw(count, rng), weight / count
         drawn = Reservoir.of(Chunk(values), rng)
-        rows = Chunk(values, drawn.rows.weight * min(each, 1.0))
+        rows = Chunk(
+            values, drawn.rows.weight * min(each, 1.0), None, _groups(state, components, rng)
+        )
         reservoir = Reservoir(rows, drawn.priority * each, each)
         anchor = Anchor.of(state, run, reservoir.sample, reservoir.standing_for(weight))
         # Simulated rows are not rounded, so they would hide the rounding of the real ones.
         resolution = ((12 * state.prior.noise).sqrt() * state.units.scale).tolist()
         return cls(seed, reservoir, anchor, 0, weight, weight, resolution=resolution)
 
-    def absorb(self, batch: Chunk, search: Search, least_rows: int) -> Self:
-        """Add `batch`. No search is run until `least_rows` rows have come."""
+    def absorb(self, batch: Chunk, search: Search, least_rows: int, groups: int = 0) -> Self:
+        """Add `batch`. No search is run until `least_rows` rows have come.
+
+        `groups` is the number of groups so far, which are numbered as they came.
+        """
         rng = np.random.default_rng([self.seed, self.batches])
         earlier = self.reservoir or Reservoir.of(batch[:0], rng)
         reservoir, weight = earlier + Reservoir.of(batch, rng), self.weight + batch.size[1]
         anchor, excess = None, 0.0
         if self.anchor is not None:
-            anchor = self.anchor.extended(batch)
+            anchor = self.anchor.extended(batch, groups)
             excess = max(0.0, self.excess + anchor.excess(batch))
         stream = replace(
             self,
@@ -208,3 +231,16 @@ class Stream:
         if self.searched_weight == self.weight and not self.reservoir.threshold:
             return self.anchor.state, self.anchor.run  # the search has just seen every row
         return self.anchor.stepped(self.reservoir.standing_for(self.weight))
+
+
+def _groups(state: State, components: Tensor, rng: np.random.Generator) -> Tensor | None:
+    """Groups for simulated rows: each component's are dealt out as its real rows were."""
+    if state.groups is None:
+        return None
+    groups = torch.empty_like(components)
+    for component, counts in enumerate(state.groups.counts.clamp(min=1e-300)):
+        own = components == component
+        places = (rng.permutation(int(own.sum())) + rng.random()) / max(int(own.sum()), 1)
+        ends = (counts / counts.sum()).cumsum(0)[:-1]
+        groups[own] = torch.searchsorted(ends, ends.new_tensor(places))
+    return groups

@@ -27,6 +27,7 @@ def gradients(cavi, data, kind, repeats=16):
 def test_elbo_at_the_optimum(fitted, form):
     cavi, data = fitted(form)
     assert (cavi.model._prior.outlier_rate > 0) == (form == "stray")
+    assert (cavi.model._units.piles is not None) == (form == "piled")
     assert_centred_on(particles(cavi, data), -cavi.evaluate_loss(data), precision=0.2)
 
 
@@ -62,7 +63,7 @@ def test_subsampling_is_unbiased(fitted):
     assert_centred_on(draws, -cavi.evaluate_loss(data), precision=4.0)
 
 
-@pytest.mark.parametrize("name", ["d2", "symmetric", "stray"])
+@pytest.mark.parametrize("name", ["d2", "symmetric", "stray", "piled"])
 def test_gradient_vanishes_at_the_fixed_point(fitted, name):
     mean, error = gradients(*fitted(name), TraceEnum_ELBO)
     assert error.median() < 1

@@ -9,7 +9,7 @@ from pyro import poutine
 from pyro.infer import MCMC, NUTS, SVI, Predictive, Trace_ELBO
 from pyro.infer.autoguide import AutoNormal, init_to_value
 
-from benchmarks.svi import nuts_draws
+from benchmarks.intervals import nuts_draws
 from pyro_nig.infer import MixturePosterior
 from pyro_nig.models import CollapsedMixtureModel
 from tests.mixtures import with_gaps

@@ -17,15 +17,18 @@ from tests.scaling.cases import LARGE, Counted, clusters
 SMALL = clusters((120, 80))[0]
 QUICK = {"n_components": 2, "skew": True, "covariance_type": "full", "random_state": 0}
 SHORT_TIMEOUT = 4
+DAYS = np.datetime64("2026-01-09") - np.arange(200) // 45
 
 
 def scenarios(rank, folder):
     large, own = clusters(LARGE)[0], np.array_split(SMALL, 3)[rank]
     pair = dist.new_group([1, 2])
 
-    def fit(X, sample_weight=None, *, distributed=True, checkpoint=None, **options):
+    def fit(X, sample_weight=None, *, distributed=True, checkpoint=None, groups=None, **options):
         model = NIGMixture(**(QUICK | options))
-        return model.fit(X, None, sample_weight, distributed=distributed, checkpoint=checkpoint)
+        return model.fit(
+            X, None, sample_weight, groups=groups, distributed=distributed, checkpoint=checkpoint
+        )
 
     shard = np.split(large, [0, 25_000])[rank]
     yield "default", lambda: NIGMixture(3, random_state=0).fit(shard, distributed=True)
@@ -38,6 +41,9 @@ def scenarios(rank, folder):
     yield "other names", lambda: fit(frames[rank])
     frames[2].columns = ["a", "b"]
     yield "frames", lambda: fit(frames[rank])
+    at = np.split(np.arange(200), [0, 100])[rank]
+    yield "groups", lambda: fit(SMALL[at], groups=DAYS[at], checkpoint=folder / "groups")
+    yield "no groups", lambda: fit(SMALL[at], groups=DAYS[at] if rank == 1 else None)
     yield "infinity", lambda: fit(own + (np.inf if rank == 1 else 0))
     yield "other columns", lambda: fit(own[:, :1] if rank == 2 else own)
     yield "other options", lambda: fit(own, tol=0.1 * rank)
@@ -76,6 +82,8 @@ def main(rank, folder):
                 "elbo": model.elbo_,
                 "labels": model.labels_.tolist(),
                 "means": model.means_.tolist(),
+                "groups": list(map(str, getattr(model, "groups_", []))),
+                "shares": getattr(model, "group_weights_", np.empty(0)).tolist(),
                 "names": list(getattr(model, "feature_names_in_", [])),
             }
         except (RuntimeError, ValueError) as error:

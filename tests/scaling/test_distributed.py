@@ -14,7 +14,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from pyro_nig import NIGMixture
-from tests.scaling.ranks import QUICK, SMALL
+from tests.scaling.ranks import DAYS, QUICK, SMALL
 
 ROOT = Path(__file__).parents[2]
 LOOPBACK = {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
@@ -61,6 +61,14 @@ def test_a_weighted_fit_resumes_after_a_fault_on_one_rank(outcomes, large):
     assert_same_fit(outcomes("resumed"), expected)
 
 
+def test_groups_may_lie_on_one_rank_or_span_several(outcomes):
+    expected = NIGMixture(**QUICK).fit(SMALL, groups=DAYS)
+    assert_same_fit(outcomes("groups"), expected)
+    for rank in outcomes("groups"):
+        assert rank["groups"] == list(map(str, expected.groups_))
+        assert_allclose(rank["shares"], expected.group_weights_, atol=1e-6)
+
+
 def test_small_frames_and_a_group_of_two(outcomes):
     expected = NIGMixture(**QUICK).fit(SMALL)
     assert_same_fit(outcomes("frames"), expected)
@@ -78,6 +86,7 @@ def test_small_frames_and_a_group_of_two(outcomes):
         ("other columns", "ranks 0 and 2 differ in the number of columns: 2 and 1"),
         ("other names", "ranks 0 and 2 differ in column names"),
         ("other options", "ranks 0 and 1 differ in tol"),
+        ("no groups", "on rank 2: other ranks have groups"),
         ("no rows", "empty on every rank"),
         ("one row", "at least 2 rows"),
     ],

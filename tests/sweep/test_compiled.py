@@ -163,3 +163,20 @@ def test_many_tasks(missing, monkeypatch):
     case = make_case(rows=2500, shape=(3, 2), missing=missing)
     assert_same_sums(*case.inputs, case.weights)
     assert_same_rows((case.expectations[0], case.units, case.values))
+
+
+@both_forms
+@with_and_without_gaps
+def test_groups_agree_with_torch(diagonal, missing):
+    case, rng = make_case(rows=3000, diagonal=diagonal, missing=missing), np.random.default_rng(0)
+    groups, ratios = torch.tensor(rng.integers(6, size=3000)), torch.tensor(rng.normal(size=(3, 7)))
+    inputs = replace(case.expectations, by_group=ratios), case.units, case.values
+    ours, theirs = (
+        engine.summarise(*inputs, case.weights, bool(missing), None, groups)
+        for engine in (compiled, local)
+    )
+    assert_same_summary(ours, theirs)
+    torch.testing.assert_close(ours.statistics.by_group, theirs.statistics.by_group)
+    torch.testing.assert_close(ours.statistics.by_group.sum(-1), ours.statistics.count)
+    ours, theirs = (engine.assign(*inputs, bool(missing), groups) for engine in (compiled, local))
+    torch.testing.assert_close(ours.responsibilities, theirs.responsibilities)

@@ -1,0 +1,180 @@
+"""Credible intervals: their coverage over simulations, and their widths beside NUTS's.
+
+Run ``python -m benchmarks.intervals [coverage] [groups] [nuts]``.
+"""
+
+import sys
+import time
+import warnings
+from collections import defaultdict
+from collections.abc import Iterator
+
+import numpy as np
+import pyro
+import torch
+from pyro.infer import MCMC, NUTS
+from pyro.infer.autoguide import init_to_value
+from pyro.infer.mcmc.util import initialize_model
+from torch import Tensor
+from torch.autograd.functional import hessian
+
+from benchmarks.svi import data_sets
+from benchmarks.timing import print_table
+from pyro_nig import NIGMixture, Priors
+from pyro_nig.guides import MeanFieldGuide
+from pyro_nig.infer import CAVI, MixturePosterior
+from pyro_nig.models import CollapsedMixtureModel, NIGMixtureModel
+
+KINDS = ("weights", "mean", "loc", "drift", "scale", "tail")
+FORM = {"covariance_type": "full", "skew": True}
+#: The rows, the distance between the two means along the first column, and the tails.
+CASES = {
+    "apart": (1000, 12.0, (1.0, 2.0)),
+    "overlapping": (2000, 3.0, (1.0, 2.0)),
+    "few rows": (200, 12.0, (1.0, 2.0)),
+    "light tails": (1000, 12.0, (6.0, 12.0)),
+}
+
+
+def truth(distance: float, tails: tuple[float, float]) -> dict[str, np.ndarray]:
+    """Two skewed components in two columns, each about one unit wide."""
+    tail, mean = np.array(tails), np.array([[0, 0], [distance, 1]])
+    root = np.sqrt(tail)[:, None]
+    factor = np.array([[[1, 0], [0.5, 0.8]], [[0.7, 0], [-0.4, 1.2]]]) * root[..., None]
+    drift = np.array([[-0.5, 0.3], [0.4, 0.7]]) * root
+    return {
+        "weights": np.array([0.65, 0.35]),
+        "mean": mean,
+        "loc": mean - drift / tail[:, None],
+        "drift": drift,
+        "scale": np.linalg.norm(factor, axis=-1),
+        "tail": tail,
+        "scale_tril": factor,
+    }
+
+
+def draw(true: dict[str, np.ndarray], labels: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    mixing = rng.wald(1 / true["tail"][labels], 1)[:, None]
+    noise = np.einsum("nij,nj->ni", true["scale_tril"][labels], rng.normal(size=(len(labels), 2)))
+    return true["loc"][labels] + true["drift"][labels] * mixing + np.sqrt(mixing) * noise
+
+
+def fit(data: Tensor, priors: Priors | None = None) -> CAVI:
+    model = NIGMixtureModel(**FORM, priors=priors)
+    cavi = CAVI(model, MeanFieldGuide(model))
+    cavi.run(data, n_components=2, seed=0)
+    return cavi
+
+
+def covered(case: str, repeats: int) -> dict[tuple[bool, str], float]:
+    """How often 90% intervals hold the truth, calibrated or not, for each kind of parameter."""
+    rows, *shape = CASES[case]
+    true, rng, hits = truth(*shape), np.random.default_rng(0), defaultdict(list)
+    for seed in range(repeats):
+        data = draw(true, rng.choice(2, rows, p=true["weights"]), rng)
+        posterior = MixturePosterior.from_guide(fit(torch.tensor(data)).guide)
+        for calibrated in (True, False):
+            found = posterior.interval(0.9, n_samples=1000, seed=seed, calibrated=calibrated)
+            order = found["mean"].lower[:, 0].argsort()
+            for kind in KINDS:
+                lower, upper = (end[order].numpy() for end in found[kind])
+                hits[calibrated, kind].append((lower < true[kind]) & (true[kind] < upper))
+    return {key: float(np.mean(values)) for key, values in hits.items()}
+
+
+def coverage(repeats: int = 100) -> Iterator[list[str]]:
+    for case in CASES:
+        found = covered(case, repeats)
+        yield [case, *(f"{found[True, kind]:.0%} ({found[False, kind]:.0%})" for kind in KINDS)]
+
+
+def groups_covered(case: str, repeats: int, count: int = 20, rows: int = 300) -> float:
+    true, rng, hits = truth(*CASES[case][1:]), np.random.default_rng(0), []
+    group = np.repeat(np.arange(count), rows)
+    for _ in range(repeats):
+        shares = rng.beta(4, 2, count)
+        data = draw(true, (rng.random(len(group)) > shares[group]).astype(int), rng)
+        model = NIGMixture(n_components=2, **FORM, random_state=0).fit(data, groups=group)
+        lower, upper = (end[:, model.means_[:, 0].argmin()] for end in model.group_intervals(0.9))
+        hits.append((lower < shares) & (shares < upper))
+    return float(np.mean(hits))
+
+
+def groups(repeats: int = 30) -> Iterator[list[str]]:
+    for case in ("apart", "overlapping"):
+        yield [case, f"{groups_covered(case, repeats):.0%}"]
+
+
+def nuts_draws(cavi: CAVI, data: Tensor, n_samples: int, depth: int = 4) -> dict[str, Tensor]:
+    """Draws from the exact posterior of the model that `cavi` fitted, started at its fit.
+
+    Whitening by the curvature there saves the long warm-up that a dense mass matrix needs.
+    """
+    start, potential, transforms, _ = initialize_model(
+        CollapsedMixtureModel(cavi.model),
+        (data,),
+        init_strategy=init_to_value(values=cavi.guide.point_estimate()),
+    )
+    origin = torch.cat([value.detach().flatten() for value in start.values()])
+
+    def sites(flat: Tensor) -> dict[str, Tensor]:
+        parts = flat.split([value.numel() for value in start.values()], -1)
+        return {
+            name: part.unflatten(-1, start[name].shape)
+            for name, part in zip(start, parts, strict=True)
+        }
+
+    curvature, axes = torch.linalg.eigh(hessian(lambda flat: potential(sites(flat)), origin))
+    root = (axes / curvature.abs().clamp(min=1).sqrt()).T
+    kernel = NUTS(
+        potential_fn=lambda free: potential(sites(origin + free["white"] @ root)),
+        step_size=0.3,
+        adapt_mass_matrix=False,
+        max_tree_depth=depth,
+    )
+    zero = {"white": torch.zeros_like(origin)}
+    mcmc = MCMC(kernel, n_samples, n_samples // 5, initial_params=zero, disable_progbar=True)
+    mcmc.run()
+    free = sites(origin + mcmc.get_samples()["white"] @ root)
+    draws = {name: transforms[name].inv(value) for name, value in free.items()}
+    mean = draws["loc"] + draws["drift"] / draws["tail"][..., None]
+    return {**draws, "mean": mean, "scale": draws["scale_tril"].norm(dim=-1)}
+
+
+def nuts(n_samples: int = 600) -> Iterator[list[str]]:
+    """The prior's scale matrix is stated, since NUTS would hold a learned one fixed."""
+    rng, true = np.random.default_rng(0), truth(*CASES["overlapping"][1:])
+    overlapping = torch.tensor(draw(true, rng.choice(2, 1000, p=true["weights"]), rng))
+    for name, data in (data_sets() | {"overlapping": overlapping}).items():
+        pyro.set_rng_seed(0)
+        typical = fit(data).guide.point_estimate()["scale"].square().mean(0)
+        cavi, began = fit(data, Priors(scale_matrix=typical, dof=4)), time.process_time()
+        ours = MixturePosterior.from_guide(cavi.guide).sample(4000)
+        middle = time.process_time()
+        theirs = nuts_draws(cavi, data, n_samples)
+        times = f"{middle - began:.2f}, {time.process_time() - middle:.0f}"
+        levels = data.new_tensor([0.05, 0.95])
+        ratios = (
+            ours[kind].quantile(levels, 0).diff(dim=0)
+            / theirs[kind].quantile(levels, 0).diff(dim=0)
+            for kind in KINDS
+        )
+        yield [name, *(f"{ratio.min():.2f}–{ratio.max():.2f}" for ratio in ratios), times]
+
+
+TABLES = {
+    "coverage": (coverage, ["90% coverage (mean field)", *KINDS]),
+    "groups": (groups, ["90% coverage", "groups' shares"]),
+    "nuts": (nuts, ["90% width / NUTS's", *KINDS, "CPU s: ours, NUTS"]),
+}
+
+
+def main(*tables: str) -> None:
+    warnings.filterwarnings("ignore", ".*set aside")
+    for measure, header in (TABLES[table] for table in tables or TABLES):
+        print_table(header, measure())
+        print()
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])

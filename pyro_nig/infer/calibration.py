@@ -1,0 +1,178 @@
+"""The spread that the mean field leaves out, by a Laplace step on the collapsed model."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from pyro_nig.conjugate import blocks
+from pyro_nig.conjugate.learning import Learning
+from pyro_nig.conjugate.multivariate import Posterior, Prior
+from pyro_nig.conjugate.univariate import UnivariatePrior
+from pyro_nig.fitting.state import State
+from pyro_nig.infer.information import CELLS, TAIL, WEIGHT, Information, add_rows, as_matrix
+from pyro_nig.models.components import Components, multiply
+
+#: The likelihood is taken as quadratic in log(1 + GAUSSIAN_TAIL / γ), which ends at the normal law.
+GAUSSIAN_TAIL = 8.0
+TAIL_NODES, TAIL_REACH = 401, 6.0
+
+
+class Calibration:
+    """Adds to draws from the mean field of `state` the variance that they lack."""
+
+    def __init__(self, state: State, learned: Learning) -> None:
+        self.state = state = _multivariate(state)
+        self.information = information = Information(state, learned)
+        of_prior = information.of_prior(as_fitted=False)
+        observed, complete = torch.zeros_like(of_prior), information.of_prior(as_fitted=True)
+        for sample in information.samples():
+            at, chances = sample.source, sample.chances
+            each = information.counts[at] / len(chances)
+            add_rows(observed, sample, each * chances.unsqueeze(-1) * chances.unsqueeze(-2))
+            complete[at, :, at] += each * sample.complete.T @ sample.complete
+        root = blocks.invert_factor(torch.linalg.cholesky(as_matrix(complete)))
+        kept, axes = torch.linalg.eigh(root @ as_matrix(observed + of_prior) @ root.T)
+        kept, axes = kept.clamp(1e-12, 1), root.T @ axes
+        #: Its product with its transpose is the missing covariance.
+        self.root = axes * (1 / kept - 1).sqrt()
+        missing = self.root.square().sum(-1).view(information.count, -1)[:, TAIL]
+        own = 1 / (1 + state.posterior.tail_precision * information.point.tail.square())
+        self.tail_deviation = (own + missing).sqrt()
+        ridges = (axes / kept)[TAIL :: information.width] @ axes.T  # how all moves with each tail
+        of_rows, of_rest = ((ridges @ as_matrix(p) * ridges).sum(-1) for p in (observed, of_prior))
+        #: Of the precision of each log tail, the share that the rows give.
+        self.tail_evidence = of_rows / (of_rows + of_rest)
+
+    def widen(self, weights: Tensor, drawn: Components) -> tuple[Tensor, Components]:
+        information, units = self.information, self.state.units
+        noise = self.root.new_empty(len(weights), len(self.root)).normal_()
+        steps = (noise @ self.root.T).unflatten(-1, (information.count, -1))
+        moves = information.split(torch.einsum("sgk,gkr->sgr", steps, information.basis))
+        point = information.point.transformed(units.centre, units.scale)
+        unit = point.scale_tril / point.tail.sqrt()[:, None, None, None]
+        skew = drawn.drift / drawn.tail.unsqueeze(-1)
+        mean = drawn.loc + skew + multiply(unit, moves.mean)
+        skew = skew + multiply(unit, moves.skew)
+        tail = self._reshaped((drawn.tail / point.tail).log() + moves.tail.squeeze(-1))
+        factor = self._stretched(drawn.scale_tril, moves.scale)
+        factor = factor * (tail / drawn.tail).sqrt()[..., None, None, None]
+        weights = (weights.log() + moves.weight.squeeze(-1)).softmax(-1)
+        return weights, Components(mean - skew, skew * tail.unsqueeze(-1), tail, factor)
+
+    def _stretched(self, factor: Tensor, moves: Tensor) -> Tensor:
+        rows, columns = self.information.entries
+        if len(rows) == len(self.state.units.scale):
+            return factor * moves.exp().unflatten(-1, (factor.shape[-3], 1, -1))
+        change = torch.zeros_like(factor)
+        change[..., 0, rows, columns] = torch.where(rows == columns, moves.exp(), moves)
+        return factor @ change
+
+    def _reshaped(self, offsets: Tensor) -> Tensor:
+        """Tails from normal `offsets` of their logs, by way of their quantiles.
+
+        Rows bound a light tail from below only, so the posterior is far from normal. Its exact
+        prior is used, and a likelihood of the same curvature whose slope keeps the mode in place.
+        """
+        prior, deviation = self.state.prior, self.tail_deviation.unsqueeze(-1)
+        fitted = self.information.point.tail.unsqueeze(-1)
+        if not prior.proper:
+            return fitted.T * offsets.exp()
+        nodes = torch.linspace(-1, 1, TAIL_NODES, dtype=fitted.dtype, device=fitted.device)
+        grid = TAIL_REACH * deviation * nodes
+        tail, precision = fitted * grid.exp(), prior.tail_precision
+        bent = (GAUSSIAN_TAIL / fitted).log1p() - (GAUSSIAN_TAIL / tail).log1p()
+        bent = bent * (1 + fitted / GAUSSIAN_TAIL)
+        curvature = self.tail_evidence.unsqueeze(-1) / deviation.square()
+        others = (deviation**-2 - curvature - 1 - precision * fitted.square()).clamp(min=0)
+        slope = precision * fitted * (fitted - prior.tail_loc) - 1
+        # A slope beyond what so few rows could give comes from the other priors.
+        of_rows = slope.clamp(-2 * curvature.sqrt(), 2 * curvature.sqrt())
+        log_density = bent * (of_rows - curvature * bent / 2)
+        log_density = log_density + grid * (slope - of_rows + 1 - others * grid / 2)
+        mass = (log_density - precision * (tail - prior.tail_loc).square() / 2).softmax(-1)
+        below = mass.cumsum(-1) - mass / 2
+        levels = torch.special.ndtr(offsets.T / deviation).clamp(1e-9, 1 - 1e-9).contiguous()
+        after = torch.searchsorted(below, levels).clamp(1, TAIL_NODES - 1)
+        low, high = below.gather(-1, after - 1), below.gather(-1, after)
+        part = ((levels - low) / (high - low).clamp(min=1e-300)).clamp(0, 1)
+        return (fitted * grid.gather(-1, after - 1).lerp(grid.gather(-1, after), part).exp()).T
+
+
+def group_betas(state: State, learned: Learning) -> Tensor:
+    """``(groups, clusters, 2)``: a Beta law for each share, as wide as overlap makes it.
+
+    A share is uncertain through its group's own assignments, and through the components.
+    """
+    assert state.groups is not None
+    groups, information = state.groups, Information(state, learned)
+    owned, prior = groups.membership, groups.prior[groups.firsts]
+    concentration, pooled = groups.concentration[groups.firsts].T, state.posterior.concentration
+    within = pooled / (owned.T @ (owned @ pooled))
+    counts = (groups.counts.clamp(min=0) * within.unsqueeze(-1)).T
+    ratios = (groups.concentration / groups.totals).T * within / pooled
+    shared = information.of_prior(as_fitted=False)
+    own = torch.diag(prior).repeat(len(counts), 1, 1)
+    cross = shared.new_zeros(len(counts), len(owned), *shared.shape[2:])
+    for sample in information.samples():
+        near, (rows, size) = sample.near, sample.chances.shape
+        pairs = shared.new_zeros(rows, size, size)
+        step = max(1, CELLS // (rows * size))
+        for at in (slice(start, start + step) for start in range(0, len(counts), step)):
+            chances = sample.chances * ratios[at, None, near]
+            chances = chances / chances.sum(-1, keepdim=True)
+            weighted = chances * (counts[at, sample.source, None, None] / rows)
+            pairs += torch.einsum("jna,jnb->nab", weighted, chances)
+            for position, component in enumerate(near.tolist()):
+                block = (weighted * chances[..., position, None]).mT @ sample.scores[:, position]
+                cross[at, :, component] += owned[:, near] @ block
+        add_rows(shared, sample, pairs)
+    own += cross[..., WEIGHT] @ owned.T
+    response = torch.linalg.solve(own, cross.flatten(2))
+    schur = as_matrix(shared) - cross.flatten(2).flatten(0, 1).T @ response.flatten(0, 1)
+    # A cluster's log weight in a group is the group's own plus that of its components.
+    response.view_as(cross)[..., WEIGHT] -= owned * within
+    response = response @ blocks.invert_factor(torch.linalg.cholesky(schur)).T
+    covariance = own.inverse() + response @ response.mT
+
+    real = slice(state.n_clusters)  # shares leave out the background
+    concentration, covariance = concentration[:, real], covariance[:, real, real]
+    identity = torch.diag(torch.ones_like(prior[real]))
+    others = concentration.unsqueeze(-2) * (1 - identity)
+    rest = others.sum(-1).clamp(min=1e-300)
+    log_odds = identity - others / rest.unsqueeze(-1)
+    variance = (log_odds @ covariance * log_odds).sum(-1)
+    shrink = ((1 / concentration + 1 / rest) / variance).clamp(max=1)
+    return torch.stack([concentration, rest], -1) * shrink.unsqueeze(-1)
+
+
+def _multivariate(state: State) -> State:
+    """The active components; for the univariate model, as the other model would have fitted."""
+    prior, posterior = state.prior, state.posterior[state.posterior.active]
+    if not isinstance(prior, UnivariatePrior):
+        return replace(state, posterior=posterior)
+    point, count = posterior.point(), posterior.mixing_gram[:, 0, 1]
+    tail, ones = point.tail, torch.ones_like(count)
+    covariance = torch.stack([ones, -tail, -tail, tail * (tail + 1)], -1) / count.unsqueeze(-1)
+    posterior = Posterior(
+        posterior.concentration,
+        torch.stack([point.loc, point.drift], -2),
+        covariance.unflatten(-1, (2, 2)),
+        count,
+        point.scale_tril * count.sqrt()[:, None, None, None],
+        tail,
+        count / tail,
+    )
+    nothing = torch.zeros_like(prior.noise)
+    flat = Prior(
+        prior.concentration,
+        0.0,
+        0.0,
+        prior.mean,
+        prior.row_precision,
+        nothing,
+        nothing.view(1, 1, 1, 1),
+        prior.noise,
+        proper=False,
+    )
+    return replace(state, prior=flat, posterior=posterior)
