@@ -22,8 +22,8 @@ def encode(groups: Any, known: np.ndarray | None = None) -> tuple[np.ndarray, Te
     codes, found = pd.factorize(groups)
     if (codes < 0).any():
         raise ValueError(f"groups has no label at row {int((codes < 0).argmax())}")
-    labels = found.tolist()
-    earlier = [] if known is None else known.tolist()
+    labels = _listed(found)
+    earlier = [] if known is None else _listed(known)
     try:
         names = earlier + sorted(set(labels) - set(earlier))
     except TypeError:
@@ -49,7 +49,7 @@ def from_plain(labels: list[Any], dtype: str) -> np.ndarray:
 
 def united(parts: list[Any]) -> np.ndarray:
     """The sorted labels of several shards, from the values of `as_plain` for each."""
-    return encode([label for part in parts for label in from_plain(*part).tolist()])[0]
+    return encode([label for part in parts for label in _listed(from_plain(*part))])[0]
 
 
 def in_sorted_order(labels: np.ndarray, state: State) -> State:
@@ -57,6 +57,11 @@ def in_sorted_order(labels: np.ndarray, state: State) -> State:
     assert state.groups is not None
     concentration = state.groups.concentration[:, encode(labels)[1].argsort().tolist()]
     return replace(state, groups=replace(state.groups, concentration=concentration))
+
+
+def _listed(labels: Any) -> list[Any]:
+    """By way of pandas, since NumPy lists some times as integers."""
+    return pd.Index(labels, tupleize_cols=False).tolist()
 
 
 def check_length(codes: Tensor | None, shape: tuple[int, ...]) -> None:

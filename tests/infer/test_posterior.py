@@ -1,22 +1,86 @@
 import pickle
 
+import numpy as np
 import pytest
 import torch
 from pyro.infer import Predictive
 from scipy import stats
 
-from pyro_nig import NIGMixture
-from pyro_nig.infer import MixturePosterior
+from benchmarks.intervals import draw, truth
+from pyro_nig import NIGMixture, load
+from pyro_nig.distributions import MixtureOfNIG, MultivariateNormalInverseGaussian
+from pyro_nig.infer import MixturePosterior, information
+from tests.mixtures import PLAIN, new_cavi
 
 
-def test_draws_centre_on_the_closed_form_means(fitted, form):
+def test_mean_field_draws_centre_on_the_closed_form_means(fitted, form):
     cavi, _ = fitted(form)
-    draws = MixturePosterior.from_guide(cavi.guide).sample(4000)
+    draws = MixturePosterior.from_guide(cavi.guide).sample(4000, calibrated=False)
     point = cavi.guide.point_estimate()
     for site in ("weights", "loc", "drift", "tail"):
         error = draws[site].std(0) / 4000**0.5
         assert ((draws[site].mean(0) - point[site]).abs() <= 4 * error + 1e-9).all()
     torch.testing.assert_close(draws["scale"].mean(0), point["scale"], rtol=0.1, atol=0)
+
+
+def test_calibration_widens_the_mean_field_about_the_fit(fitted, form):
+    cavi, _ = fitted(form)
+    posterior, point = MixturePosterior.from_guide(cavi.guide), cavi.guide.point_estimate()
+    wide, narrow = (posterior.interval(0.9, calibrated=flag) for flag in (True, False))
+    for site in ("weights", "loc", "drift", "tail", "scale"):
+        lower, upper = wide[site]
+        assert ((lower - 1e-9 <= point[site]) & (point[site] <= upper + 1e-9)).all()
+        assert (upper - lower >= 0.8 * (narrow[site].upper - narrow[site].lower)).all()
+    assert wide["drift"].upper.any() == (form != "symmetric")
+
+
+@pytest.mark.parametrize("diagonal", [False, True])
+def test_spread_is_that_of_the_likelihoods_curvature_where_clusters_overlap(diagonal):
+    rng, true = np.random.default_rng(0), truth(3.0, (0.7, 1.5))
+    if diagonal:
+        true["scale_tril"] = true["scale_tril"] * np.eye(2)
+    data = torch.tensor(draw(true, rng.choice(2, 8000, p=true["weights"]), rng))
+    cavi = new_cavi(skew=True, covariance_type="diag" if diagonal else "full")
+    cavi.run(data, n_components=2, seed=0, tol=1e-8)
+    point = cavi.guide.point_estimate()
+    corner = point["scale_tril"][:, 1, :1]
+    start = torch.cat([point["loc"], point["drift"], point["scale"], corner], -1)
+    start = torch.cat([point["weights"][:1], point["tail"], start[:, : 7 - diagonal].flatten()])
+
+    def loss(flat):
+        own = flat[3:].view(2, -1)
+        corner = torch.zeros(2) if diagonal else own[:, 6]
+        entries = [own[:, 4], 0 * corner, corner, (own[:, 5] ** 2 - corner**2).sqrt()]
+        factor = torch.stack(entries, -1).view(2, 2, 2)
+        parts = MultivariateNormalInverseGaussian(own[:, :2], own[:, 2:4], flat[1:3], factor)
+        return -MixtureOfNIG(torch.stack([flat[0], 1 - flat[0]]), parts).log_prob(data).sum()
+
+    errors = torch.autograd.functional.hessian(loss, start).inverse().diag().sqrt()
+    draws = MixturePosterior.from_guide(cavi.guide).sample(4000, seed=0)
+    own = torch.cat([draws[site].std(0) for site in ("loc", "drift", "scale")], -1)
+    torch.testing.assert_close(own, errors[3:].view(2, -1)[:, :6], rtol=0.2, atol=0)
+    found = torch.cat([draws["weights"].std(0)[:1], draws["tail"].std(0)])
+    torch.testing.assert_close(found, errors[:3], rtol=0.2, atol=0)
+
+
+@pytest.mark.parametrize("most", [40, 10])
+@pytest.mark.parametrize("options", [PLAIN, {"covariance_type": "diag", "skew": False}])
+def test_fewer_directions_give_nearly_the_same_spread(monkeypatch, two_clusters, most, options):
+    cavi = new_cavi(**options)
+    cavi.run(two_clusters(5, rows=900), n_components=2, seed=0)
+    expected = MixturePosterior.from_guide(cavi.guide).sample(2000, seed=0)
+    monkeypatch.setattr(information, "MOST_DIRECTIONS", most)
+    found = MixturePosterior.from_guide(cavi.guide).sample(2000, seed=0)
+    for site in ("mean", "loc", "drift", "scale", "tail"):
+        torch.testing.assert_close(found[site].std(0), expected[site].std(0), rtol=0.25, atol=0)
+
+
+def test_a_loaded_model_has_the_same_intervals(two_clusters, tmp_path):
+    mixture = NIGMixture(random_state=0).fit(two_clusters().numpy())
+    mixture.save(tmp_path / "model")
+    expected = mixture.posterior_.interval()
+    for twin in (load(tmp_path / "model").posterior_, MixturePosterior.from_guide(mixture.guide_)):
+        torch.testing.assert_close(twin.interval(), expected)
 
 
 def test_intervals_of_the_weights_are_those_of_a_beta(fitted):
