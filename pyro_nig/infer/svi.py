@@ -18,6 +18,7 @@ from tqdm import tqdm
 
 from pyro_nig import checks
 from pyro_nig.conjugate.multivariate import Prior
+from pyro_nig.fitting import whole
 from pyro_nig.fitting.options import Options
 from pyro_nig.fitting.progress import BAR_DELAY, Progress
 from pyro_nig.fitting.start import START_TAIL, partition_start
@@ -33,6 +34,7 @@ from pyro_nig.sweep import fused
 from pyro_nig.sweep.missing import impute
 
 BATCH_ROWS = 2048
+PARTICLE_ROWS = 4000  # of all particles together
 PATIENCE = 30  # steps without a gain, after which the learning rate falls
 DECAY, STAGES = 0.4, 5
 NOISE = 0.02  # nats; smaller gains are luck
@@ -43,7 +45,7 @@ class Tuning:
     """The settings of SVI that ``benchmarks/svi.py`` varies."""
 
     learning_rate: float = 0.05  # Adam's, at the start
-    max_particles: int = 4  # nearly free on few rows, where a step is mostly overhead
+    max_particles: int = 32  # nearly free on few rows, where a step is mostly overhead
     check_every: int = 10  # steps between exact evaluations of the ELBO
 
 
@@ -139,9 +141,10 @@ def ascend(
     data = rows.values.detach().double()
     batch = {"sample_weight": rows.weights, "subsample_size": BATCH_ROWS}
     gain = max(NOISE, tol * rows.size[1] * PATIENCE)
+    exact, prior = whole.make_ascent(model._specification, rows, start.units), start.prior
     best = Reading(0, 0.0, -pair.evaluate_loss(rows))
     readings, state, stage, stalled = [best], start, 0, 0
-    particles = min(tuning.max_particles, max(1, BATCH_ROWS // len(data)))
+    particles = min(tuning.max_particles, max(1, PARTICLE_ROWS // min(len(data), BATCH_ROWS)))
     svi = _new_svi(pair, tuning.learning_rate, particles)
     with (
         _isolated(),
@@ -150,20 +153,34 @@ def ascend(
         while stage < STAGES and readings[-1].step < max_iter:
             done, seconds, _ = readings[-1]
             steps, began = min(tuning.check_every, max_iter - done), time.process_time()
-            finite = all(math.isfinite(svi.step(data, **batch)) for _ in range(steps))
+            mean = _mean_of_steps(svi, steps, data, batch)
             seconds += time.process_time() - began
-            elbo = float(pair._evaluate(rows)[1].elbo) if finite else -math.inf
+            elbo = -math.inf if mean is None else float(exact.evaluate(prior, mean).elbo)
             diverged = elbo == -math.inf
             readings.append(Reading(done + steps, seconds, best.elbo if diverged else elbo))
             bar.update(steps)
             stalled = 0 if elbo > best.elbo + gain else stalled + steps
             if elbo > best.elbo:
-                best, state = readings[-1], replace(start, posterior=pair.guide._posterior)
+                best, state = readings[-1], replace(start, posterior=mean)
             if diverged or stalled >= PATIENCE:
                 pair._store(state)
                 stage, stalled = stage + 1, 0
                 svi = _new_svi(pair, tuning.learning_rate * DECAY**stage, particles)
     return Climb(state, readings, stage == STAGES)
+
+
+def _mean_of_steps(svi: SVI, steps: int, data: torch.Tensor, batch: dict[str, Any]) -> Any:
+    """Step on; return q(θ) at the mean of the steps, or None if they diverged.
+
+    Any one step is so far up a ridge's sides that the progress along it would not show.
+    """
+    mean: dict[str, Any] = {}
+    for _ in range(steps):
+        if not math.isfinite(svi.step(data, **batch)):
+            return None
+        for name, value in svi.guide._free.items():
+            mean[name] = mean.get(name, 0) + value.detach() / steps
+    return svi.guide._decode(mean)
 
 
 def _new_svi(pair: CAVI, learning_rate: float, particles: int) -> SVI:
