@@ -10,7 +10,7 @@ from benchmarks.intervals import draw, truth
 from pyro_nig import NIGMixture, load
 from pyro_nig.distributions import MixtureOfNIG, MultivariateNormalInverseGaussian
 from pyro_nig.infer import MixturePosterior, information
-from tests.mixtures import PLAIN, new_cavi
+from tests.mixtures import PLAIN, new_cavi, with_gaps
 
 
 def test_mean_field_draws_centre_on_the_closed_form_means(fitted, form):
@@ -75,8 +75,23 @@ def test_fewer_directions_give_nearly_the_same_spread(monkeypatch, two_clusters,
         torch.testing.assert_close(found[site].std(0), expected[site].std(0), rtol=0.25, atol=0)
 
 
+@pytest.mark.parametrize("covariance_type", ["full", "diag"])
+def test_missing_cells_are_no_evidence(covariance_type):
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(2000, 2)) @ np.array([[1, 0.8], [0, 0.6]])
+    X[400:, 1] = np.nan
+    options = {"covariance_type": covariance_type, "skew": False, "random_state": 0}
+    draws = NIGMixture(n_components=1, **options).fit(X).posterior_.sample(4000, seed=0)
+    explained = 0.8**2 * (covariance_type == "full")  # by regression on the other column
+    expected = np.sqrt([1 / 2000, (1 - explained) / 400 + explained / 2000])
+    assert draws["mean"].std(0)[0].numpy() == pytest.approx(expected, rel=0.12)
+    if covariance_type == "diag":
+        deviation = draws["scale"][:, 0, 1] / draws["tail"][:, 0].sqrt()
+        assert float(deviation.std()) == pytest.approx(800**-0.5, rel=0.15)
+
+
 def test_a_loaded_model_has_the_same_intervals(two_clusters, tmp_path):
-    mixture = NIGMixture(random_state=0).fit(two_clusters().numpy())
+    mixture = NIGMixture(random_state=0).fit(with_gaps(two_clusters()).numpy())
     mixture.save(tmp_path / "model")
     expected = mixture.posterior_.interval()
     for twin in (load(tmp_path / "model").posterior_, MixturePosterior.from_guide(mixture.guide_)):
