@@ -234,8 +234,9 @@ def summarise(estimator: Any) -> MixtureSummary:
 
 
 def search_steps(estimator: Any) -> int:
-    history = estimator.history_
-    return max(0, int(history[-1][0]) - estimator.n_iter_ - 1) if history else 0
+    if not estimator.history_ or estimator.inference == "svi":  # whose history holds no search
+        return 0
+    return max(0, int(estimator.history_[-1][0]) - estimator.n_iter_ - 1)
 
 
 def course(searched: int, refined: int, converged: bool) -> str:

@@ -9,6 +9,7 @@ from torch import Tensor
 from pyro_nig import checks
 from pyro_nig.special import debye, recurrence, temme, trapezoid
 from pyro_nig.special.elementwise import (
+    NUMBERS,
     Piece,
     in_chunks,
     is_readable,
@@ -63,7 +64,7 @@ def log_bessel_kve(order: Tensor | float, x: Tensor | float) -> Tensor:
 def log_kve(order: Tensor | float, x: Tensor | float) -> Tensor:
     """log K + x in the device's highest precision."""
     orders, points = widen(order, x)
-    shared = float(order) if isinstance(order, int | float) else _shared_order(orders)
+    shared = float(order) if isinstance(order, NUMBERS) else _shared_order(orders)
     fixed = abs(shared) if shared is not None and (2 * shared).is_integer() else None
     least = known_least(points)
     orders, points = torch.broadcast_tensors(orders, points)

@@ -24,6 +24,7 @@ ACCELERATOR_CHUNK = 2**24
 MOST_STORED = 2**22
 #: Numbers and lists have no dtype of their own.
 UNTYPED = (int, float, list, tuple)
+NUMBERS = (int, float)  # not a union, which torch 2.6 cannot compile
 
 
 def constant(values: Any) -> Tensor:
@@ -94,7 +95,7 @@ def result_options(*values: Any) -> dict[str, Any]:
 def convert(value: Any, dtype: torch.dtype, device: torch.device | None) -> Tensor:
     if isinstance(value, Tensor):
         return value.to(dtype=dtype, device=device)
-    if isinstance(value, int | float):
+    if isinstance(value, NUMBERS):
         return torch.full((), value, dtype=dtype, device=device)
     return from_array(value).to(dtype=dtype, device=device)
 
