@@ -164,3 +164,12 @@ def test_scores_equal_the_distribution_however_far_out(X, kind):
     far = np.outer(10.0 ** np.array([3, 20, 49, 51, 60, 150, 290]), [1, -2, 0])
     expected = model.distribution_.log_prob(torch.tensor(far))
     np.testing.assert_allclose(model.score_samples(far), expected, rtol=1e-9)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("options", [{"n_components": 1}, {"overlap_penalty": 0}])
+def test_a_crash_stays_in_the_tail_of_a_density(options):
+    returns = np.r_[0.01 * np.random.default_rng(0).standard_t(5, 249), -0.23]
+    model = NIGMixture(skew=True, random_state=0, **options).fit(returns[:, None])
+    peer = stats.norminvgauss.ppf(0.001, *stats.norminvgauss.fit(returns))
+    assert float(model.distribution_.icdf(0.001)) < 0.8 * peer
