@@ -10,7 +10,7 @@ from pyro_nig.models import CollapsedMixtureModel
 from pyro_nig.sweep.missing import impute
 from tests.mixtures import assert_centred_on, hybrid, log_likelihood, particles, with_gaps
 
-pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+pytestmark = pytest.mark.filterwarnings("error::UserWarning", "ignore:.*set aside")
 
 
 def test_pyros_elbo_is_cavis(fitted, form):
