@@ -108,7 +108,7 @@ class NIGMixture(FittedMixture):
     distribution_ : MixtureOfNIG
         The mixture at the posterior means of its parameters, as a Pyro distribution.
     posterior_ : MixturePosterior
-        The variational posterior over the parameters.
+        The posterior over the parameters, with calibrated draws and intervals.
     model_ : NIGMixtureModel
     guide_ : MeanFieldGuide
         The Pyro model and its fitted guide.

@@ -54,7 +54,11 @@ class Calibration:
         skew = drawn.drift / drawn.tail.unsqueeze(-1)
         mean = drawn.loc + skew + multiply(unit, moves.mean)
         skew = skew + multiply(unit, moves.skew)
-        tail = self._reshaped((drawn.tail / point.tail).log() + moves.tail.squeeze(-1))
+        offsets = (drawn.tail / point.tail).log().unsqueeze(-1) + moves.tail
+        tail = self._reshaped(offsets.squeeze(-1))
+        # The same to first order, but normal in the whitened drift, as the drift's prior is.
+        skew = skew + offsets / 2 * point.drift / point.tail.unsqueeze(-1)
+        skew = skew * (point.tail / tail).sqrt().unsqueeze(-1)
         factor = self._stretched(drawn.scale_tril, moves.scale)
         factor = factor * (tail / drawn.tail).sqrt()[..., None, None, None]
         weights = (weights.log() + moves.weight.squeeze(-1)).softmax(-1)
