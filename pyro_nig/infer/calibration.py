@@ -50,15 +50,16 @@ class Calibration:
         steps = (noise @ self.root.T).unflatten(-1, (information.count, -1))
         moves = information.split(torch.einsum("sgk,gkr->sgr", steps, information.basis))
         point = information.point.transformed(units.centre, units.scale)
-        unit = point.scale_tril / point.tail.sqrt()[:, None, None, None]
+        root = point.tail.sqrt().unsqueeze(-1)
+        unit = point.scale_tril / root[..., None, None]
         skew = drawn.drift / drawn.tail.unsqueeze(-1)
         mean = drawn.loc + skew + multiply(unit, moves.mean)
         skew = skew + multiply(unit, moves.skew)
         offsets = (drawn.tail / point.tail).log().unsqueeze(-1) + moves.tail
         tail = self._reshaped(offsets.squeeze(-1))
         # The same to first order, but normal in the whitened drift, as the drift's prior is.
-        skew = skew + offsets / 2 * point.drift / point.tail.unsqueeze(-1)
-        skew = skew * (point.tail / tail).sqrt().unsqueeze(-1)
+        skew = skew + offsets / 2 * multiply(unit, information.whitened_drift) / root
+        skew = skew * root / tail.sqrt().unsqueeze(-1)
         factor = self._stretched(drawn.scale_tril, moves.scale)
         factor = factor * (tail / drawn.tail).sqrt()[..., None, None, None]
         weights = (weights.log() + moves.weight.squeeze(-1)).softmax(-1)
