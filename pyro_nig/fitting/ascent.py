@@ -38,6 +38,10 @@ class Fit(Record):
         return self.summary.statistics
 
     @property
+    def estimate(self) -> tuple[Any, Any]:
+        return self.prior, self.posterior
+
+    @property
     def active(self) -> Tensor:
         return self.posterior.active
 
@@ -112,7 +116,9 @@ class Ascent:
         third = self.sweep(second.prior, ahead, active)
         better = third.elbo >= second.elbo
         reach = torch.where(better, fit.reach * 2, fit.reach / 4).clamp(2, MAX_REACH)
-        yield replace(third.where(better, second), reach=reach)
+        if not (better.is_cpu and better.all()):  # on the host, asking is cheaper than choosing
+            third = third.where(better, second)
+        yield replace(third, reach=reach)
 
     def converge(self, fit: Fit, tol: float, max_iter: int) -> Result:
         """Raise a single fit until its last few sweeps gain under `tol` a row, on average."""

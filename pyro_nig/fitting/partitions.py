@@ -41,7 +41,10 @@ def principal_axes(rows: Tensor, weight: Tensor, noise: Tensor) -> tuple[Tensor,
     """The centred rows on their principal axes, widest first, and each axis's variance."""
     share = (weight / weight.sum()).unsqueeze(-1)
     centred = rows - (share * rows).sum(0)
-    _, _, axes = torch.linalg.svd(centred * share.sqrt(), full_matrices=False)
+    if len(rows) > rows.shape[1]:
+        axes = torch.linalg.eigh(centred.mT @ (share * centred)).eigenvectors.flip(-1).mT
+    else:
+        axes = torch.linalg.svd(centred * share.sqrt(), full_matrices=False).Vh
     scores = centred @ axes.mT
     return scores, (share * scores.square()).sum(0) + axes.square() @ noise
 

@@ -41,9 +41,11 @@ class Cloud:
     def total(self) -> float:
         return float(self.weight.sum())
 
-    def side(self, share: np.ndarray) -> "Side":
-        own = np.flatnonzero(share > OWN_SHARE * min(1.0, share.max()) - 1e-300)
-        rows, weight = self.rows[own], share[own] * self.weight[own] + 1e-100
+    def side(self, share: np.ndarray, among: np.ndarray | None = None) -> "Side":
+        """The side that has this `share` of each row, or of each of those listed in `among`."""
+        at = np.flatnonzero(share > OWN_SHARE * min(1.0, share.max()) - 1e-300)
+        own = at if among is None else among[at]
+        rows, weight = self.rows[own], share[at] * self.weight[own] + 1e-100
         mass = weight.sum()
         mean = weight @ rows / mass
         rows = rows - mean
@@ -148,7 +150,7 @@ def _whitened(first: Side, second: Side, vector: np.ndarray) -> np.ndarray:
 def _profile(
     position: np.ndarray, offset: np.ndarray, weight: np.ndarray, blur: np.ndarray, noise: float
 ) -> tuple[np.ndarray, np.ndarray]:
-    """At each of `POSITIONS`, the density of the rows and the spread of their offsets about a line."""
+    """At each of `POSITIONS`, the rows' density and the spread of their offsets about a line."""
     # Rows are pooled by position, and by their kernel's variance to within a factor of √2.
     inside = np.abs(position - 0.5) < 2
     least = blur.min()

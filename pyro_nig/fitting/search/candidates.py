@@ -57,11 +57,12 @@ class Candidates:
             Prior.concatenate([self.prior, other.prior]),
         )
 
-    def toggled(self) -> "Candidates":
-        """The same candidates with symmetric components made skewed, or the reverse."""
-        precision = self.prior.row_precision.clone()
-        precision[..., 0, 1, 1].fill_(PINNED).masked_fill_(self.prior.symmetric, 1.0)
-        return replace(self, prior=replace(self.prior, row_precision=precision))
+    def toggled(self, count: int | None = None) -> "Candidates":
+        """The first `count` candidates with symmetric components made skewed, or the reverse."""
+        prior = self.prior[:count]
+        precision = prior.row_precision.clone()
+        precision[..., 0, 1, 1].fill_(PINNED).masked_fill_(prior.symmetric, 1.0)
+        return Candidates(self.pool, self.members[:count], replace(prior, row_precision=precision))
 
 
 def fresh_components(

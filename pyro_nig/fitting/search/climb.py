@@ -15,7 +15,7 @@ from pyro_nig.rows.source import Chunk
 
 STRAY_ROWS = 0.01  # expected in a data set, before it is seen
 FEWEST_ROWS = 3.0  # among so few, none can be called stray
-UNEXPLAINED_ROWS = 256
+FEW_ROWS = 512
 FIXED_STARTS = 4
 STARTS = ((1, 2, 3, 4, 6, 8), (12, 20), (40,))
 ROWS_A_PART = 10
@@ -33,10 +33,9 @@ def stray_rate(weight: float) -> float:
 
 @dataclass(frozen=True)
 class Climb:
-    """The search on `ascent`'s rows. Moves are proposed from `sample`, which may be all of them."""
+    """The search on `ascent`'s rows, which are in memory."""
 
     ascent: Ascent
-    sample: Chunk
     limit: int
     fixed: bool  # whether there must be `limit` components
     choose_skew: bool
@@ -45,8 +44,18 @@ class Climb:
     def race(self) -> Race:
         return Race(self.ascent, prune=not self.fixed, reported=not self.ascent.monitor.history)
 
-    def moves(self, fit: Fit) -> Moves:
-        return Moves(fit, self.sample, self.ascent)
+    @property
+    def sample(self) -> Chunk:
+        assert isinstance(self.ascent.rows, Chunk)
+        return self.ascent.rows
+
+    @property
+    def thorough(self) -> bool:
+        """Whether rows are so few that more candidates cost next to nothing."""
+        return len(self.sample.values) <= FEW_ROWS
+
+    def moves(self, fit: Fit, earlier: Moves | None = None) -> Moves:
+        return Moves(fit, self.ascent, earlier)
 
     def evidence(self, fit: Fit) -> float:
         return float(self.ascent.evidence(fit))
@@ -56,15 +65,12 @@ class Climb:
         if self.fixed:
             starts = candidates.starts(self.sample, units, prior, [limit] * FIXED_STARTS, rng)
             return self._required(self._with_toggles(starts.padded(limit)))
-        best = None
-        for counts in STARTS:
-            if best and counts[0] > min(limit, self.ascent.weight / ROWS_A_PART):
-                break
-            counts = sorted({min(count, limit) for count in counts})
-            starts = candidates.starts(self.sample, units, prior, counts, rng, sphere=not best)
-            if best is None:
-                best = self._required(self._with_toggles(starts))
-            else:
+        counts, *larger = (sorted({min(count, limit) for count in each}) for each in STARTS)
+        starts = candidates.starts(self.sample, units, prior, counts, rng)
+        best = self._required(self._with_toggles(starts))
+        for counts in larger:
+            if counts[0] <= min(limit - 1, self.ascent.weight / ROWS_A_PART):
+                starts = candidates.starts(self.sample, units, prior, counts, rng, sphere=False)
                 best = self.race.winner(starts, self.evidence(best)) or best
         return best
 
@@ -106,30 +112,33 @@ class Climb:
 
     def run(self, fit: Fit) -> Moves:
         """Move until nothing gains, and return the last fit with the moves that it refused."""
+        moves = None
         while True:
             self.ascent.monitor.report(float(fit.elbo), fit.count, self.ascent.weight)
-            moves = self.moves(fit)
+            moves = self.moves(fit, moves)
             if (better := self._swap(moves) if self.fixed else self._step(moves)) is None:
                 return moves
             fit = better
+
+    def settled(self, choice: Candidates) -> Fit:
+        """The only candidate after one cycle, which is enough after moves that were run."""
+        fit = self.ascent.sweep(*choice.build(slice(1)))
+        *_, fit = self.ascent.cycle(fit, self.race.kept(fit))
+        self.ascent.monitor.report(float(fit.elbo), int(fit.active.sum()), self.ascent.weight)
+        return fit[0].ordered()
 
     def better(self, moves: Moves, *choices: Sequence[Move]) -> Fit | None:
         """The best fit after one of these choices of moves, if it gains."""
         return self._better(moves.fit, moves.applied(*choices))
 
-    def unexplained(self, moves: Moves) -> Chunk:
-        rows = self.ascent.rows
-        size = min(UNEXPLAINED_ROWS, max(8, rows.size[0] // 10))
-        return rows.worst(moves.expectations, self.ascent.units, size)
-
     def _step(self, moves: Moves) -> Fit | None:
         """Make all moves that gain on their own rows, or else the best one on the whole fit."""
         fit, room = moves.fit, self.limit - moves.fit.count
-        tried = moves.merges() + moves.deletions() + (moves.splits if room > 0 else [])
+        tried = moves.merges() + moves.deletions() + (moves.splits() if room > 0 else [])
         together = compatible(tried, MIN_GAIN)[: max(room, 1)]
         if together and (better := self.better(moves, together)):
             return better
-        tried += moves.births(self.unexplained(moves)) if room > 0 else []
+        tried += moves.births() if room > 0 else []
         singles = ([move] for move in self._likeliest(tried, fit))
         return self._better(fit, self._with_toggles(moves.applied([], *singles)))
 
@@ -137,7 +146,7 @@ class Climb:
         """Keep the count: add the most useful component, then remove the least useful."""
         fit, choices = moves.fit, moves.applied([])
         if fit.count > 1:
-            growth = self._likeliest(moves.splits + moves.births(self.unexplained(moves)), fit)
+            growth = self._likeliest(moves.splits() + moves.births(), fit)
             if larger := self.race.winner(moves.applied(*([move] for move in growth))):
                 moves = self.moves(larger)
                 fewer = self._likeliest(moves.merges() + moves.deletions(), fit)
@@ -153,7 +162,10 @@ class Climb:
         return sorted(tried, key=lambda move: -move.gain)[: max(1, FINAL_COMPONENTS // fit.count)]
 
     def _with_toggles(self, choices: Candidates) -> Candidates:
-        return choices + choices.toggled() if self.choose_skew else choices
+        """Each choice also with the other answer on skew; on many rows, only the first."""
+        if not self.choose_skew:
+            return choices
+        return choices + choices.toggled(None if self.thorough else 1)
 
     def _with_strays(self, prior: Prior) -> Prior:
         weight = self.ascent.weight

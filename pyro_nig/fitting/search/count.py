@@ -16,7 +16,7 @@ from pyro_nig.fitting.ascent import Ascent, Fit, Result
 from pyro_nig.fitting.options import OVERLAP_PENALTY, Options
 from pyro_nig.fitting.search import samples
 from pyro_nig.fitting.search.climb import MIN_GAIN, Climb
-from pyro_nig.fitting.search.moves import Moves, compatible
+from pyro_nig.fitting.search.moves import Moves
 from pyro_nig.fitting.search.survey import Survey
 from pyro_nig.fitting.state import Rival
 from pyro_nig.rows.source import Chunk
@@ -55,7 +55,7 @@ class Search:
 
     def climb(self, sample: Chunk, limit: int | None = None, fixed: bool = False) -> Climb:
         ascent = replace(self.ascent, rows=sample)
-        return Climb(ascent, sample, limit or checks.MAX_COMPONENTS, fixed, self.choose_skew)
+        return Climb(ascent, limit or checks.MAX_COMPONENTS, fixed, self.choose_skew)
 
     def best_start(self, climb: Climb, warm: Warm) -> Moves:
         if warm is not None:
@@ -76,19 +76,18 @@ def find_clusters(search: Search, warm: Warm) -> Found:
         return _single_components(search, wanted, warm)
 
     # 1. Components, from evidence that is capped so that it shows only the broad structure.
-    coarse = search.climb(samples.coarsened(first))
-    moves = search.best_start(coarse, warm)
-    # 2. With all the evidence, only those further components that stand apart.
-    for sample in search.samples:
-        if sample is not coarse.sample:
-            climb = search.climb(sample)
-            fit = climb.adopt(moves.fit.prior, moves.fit.posterior)
-            if sample is first:
-                fit = climb.best_form(climb.moves(fit), search.priors)
-            moves = _add_separate(search, climb, fit, backdrop=sample is first)
+    coarse = samples.coarsened(first)
+    moves = search.best_start(search.climb(coarse), warm)
     next_split = search.survey(moves).next_split()
-    # 3. Sweeps over all rows.
-    result, survey = _finish_and_survey(search, moves.fit)
+    # 2. With more evidence: their skew and form, and a thin background.
+    fit = moves.fit if coarse is first else _refined(search, moves.fit)
+    # 3. Sweeps over all rows, and further components where a valley sets some rows apart.
+    result = _finish(search, fit)
+    climb, unit = _closest_look(search, result.fit)
+    survey = search.survey(climb.moves(climb.ascent.evaluate(*result.fit.estimate)), unit)
+    if coarse is not first and (larger := _with_separate(search, climb, survey, unit)):
+        result = _finish(search, larger)
+        survey = search.survey(climb.moves(climb.ascent.evaluate(*result.fit.estimate)), unit)
     # 4. Join the components that no boundary parts.
     tree = survey.tree
     count = wanted or min(tree.count, search.limit or tree.count)
@@ -116,51 +115,41 @@ def _single_components(search: Search, count: int | None, warm: Warm = None) -> 
     return Found(_finish(search, fit))
 
 
-def _add_separate(search: Search, climb: Climb, fit: Fit, backdrop: bool) -> Moves:
-    """Split where a valley parts the halves, and give a far clump or a background its own."""
-    while True:
-        climb.ascent.monitor.report(float(fit.elbo), fit.count, climb.ascent.weight)
-        survey = search.survey(moves := climb.moves(fit))
-        gaining = (split for split in moves.splits if split.gain > MIN_GAIN)
-        parted = [split for split in gaining if survey.parting(split).valley > survey.needed]
-        larger = climb.better(moves, compatible(parted, MIN_GAIN)) if parted else None
-        if larger is None or larger.count <= fit.count:
-            unexplained = climb.unexplained(moves)
-            larger = _with_clump(search, climb, survey, unexplained)
-            if larger is None and backdrop and not survey.background:
-                backdrop, larger = False, climb.better(moves, [moves.backdrop(unexplained)])
-                if larger and not search.survey(climb.moves(larger)).background:
-                    larger = None
-        if larger is None or larger.count <= fit.count:
-            return moves
-        fit = larger
+def _refined(search: Search, fit: Fit) -> Fit:
+    climb = search.climb(search.samples[0])
+    fit = climb.best_form(climb.moves(climb.adopt(*fit.estimate)), search.priors)
+    if not search.survey(moves := climb.moves(fit)).background:
+        wider = climb.better(moves, [moves.backdrop()])
+        if wider and search.survey(climb.moves(wider)).background:
+            return wider
+    return fit
 
 
-def _with_clump(search: Search, climb: Climb, survey: Survey, unexplained: Chunk) -> Fit | None:
-    """The fit with a component on a clump of `unexplained` rows, if that makes a new cluster."""
-    births = [[birth] for birth in survey.moves.births(unexplained) if birth.gain > 0]
-    larger = climb.better(survey.moves, *births) if births else None
-    if larger and search.survey(climb.moves(larger), survey.unit).tree.count > survey.tree.count:
-        return larger
-    return None
-
-
-def _finish_and_survey(search: Search, fit: Fit) -> tuple[Result, Survey]:
+def _closest_look(search: Search, fit: Fit) -> tuple[Climb, Tensor | None]:
     """Beyond the largest sample, a rare cluster shows only among the least explained rows."""
-    ascent, sample = search.ascent, search.samples[-1]
+    rows, sample, units = search.ascent.rows, search.samples[-1], search.ascent.units
+    if rows.size[0] <= samples.SAMPLE_ROWS[-1]:
+        return search.climb(sample), None
+    share, expectations = (
+        search.sample.size[1] / rows.size[1],
+        fit.posterior.expectations(fit.prior),
+    )
+    sample, unit = samples.enriched(sample, share, rows, expectations, units)
+    return search.climb(sample), unit
+
+
+def _with_separate(search: Search, climb: Climb, survey: Survey, unit: Tensor | None) -> Fit | None:
+    """Split components for as long as a deep valley parts the halves; None if none has one."""
+    fit = None
     while True:
-        result = _finish(search, fit)
-        climb = search.climb(sample)
-        if ascent.rows.size[0] <= samples.SAMPLE_ROWS[-1]:
-            return result, search.survey(climb.moves(result.fit))
-        expectations = result.fit.posterior.expectations(result.fit.prior)
-        rich, unit = samples.enriched(sample, ascent.rows, expectations, ascent.units)
-        climb = replace(climb, ascent=ascent, sample=rich)
-        survey = search.survey(climb.moves(result.fit), unit)
-        larger = _with_clump(search, climb, survey, climb.unexplained(survey.moves))
-        if larger is None:
-            return result, survey
-        fit = larger
+        moves = survey.moves
+        gaining = [move for move in moves.splits() + moves.births() if move.gain > MIN_GAIN]
+        if not (parted := survey.parted(gaining)):
+            return fit
+        larger = climb.settled(moves.applied(parted))
+        if larger.count <= moves.fit.count or larger.elbo <= moves.fit.elbo + MIN_GAIN:
+            return fit
+        fit, survey = larger, search.survey(climb.moves(larger, moves), unit)
 
 
 def _finish(search: Search, fit: Fit) -> Result:

@@ -93,24 +93,31 @@ def grow(cloud: Cloud, shares: np.ndarray, background: Sequence[int], needed: fl
 
 
 def background(
-    cloud: Cloud, shares: np.ndarray, log_density: np.ndarray, seen: np.ndarray, costs: np.ndarray
+    cloud: Cloud,
+    shares: np.ndarray,
+    log_density: np.ndarray,
+    seen: np.ndarray,
+    kept: np.ndarray,
+    costs: np.ndarray,
 ) -> list[int]:
     """The thinnest components, if rows spread evenly over the data's range would do as well.
 
     `log_density` is the mixture's, over the `seen` cells; `costs` are the components' KL terms.
     """
-    rows, weight = cloud.rows, cloud.weight
+    if len(shares) < 2:
+        return []
+    rows, weight = cloud.rows[kept], cloud.weight * kept
     widths = np.ptp(rows, axis=0) + np.sqrt(12 * cloud.noise)
     log_even = -(seen @ np.log(widths + 1e-300)) - log_density
     mass = shares @ weight
-    thinness = (shares * weight) @ log_even / (mass + 1e-300)
+    thinness = shares @ (weight * log_even) / (mass + 1e-300)
     found: list[int] = []
     best, order = 0.0, np.argsort(-thinness).tolist()
     for size in range(1, len(order)):
         chosen = order[:size]
         if not 0 < (share := mass[chosen].sum() / cloud.total) <= MOST_BACKGROUND:
             break
-        others = np.log(shares[order[size:]].sum(0) + 1e-300)
+        others = np.log(np.maximum(1 - shares[chosen].sum(0), 1e-300))
         gain = weight @ np.logaddexp(others, np.log(share) + log_even) + costs[chosen].sum()
         if gain > best:
             best, found = gain, chosen

@@ -1,10 +1,10 @@
-"""The neighbours of a fit: splits, merges, deletions and births.
+"""The neighbours of a fit: splits, births, merges and deletions.
 
-The first three change a few components, so they are tried on those components' rows alone. With
-the other components held still, a gain there is a gain of the whole ELBO.
+Each changes a few components, so it is tried on those components' rows alone. With the other
+components held still, a gain there is a gain of the whole ELBO.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import accumulate, pairwise
@@ -28,18 +28,24 @@ from pyro_nig.sweep import fused
 from pyro_nig.sweep.local import Memberships
 from pyro_nig.sweep.missing import impute
 
-BIRTHS = 3
+BIRTHS, UNEXPLAINED_ROWS = 3, 256
 OWN_SHARE = 0.01  # a row with less of a component takes no part in its moves
-LOCAL_CYCLES = 2
+LOCAL_ROWS, LOCAL_CYCLES = 512, 2
+#: A component whose size and mean have moved by less is taken to have the same moves as before.
+UNCHANGED = 0.1
+
+Components = tuple[int, ...]
 
 
 class Move(NamedTuple):
     gain: float
-    removed: tuple[int, ...]
+    removed: Components
     added: Statistics
-    #: For a move that was run: q(θ) of the added components, and the rise in the KL.
+    #: For a move that was run: q(θ) of the added components, the rise in the KL, and the entropy
+    #: of their assignments for each row of the smallest.
     posterior: Posterior | None = None
     cost: float = 0.0
+    overlap: float = 0.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,17 +63,37 @@ class _Segments(Rows):
 
 
 class Moves:
-    """The neighbours of one fit, worked out on rows held in memory."""
+    """The neighbours of one fit, worked out on the ascent's rows, which are in memory.
 
-    def __init__(self, fit: Fit, sample: Chunk, ascent: Ascent) -> None:
-        self.fit, self.sample, self.ascent, self.units = fit, sample, ascent, ascent.units
+    Splits and merges that were tried on an `earlier` fit are not run again on the same components.
+    """
+
+    def __init__(self, fit: Fit, ascent: Ascent, earlier: "Moves | None" = None) -> None:
+        assert isinstance(ascent.rows, Chunk)
+        self.fit, self.sample, self.ascent, self.units = fit, ascent.rows, ascent, ascent.units
         self.components = list(range(len(fit.active)))
         self.expectations = fit.posterior.expectations(fit.prior)
-        self.mixing = fit.statistics.mixing / (fit.statistics.count + TINY)
+        statistics, count = fit.statistics, fit.statistics.count + TINY
+        self.mixing = statistics.mixing / count
+        self._marks = torch.cat(
+            [count[:, None], statistics.origin + statistics.cross[:, 1] / count[:, None]], -1
+        )
+        self._known: dict[Components, list[Move]] = {}
+        self._own: dict[Components, tuple[Tensor, Tensor]] = {}
+        if earlier is not None:
+            self._inherit(earlier)
 
     @cached_property
+    def observed(self) -> tuple[Tensor, Tensor | None]:
+        """See `Units.observe`; gaps are at their conditional means, which keep a cluster's shape."""
+        values = self.sample.values
+        if self.sample.has_gaps:
+            values = impute(self.expectations, self.units, values)
+        return self.units.observe(values)
+
+    @property
     def rows(self) -> Tensor:
-        return self._filled(self.sample)
+        return self.observed[0]
 
     @cached_property
     def memberships(self) -> Memberships:
@@ -76,21 +102,29 @@ class Moves:
     @cached_property
     def shares(self) -> Tensor:
         """The responsibilities ``(G, n)``, with none for the outlying rows."""
-        return (self.memberships.responsibilities * ~self.memberships.outlying).contiguous()
+        shares = self.memberships.responsibilities.contiguous()
+        outlying = self.memberships.outlying
+        return shares * ~outlying if outlying.any() else shares
+
+    @cached_property
+    def log_density(self) -> Tensor:
+        """In working units, in which rows with different gaps are comparable."""
+        seen = ~self.sample.values.isnan() if self.sample.has_gaps else 1
+        return self.memberships.log_mixture + (self.units.scale.log() * seen).sum(-1)
 
     @cached_property
     def costs(self) -> Tensor:
         """Each component's part of the KL."""
         return self.fit.posterior[:, None].kl(self.fit.prior)
 
-    def shares_after(self, split: Move) -> Tensor:
-        """The responsibilities ``(2, n)`` of a split's halves."""
+    def halves(self, split: Move) -> tuple[Tensor, Tensor]:
+        """The rows of a component that is split, and their ``(2, m)`` shares in its halves."""
         assert split.posterior is not None
-        near, _ = self._own_rows(split.removed)
+        share = self.memberships.responsibilities[split.removed]
+        near = (share > OWN_SHARE).nonzero().squeeze(-1)
         expectations, sample = split.posterior.expectations(self.fit.prior), self.sample
         found = fused.assign(expectations, self.units, sample.values[near], sample.has_gaps)
-        shares = self.shares.new_zeros(2, len(sample.values))
-        return shares.index_copy_(1, near, found.responsibilities) * self.shares[split.removed]
+        return near, found.responsibilities * (share[near] * ~found.outlying)
 
     def applied(self, *choices: Sequence[Move]) -> Candidates:
         """One candidate for each choice of moves."""
@@ -106,10 +140,13 @@ class Moves:
 
     def reformed(self, prior: Prior) -> Candidates:
         """The same memberships under a prior with another form of scale."""
-        members = self.shares * self.sample.weight
-        pool = fresh_components(self.rows, members, self.mixing[:, None], prior.block_size)
+        parts = []
+        for index in self.components:
+            near, weight = self._own_rows((index,))
+            rows, mixing = self.rows[near], self.mixing[index]
+            parts.append(fresh_components(rows, weight[None], mixing, prior.block_size))
         prior = replace(prior, row_precision=self.fit.prior.row_precision)
-        return Candidates(pool, [self.components], repeat(prior, 1))
+        return Candidates(Statistics.concatenate(parts), [self.components], repeat(prior, 1))
 
     def united(self, clusters: Sequence[int]) -> Candidates:
         """One component for each cluster. A background's rows are left to the clusters' tails."""
@@ -118,23 +155,31 @@ class Moves:
         pool = self._fresh(self.rows, members * self.sample.weight, self.mixing.median())
         return Candidates(pool, [list(range(len(names)))], repeat(self.fit.prior, 1))
 
-    @cached_property
     def splits(self) -> list[Move]:
         """Several cuts of each component."""
         prior = self.fit.prior
-        typical = blocks.apply(blocks.invert_factor(blocks.cholesky(prior.scale[0])), self.rows)
-        removed: list[tuple[int, ...]] = []
-        halves = []
-        for index in self.components:
-            near, weight = self._own_rows((index,))
+        typical = blocks.invert_factor(blocks.cholesky(prior.scale[0]))
+
+        def halves(parent: Components) -> Statistics | None:
+            near, weight = self._own_rows(parent)
             if len(near) < 2:
-                continue
+                return None
             rows = self.rows[near]
-            sides = partitions.cuts(rows, weight, prior.noise, typical[near])
+            sides = partitions.cuts(rows, weight, prior.noise, blocks.apply(typical, rows))
             both = torch.stack([sides, ~sides], 1).flatten(0, 1)
-            halves.append(self._fresh(rows, both * weight, self.mixing[index]))
-            removed += [(index,)] * len(sides)
-        return self._tried(removed, halves)
+            return self._fresh(rows, both * weight, self.mixing[parent])
+
+        return self._recalled([(index,) for index in self.components], halves, 2)
+
+    def births(self) -> list[Move]:
+        """Splits that take a tight clump of badly explained rows from their component."""
+        worst, weight = self._unexplained, self.sample.weight[self._unexplained]
+        members = partitions.clumps(self.rows[worst], weight, BIRTHS) * weight
+        shares = self.memberships.responsibilities[:, worst]
+        parents = (members @ shares.T).argmax(-1)
+        born = self._fresh(self.rows[worst], members, self.mixing.median())
+        added = self.fit.statistics[parents].map(lambda *both: torch.stack(both, 1), born)
+        return self._tried([(parent,) for parent in parents.tolist()], added)
 
     def merges(self) -> list[Move]:
         """Each component with the one that it overlaps most."""
@@ -143,12 +188,14 @@ class Moves:
         shares = self.shares * self.sample.weight.sqrt()
         shares = shares / (shares.norm(dim=-1, keepdim=True) + TINY)
         partners = (shares @ shares.T).fill_diagonal_(-1).argmax(-1).tolist()
-        pairs = sorted({tuple(sorted(pair)) for pair in enumerate(partners)})
-        merged = []
-        for pair in pairs:
+
+        def merged(pair: Components) -> Statistics:
             near, weight = self._own_rows(pair)
-            merged.append(self._fresh(self.rows[near], weight[None], self.mixing[[*pair]].mean()))
-        return self._tried(pairs, merged)
+            return self._fresh(self.rows[near], weight[None], self.mixing[[*pair]].mean())
+
+        return self._recalled(
+            sorted({tuple(sorted(two)) for two in enumerate(partners)}), merged, 1
+        )
 
     def deletions(self) -> list[Move]:
         """Each component's rows go to the others, which for now stay as they are."""
@@ -164,38 +211,52 @@ class Moves:
         nothing = fit.statistics[:0]
         return [Move(gain, (index,), nothing) for index, gain in enumerate(gains.tolist())]
 
-    def births(self, unexplained: Chunk) -> list[Move]:
-        """A component on each tight clump of badly explained rows, judged on these rows alone."""
-        rows, weight = self._filled(unexplained), unexplained.weight
-        members = partitions.clumps(rows, weight, BIRTHS) * weight
-        born = self._fresh(rows, members, self.mixing.median())
-        prior, units, counts = self.fit.prior, self.units, born.count
-        alone = prior.update(born[:, None], counts[:, None] > 0)
-        expectations = replace(alone.expectations(prior), outlier_rate=0.0)
-        old = fused.assign(self.expectations, units, unexplained.values)
-        gains = []
-        for at, count in enumerate(counts):
-            new = fused.assign(expectations[at], units, unexplained.values).log_mixture
-            odds = (
-                new
-                + (count / self.ascent.weight).log()
-                - old.log_mixture.maximum(old.log_background)
-            )
-            gains.append(odds.logaddexp(0 * odds) @ weight - count)
-        found = (torch.stack(gains) - alone.kl(prior)).tolist()
-        return [Move(gain, (), born[at : at + 1]) for at, gain in enumerate(found)]
-
-    def backdrop(self, unexplained: Chunk) -> Move:
+    def backdrop(self) -> Move:
         """One wide component on all badly explained rows."""
-        rows = self._filled(unexplained)
-        weight = unexplained.weight * (rows.abs().amax(-1) < WILD)
+        rows = self.rows[self._unexplained]
+        weight = self.sample.weight[self._unexplained] * (rows.abs().amax(-1) < WILD)
         return Move(0.0, (), self._fresh(rows, weight[None], self.mixing.median()))
 
-    def _tried(self, removed: Sequence[tuple[int, ...]], added: list[Statistics]) -> list[Move]:
+    @cached_property
+    def _unexplained(self) -> Tensor:
+        rows = len(self.log_density)
+        return self.log_density.topk(min(UNEXPLAINED_ROWS, rows, max(8, rows // 10)), 0, False)[1]
+
+    def _inherit(self, earlier: "Moves") -> None:
+        old, whitening = earlier._marks, self.expectations.whitening
+        gaps = blocks.apply(whitening, old[:, 1:] - self._marks[:, None, 1:]).square().mean(-1)
+        change = (gaps / self.mixing[:, None]).sqrt() + (old[:, 0] / self._marks[:, :1]).log().abs()
+        least, source = change.min(-1)
+        same = least < UNCHANGED
+        # The old marks stay, so that small changes add up.
+        self._marks = torch.where(same[:, None], old[source], self._marks)
+        now = dict(zip(source[same].tolist(), same.nonzero().flatten().tolist(), strict=True))
+        for components, moves in earlier._known.items():
+            if all(index in now for index in components):
+                renamed = tuple(sorted(now[index] for index in components))
+                self._known[renamed] = [move._replace(removed=renamed) for move in moves]
+
+    def _recalled(
+        self,
+        targets: list[Components],
+        propose: Callable[[Components], Statistics | None],
+        size: int,
+    ) -> list[Move]:
+        """The moves on `targets`, for each of which `propose` gives sets of `size` components."""
+        proposed = {each: propose(each) for each in targets if each not in self._known}
+        self._known |= {each: [] for each in proposed}
+        if new := {each: added for each, added in proposed.items() if added is not None}:
+            removed = [each for each, added in new.items() for _ in range(len(added.gram) // size)]
+            added = Statistics.concatenate([*new.values()]).map(
+                lambda v: v.unflatten(0, (-1, size))
+            )
+            for move in self._tried(removed, added):
+                self._known[move.removed].append(move)
+        return [move for each in targets for move in self._known[each]]
+
+    def _tried(self, removed: Sequence[Components], added: Statistics) -> list[Move]:
         """Run each replacement on the rows of what it replaces, all in one batch."""
-        if not removed:
-            return []
-        own = {each: self._own_rows(each) for each in removed}
+        own = {each: self._own_rows(each, strays=True) for each in dict.fromkeys(removed)}
         near, weights = map(torch.cat, zip(*own.values(), strict=True))
         ends = pairwise(accumulate((len(weight) for _, weight in own.values()), initial=0))
         spans = {each: slice(*span) for each, span in zip(own, ends, strict=True)}
@@ -203,34 +264,42 @@ class Moves:
         ascent = replace(self.ascent, rows=rows, learning=Learning())
         prior = repeat(self.fit.prior, len(removed))
         before = ascent.evaluate(prior, self.fit.posterior[near.new_tensor(removed)])
-        start = Statistics.concatenate(added).map(lambda v: v.unflatten(0, (len(removed), -1)))
-        after = ascent.sweep(prior, start, torch.ones_like(start.count, dtype=torch.bool))
+        if added.gram.shape[1] > before.active.shape[1]:  # a fair rival has these very rows too
+            before = ascent.sweep(prior, before.statistics, before.active)
+        after = ascent.sweep(prior, added, torch.ones_like(added.count, dtype=torch.bool))
         for _ in range(LOCAL_CYCLES):
             *_, after = ascent.cycle(after, after.active)
-        gains = (after.elbo - before.elbo).tolist()
-        costs = (
-            after.summary.log_normaliser
-            - before.summary.log_normaliser
-            - (after.elbo - before.elbo)
-        ).tolist()
+        gains = after.elbo - before.elbo
+        costs = after.summary.log_normaliser - before.summary.log_normaliser - gains
+        overlaps = after.summary.entropy / (after.statistics.count.amin(-1) + TINY)
+        figures = torch.stack([gains, costs, overlaps], -1).tolist()
         return [
-            Move(gain, each, after.statistics[at], after.posterior[at], costs[at])
-            for at, (gain, each) in enumerate(zip(gains, removed, strict=True))
+            Move(gain, each, after.statistics[at], after.posterior[at], cost, overlap)
+            for at, (each, (gain, cost, overlap)) in enumerate(zip(removed, figures, strict=True))
             if abs(gain) < torch.inf
         ]
 
-    def _own_rows(self, components: tuple[int, ...]) -> tuple[Tensor, Tensor]:
-        """The positions of these components' rows, and the weight that they hold of each."""
-        share = self.shares[[*components]].sum(0)
-        near = (share > OWN_SHARE).nonzero().squeeze(-1)
-        return near, (share * self.sample.weight)[near]
+    def _own_rows(self, components: Components, strays: bool = False) -> tuple[Tensor, Tensor]:
+        """The positions of these components' rows, and the weight that they hold of each.
 
-    def _filled(self, chunk: Chunk) -> Tensor:
-        """Working values with gaps at their conditional means, which keep a cluster's shape."""
-        values = chunk.values
-        if chunk.has_gaps:
-            values = impute(self.expectations, self.units, values)
-        return self.units.observe(values)[0]
+        Many rows are thinned, but never the badly explained ones.
+        """
+        if components not in self._own:
+            share = self.memberships.responsibilities[[*components]].sum(0)
+            near = (share > OWN_SHARE).nonzero().squeeze(-1)
+            weight = share[near] * self.sample.weight[near]
+            if len(near) > (most := max(LOCAL_ROWS, 8 * self.fit.prior.block_size)):
+                rare = self.log_density[near] <= self.log_density[self._unexplained[-1]]
+                each = weight.sum() / most
+                draws = ((weight * ~rare).cumsum(0) / each).floor().diff(prepend=each.new_zeros(1))
+                weight = torch.where(rare, weight, draws * each)
+                near, weight = near[weight > 0], weight[weight > 0]
+            self._own[components] = near, weight
+        near, weight = self._own[components]
+        if strays:
+            return near, weight
+        kept = ~self.memberships.outlying[near]
+        return near[kept], weight[kept]
 
     def _fresh(self, rows: Tensor, members: Tensor, mixing: Tensor) -> Statistics:
         return fresh_components(rows, members, mixing.clamp(max=1 / 2), self.fit.prior.block_size)

@@ -48,7 +48,7 @@ class Race:
             fit = fit[(score + gain).topk(min(places, len(score))).indices]
         for _ in range(FINAL_CYCLES):
             fit, score, gain = self._cycle(fit)
-            pruning = (self._kept(fit) != fit.active).any(-1)
+            pruning = (self.kept(fit) != fit.active).any(-1)
             rising = (gain > SETTLED + 1e-6 * ascent.weight) | pruning
             hopeful = score + 5 * gain >= score.max().clamp(min=to_beat)
             going = (rising & hopeful) | (score == score.max())
@@ -57,7 +57,7 @@ class Race:
             fit, score = fit[going], score[going]
         return fit[score.argmax()]
 
-    def _kept(self, fit: Fit) -> Tensor:
+    def kept(self, fit: Fit) -> Tensor:
         if not self.prune:
             return fit.active
         count = fit.statistics.count
@@ -65,7 +65,7 @@ class Race:
 
     def _cycle(self, fit: Fit) -> tuple[Fit, Tensor, Tensor]:
         """Advance each candidate; return it with its score and the size of its last gain."""
-        *_, after = self.ascent.cycle(fit, self._kept(fit))
+        *_, after = self.ascent.cycle(fit, self.kept(fit))
         score = self.score(after)
         if self.reported and (leader := after[score.argmax()]).elbo.isfinite():
             count = int(leader.active.sum())

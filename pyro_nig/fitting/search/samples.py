@@ -46,17 +46,17 @@ def independent(sample: Chunk, units: Units, noise: Tensor) -> Chunk:
 
 
 def enriched(
-    sample: Chunk, rows: Rows, expectations: Expectations, units: Units
+    sample: Chunk, share: float, rows: Rows, expectations: Expectations, units: Units
 ) -> tuple[Chunk, Tensor]:
-    """`sample`, with all of the least explained `rows` in place of the few that it drew.
+    """A stand-in for all `rows`: the least explained of them, and `sample` for the others.
 
-    Also returns the weight that one independent row has at each place.
+    `sample` holds this `share` of their evidence. Also returns the weight that one independent
+    row has at each place.
     """
-    shell, share = rows.worst(expectations, units, SHELL_ROWS), sample.size[1] / rows.size[1]
+    shell = rows.worst(expectations, units, SHELL_ROWS)
+    shell = shell.scaled(sample.size[1] / (share * rows.size[1]))
     edge = shell.log_density(expectations, units).max()
-    inner = sample[sample.log_density(expectations, units) > edge]
-    unit = share * max(1.0, rows.size[1] / rows.size[0])
-    units_of_weight = torch.cat(
-        [torch.ones_like(inner.weight), torch.full_like(shell.weight, unit)]
-    )
-    return Chunk.join([inner, shell.scaled(share)]), units_of_weight
+    inner = sample[sample.log_density(expectations, units) > edge].scaled(1 / share)
+    lone = max(1.0, sample.size[1] / (share * rows.size[0]))
+    unit = [torch.full_like(inner.weight, 1 / share), torch.full_like(shell.weight, lone)]
+    return Chunk.join([inner, shell]), torch.cat(unit)

@@ -1,64 +1,65 @@
 """One fit's clusters, as a sample of the rows shows them."""
 
+from collections.abc import Sequence
 from functools import cached_property
+from itertools import groupby
 
-import numpy as np
 from torch import Tensor
 
 from pyro_nig.fitting.search import grouping
 from pyro_nig.fitting.search.boundaries import Boundary, Cloud, boundary
 from pyro_nig.fitting.search.moves import Move, Moves
 
-RIVAL_SPLITS = 3
+RIVAL_SPLITS = 2
+#: Halves whose assignments have more entropy, for each row of the smaller, have no deep valley.
+MOST_OVERLAP = 0.5
+FULL_COLUMNS = 64  # up to here, boundaries heed correlations even if the components do not
 
 
 class Survey:
     """`needed` scales what a boundary needs, and `unit` is that of `Cloud`."""
 
     def __init__(self, moves: Moves, needed: float, unit: Tensor | None = None) -> None:
-        self.moves, self.needed, self.unit = moves, needed, unit
-        self._kept = ~moves.memberships.outlying
-        sample, prior = moves.sample, moves.fit.prior
-        variances = moves.units.observe(sample.values)[1]
+        self.moves, self.needed = moves, needed
+        (rows, variances), prior = moves.observed, moves.fit.prior
         self.cloud = Cloud(
-            self._host(moves.rows),
-            self._host(sample.weight),
-            prior.noise.numpy(force=True),
-            None if variances is None else self._host(variances),
-            prior.block_size > 1 or len(prior.noise) <= 64,
-            None if unit is None else self._host(unit),
+            rows.numpy(),
+            moves.sample.weight.numpy(),
+            prior.noise.numpy(),
+            None if variances is None else variances.numpy(),
+            prior.block_size > 1 or len(prior.noise) <= FULL_COLUMNS,
+            None if unit is None else unit.numpy(),
         )
 
     @cached_property
     def background(self) -> list[int]:
         moves = self.moves
-        seen = ~moves.sample.values.isnan()
-        log_density = moves.memberships.log_mixture + (seen * moves.units.scale.log()).sum(-1)
-        costs = moves.costs.numpy(force=True)
-        return grouping.background(
-            self.cloud, self._shares, *map(self._host, (log_density, seen)), costs
-        )
+        seen, kept = ~moves.sample.values.isnan(), ~moves.memberships.outlying
+        arrays = moves.shares, moves.log_density, seen, kept, moves.costs
+        return grouping.background(self.cloud, *(array.numpy() for array in arrays))
 
     @cached_property
     def tree(self) -> grouping.Tree:
-        return grouping.grow(self.cloud, self._shares, self.background, self.needed)
+        return grouping.grow(self.cloud, self.moves.shares.numpy(), self.background, self.needed)
+
+    def parted(self, splits: Sequence[Move]) -> list[Move]:
+        """Of each component's splits the cleanest, if a deep valley parts its halves."""
+        likely = sorted(
+            (split for split in splits if split.overlap < MOST_OVERLAP),
+            key=lambda split: (split.removed, split.overlap),
+        )
+        cleanest = (next(own) for _, own in groupby(likely, lambda split: split.removed))
+        return [split for split in cleanest if self._between(split).valley > self.needed]
 
     def next_split(self) -> float | None:
         """How near the best splits come to having both the evidence and the boundary they need."""
-        best = sorted(self.moves.splits, key=lambda split: -split.gain)[:RIVAL_SPLITS]
+        best = sorted(self.moves.splits(), key=lambda split: -split.gain)[:RIVAL_SPLITS]
         ratios = (
-            min(1 + split.gain / max(split.cost, 1.0), self.parting(split).strength / self.needed)
+            min(1 + split.gain / max(split.cost, 1.0), self._between(split).strength / self.needed)
             for split in best
         )
         return max(ratios, default=None)
 
-    def parting(self, split: Move) -> Boundary:
-        halves = self._host(self.moves.shares_after(split).T).T
-        return boundary(self.cloud, *map(self.cloud.side, halves))
-
-    @cached_property
-    def _shares(self) -> np.ndarray:
-        return np.ascontiguousarray(self._host(self.moves.shares.T).T)
-
-    def _host(self, per_row: Tensor) -> np.ndarray:
-        return per_row[self._kept].numpy(force=True)
+    def _between(self, split: Move) -> Boundary:
+        near, shares = (each.numpy() for each in self.moves.halves(split))
+        return boundary(self.cloud, *(self.cloud.side(share, near) for share in shares))
