@@ -74,16 +74,18 @@ def fit(
     else:
         units, priors = warm.units, [warm.prior]
     ascent = make_ascent(specification, rows, units, monitor)
+    if rows.size[0] <= SAMPLE_ROWS[-1]:  # quicker, and the same whatever the rows' order
+        ascent = replace(ascent, rows=sample)
     limit = specification.max_components
     if specification.preset == "paper":
-        if rows.size[0] <= SAMPLE_ROWS[-1]:  # sweeps over a copy in memory are quicker
-            ascent = replace(ascent, rows=sample)
         start = priors[0], specification.start_count
         found = Found(paper.run(ascent, sample, *start, options, rng, warm and warm.posterior))
     else:
         search = Search(ascent, sample, priors, limit, specification.chooses_skew, options, rng)
         found = find_clusters(search, None if warm is None else (warm.prior, warm.posterior))
-    result = _by_group(ascent, found, groups, options) if groups else found.result
+    result = (
+        _by_group(replace(ascent, rows=rows), found, groups, options) if groups else found.result
+    )
     fit = result.fit
     state = State(units, fit.prior, fit.posterior, found.clusters, fit.groups).ordered()
     for message in _faults(state, result, options, limit if found.limited else None, rows, sample):

@@ -13,7 +13,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 #: A dent must be as deep as the noise of this many rows, however many there are.
-DENT_ROWS = 300.0
+DENT_ROWS = 500.0
 #: A rare cluster never makes such a dent, so a valley this deep and this sure counts as well.
 VALLEY_DEPTH, VALLEY_SURENESS = math.log(3), 3.0
 BANDWIDTH = 0.35  # of the two sides' standard deviations
@@ -21,7 +21,7 @@ BANDWIDTH = 0.35  # of the two sides' standard deviations
 RIDGE = 0.1
 OWN_SHARE = 0.01
 POSITIONS = np.linspace(-0.5, 1.5, 33)  # the sides' means are at 0 and 1
-BETWEEN = slice(8, 25)
+BETWEEN = slice(10, 23)  # short of the means, where a curved cluster begins to fold back
 BINS = 128
 
 
@@ -123,21 +123,24 @@ def boundary(cloud: Cloud, first: Side, second: Side) -> Boundary:
     thickness = np.log(thickness[BETWEEN])
     logs = np.log(counts[BETWEEN] + 0.5)
     depth = np.minimum(_chord(logs) - logs, _chord(logs - thickness) - (logs - thickness))
-    sure = min(VALLEY_SURENESS, cloud.total / DENT_ROWS)
-    dent = (
-        (np.expm1(depth / 2) * np.exp(logs / 2)).max()
-        * math.sqrt(2)
-        / max(sure, math.sqrt(cloud.total / DENT_ROWS))
-    )
-
-    smaller = min(first, second, key=lambda side: side.weight.sum())
+    dent = math.sqrt(2) * (np.expm1(depth / 2) * np.exp(logs / 2)).max()
+    depth, sureness = _valley(counts)
+    dent = max(dent, (sureness * (depth > VALLEY_DEPTH)).max())
+    evidence = cloud.total / DENT_ROWS
+    dent /= max(min(VALLEY_SURENESS, evidence), math.sqrt(evidence))
     if cloud.unit is not None:
-        counts = counts * (smaller.weight / cloud.unit[smaller.own]).sum() / smaller.weight.sum()
+        smaller = min(first, second, key=lambda side: side.weight.sum())
+        each = smaller.weight.sum() / (smaller.weight / cloud.unit[smaller.own]).sum()
+        depth, sureness = _valley(counts / each)
+    valley = np.minimum(depth / VALLEY_DEPTH, sureness / VALLEY_SURENESS).max()
+    return Boundary(float(dent), float(valley))
+
+
+def _valley(counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """How far each count between the means lies below the lower rim: in logs, and in noise."""
     rim = np.minimum(np.maximum.accumulate(counts), np.maximum.accumulate(counts[::-1])[::-1])
     rim, floor = rim[BETWEEN] + 3 / 8, counts[BETWEEN] + 3 / 8  # Anscombe's constant
-    sureness = math.sqrt(2) * (np.sqrt(rim) - np.sqrt(floor))
-    valley = np.minimum(np.log(rim / floor) / VALLEY_DEPTH, sureness / VALLEY_SURENESS).max()
-    return Boundary(float(dent), float(valley))
+    return np.log(rim / floor), math.sqrt(2) * (np.sqrt(rim) - np.sqrt(floor))
 
 
 def _whitened(first: Side, second: Side, vector: np.ndarray) -> np.ndarray:

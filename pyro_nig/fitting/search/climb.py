@@ -39,10 +39,13 @@ class Climb:
     limit: int
     fixed: bool  # whether there must be `limit` components
     choose_skew: bool
+    #: Paid for each nat of doubt about the rows' components. It decides among fits of one count.
+    overlap_penalty: float = 0.0
 
     @property
     def race(self) -> Race:
-        return Race(self.ascent, prune=not self.fixed, reported=not self.ascent.monitor.history)
+        reported = not self.ascent.monitor.history
+        return Race(self.ascent, not self.fixed, self.overlap_penalty, reported)
 
     @property
     def sample(self) -> Chunk:
@@ -58,7 +61,7 @@ class Climb:
         return Moves(fit, self.ascent, earlier)
 
     def evidence(self, fit: Fit) -> float:
-        return float(self.ascent.evidence(fit))
+        return float(self.race.score(fit))
 
     def start(self, prior: Prior, rng: np.random.Generator) -> Fit:
         prior, units, limit = self._with_strays(prior), self.ascent.units, self.limit
@@ -94,12 +97,13 @@ class Climb:
             fit = self.best_form(self.moves(fit), priors)
         best = self.run(fit)
         for prior in priors:
-            if prior.block_size == best.fit.prior.block_size:
-                continue
-            if (rival := self.reform(best, prior)) is None:
-                continue
             close = self.evidence(best.fit) - CLOSE
-            if prior is not priors[0] and self.evidence(rival) > close:
+            same = prior.block_size == best.fit.prior.block_size
+            if same or (rival := self.reform(best, prior)) is None:
+                continue
+            # One component's correlations may be no more than the gaps between clusters.
+            hopeful = self.thorough or best.fit.count == 1 or self.evidence(rival) > close
+            if prior is not priors[0] and hopeful:
                 rival = max(rival, self.start(prior, rng), key=self.evidence)
             if self.evidence(rival) > close:
                 best = max(best, self.run(rival), key=lambda moves: self.evidence(moves.fit))

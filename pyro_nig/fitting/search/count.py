@@ -24,6 +24,9 @@ from pyro_nig.rows.source import Chunk
 #: The prior probability of a stray row when only a wild value may be one.
 LAST_RESORT = 1e-300
 
+#: With fewer rows for each of the clusters asked for, no boundary could be told.
+ROWS_A_CLUSTER = 20
+
 Warm = tuple[Prior, Posterior] | None
 
 
@@ -54,8 +57,8 @@ class Search:
         return [large] if len(large.values) <= size else [large.sample(size, self.rng), large]
 
     def climb(self, sample: Chunk, limit: int | None = None, fixed: bool = False) -> Climb:
-        ascent = replace(self.ascent, rows=sample)
-        return Climb(ascent, limit or checks.MAX_COMPONENTS, fixed, self.choose_skew)
+        ascent, penalty = replace(self.ascent, rows=sample), self.options.overlap_penalty * fixed
+        return Climb(ascent, limit or checks.MAX_COMPONENTS, fixed, self.choose_skew, penalty)
 
     def best_start(self, climb: Climb, warm: Warm) -> Moves:
         if warm is not None:
@@ -70,7 +73,7 @@ class Search:
 def find_clusters(search: Search, warm: Warm) -> Found:
     """Find components on growing samples, fit them to all rows, and join them into clusters."""
     wanted, first = search.options.n_components, search.samples[0]
-    if wanted == 1 or (wanted and (warm or first.size[1] <= samples.COARSE_ROWS)):
+    if wanted == 1 or (wanted and (warm or first.size[1] < ROWS_A_CLUSTER * wanted)):
         return _single_components(search, wanted, warm)
     if not search.options.overlap_penalty:
         return _single_components(search, wanted, warm)
@@ -96,9 +99,12 @@ def find_clusters(search: Search, warm: Warm) -> Found:
     )
     if not tree.can_give(count):
         return replace(found, result=_single_components(search, count).result, clusters=None)
-    if not search.options.unions and count < result.fit.count:
-        fit = search.climb(survey.moves.sample, count, True).unite(survey.moves, tree.cut(count))
-        return replace(found, result=_finish(search, fit), clusters=None)
+    if count < result.fit.count and (wanted or not search.options.unions):
+        climb = search.climb(survey.moves.sample, count, fixed=True)
+        fit = climb.unite(survey.moves, tree.cut(count))
+        plain = not survey.background and climb.moves(fit).agree(survey.moves, tree.cut(count))
+        if plain or not search.options.unions:
+            return replace(found, result=_finish(search, fit), clusters=None)
     return found
 
 

@@ -10,6 +10,7 @@ import numpy as np
 from pyro_nig.fitting.search.boundaries import Boundary, Cloud, Side, boundary, distance
 from pyro_nig.fitting.state import BACKGROUND, Rival
 
+FEW_COMPONENTS = 4
 NEIGHBOURS = 4  # the nearest groups, with which one may be joined
 MOST_BACKGROUND = 0.15  # of the rows
 WIDEST_MARGIN = 100.0
@@ -65,6 +66,8 @@ def grow(cloud: Cloud, shares: np.ndarray, background: Sequence[int], needed: fl
     `shares` are the ``(G, n)`` responsibilities, and `needed` scales what a boundary needs.
     """
     sides = {at: cloud.side(share) for at, share in enumerate(shares) if at not in background}
+    # The largest of many chance dents grows as the root of the log of their number.
+    needed *= math.sqrt(max(1.0, math.log(len(sides), FEW_COMPONENTS)))
     foreground = tuple(at in sides for at in range(len(shares)))
     distances = {(a, b): distance(sides[a], sides[b]) for a in sides for b in sides if a < b}
     tested: dict[tuple[int, int], Boundary] = {}
@@ -98,11 +101,10 @@ def background(
     log_density: np.ndarray,
     seen: np.ndarray,
     kept: np.ndarray,
-    costs: np.ndarray,
 ) -> list[int]:
     """The thinnest components, if rows spread evenly over the data's range would do as well.
 
-    `log_density` is the mixture's, over the `seen` cells; `costs` are the components' KL terms.
+    `log_density` is the mixture's, over the `seen` cells. Stray rows are not `kept`.
     """
     if len(shares) < 2:
         return []
@@ -118,7 +120,7 @@ def background(
         if not 0 < (share := mass[chosen].sum() / cloud.total) <= MOST_BACKGROUND:
             break
         others = np.log(np.maximum(1 - shares[chosen].sum(0), 1e-300))
-        gain = weight @ np.logaddexp(others, np.log(share) + log_even) + costs[chosen].sum()
+        gain = weight @ np.logaddexp(others, np.log(share) + log_even)
         if gain > best:
             best, found = gain, chosen
     return found

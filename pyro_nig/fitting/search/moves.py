@@ -33,6 +33,7 @@ OWN_SHARE = 0.01  # a row with less of a component takes no part in its moves
 LOCAL_ROWS, LOCAL_CYCLES = 512, 2
 #: A component whose size and mean have moved by less is taken to have the same moves as before.
 UNCHANGED = 0.1
+AGREEMENT = 0.97
 
 Components = tuple[int, ...]
 
@@ -148,12 +149,25 @@ class Moves:
         prior = replace(prior, row_precision=self.fit.prior.row_precision)
         return Candidates(Statistics.concatenate(parts), [self.components], repeat(prior, 1))
 
+    def members(self, clusters: Sequence[int]) -> Tensor:
+        """The weight of each row in each cluster, given the cluster of each component."""
+        names = self.mixing.new_tensor(sorted(set(clusters) - {BACKGROUND})).unsqueeze(-1)
+        return (names == names.new_tensor(clusters)).to(names) @ self.shares * self.sample.weight
+
     def united(self, clusters: Sequence[int]) -> Candidates:
         """One component for each cluster. A background's rows are left to the clusters' tails."""
-        names = self.mixing.new_tensor(sorted(set(clusters) - {BACKGROUND})).unsqueeze(-1)
-        members = (names == names.new_tensor(clusters)).to(names) @ self.shares
-        pool = self._fresh(self.rows, members * self.sample.weight, self.mixing.median())
-        return Candidates(pool, [list(range(len(names)))], repeat(self.fit.prior, 1))
+        pool = self._fresh(self.rows, self.members(clusters), self.mixing.median())
+        return Candidates(pool, [list(range(len(pool.gram)))], repeat(self.fit.prior, 1))
+
+    def agree(self, other: "Moves", clusters: Sequence[int]) -> bool:
+        """Whether these components divide the rows as the `clusters` of the other's do."""
+        theirs = other.members(clusters)
+        same = self.shares.max(0).indices == self.mixing.new_tensor(self.components)[:, None]
+        table = theirs @ same.to(theirs).T
+        return bool(
+            (table.amax(-1) >= AGREEMENT * table.sum(-1)).all()
+            and len(table.argmax(-1).unique()) == len(table)
+        )
 
     def splits(self) -> list[Move]:
         """Several cuts of each component."""

@@ -22,11 +22,15 @@ class Race:
     ascent: Ascent
     #: Whether components that hold next to no rows are switched off.
     prune: bool
+    overlap_penalty: float = 0.0  # see `Climb`
     #: Whether the leader is reported after each cycle, as it is until there is a fit to report.
     reported: bool = False
 
     def score(self, fit: Fit) -> Tensor:
-        return self.ascent.evidence(fit)
+        evidence = self.ascent.evidence(fit)
+        if not self.overlap_penalty:
+            return evidence
+        return evidence - self.overlap_penalty * fit.summary.entropy.nan_to_num()
 
     def winner(self, candidates: Candidates, to_beat: float = -math.inf) -> Fit | None:
         """The best candidate, if it scores above `to_beat`."""

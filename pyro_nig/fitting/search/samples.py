@@ -13,6 +13,7 @@ SAMPLE_ROWS = (4096, 32768)
 #: The evidence from which components are first chosen: rows a column, and rows at least.
 COARSE_ROWS_A_COLUMN, COARSE_ROWS = 80.0, 300.0
 SHELL_ROWS = 1024
+POINT_MASS = 5.0  # typical rows; a heavier one is no mere copy
 PROBES = 256
 FEWEST_ISOLATED, ISOLATED_SHARE = 10, 0.2
 
@@ -42,7 +43,10 @@ def independent(sample: Chunk, units: Units, noise: Tensor) -> Chunk:
     if len(copies) < max(FEWEST_ISOLATED, ISOLATED_SHARE * len(isolated)):
         return sample
     copies = np.minimum(copies, np.quantile(copies, 0.9))  # a point mass is not typical
-    return sample.scaled(min(1.0, copies.sum() / (copies @ copies)))  # Kish's effective size
+    weight = sample.weight * min(1.0, copies.sum() / (copies @ copies))  # Kish's effective size
+    if len(copies) > (1 - ISOLATED_SHARE) * len(isolated):  # hardly any tie is chance
+        weight = torch.where(weight > POINT_MASS, weight, (2 * weight).clamp(max=1))
+    return Chunk(sample.values, weight)
 
 
 def enriched(

@@ -35,7 +35,7 @@ class Survey:
     def background(self) -> list[int]:
         moves = self.moves
         seen, kept = ~moves.sample.values.isnan(), ~moves.memberships.outlying
-        arrays = moves.shares, moves.log_density, seen, kept, moves.costs
+        arrays = moves.shares, moves.log_density, seen, kept
         return grouping.background(self.cloud, *(array.numpy() for array in arrays))
 
     @cached_property

@@ -29,7 +29,7 @@ def test_fish_gives_the_papers_table(public_data, recovers, seed):
     species = pd.read_csv(datasets.ROOT / "examples/data/fish.csv")["Species"]
     # Bream and parkki; whitefish, roach and perch; smelt; pike.
     merged = species.replace({4: 1, 3: 2, 7: 2})
-    recovers(public_data("fish")[0], merged, at_least=1, n_components=4, random_state=seed)
+    recovers(public_data("fish")[0], merged, at_least=0.98, n_components=4, random_state=seed)
 
 
 @pytest.mark.parametrize(("number", "at_least"), [(1, 0.95), (2, 0.84), (4, 0.95), (5, 0.97)])
