@@ -50,6 +50,11 @@ class Fit(Record):
         """The number of components of a single fit, once it is `ordered`."""
         return len(self.active)
 
+    @property
+    def parameters(self) -> int:
+        """Roughly how many a single fit has."""
+        return self.statistics.cross.numel() + self.statistics.scatter.numel() // 2
+
     def ordered(self) -> Self:
         """A single fit without its switched-off components, the largest first."""
         concentration = self.posterior.concentration

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from pyro_nig import checks
 
 MAX_ITER = 2000
-#: Many rows make the last digits both dear and needless.
-TOL, LOOSE_TOL, MANY_ROWS = 1e-7, 1e-5, 1000
+TOL, LOOSE_TOL = 1e-7, 1e-4
+TYPICAL_ROWS, TYPICAL_PARAMETERS = 1000, 100
 OVERLAP_PENALTY = 0.75
 
 
@@ -33,8 +33,13 @@ class Options:
         checks.check_number("overlap_penalty", self.overlap_penalty)
         checks.check_choice("init", self.init, ("kmeans", "random"))
 
-    def tolerance(self, weight: float = 0.0) -> float:
-        """The gain a row at which an ascent on rows of this total `weight` ends."""
-        if self.tol is None:
-            return TOL if weight <= MANY_ROWS else LOOSE_TOL
-        return self.tol
+    def tolerance(self, weight: float = TYPICAL_ROWS, parameters: int = 0) -> float:
+        """The gain a row at which an ascent on rows of this total `weight` ends.
+
+        By default no sweep is made for under 1e-4 nats, and the bar rises as rows and
+        parameters make sweeps dear.
+        """
+        if self.tol is not None:
+            return self.tol
+        size, breadth = weight / TYPICAL_ROWS, max(1.0, parameters / TYPICAL_PARAMETERS)
+        return min(LOOSE_TOL, TOL * max(1 / size, size**2)) * breadth

@@ -28,12 +28,15 @@ def k_means(rows: Tensor, weight: Tensor, counts: list[int], rng: np.random.Gene
     centres = torch.stack(seeds, 1)
     slots = torch.arange(widest, device=rows.device)
     unused = slots >= slots.new_tensor(counts).unsqueeze(-1)
+    labels, weighted = None, torch.cat([rows, torch.ones_like(rows[:, :1])], -1) * weight[:, None]
     for _ in range(LLOYD_STEPS):
         reach = (centres.square().sum(-1) / 2).masked_fill(unused, torch.inf)
-        labels = (reach.unsqueeze(-2) - rows @ centres.mT).argmin(-1)
-        members = (labels.unsqueeze(-2) == slots.unsqueeze(-1)) * weight
-        mass = members.sum(-1, keepdim=True)
-        centres = torch.where(mass > 0, members @ rows / mass, centres)
+        before, labels = labels, (reach.unsqueeze(-1) - centres @ rows.T).min(-2).indices
+        if before is not None and labels.is_cpu and labels.equal(before):
+            break
+        sums = (labels.unsqueeze(-2) == slots.unsqueeze(-1)).to(rows.dtype) @ weighted
+        centres = torch.where(sums[..., -1:] > 0, sums[..., :-1] / sums[..., -1:], centres)
+    assert labels is not None
     return labels
 
 

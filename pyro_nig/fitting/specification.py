@@ -14,7 +14,7 @@ from pyro_nig.conjugate.units import Units, robust_units
 from pyro_nig.conjugate.univariate import UnivariatePrior
 from pyro_nig.fitting.priors import Priors, as_numbers, as_scale_matrix, per_column
 
-START_COMPONENTS = 10
+START_COMPONENTS, PRIOR_ROWS = 10, 4096
 CLIP = 6.0  # robust units; outliers must not set the starting scale
 #: With fewer rows a column than this, a full matrix cannot be told from a diagonal one.
 ROWS_FOR_FULL = 1.0
@@ -104,8 +104,10 @@ class Specification:
             return units, [_flat_prior(self.flat_prior, self._noise(units, 0 * units.scale))]
         units, noise = robust_units(values, weights)
         units = replace(units.exact if self.resolution == 0 else units, gaps=gaps)
-        rows = units.standardise(values).nan_to_num(0.0).clamp(-CLIP, CLIP)
         sizes = self._block_sizes(float(weights.sum()), columns)
+        step = -(-len(values) // PRIOR_ROWS)  # the learned scale needs no exact start
+        rows = units.standardise(values[::step]).nan_to_num(0.0).clamp(-CLIP, CLIP)
+        weights = weights[::step] * step
         noise = self._noise(units, noise)
         return units, [self._prior(units, noise, rows, weights, size) for size in sizes]
 

@@ -82,7 +82,7 @@ def fit(
         found = Found(paper.run(ascent, sample, *start, options, rng, warm and warm.posterior))
     else:
         search = Search(ascent, sample, priors, limit, specification.chooses_skew, options, rng)
-        found = find_clusters(search, None if warm is None else (warm.prior, warm.posterior))
+        found = find_clusters(search, warm)
     result = (
         _by_group(replace(ascent, rows=rows), found, groups, options) if groups else found.result
     )

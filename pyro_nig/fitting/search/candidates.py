@@ -13,8 +13,8 @@ from pyro_nig.fitting import partitions
 from pyro_nig.fitting.ascent import Fit
 from pyro_nig.fitting.start import START_TAIL
 from pyro_nig.rows.source import Chunk
-from pyro_nig.sweep import local
 
+GATHERED_CELLS = 2**18
 START_RADIUS = 8.0  # in robust units; rows beyond it would swamp a starting covariance
 
 
@@ -73,12 +73,20 @@ def fresh_components(
     `mixing` is E u; E 1/u follows from it as in an inverse Gaussian with δ = 1.
     """
     origin = members @ rows / (members.sum(-1, keepdim=True) + TINY)
-    step = max(1, local.CPU_CHUNK // origin.numel())
-    parts = (
-        accumulate(values, origin, weight, mixing, 1 + 1 / mixing, size)
-        for values, weight in zip(rows.split(step), members.split(step, -1), strict=True)
-    )
-    return sum(parts, next(parts))
+    if len(members) > 2 and origin.numel() * len(rows) > GATHERED_CELLS:  # few rows are each one's
+        each = (
+            mixing.expand(len(members), 1)
+            if isinstance(mixing, Tensor)
+            else [mixing] * len(members)
+        )
+        own = (weight.nonzero().squeeze(-1) for weight in members)
+        return Statistics.concatenate(
+            [
+                fresh_components(rows[at], weight[None, at], u, size)
+                for at, weight, u in zip(own, members, each, strict=True)
+            ]
+        )
+    return accumulate(rows, origin, members, mixing, 1 + 1 / mixing, size)
 
 
 def repeat(prior: Prior, count: int) -> Prior:

@@ -15,8 +15,10 @@ from pyro_nig.rows.source import Chunk
 
 STRAY_ROWS = 0.01  # expected in a data set, before it is seen
 FEWEST_ROWS = 3.0  # among so few, none can be called stray
-FEW_ROWS = 512
+FEW_ROWS, START_ROWS, START_ROWS_A_PART = 512, 1024, 32
 FIXED_STARTS = 4
+#: Each heat's cycles, and the candidates that go on from it.
+HEATS, QUICK_HEATS = ((2, 12), (2, 4)), ((1, 4), (1, 2))
 STARTS = ((1, 2, 3, 4, 6, 8), (12, 20), (40,))
 ROWS_A_PART = 10
 FINAL_COMPONENTS = 24  # in all the single moves that are tried on the whole fit
@@ -45,7 +47,8 @@ class Climb:
     @property
     def race(self) -> Race:
         reported = not self.ascent.monitor.history
-        return Race(self.ascent, not self.fixed, self.overlap_penalty, reported)
+        heats = HEATS if self.thorough else QUICK_HEATS
+        return Race(self.ascent, not self.fixed, heats, self.overlap_penalty, reported)
 
     @property
     def sample(self) -> Chunk:
@@ -64,6 +67,14 @@ class Climb:
         return float(self.race.score(fit))
 
     def start(self, prior: Prior, rng: np.random.Generator) -> Fit:
+        """The best of several k-means partitions, which are found and raced on fewer rows."""
+        rows, weight = self.sample.size
+        if rows > (most := max(START_ROWS, START_ROWS_A_PART * self.limit * self.fixed)):
+            few = self.sample.sample(most, rng)
+            fit = replace(
+                self, ascent=replace(self.ascent, rows=few.scaled(weight / few.size[1]))
+            ).start(prior, rng)
+            return self.settled(Candidates.of(fit))
         prior, units, limit = self._with_strays(prior), self.ascent.units, self.limit
         if self.fixed:
             starts = candidates.starts(self.sample, units, prior, [limit] * FIXED_STARTS, rng)
@@ -82,6 +93,12 @@ class Climb:
         fit = self.ascent.evaluate(self._with_strays(prior), posterior)
         unchanged = Candidates.of(fit)
         return self._required(self._with_toggles(unchanged) if fit.prior.symmetric else unchanged)
+
+    def carried(self, prior: Prior, posterior: Posterior) -> Fit:
+        """The same, briefly, and with the same answer on skew."""
+        return self.settled(
+            Candidates.of(self.ascent.evaluate(self._with_strays(prior), posterior))
+        )
 
     def unite(self, moves: Moves, clusters: Sequence[int]) -> Fit:
         return self._required(self._with_toggles(moves.united(clusters)))
@@ -151,6 +168,8 @@ class Climb:
         fit, choices = moves.fit, moves.applied([])
         if fit.count > 1:
             growth = self._likeliest(moves.splits() + moves.births(), fit)
+            if fit.count == 2 and not any(move.gain > 0 for move in growth):
+                return None
             if larger := self.race.winner(moves.applied(*([move] for move in growth))):
                 moves = self.moves(larger)
                 fewer = self._likeliest(moves.merges() + moves.deletions(), fit)

@@ -11,14 +11,14 @@ import numpy as np
 from torch import Tensor
 
 from pyro_nig import checks
-from pyro_nig.conjugate.multivariate import Posterior, Prior
+from pyro_nig.conjugate.multivariate import Prior
 from pyro_nig.fitting.ascent import Ascent, Fit, Result
 from pyro_nig.fitting.options import OVERLAP_PENALTY, Options
 from pyro_nig.fitting.search import samples
 from pyro_nig.fitting.search.climb import MIN_GAIN, Climb
 from pyro_nig.fitting.search.moves import Moves
 from pyro_nig.fitting.search.survey import Survey
-from pyro_nig.fitting.state import Rival
+from pyro_nig.fitting.state import Rival, State
 from pyro_nig.rows.source import Chunk
 
 #: The prior probability of a stray row when only a wild value may be one.
@@ -26,8 +26,6 @@ LAST_RESORT = 1e-300
 
 #: With fewer rows for each of the clusters asked for, no boundary could be told.
 ROWS_A_CLUSTER = 20
-
-Warm = tuple[Prior, Posterior] | None
 
 
 @dataclass(frozen=True)
@@ -60,9 +58,9 @@ class Search:
         ascent, penalty = replace(self.ascent, rows=sample), self.options.overlap_penalty * fixed
         return Climb(ascent, limit or checks.MAX_COMPONENTS, fixed, self.choose_skew, penalty)
 
-    def best_start(self, climb: Climb, warm: Warm) -> Moves:
+    def best_start(self, climb: Climb, warm: State | None) -> Moves:
         if warm is not None:
-            return climb.run(climb.adopt(*warm))
+            return climb.run(climb.adopt(warm.prior, warm.posterior))
         found = (climb.search(self.priors, self.rng) for _ in range(self.options.n_init))
         return max(found, key=lambda moves: climb.evidence(moves.fit))
 
@@ -70,7 +68,7 @@ class Search:
         return Survey(moves, self.options.overlap_penalty / OVERLAP_PENALTY, unit)
 
 
-def find_clusters(search: Search, warm: Warm) -> Found:
+def find_clusters(search: Search, warm: State | None) -> Found:
     """Find components on growing samples, fit them to all rows, and join them into clusters."""
     wanted, first = search.options.n_components, search.samples[0]
     if wanted == 1 or (wanted and (warm or first.size[1] < ROWS_A_CLUSTER * wanted)):
@@ -84,14 +82,14 @@ def find_clusters(search: Search, warm: Warm) -> Found:
     next_split = search.survey(moves).next_split()
     # 2. With more evidence: their skew and form, and a thin background.
     fit = moves.fit if coarse is first else _refined(search, moves.fit)
-    # 3. Sweeps over all rows, and further components where a valley sets some rows apart.
+    # 3. With all of it: further components, where a valley sets some rows apart.
+    climb, unit = _closest_look(search, fit)
+    if coarse is not first:
+        fit = _with_separate(search, climb, climb.carried(*fit.estimate), unit)
+    # 4. Sweeps over all rows.
     result = _finish(search, fit)
-    climb, unit = _closest_look(search, result.fit)
     survey = search.survey(climb.moves(climb.ascent.evaluate(*result.fit.estimate)), unit)
-    if coarse is not first and (larger := _with_separate(search, climb, survey, unit)):
-        result = _finish(search, larger)
-        survey = search.survey(climb.moves(climb.ascent.evaluate(*result.fit.estimate)), unit)
-    # 4. Join the components that no boundary parts.
+    # 5. Join the components that no boundary parts.
     tree = survey.tree
     count = wanted or min(tree.count, search.limit or tree.count)
     found = Found(
@@ -108,7 +106,7 @@ def find_clusters(search: Search, warm: Warm) -> Found:
     return found
 
 
-def _single_components(search: Search, count: int | None, warm: Warm = None) -> Found:
+def _single_components(search: Search, count: int | None, warm: State | None = None) -> Found:
     """One component a cluster, `count` of them or as many as the evidence alone asks for."""
     limit = search.limit
     most = count or (limit and limit + 1)  # one more shows whether the limit binds
@@ -144,18 +142,18 @@ def _closest_look(search: Search, fit: Fit) -> tuple[Climb, Tensor | None]:
     return search.climb(sample), unit
 
 
-def _with_separate(search: Search, climb: Climb, survey: Survey, unit: Tensor | None) -> Fit | None:
-    """Split components for as long as a deep valley parts the halves; None if none has one."""
-    fit = None
+def _with_separate(search: Search, climb: Climb, fit: Fit, unit: Tensor | None) -> Fit:
+    """Split components for as long as a deep valley parts the halves."""
+    moves = None
     while True:
-        moves = survey.moves
-        gaining = [move for move in moves.splits() + moves.births() if move.gain > MIN_GAIN]
-        if not (parted := survey.parted(gaining)):
+        moves = climb.moves(fit, moves)
+        gaining = [move for move in moves.splits(new=True) + moves.births() if move.gain > MIN_GAIN]
+        if not (parted := search.survey(moves, unit).parted(gaining)):
             return fit
         larger = climb.settled(moves.applied(parted))
-        if larger.count <= moves.fit.count or larger.elbo <= moves.fit.elbo + MIN_GAIN:
+        if larger.count <= fit.count or larger.elbo <= fit.elbo + MIN_GAIN:
             return fit
-        fit, survey = larger, search.survey(climb.moves(larger, moves), unit)
+        fit = larger
 
 
 def _finish(search: Search, fit: Fit) -> Result:
@@ -164,7 +162,8 @@ def _finish(search: Search, fit: Fit) -> Result:
     if options.n_components or not options.overlap_penalty:
         prior = replace(prior, outlier_rate=LAST_RESORT)
     start = ascent.evaluate(prior, fit.posterior)
-    result = ascent.converge(start, options.tolerance(ascent.weight), options.max_iter)
+    tol = options.tolerance(ascent.weight, start.parameters)
+    result = ascent.converge(start, tol, options.max_iter)
     fit = result.fit
     if not fit.summary.outlying:  # leave the plain mixture, whose ELBO is a little higher
         fit = ascent.evaluate(replace(fit.prior, outlier_rate=0.0), fit.posterior)

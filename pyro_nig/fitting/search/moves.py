@@ -86,7 +86,7 @@ class Moves:
 
     @cached_property
     def observed(self) -> tuple[Tensor, Tensor | None]:
-        """See `Units.observe`; gaps are at their conditional means, which keep a cluster's shape."""
+        """See `Units.observe`; gaps are at their conditional means, to keep a cluster's shape."""
         values = self.sample.values
         if self.sample.has_gaps:
             values = impute(self.expectations, self.units, values)
@@ -98,13 +98,14 @@ class Moves:
 
     @cached_property
     def memberships(self) -> Memberships:
-        return fused.assign(self.expectations, self.units, self.sample.values, self.sample.has_gaps)
+        sample = self.sample
+        found = fused.assign(self.expectations, self.units, sample.values, sample.has_gaps)
+        return replace(found, responsibilities=found.responsibilities.contiguous())
 
     @cached_property
     def shares(self) -> Tensor:
         """The responsibilities ``(G, n)``, with none for the outlying rows."""
-        shares = self.memberships.responsibilities.contiguous()
-        outlying = self.memberships.outlying
+        shares, outlying = self.memberships.responsibilities, self.memberships.outlying
         return shares * ~outlying if outlying.any() else shares
 
     @cached_property
@@ -164,13 +165,11 @@ class Moves:
         theirs = other.members(clusters)
         same = self.shares.max(0).indices == self.mixing.new_tensor(self.components)[:, None]
         table = theirs @ same.to(theirs).T
-        return bool(
-            (table.amax(-1) >= AGREEMENT * table.sum(-1)).all()
-            and len(table.argmax(-1).unique()) == len(table)
-        )
+        most, match = table.max(-1)
+        return bool((most >= AGREEMENT * table.sum(-1)).all()) and len(match.unique()) == len(table)
 
-    def splits(self) -> list[Move]:
-        """Several cuts of each component."""
+    def splits(self, new: bool = False) -> list[Move]:
+        """Several cuts of each component, or of each that is `new` since the earlier fit."""
         prior = self.fit.prior
         typical = blocks.invert_factor(blocks.cholesky(prior.scale[0]))
 
@@ -183,7 +182,8 @@ class Moves:
             both = torch.stack([sides, ~sides], 1).flatten(0, 1)
             return self._fresh(rows, both * weight, self.mixing[parent])
 
-        return self._recalled([(index,) for index in self.components], halves, 2)
+        every = ((index,) for index in self.components)
+        return self._recalled([one for one in every if not (new and one in self._known)], halves, 2)
 
     def births(self) -> list[Move]:
         """Splits that take a tight clump of badly explained rows from their component."""

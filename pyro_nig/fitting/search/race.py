@@ -9,10 +9,8 @@ from torch import Tensor
 from pyro_nig.fitting.ascent import Ascent, Fit
 from pyro_nig.fitting.search.candidates import Candidates
 
-#: Each heat's cycles, and the candidates that go on from it.
-HEATS = ((2, 12), (2, 4))
 FINAL_CYCLES = 12
-SETTLED = 0.05  # nats a cycle
+SETTLED, SETTLED_A_ROW = 0.05, 5e-4  # nats a cycle
 BATCH_CELLS = 2**20  # of scatter matrices, in one batch
 MIN_ROWS = 2.5  # a component with fewer is a stray row or two, not a cluster
 
@@ -22,6 +20,7 @@ class Race:
     ascent: Ascent
     #: Whether components that hold next to no rows are switched off.
     prune: bool
+    heats: tuple[tuple[int, int], ...]  # the cycles of each, and the candidates that go on from it
     overlap_penalty: float = 0.0  # see `Climb`
     #: Whether the leader is reported after each cycle, as it is until there is a fit to report.
     reported: bool = False
@@ -45,7 +44,7 @@ class Race:
     def _run(self, candidates: Candidates, at: slice, to_beat: float) -> Fit:
         ascent = self.ascent
         fit = ascent.sweep(*candidates.build(at))
-        for cycles, places in HEATS:
+        for cycles, places in self.heats:
             for _ in range(cycles):
                 fit, score, gain = self._cycle(fit)
             # Slow starters, such as components that must find their skew, are given credit.
@@ -53,7 +52,7 @@ class Race:
         for _ in range(FINAL_CYCLES):
             fit, score, gain = self._cycle(fit)
             pruning = (self.kept(fit) != fit.active).any(-1)
-            rising = (gain > SETTLED + 1e-6 * ascent.weight) | pruning
+            rising = (gain > SETTLED + SETTLED_A_ROW * ascent.weight) | pruning
             hopeful = score + 5 * gain >= score.max().clamp(min=to_beat)
             going = (rising & hopeful) | (score == score.max())
             if not (rising & hopeful).any():
