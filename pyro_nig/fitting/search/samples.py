@@ -10,8 +10,8 @@ from pyro_nig.rows.source import Chunk, Rows
 
 #: Every kind of move is tried on samples of these sizes; beyond them, only what they could miss.
 SAMPLE_ROWS = (4096, 32768)
-#: The evidence from which components are first chosen: rows a column, and rows at least.
-COARSE_ROWS_A_COLUMN, COARSE_ROWS = 80.0, 300.0
+#: The evidence from which components are first chosen: rows a column, but within these bounds.
+COARSE_ROWS_A_COLUMN, COARSE_ROWS = 80.0, (300.0, 1000.0)
 SHELL_ROWS = 1024
 POINT_MASS = 5.0  # typical rows; a heavier one is no mere copy
 PROBES = 256
@@ -23,7 +23,7 @@ def coarsened(sample: Chunk) -> Chunk:
 
     No real cluster is exactly NIG, so with enough rows each is better fitted by several.
     """
-    most = max(COARSE_ROWS, COARSE_ROWS_A_COLUMN * sample.values.shape[1])
+    most = float(np.clip(COARSE_ROWS_A_COLUMN * sample.values.shape[1], *COARSE_ROWS))
     return sample if sample.size[1] <= most else sample.scaled(most / sample.size[1])
 
 
