@@ -85,6 +85,8 @@ def _score(dialect: Dialect, lines: list[bytes]) -> float:
     if width < 2:
         return 0.0
     even = [row for row in rows if len(row) == width]
+    if dialect.delimiter == "," and all(map(_is_spaced_decimals, even)):
+        return 0.0
     digits = sum(
         len(cell.strip()) for row in even for cell in row[:_CELLS_SAMPLED] if parse_number(cell)
     )
@@ -93,6 +95,12 @@ def _score(dialect: Dialect, lines: list[bytes]) -> float:
         score *= 2
     # Spaces also occur inside the cells of every other kind of file.
     return score * 0.4 if dialect.delimiter == WHITESPACE else score
+
+
+def _is_spaced_decimals(row: list[str]) -> bool:
+    """Whether commas cut this row out of numbers such as ``0,25 1,5``."""
+    words = ",".join(row).split()
+    return len(words) > 1 and all("," in w and _NUMBER_WITH_COMMAS.fullmatch(w) for w in words)
 
 
 def _is_one_column_with_commas(lines: list[str], options: ReadOptions) -> bool:

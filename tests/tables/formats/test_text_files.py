@@ -100,6 +100,10 @@ def test_every_dialect_gives_back_the_exact_numbers(
     assert_array_equal(data.values, rows)
 
 
+def test_spaces_between_decimal_commas(load):
+    assert load("Results\n\na b\n0,25 0,25\n100000000,0 0,0\n").columns == ("a", "b")
+
+
 @settings(max_examples=300)
 @given(
     st.lists(
