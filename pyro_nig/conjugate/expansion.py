@@ -1,4 +1,4 @@
-"""A parameter-expansion step along the γ–Σ ridge.
+"""Parameter-expansion steps: along the γ–Σ ridge, and among the factors.
 
 Multiplying u by c while dividing Σ, β and γ by c leaves the law of y given u unchanged, and the
 mean of the inverse Gaussian in step with u. Coordinate ascent cannot move all four at once, so
@@ -28,7 +28,7 @@ def rescale(
     count = statistics.count
     gap = blocks.apply(posterior.whitening, posterior.mean - prior.mean)
     spread = gap.square().sum(-1) + columns * posterior.row_covariance.diagonal(dim1=-2, dim2=-1)
-    rising, drift = (prior.row_precision.diagonal(dim1=-2, dim2=-1) * spread).unbind(-1)
+    rising, drift = (prior.row_precision.diagonal(dim1=-2, dim2=-1) * spread)[..., :2].unbind(-1)
     # Twice the ELBO is, in t = log c and the prior's own step s, up to a constant:
     #   −linear t − falling e^(−t) − steep e^(−2t) − rising e^t + pull (t − s) − tie e^(t − s)
     linear = count + 2
@@ -68,7 +68,8 @@ def rescale(
 
 def _stretch(posterior: Posterior, factor: Tensor) -> Posterior:
     root = factor.sqrt()
-    rows = torch.stack([root, root.reciprocal()], -1).unsqueeze(-1)
+    unmoved = [torch.ones_like(root)] * (posterior.mean.shape[-2] - 2)  # loadings keep step with Ψ
+    rows = torch.stack([root, root.reciprocal(), *unmoved], -1).unsqueeze(-1)
     return Posterior(
         posterior.concentration,
         posterior.mean * (rows / root[..., None, None]),
@@ -78,3 +79,35 @@ def _stretch(posterior: Posterior, factor: Tensor) -> Posterior:
         posterior.tail_loc / factor,
         posterior.tail_precision * factor.square(),
     )
+
+
+def realign(prior: Prior, posterior: Posterior, statistics: Statistics) -> Posterior:
+    """Move the factors to f' = R (f − a), and μ and the loadings so that the rows' law stays.
+
+    Only the priors of f and θ and the entropies change, and the best a and R have closed forms.
+    """
+    columns, gram = posterior.mean.shape[-1], statistics.gram
+    gap = blocks.apply(posterior.whitening, posterior.mean - prior.mean)
+    second = prior.row_precision[..., :1, :1] * (gap @ gap.mT + columns * posterior.row_covariance)
+    identity = torch.eye(gram.shape[-1], dtype=gram.dtype, device=gram.device)
+    weight, pull, among = gram[..., :1, :1], gram[..., 2:, :1], identity[2:, 2:]
+    shift = blocks.inverse(weight * among + second[..., 2:, 2:]) @ (pull - second[..., 2:, :1])
+    scatter = gram[..., 2:, 2:] - shift @ pull.mT - (pull - weight * shift) @ shift.mT
+    factor = blocks.cholesky(scatter).nan_to_num(0.0)
+    strength = second[..., 2:, 2:] * (
+        prior.row_precision[..., 2:3, 2:3] / prior.row_precision[..., :1, :1]
+    )
+    values, axes = torch.linalg.eigh((factor.mT @ strength @ factor).nan_to_num(0.0, 0.0, 0.0))
+    surplus = (statistics.count - columns).unsqueeze(-1)
+    sizes = (surplus + (surplus.square() + 4 * values).sqrt()) / 2
+    # R is free up to a rotation; this one keeps each factor near itself.
+    turn = (axes * sizes.rsqrt().unsqueeze(-2)) @ axes.mT @ factor.mT
+    change = identity.expand_as(gram).clone()
+    change[..., :1, 2:], change[..., 2:, 2:] = shift.mT, turn
+    change = torch.where(
+        (statistics.count > 1)[..., None, None] & change.isfinite().all(-1, True).all(-2, True),
+        change,
+        identity,
+    )
+    covariance = change @ posterior.row_covariance @ change.mT
+    return replace(posterior, mean=change @ posterior.mean, row_covariance=covariance)

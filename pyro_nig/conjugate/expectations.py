@@ -8,6 +8,15 @@ from pyro_nig.conjugate.record import Record
 
 
 @dataclass(frozen=True, eq=False)
+class Loadings(Record):
+    """The q factors of a scale Σ = LᵀL + Ψ: a row gains fᵀL, with f | u ~ N(0, u I)."""
+
+    directions: Tensor  # (..., G, q, d): EL Wᵀ
+    #: (..., G, q, 2 + q): d times the factors' rows of the row covariance of [μ; β; L].
+    spread: Tensor
+
+
+@dataclass(frozen=True, eq=False)
 class Expectations(Record):
     """What the local step needs to know about q(θ). Both of the paper's models reduce to it.
 
@@ -29,6 +38,8 @@ class Expectations(Record):
     noise: Tensor | None = None
     #: (..., G, groups): added to `constant` for the rows of each group.
     by_group: Tensor | None = None
+    #: With these, W whitens Ψ alone, and e less the factors' part stands for e above.
+    loadings: Loadings | None = None
 
     @property
     def precision_diagonal(self) -> Tensor:

@@ -18,6 +18,8 @@ def extrapolate(
     first: Statistics, second: Statistics, third: Statistics, reach: Tensor
 ) -> Statistics:
     """Continue three successive statistics, by at most `reach` ``(...)`` steps."""
+    if third.gram.shape[-1] > 2:  # the factors' statistics have no such coordinates
+        return third
     together = first.map(lambda *values: torch.stack(values), second, third)
     start, middle, end = _coordinates(together)
     step = middle - start

@@ -5,6 +5,8 @@ import math
 import torch
 from torch import Tensor
 
+from pyro_nig.conjugate import blocks
+
 LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
 
 
@@ -13,20 +15,30 @@ def determinant(matrix: Tensor) -> Tensor:
     return matrix[..., 0, 0] * matrix[..., 1, 1] - matrix[..., 0, 1].square()
 
 
+def _log_determinant(matrix: Tensor) -> Tensor:
+    if matrix.shape[-1] == 2:
+        return determinant(matrix).log()
+    return blocks.log_determinant(blocks.cholesky(matrix.unsqueeze(-3)))
+
+
+def _inverse(matrix: Tensor) -> Tensor:
+    if matrix.shape[-1] > 2:
+        return blocks.inverse(matrix)
+    adjugate = matrix.flip(-2, -1)
+    return (2 * adjugate.tril().triu() - adjugate) / determinant(matrix)[..., None, None]
+
+
 def regress(
     prior_mean: Tensor, prior_precision: Tensor, origin: Tensor, gram: Tensor, cross: Tensor
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """Update [μ; β] from statistics about `origin`.
+    """Update the k rows of [μ; β], or of [μ; β; loadings], from statistics about `origin`.
 
-    Returns the mean ``(..., G, 2, d)``, the row covariance ``(..., G, 2, 2)`` and two stacks of
+    Returns the mean ``(..., G, k, d)``, the row covariance ``(..., G, k, k)`` and two stacks of
     rows with leftᵀ right = the part of the scatter that the regression explains.
     """
-    shift = torch.stack([origin, torch.zeros_like(origin)], -2)
+    shift = torch.nn.functional.pad(origin.unsqueeze(-2), (0, 0, 0, gram.shape[-1] - 1))
     relative_prior = prior_mean - shift
-    precision = prior_precision + gram
-    adjugate = precision.flip(-2, -1)
-    adjugate = 2 * adjugate.tril().triu() - adjugate
-    covariance = adjugate / determinant(precision)[..., None, None]
+    covariance = _inverse(prior_precision + gram)
     pull = prior_precision @ relative_prior
     mean = covariance @ (pull + cross)
     left = torch.cat([cross, pull], -2)
@@ -38,8 +50,11 @@ def matrix_normal_kl(whitened_gap: Tensor, covariance: Tensor, prior_precision: 
     """E KL of [μ; β] given Λ, where `whitened_gap` is (mean − prior mean) Wᵀ."""
     columns = whitened_gap.shape[-1]
     second_moment = columns * covariance + whitened_gap @ whitened_gap.mT
-    log_ratio = (determinant(covariance) * determinant(prior_precision)).log()
-    return 0.5 * ((prior_precision * second_moment).sum((-2, -1)) - columns * (2 + log_ratio))
+    log_ratio = _log_determinant(covariance) + _log_determinant(prior_precision)
+    return 0.5 * (
+        (prior_precision * second_moment).sum((-2, -1))
+        - columns * (covariance.shape[-1] + log_ratio)
+    )
 
 
 def positive_normal(loc: Tensor, precision: Tensor) -> tuple[Tensor, Tensor, Tensor]:

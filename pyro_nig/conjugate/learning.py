@@ -6,13 +6,14 @@ import torch
 from torch import Tensor
 
 from pyro_nig.conjugate import blocks
-from pyro_nig.conjugate.expansion import rescale
+from pyro_nig.conjugate.expansion import realign, rescale
 from pyro_nig.conjugate.multivariate import PINNED, Posterior, Prior, log_gamma
 from pyro_nig.conjugate.statistics import TINY, Statistics
 
 MAX_DOF = 1000.0
 DOF_FACTORS = (1, 0.25, 0.5**0.5, 2**0.5, 4)
 LOC_PRECISION_RANGE = (1e-14, 1.0)
+LOADING_PRECISION_RANGE = (1e-14, 100.0)
 DRIFT_PRECISION_RANGE = (1.0, 100.0)
 
 
@@ -34,19 +35,23 @@ def dof_range(size: int) -> tuple[float, float]:
 
 
 def learn_row_precision(prior: Prior, posterior: Posterior, learning: Learning) -> Prior:
-    """The best prior precisions of μ and β for this q(θ)."""
-    if not (learning.loc_precision or learning.drift_precision):
+    """The best prior precisions of μ, of β and of all loadings for this q(θ)."""
+    if not (learning.loc_precision or learning.drift_precision or prior.n_factors):
         return prior
     active = posterior.active.unsqueeze(-1)
     gap = blocks.apply(posterior.whitening, posterior.mean - prior.mean)
     spread = gap.square().mean(-1) + posterior.row_covariance.diagonal(dim1=-2, dim2=-1)
     best = active.sum(-2, keepdim=True) / (spread * active).sum(-2, keepdim=True)
-    loc, drift = prior.row_precision.diagonal(dim1=-2, dim2=-1).unbind(-1)
+    loc, drift, *loadings = prior.row_precision.diagonal(dim1=-2, dim2=-1).unbind(-1)
+    if loadings and learning.scale:
+        # One precision for all factors makes a needless one cost its share.
+        shared = best[..., 2:].reciprocal().mean(-1).reciprocal()
+        loadings = [shared.clamp(*LOADING_PRECISION_RANGE)] * len(loadings)
     if learning.loc_precision:
         loc = best[..., 0].clamp(*LOC_PRECISION_RANGE)
     if learning.drift_precision:
         drift = torch.where(drift >= PINNED, drift, best[..., 1].clamp(*DRIFT_PRECISION_RANGE))
-    return replace(prior, row_precision=torch.diag_embed(torch.stack([loc, drift], -1)))
+    return replace(prior, row_precision=torch.diag_embed(torch.stack([loc, drift, *loadings], -1)))
 
 
 def global_step(
@@ -61,6 +66,8 @@ def global_step(
     if learning.dof and tune_dof:
         prior = replace(prior, dof=_better_dof(prior, scatter, statistics.count))
     posterior = prior.complete(statistics, active, mean, covariance, scatter)
+    if prior.n_factors:
+        posterior = realign(prior, posterior, statistics)
     prior, posterior = rescale(prior, posterior, statistics, learning.scale)
     return learn_row_precision(prior, posterior, learning), posterior
 

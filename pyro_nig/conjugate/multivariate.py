@@ -7,9 +7,10 @@ from typing import Self
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from pyro_nig.conjugate import blocks, factors
-from pyro_nig.conjugate.expectations import Expectations
+from pyro_nig.conjugate.expectations import Expectations, Loadings
 from pyro_nig.conjugate.record import Record
 from pyro_nig.conjugate.statistics import Statistics
 from pyro_nig.conjugate.weights import dirichlet_kl, expected_log_weights
@@ -17,11 +18,14 @@ from pyro_nig.conjugate.weights import dirichlet_kl, expected_log_weights
 #: A prior precision that pins β to zero. Writing symmetry this way lets symmetric and skewed
 #: candidates share a batch; what is left of β is of order n / PINNED.
 PINNED = 1e18
+LOADING_PRECISION = 0.1  # until it is learned
 
 
 @dataclass(frozen=True, eq=False)
 class Prior(Record):
     """π ~ Dir, γ ~ N⁺, Λ ~ Wishart(dof, (dof · scale)⁻¹), [μ; β] | Λ ~ matrix normal.
+
+    A factor scale has diagonal blocks, and q more rows in the matrix normal: its loadings.
 
     An axis of length one stands where components share a value. With ``dof ≤ p − 1`` the
     Wishart is improper; `proper` is then false and its normaliser is left out of the KL.
@@ -47,6 +51,23 @@ class Prior(Record):
     @property
     def block_size(self) -> int:
         return self.scale.shape[-1]
+
+    @property
+    def n_factors(self) -> int:
+        return len(self.mean) - 2
+
+    def toggled(self) -> Self:
+        """With symmetric components made skewed, or the reverse."""
+        precision = self.row_precision.clone()
+        precision[..., 0, 1, 1].fill_(PINNED).masked_fill_(self.symmetric, 1.0)
+        return replace(self, row_precision=precision)
+
+    def with_factors(self, count: int) -> Self:
+        """This prior, which has diagonal blocks, with `count` factors."""
+        precisions = self.row_precision.diagonal(dim1=-2, dim2=-1)[..., :2]
+        precisions = pad(precisions, (0, count), value=LOADING_PRECISION)
+        mean = pad(self.mean[:2], (0, 0, 0, count))
+        return replace(self, mean=mean, row_precision=torch.diag_embed(precisions))
 
     def regress(self, statistics: Statistics) -> tuple[Tensor, Tensor, Tensor]:
         """The mean and row covariance of [μ; β], and the scatter left for Λ to explain."""
@@ -120,8 +141,10 @@ class Posterior(Record):
     def expectations(self, prior: Prior) -> Expectations:
         columns = self.mean.shape[-1]
         tail, tail_square, _ = self.tail_moments
-        drift = blocks.apply(self.whitening, self.mean[..., 1:, :]).squeeze(-2)
-        spread = columns * self.row_covariance
+        whitened = blocks.apply(self.whitening, self.mean[..., 1:, :])
+        drift, spread, loadings = whitened[..., 0, :], columns * self.row_covariance, None
+        if prior.n_factors:
+            loadings = Loadings(whitened[..., 1:, :], spread[..., 2:, :])
         noise = self.whitening.square().sum(-2).flatten(-2) @ prior.noise
         log_weights = expected_log_weights(self.concentration)
         constant = 0.5 * columns * math.log(2) + math.log1p(-prior.outlier_rate)
@@ -135,6 +158,7 @@ class Posterior(Record):
             + (tail + 0.5 * (self._digamma - self._log_scatter) - spread[..., 0, 1] + constant),
             outlier_rate=prior.outlier_rate,
             noise=prior.noise,
+            loadings=loadings,
         )
 
     def kl(self, prior: Prior) -> Tensor:
@@ -173,6 +197,7 @@ class Posterior(Record):
             self.mean[..., 1, :],
             self.tail_moments[0],
             self.scatter_tril / self.dof.sqrt()[..., None, None, None],
+            self.mean[..., 2:, :] if self.mean.shape[-2] > 2 else None,
         )
 
 
@@ -185,11 +210,35 @@ class Parameters(Record):
     drift: Tensor  # (..., G, d)
     tail: Tensor  # (..., G)
     scale_tril: Tensor  # (..., G, B, p, p)
+    loadings: Tensor | None = None  # (..., G, q, d): their Gram matrix adds to Σ
+
+    @property
+    def scale(self) -> Tensor:
+        """The root of Σ's diagonal, ``(..., G, d)``."""
+        own = self.scale_tril.norm(dim=-1).flatten(-2)
+        return own if self.loadings is None else own.hypot(self.loadings.norm(dim=-2))
+
+    def dense(self) -> Self:
+        """With the loadings folded into a full matrix."""
+        if self.loadings is None:
+            return self
+        # In units of each column's own scale, where nothing overflows.
+        own = self.scale_tril[..., 0, 0]
+        loadings = self.loadings / own.unsqueeze(-2)
+        matrix = loadings.mT @ loadings + torch.diag_embed(torch.ones_like(own))
+        factor = own.unsqueeze(-1) * blocks.cholesky(matrix)
+        return replace(self, scale_tril=factor.unsqueeze(-3), loadings=None)
 
     def expectations(self) -> Expectations:
         """With these, the local step gives the exact mixture density and memberships."""
         whitening = blocks.invert_factor(self.scale_tril)
         drift = blocks.apply(whitening, self.drift.unsqueeze(-2)).squeeze(-2)
+        loadings = None
+        if self.loadings is not None:
+            certain = torch.zeros_like(self.loadings[..., :1]).expand(
+                *self.loadings.shape[:-1], self.loadings.shape[-2] + 2
+            )
+            loadings = Loadings(blocks.apply(whitening, self.loadings), certain)
         return Expectations(
             self.loc,
             whitening,
@@ -197,6 +246,7 @@ class Parameters(Record):
             torch.ones_like(self.tail),
             self.tail.square() + drift.square().sum(-1),
             self.weights.log() + self.tail - 0.5 * blocks.log_determinant(self.scale_tril),
+            loadings=loadings,
         )
 
     def marginal(self, columns: list[int] | None) -> Self:
@@ -209,7 +259,8 @@ class Parameters(Record):
             rows = self.scale_tril[..., columns, :]
             factor = blocks.cholesky(rows @ rows.mT)
         loc, drift = self.loc[..., columns], self.drift[..., columns]
-        return replace(self, loc=loc, drift=drift, scale_tril=factor)
+        loadings = None if self.loadings is None else self.loadings[..., columns]
+        return replace(self, loc=loc, drift=drift, scale_tril=factor, loadings=loadings)
 
     def transformed(self, shift: Tensor, factor: Tensor) -> Self:
         """The parameters of shift + factor · y."""
@@ -219,6 +270,7 @@ class Parameters(Record):
             loc=shift + factor * self.loc,
             drift=factor * self.drift,
             scale_tril=by_row * self.scale_tril,
+            loadings=None if self.loadings is None else factor * self.loadings,
         )
 
 

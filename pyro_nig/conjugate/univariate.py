@@ -76,6 +76,10 @@ class UnivariatePrior(Record):
     def block_size(self) -> int:
         return 1
 
+    @property
+    def n_factors(self) -> int:
+        return 0
+
     def update(self, statistics: Statistics, active: Tensor) -> "UnivariatePosterior":
         """The global step: the optimal q(θ) over the `active` ``(..., G)`` components."""
         mean, covariance, _, _ = factors.regress(

@@ -231,7 +231,8 @@ class FittedMixture(DensityMixin, NIGEstimator):
             value.to(dtype).cpu().numpy() for value in (moments.weights, moments.means())
         )
         self.n_features_in_, self.n_parameters_ = point.columns, point.n_parameters
-        self.covariance_type_ = "full" if point.block_size == point.columns else "diag"
+        self.covariance_type_ = point.form
+        self.n_factors_ = point.n_factors
         self.skew_, self.component_clusters_ = point.skewed, np.array(state.owners)
         self.n_components_, self.history_ = run.n_components, run.history
         if (groups := state.groups) is not None:

@@ -26,7 +26,15 @@ from pyro_nig.scaling.link import Link
 from pyro_nig.scaling.sharded import Shard, cooperate
 from pyro_nig.scaling.stream import Stream
 
-_MODEL_OPTIONS = ("resolution", "preset", "covariance_type", "skew", "priors", "flat_prior")
+_MODEL_OPTIONS = (
+    "resolution",
+    "preset",
+    "covariance_type",
+    "skew",
+    "priors",
+    "flat_prior",
+    "n_factors",
+)
 _RUN_OPTIONS = ("n_components", "n_init", "max_iter", "tol", "overlap_penalty", "init")
 
 
@@ -62,8 +70,11 @@ class NIGMixture(FittedMixture):
         Where the work runs. By default, where the data are.
     verbose : bool, default=False
         Show a progress bar on standard error during long fits.
-    covariance_type : {"auto", "full", "diag"}, default="auto"
-        The form of the components' scale matrices; "auto" lets the search choose.
+    covariance_type : {"auto", "full", "diag", "factor"}, default="auto"
+        The form of the components' scale matrices; "auto" lets the search choose. "factor" is a
+        diagonal matrix plus one of low rank, for many correlated columns.
+    n_factors : int, optional
+        Fixes that rank, and implies "factor". By default it is found from the data.
     skew : "auto" or bool, default="auto"
         False makes every component symmetric; "auto" lets the search choose.
     overlap_penalty : float, default=0.75
@@ -100,9 +111,10 @@ class NIGMixture(FittedMixture):
     groups_ : ndarray of shape (n_groups,)
     group_weights_ : ndarray of shape (n_groups, n_components_)
         After a fit with `groups`: their sorted labels, and each one's weights of the clusters.
-    covariance_type_ : {"full", "diag"}
+    covariance_type_ : {"full", "diag", "factor"}
+    n_factors_ : int
     skew_ : bool
-        The form of the scale matrices, and whether the components are skewed.
+        The form of the scale matrices, their factors (or 0), and whether the components are skewed.
     n_parameters_ : int
         The number of free parameters, as `bic` and `aic` count them.
     distribution_ : MixtureOfNIG
@@ -138,6 +150,7 @@ class NIGMixture(FittedMixture):
 
     __module__ = "pyro_nig"  # the name that pickles hold
     _kind = "NIGMixture"
+    n_factors: int | None = None  # for the pickles of the first release
 
     def __init__(
         self,
@@ -159,6 +172,7 @@ class NIGMixture(FittedMixture):
         flat_prior: float = 1e-8,
         init: str = "kmeans",
         inference: str = "cavi",
+        n_factors: int | None = None,
     ) -> None:
         self.max_components = max_components
         self.n_components = n_components
@@ -177,6 +191,7 @@ class NIGMixture(FittedMixture):
         self.flat_prior = flat_prior
         self.init = init
         self.inference = inference
+        self.n_factors = n_factors
 
     def fit(
         self,

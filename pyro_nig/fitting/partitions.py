@@ -5,6 +5,7 @@ import torch
 from torch import Tensor
 
 LLOYD_STEPS = 12
+POWER_STEPS, MOST_AXES = 5, 64
 CLUMP_ROWS = 8
 SAME_CUT = 0.9
 
@@ -44,12 +45,29 @@ def principal_axes(rows: Tensor, weight: Tensor, noise: Tensor) -> tuple[Tensor,
     """The centred rows on their principal axes, widest first, and each axis's variance."""
     share = (weight / weight.sum()).unsqueeze(-1)
     centred = rows - (share * rows).sum(0)
-    if len(rows) > rows.shape[1]:
+    if min(rows.shape) > MOST_AXES:
+        axes = leading_axes(centred * share.sqrt(), MOST_AXES // 4, np.random.default_rng(0))
+        axes = axes / (axes.norm(dim=-1, keepdim=True) + 1e-300)
+    elif len(rows) > rows.shape[1]:
         axes = torch.linalg.eigh(centred.mT @ (share * centred)).eigenvectors.flip(-1).mT
     else:
         axes = torch.linalg.svd(centred * share.sqrt(), full_matrices=False).Vh
     scores = centred @ axes.mT
     return scores, (share * scores.square()).sum(0) + axes.square() @ noise
+
+
+def leading_axes(centred: Tensor, count: int, rng: np.random.Generator) -> Tensor:
+    """The `count` leading principal axes ``(count, d)``, each as long as its singular value.
+
+    Subspace iteration (Halko, Martinsson and Tropp) keeps the cost linear in rows and columns.
+    """
+    if min(centred.shape) > (size := 2 * count + 8):
+        basis = centred.new_tensor(rng.standard_normal((centred.shape[1], size)))
+        for _ in range(POWER_STEPS):
+            basis = centred.T @ torch.linalg.qr(centred @ basis).Q
+        centred = basis.T
+    _, values, axes = torch.linalg.svd(centred, full_matrices=False)
+    return (values.unsqueeze(-1) * axes)[:count]
 
 
 def cuts(rows: Tensor, weight: Tensor, noise: Tensor, whitened: Tensor) -> Tensor:

@@ -25,12 +25,15 @@ class PointEstimate:
     def __init__(self, state: State) -> None:
         self.units, self.parameters = state.units.exact, state.posterior.point()
         self.columns, self.block_size = len(state.units.scale), state.prior.block_size
+        self.n_factors = factors = state.prior.n_factors
+        self.form = "factor" if factors else "full" if self.block_size == self.columns else "diag"
         self.skewed = not state.prior.symmetric
 
     @property
     def n_parameters(self) -> int:
         """Each component has a weight, a tail, a location, a scale matrix and perhaps a drift."""
         each = 2 + self.columns * (1 + self.skewed) + self.columns * (self.block_size + 1) // 2
+        each += self.n_factors * (2 * self.columns - self.n_factors + 1) // 2
         return len(self.parameters.weights) * each - 1
 
     def draw(self, count: int, rng: np.random.Generator) -> tuple[Tensor, Tensor]:
@@ -83,6 +86,7 @@ def _widened(point: Parameters, factor: float, share: float) -> Parameters:
         point.drift * factor,
         point.tail,
         point.scale_tril * factor,
+        None if point.loadings is None else point.loadings * factor,
     )
 
 
@@ -96,4 +100,7 @@ def _draw(point: Parameters, count: int, rng: np.random.Generator) -> tuple[Tens
     for label in range(len(weights)):
         own, at = point[label], labels == label
         rows[at] = own.loc + own.drift * mixing[at] + blocks.apply(own.scale_tril, rows[at])
+        if own.loadings is not None:
+            factors = rows.new_tensor(rng.standard_normal((int(at.sum()), len(own.loadings))))
+            rows[at] += (factors * mixing[at].sqrt()) @ own.loadings
     return rows, labels

@@ -14,13 +14,14 @@ from pyro_nig.conjugate.units import Units, robust_units
 from pyro_nig.conjugate.univariate import UnivariatePrior
 from pyro_nig.fitting.priors import Priors, as_numbers, as_scale_matrix, per_column
 
-START_COMPONENTS, PRIOR_ROWS = 10, 4096
+START_COMPONENTS, START_FACTORS = 10, 2  # of a fit that does not search
+PRIOR_ROWS = 4096
 CLIP = 6.0  # robust units; outliers must not set the starting scale
 #: With fewer rows a column than this, a full matrix cannot be told from a diagonal one.
 ROWS_FOR_FULL = 1.0
 ROWS_FOR_FULL_PRIOR = 3.0
 #: Beyond these, a search among full matrices is slow and easily misled, so diagonal ones lead.
-ROWS_FOR_FULL_FIRST, FULL_FIRST_COLUMNS = 10.0, 64
+ROWS_FOR_FULL_FIRST, FEW_COLUMNS = 10.0, 64
 
 
 @dataclass(frozen=True)
@@ -34,12 +35,22 @@ class Specification:
     skew: bool | str = "auto"
     priors: Priors | None = None
     flat_prior: float = 1e-8
+    n_factors: int | None = None
 
     def __post_init__(self) -> None:
         if self.max_components is not None:
             checks.check_count("max_components", self.max_components, high=checks.MAX_COMPONENTS)
         checks.check_choice("preset", self.preset, ("auto", "paper"))
-        checks.check_choice("covariance_type", self.covariance_type, ("auto", "full", "diag"))
+        checks.check_choice(
+            "covariance_type", self.covariance_type, ("auto", "full", "diag", "factor")
+        )
+        if self.n_factors is not None:
+            checks.check_count("n_factors", self.n_factors)
+            if self.covariance_type not in ("auto", "factor"):
+                raise ValueError(
+                    f"n_factors needs covariance_type='factor'; got {self.covariance_type!r}"
+                )
+            object.__setattr__(self, "covariance_type", "factor")
         checks.check_choice("skew", self.skew, ("auto", True, False))
         object.__setattr__(self, "skew", checks.plain(self.skew))
         checks.check_number("flat_prior", self.flat_prior, positive=True)
@@ -51,7 +62,7 @@ class Specification:
             object.__setattr__(self, "resolution", as_numbers("resolution", self.resolution))
             if (torch.tensor(self.resolution) < 0).any():
                 raise ValueError(f"resolution must not be negative; got {self.resolution!r}")
-        restricted = self.covariance_type == "diag" or self.skew is False
+        restricted = self.covariance_type in ("diag", "factor") or self.skew is False
         if self.preset == "paper" and (restricted or self.priors is not None):
             raise ValueError(
                 "preset='paper' has flat priors, full scale matrices and skew; "
@@ -75,6 +86,11 @@ class Specification:
         if columns > limit:
             kind = " with full scale matrices" if full else ""
             raise ValueError(f"the data have {columns:,} columns; the limit{kind} is {limit:,}")
+        if self.covariance_type == "factor" and (self.n_factors or 1) >= columns:
+            raise ValueError(
+                f"a factor scale needs more columns than factors; got {self.n_factors or 1} for "
+                f"n_features={columns}"
+            )
 
     def check_groups(self) -> None:
         if self.preset == "paper":
@@ -109,7 +125,19 @@ class Specification:
         rows = units.standardise(values[::step]).nan_to_num(0.0).clamp(-CLIP, CLIP)
         weights = weights[::step] * step
         noise = self._noise(units, noise)
-        return units, [self._prior(units, noise, rows, weights, size) for size in sizes]
+        priors = [self._prior(units, noise, rows, weights, size) for size in sizes]
+        if self.covariance_type == "factor":
+            return units, [
+                priors[0].with_factors(self.n_factors or min(START_FACTORS, columns - 1))
+            ]
+        return units, priors
+
+    @property
+    def for_search(self) -> "Specification":
+        """Components are sought with full or diagonal scales, and given factors afterwards."""
+        if self.covariance_type != "factor":
+            return self
+        return replace(self, covariance_type="auto", n_factors=None)
 
     def _block_sizes(self, weight: float, columns: int) -> list[int]:
         if self.covariance_type != "auto" or columns == 1:
@@ -119,8 +147,10 @@ class Specification:
             return [columns]
         if weight <= ROWS_FOR_FULL * columns or columns > checks.MAX_FULL_COLUMNS:
             return [1]
-        full_first = columns <= FULL_FIRST_COLUMNS and weight >= ROWS_FOR_FULL_FIRST * columns
-        return [columns, 1] if full_first else [1, columns]
+        ample = weight >= ROWS_FOR_FULL_FIRST * columns
+        if columns > FEW_COLUMNS:
+            return [1, columns] if ample else [1]
+        return [columns, 1] if ample else [1, columns]
 
     def _noise(self, units: Units, detected: Tensor) -> Tensor:
         if self.resolution == "auto":

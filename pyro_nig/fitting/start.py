@@ -9,10 +9,10 @@ from torch import Tensor
 from pyro_nig.conjugate.multivariate import Prior
 from pyro_nig.conjugate.statistics import TINY, accumulate
 from pyro_nig.conjugate.units import Units
-from pyro_nig.fitting import partitions
+from pyro_nig.fitting import factored, partitions
+from pyro_nig.fitting.factored import START_TAIL
 from pyro_nig.fitting.specification import CLIP
 
-START_TAIL = 3.0
 TRIES = 4  # of k-means, of which the tightest is kept
 
 
@@ -36,6 +36,11 @@ def k_means_start(
 
 def partition_start(prior: Any, rows: Tensor, members: Tensor, tail: float = START_TAIL) -> Any:
     """q(θ) from working `rows` and their ``(G, n)`` weights in each component."""
+    if prior.n_factors:
+        _, statistics = factored.Start(rows, members, prior.noise, prior.n_factors).statistics(
+            prior
+        )
+        return prior.update(statistics, torch.ones_like(statistics.count, dtype=torch.bool))
     total = members.sum(-1, keepdim=True) + TINY
     origin = members @ rows / total
     mixing = torch.full_like(total, 1 / tail)

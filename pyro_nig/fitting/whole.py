@@ -10,14 +10,15 @@ from sklearn.exceptions import ConvergenceWarning
 from pyro_nig import checks
 from pyro_nig.conjugate.units import Units
 from pyro_nig.conjugate.weights import GroupWeights
-from pyro_nig.fitting import clusters, paper
+from pyro_nig.fitting import clusters, paper, wide
 from pyro_nig.fitting.ascent import Ascent, Result
 from pyro_nig.fitting.options import Options
 from pyro_nig.fitting.progress import Monitor
 from pyro_nig.fitting.search import candidates
-from pyro_nig.fitting.search.count import Found, Search, find_clusters
+from pyro_nig.fitting.search.count import Found, Search
 from pyro_nig.fitting.search.samples import SAMPLE_ROWS
 from pyro_nig.fitting.specification import Specification
+from pyro_nig.fitting.start import k_means_start
 from pyro_nig.fitting.state import Run, State
 from pyro_nig.rows.source import Chunk, Rows
 
@@ -37,6 +38,10 @@ def initial_state(specification: Specification, rows: Rows, rng: np.random.Gener
     """`max_components` components on a k-means partition, for sweeps without a search."""
     sample, count = checked_sample(rows, rng), specification.start_count
     units, (prior, *_) = specification.prepare(sample.values, sample.weight)
+    if prior.n_factors:
+        weight = sample.weight * (rows.size[1] / sample.size[1])
+        values, seed = units.restore(candidates.filled(sample, units)), int(rng.integers(2**31))
+        return State(units, prior, k_means_start(prior, units, values, weight, count, seed))
     if specification.preset == "paper":
         statistics = paper.start(sample, units, count, "kmeans", rng)
         active = paper.survivors(statistics)
@@ -70,7 +75,8 @@ def fit(
             f"n_components={options.n_components}"
         )
     if warm is None:
-        units, priors = specification.prepare(sample.values, sample.weight)
+        specification.check_columns(sample.values.shape[1])
+        units, priors = specification.for_search.prepare(sample.values, sample.weight)
     else:
         units, priors = warm.units, [warm.prior]
     ascent = make_ascent(specification, rows, units, monitor)
@@ -82,7 +88,7 @@ def fit(
         found = Found(paper.run(ascent, sample, *start, options, rng, warm and warm.posterior))
     else:
         search = Search(ascent, sample, priors, limit, specification.chooses_skew, options, rng)
-        found = find_clusters(search, warm)
+        found = wide.find_clusters(search, specification, warm)
     result = (
         _by_group(replace(ascent, rows=rows), found, groups, options) if groups else found.result
     )

@@ -76,12 +76,13 @@ class NIGMixtureModel(StatefulModule):
         priors: Priors | None = None,
         flat_prior: float = 1e-8,
         name: str = "",
+        n_factors: int | None = None,
     ) -> None:
         if not isinstance(name, str):
             raise ValueError(f"name must be a string; got {name!r}")
         super().__init__(name)
         self._specification = Specification(
-            max_components, preset, resolution, covariance_type, skew, priors, flat_prior
+            max_components, preset, resolution, covariance_type, skew, priors, flat_prior, n_factors
         )
         #: Stands in for the sites while `HybridSVI` updates them in closed form.
         self._delegate: Callable[[Batch], Tensor] | None = None

@@ -12,6 +12,7 @@ from pyro_nig.distributions import (
 
 
 def as_distribution(point: Parameters, dtype: torch.dtype) -> MixtureOfNIG:
+    point = point.dense()
     weights, loc, drift, tail, scale_tril = (
         value.to(dtype)
         for value in (point.weights, point.loc, point.drift, point.tail, point.scale_tril)
@@ -22,5 +23,5 @@ def as_distribution(point: Parameters, dtype: torch.dtype) -> MixtureOfNIG:
 
 def column_margins(point: Parameters) -> NormalInverseGaussian:
     """Each component's law in each column, ``(G, d)``, without a dense scale matrix."""
-    scale = point.scale_tril.norm(dim=-1).flatten(-2)
+    scale = point.scale
     return NormalInverseGaussian(point.loc, scale, point.tail[:, None], point.drift / scale)

@@ -20,8 +20,8 @@ from pyro_nig.fitting.state import BACKGROUND, Rival, Run, State
 
 class Entry(NamedTuple):
     field: str
-    #: One letter or digit an axis: G components, d columns, B blocks of size p. None for a
-    #: number that the record holds outside a tensor.
+    #: One letter or digit an axis: G components, d columns, B blocks of size p, k rows of means.
+    #: None for a number that the record holds outside a tensor.
     axes: str | None
     positive: bool = False
 
@@ -29,15 +29,15 @@ class Entry(NamedTuple):
 _UNITS = {"centre": Entry("centre", "d"), "scale": Entry("scale", "d", True)}
 _PRIOR = {
     "weight_concentration": Entry("concentration", None, True),
-    "mean": Entry("mean", "2d"),
-    "row_precision": Entry("row_precision", "122"),
+    "mean": Entry("mean", "kd"),
+    "row_precision": Entry("row_precision", "1kk"),
     "noise_variance": Entry("noise", "d"),
     "outlier_rate": Entry("outlier_rate", None),
 }
 _POSTERIOR = {
     "weight_concentration": Entry("concentration", "G", True),
-    "mean": Entry("mean", "G2d"),
-    "row_covariance": Entry("row_covariance", "G22"),
+    "mean": Entry("mean", "Gkd"),
+    "row_covariance": Entry("row_covariance", "Gkk"),
 }
 _TAIL_PRIOR = {
     "tail_loc": Entry("tail_loc", None),
@@ -78,6 +78,7 @@ def describe(state: State) -> dict[str, Any]:
     return {
         "model": "univariate" if isinstance(state.prior, UnivariatePrior) else "multivariate",
         "covariance_type": "full" if state.prior.block_size == columns else "diag",
+        "n_factors": state.prior.n_factors,
         "n_features": columns,
         "n_components": len(state.posterior.concentration),
     }
@@ -130,6 +131,7 @@ def from_arrays(header: Mapping[str, Any], arrays: Mapping[str, np.ndarray], dev
     columns = header["n_features"]
     block = {"full": columns, "diag": 1}[header["covariance_type"]]
     sizes = {"G": header["n_components"], "d": columns, "B": columns // block, "p": block}
+    sizes["k"] = 2 + header.get("n_factors", 0)
     records = {}
     for prefix, (record, entries) in MODELS[header["model"]].items():
         values: dict[str, Any] = {}

@@ -70,6 +70,8 @@ def _compilable(
     """The kernel reads floats on a CPU, and has no gradient."""
     if compiled.kernel is None or not values.is_cpu or values.dtype not in compiled.DTYPES:
         return False
+    if expectations.loadings is not None:  # matrix products, at which BLAS is better
+        return False
     inputs = (*vars(expectations).values(), units.centre, units.scale, values, weights)
     return not (
         torch.is_grad_enabled() and any(isinstance(x, Tensor) and x.requires_grad for x in inputs)

@@ -35,6 +35,10 @@ class Conditional(Record):
     def mean(self, mixing: Tensor) -> Tensor:
         return self.residual + mixing.unsqueeze(-1) * self.slope
 
+    def mixed_mean(self, shares: Tensor, mixing: Tensor) -> Tensor:
+        """`mean`, over the components by their `shares`."""
+        return (shares.unsqueeze(-1) * self.mean(mixing)).sum(-3)
+
     def statistics(
         self, origin: Tensor, weight: Tensor, mixing: Tensor, inverse_mixing: Tensor
     ) -> Statistics:

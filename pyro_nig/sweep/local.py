@@ -11,10 +11,12 @@ from torch import Tensor
 from pyro_nig.conjugate import blocks
 from pyro_nig.conjugate.expectations import Expectations
 from pyro_nig.conjugate.record import Record
-from pyro_nig.conjugate.statistics import Statistics, Summary, accumulate
+from pyro_nig.conjugate.statistics import TINY, Statistics, Summary, accumulate
 from pyro_nig.conjugate.units import Units
 from pyro_nig.special import log_kve_and_ratio
+from pyro_nig.sweep import low_rank
 from pyro_nig.sweep.gaps import Conditional, condition, present, ragged_bessel
+from pyro_nig.sweep.low_rank import Factors
 
 # Elements in one chunk's (components, rows, columns) temporaries: cache-sized on a CPU, large
 # enough to fill a GPU.
@@ -45,7 +47,7 @@ class Assignment(Memberships):
     distance: Tensor  # (..., G, n)
     mixing: Tensor  # (..., G, n): E[u | z]
     inverse_mixing: Tensor  # (..., G, n): E[1/u | z]
-    conditional: Conditional | None  # None without gaps
+    conditional: Conditional | Factors | None  # None without gaps or factors
 
 
 def log_outlier_rate(expectations: Expectations) -> float:
@@ -84,7 +86,6 @@ def local_step(
     """
     rows, variances = units.observe(values)
     full_order = (rows.shape[-1] + 1) / 2
-    whitening, drift = expectations.whitening, expectations.drift
     constant, offset, rate = (
         value.unsqueeze(-1)
         for value in (expectations.constant, expectations.offset, expectations.rate)
@@ -93,27 +94,28 @@ def local_step(
         constant = constant + expectations.by_group[..., groups]
     if variances is not None:
         offset = offset + expectations.precision_diagonal @ variances.T
-    residual = rows - expectations.loc.unsqueeze(-2)
-    if present(values, gaps):
-        missing = rows.isnan()
-        conditional = condition(whitening, drift, expectations.noise, residual, missing)
-        rows, residual = rows.masked_fill(missing, 0), conditional.residual
-        constant, rate = constant + conditional.log_volume, rate - conditional.spent_rate
-        offset = offset - conditional.spared_offset
-        order = full_order - missing.sum(-1, dtype=rows.dtype) / 2
+    missing = rows.isnan() if present(values, gaps) else None
+    square, linear, conditional = _quadratic_form(expectations, rows, missing)
+    # Rounding error in a difference of large squares must not leave a negative distance.
+    distance = (offset + square).clamp(min=TINY)
+    if conditional is not None:
+        rate = rate - conditional.spent_rate
+    if missing is not None:
+        rows, order = (
+            rows.masked_fill(missing, 0),
+            full_order - missing.sum(-1, dtype=rows.dtype) / 2,
+        )
         jacobian = (units.scale.log() * ~missing).sum(-1)
         bessel = partial(ragged_bessel, order, full_order)
     else:
-        conditional, order, jacobian = None, rows.new_full((), full_order), units.scale.log().sum()
+        order, jacobian = rows.new_full((), full_order), units.scale.log().sum()
         bessel = partial(log_kve_and_ratio, full_order)
-    whitened = blocks.apply(whitening, residual)
-    distance = offset + whitened.square().sum(-1)
     argument = (distance * rate).sqrt()
     spread = argument / rate
     log_kve, ratio = bessel(argument)
     log_joint = (
         constant
-        + (whitened @ drift.unsqueeze(-1)).squeeze(-1)
+        + linear
         + (log_kve - argument - order * (2 * math.pi * spread).log() + math.log(2))
     )
     log_mixture = log_joint.logsumexp(-2) - jacobian
@@ -129,10 +131,32 @@ def local_step(
     )
 
 
+def _quadratic_form(
+    expectations: Expectations, rows: Tensor, missing: Tensor | None
+) -> tuple[Tensor, Tensor, Conditional | Factors | None]:
+    """What each row adds to the distance and to the log joint, and the law of what it hides."""
+    if expectations.loadings is not None:
+        factors = low_rank.condition(expectations, rows, missing)
+        return factors.square, factors.linear, factors
+    whitening, drift, conditional = expectations.whitening, expectations.drift, None
+    residual = rows - expectations.loc.unsqueeze(-2)
+    if missing is not None:
+        conditional = condition(whitening, drift, expectations.noise, residual, missing)
+        residual = conditional.residual
+    whitened = blocks.apply(whitening, residual)
+    square, linear = whitened.square().sum(-1), (whitened @ drift.unsqueeze(-1)).squeeze(-1)
+    if conditional is None:
+        return square, linear, None
+    return square - conditional.spared_offset, linear + conditional.log_volume, conditional
+
+
 def chunk_slices(expectations: Expectations, n_rows: int, gaps: bool = False) -> Iterator[slice]:
     """Cut the rows so that no temporary grows with their number."""
     budget = CPU_CHUNK if expectations.loc.device.type == "cpu" else ACCELERATOR_CHUNK
     cells = (expectations.whitening if gaps else expectations.loc).numel()
+    if expectations.loadings is not None:
+        width = expectations.loadings.spread.shape[-1] ** (2 if gaps else 1)
+        cells = (expectations.loc.shape[-1] + expectations.rate.numel() * width) // 4
     step = max(1 if gaps else 32, budget // (cells + 4 * expectations.rate.numel()))
     return (slice(start, start + step) for start in range(0, max(n_rows, 1), step))
 
@@ -160,8 +184,8 @@ def gap_means(expectations: Expectations, units: Units, values: Tensor) -> Tenso
     for at in chunk_slices(expectations, len(values), gaps=True):
         step = local_step(expectations, units, values[at], gaps=True)
         assert step.conditional is not None
-        means = expectations.loc.unsqueeze(-2) + step.conditional.mean(step.mixing)
-        parts.append((step.responsibilities.unsqueeze(-1) * means).sum(-3))
+        shares = step.responsibilities
+        parts.append(shares.T @ expectations.loc + step.conditional.mixed_mean(shares, step.mixing))
     return torch.cat(parts).where(values.isnan(), 0)
 
 

@@ -44,7 +44,8 @@ def global_step(
     prior: Prior, statistics: Statistics, active: Tensor, learning: Learning, tune_dof: bool
 ) -> Step:
     """See `learning.global_step`."""
-    if compiled.kernel is None or not active.is_cpu or prior.block_size > MAX_BLOCK:
+    beyond = prior.block_size > MAX_BLOCK or prior.n_factors
+    if compiled.kernel is None or not active.is_cpu or beyond:
         statistics = statistics.scaled(active)
         return Step.of(*bayes.global_step(prior, statistics, active, learning, tune_dof))
     shape, (blocks, size, _) = tuple(active.shape), prior.scale.shape[-3:]

@@ -1,12 +1,12 @@
 """Fits not yet run, and those from which the search starts."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from pyro_nig.conjugate.multivariate import PINNED, Prior
+from pyro_nig.conjugate.multivariate import Prior
 from pyro_nig.conjugate.statistics import TINY, Statistics, accumulate
 from pyro_nig.conjugate.units import Units
 from pyro_nig.fitting import partitions
@@ -59,10 +59,7 @@ class Candidates:
 
     def toggled(self, count: int | None = None) -> "Candidates":
         """The first `count` candidates with symmetric components made skewed, or the reverse."""
-        prior = self.prior[:count]
-        precision = prior.row_precision.clone()
-        precision[..., 0, 1, 1].fill_(PINNED).masked_fill_(prior.symmetric, 1.0)
-        return Candidates(self.pool, self.members[:count], replace(prior, row_precision=precision))
+        return Candidates(self.pool, self.members[:count], self.prior[:count].toggled())
 
 
 def fresh_components(

@@ -75,7 +75,7 @@ class Climb:
                 self, ascent=replace(self.ascent, rows=few.scaled(weight / few.size[1]))
             ).start(prior, rng)
             return self.settled(Candidates.of(fit))
-        prior, units, limit = self._with_strays(prior), self.ascent.units, self.limit
+        prior, units, limit = self.with_strays(prior), self.ascent.units, self.limit
         if self.fixed:
             starts = candidates.starts(self.sample, units, prior, [limit] * FIXED_STARTS, rng)
             return self._required(self._with_toggles(starts.padded(limit)))
@@ -90,22 +90,20 @@ class Climb:
 
     def adopt(self, prior: Prior, posterior: Posterior) -> Fit:
         """Carry on from a fit to other rows."""
-        fit = self.ascent.evaluate(self._with_strays(prior), posterior)
+        fit = self.ascent.evaluate(self.with_strays(prior), posterior)
         unchanged = Candidates.of(fit)
         return self._required(self._with_toggles(unchanged) if fit.prior.symmetric else unchanged)
 
     def carried(self, prior: Prior, posterior: Posterior) -> Fit:
         """The same, briefly, and with the same answer on skew."""
-        return self.settled(
-            Candidates.of(self.ascent.evaluate(self._with_strays(prior), posterior))
-        )
+        return self.settled(Candidates.of(self.ascent.evaluate(self.with_strays(prior), posterior)))
 
     def unite(self, moves: Moves, clusters: Sequence[int]) -> Fit:
         return self._required(self._with_toggles(moves.united(clusters)))
 
     def reform(self, moves: Moves, prior: Prior) -> Fit | None:
         """The same components with another form of scale."""
-        return self.race.winner(self._with_toggles(moves.reformed(self._with_strays(prior))))
+        return self.race.winner(self._with_toggles(moves.reformed(self.with_strays(prior))))
 
     def search(self, priors: Sequence[Prior], rng: np.random.Generator) -> Moves:
         """Start and climb with the likeliest form of scale, and give the others their chance."""
@@ -190,7 +188,7 @@ class Climb:
             return choices
         return choices + choices.toggled(None if self.thorough else 1)
 
-    def _with_strays(self, prior: Prior) -> Prior:
+    def with_strays(self, prior: Prior) -> Prior:
         weight = self.ascent.weight
         return replace(prior, outlier_rate=stray_rate(weight) if weight > FEWEST_ROWS else 0.0)
 

@@ -18,7 +18,7 @@ from pyro_nig.fitting.search import samples
 from pyro_nig.fitting.search.climb import MIN_GAIN, Climb
 from pyro_nig.fitting.search.moves import Moves
 from pyro_nig.fitting.search.survey import Survey
-from pyro_nig.fitting.state import Rival, State
+from pyro_nig.fitting.state import BACKGROUND, Rival, State
 from pyro_nig.rows.source import Chunk
 
 #: The prior probability of a stray row when only a wild value may be one.
@@ -35,6 +35,10 @@ class Found:
     rivals: Sequence[Rival] = ()
     #: Whether the data hold more clusters than the limit allowed.
     limited: bool = False
+
+    @property
+    def count(self) -> int:
+        return len(set(self.clusters or range(self.result.fit.count)) - {BACKGROUND})
 
 
 @dataclass(frozen=True)
@@ -87,7 +91,7 @@ def find_clusters(search: Search, warm: State | None) -> Found:
     if coarse is not first:
         fit = _with_separate(search, climb, climb.carried(*fit.estimate), unit)
     # 4. Sweeps over all rows.
-    result = _finish(search, fit)
+    result = finish(search, fit)
     survey = search.survey(climb.moves(climb.ascent.evaluate(*result.fit.estimate)), unit)
     # 5. Join the components that no boundary parts.
     tree = survey.tree
@@ -102,7 +106,7 @@ def find_clusters(search: Search, warm: State | None) -> Found:
         fit = climb.unite(survey.moves, tree.cut(count))
         plain = not survey.background and climb.moves(fit).agree(survey.moves, tree.cut(count))
         if plain or not search.options.unions:
-            return replace(found, result=_finish(search, fit), clusters=None)
+            return replace(found, result=finish(search, fit), clusters=None)
     return found
 
 
@@ -116,7 +120,7 @@ def _single_components(search: Search, count: int | None, warm: State | None = N
         fit = climb.run(climb.adopt(fit.prior, fit.posterior)).fit
     if not count and limit and fit.count > limit:
         return replace(_single_components(search, limit), limited=True)
-    return Found(_finish(search, fit))
+    return Found(finish(search, fit))
 
 
 def _refined(search: Search, fit: Fit) -> Fit:
@@ -156,7 +160,7 @@ def _with_separate(search: Search, climb: Climb, fit: Fit, unit: Tensor | None) 
         fit = larger
 
 
-def _finish(search: Search, fit: Fit) -> Result:
+def finish(search: Search, fit: Fit) -> Result:
     """Sweep over all rows until the ELBO settles."""
     ascent, options, prior = search.ascent, search.options, fit.prior
     if options.n_components or not options.overlap_penalty:
@@ -167,4 +171,4 @@ def _finish(search: Search, fit: Fit) -> Result:
     fit = result.fit
     if not fit.summary.outlying:  # leave the plain mixture, whose ELBO is a little higher
         fit = ascent.evaluate(replace(fit.prior, outlier_rate=0.0), fit.posterior)
-    return Result(fit.ordered(), [*result.trace[:-1], float(fit.elbo)], result.converged)
+    return Result(fit, [*result.trace[:-1], float(fit.elbo)], result.converged)
