@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cache
 
 import numpy as np
 import torch
@@ -62,7 +61,7 @@ class Start:
 
 def best_count(merit: Callable[[int], float], most: int) -> int:
     """The number of factors of highest `merit`: double while that gains, then bisect."""
-    merit, best = cache(merit), 1
+    best = 1
     while best < most and merit(more := min(2 * best, most)) > merit(best):
         best = more
     step = best // 2

@@ -1,8 +1,11 @@
 """What many columns add to the search: a view of few coordinates, and a factor scale."""
 
+from collections.abc import Iterator
 from dataclasses import replace
+from functools import cache
 
 import torch
+from torch import Tensor
 
 from pyro_nig.conjugate import blocks
 from pyro_nig.conjugate.multivariate import Prior
@@ -11,6 +14,7 @@ from pyro_nig.fitting import factored, view
 from pyro_nig.fitting.ascent import Ascent, Fit
 from pyro_nig.fitting.progress import Monitor
 from pyro_nig.fitting.search import candidates, count
+from pyro_nig.fitting.search.climb import Climb
 from pyro_nig.fitting.search.count import Found, Search
 from pyro_nig.fitting.specification import FEW_COLUMNS, ROWS_FOR_FULL_FIRST, Specification
 from pyro_nig.fitting.state import State
@@ -18,90 +22,92 @@ from pyro_nig.rows.source import Chunk
 from pyro_nig.sweep import fused
 
 FEWEST_COLUMNS = 20  # with no more, a full matrix is never much dearer than factors
-TRIAL_SWEEPS = 5
+TRIAL_SWEEPS = 4
 
 
 def find_clusters(search: Search, specification: Specification, warm: State | None) -> Found:
     """`count.find_clusters`, in the columns or in a view of them, and then the scale's form."""
     if warm is not None and warm.prior.n_factors:
         return Found(count.finish(search, search.ascent.evaluate(warm.prior, warm.posterior)))
-    columns, weight = search.sample.values.shape[1], search.samples[-1].size[1]
-    very_wide = columns > FEW_COLUMNS
-    wide = very_wide or (columns > FEWEST_COLUMNS and weight < ROWS_FOR_FULL_FIRST * columns)
-    viewed = wide and warm is None and bool(search.options.overlap_penalty)
-    found = _in_view(search, specification) if viewed and very_wide else None
-    if found is None:
-        found = count.find_clusters(search, warm)
-        if viewed and not very_wide and found.count == 1:
-            found = _in_view(search, specification) or found
+    columns, sample = search.sample.values.shape[1], search.samples[-1]
+    few_rows = columns > FEWEST_COLUMNS and sample.size[1] < ROWS_FOR_FULL_FIRST * columns
+    wide = warm is None and (few_rows or columns > FEW_COLUMNS)
     kind = specification.covariance_type
-    if warm is None and (kind == "factor" or (kind == "auto" and wide)):
-        return _factored(search, specification, found)
-    return found
+    factors = warm is None and (kind == "factor" or (kind == "auto" and wide))
+
+    viewed = _in_view(search, specification) if wide and columns > FEW_COLUMNS else None
+    if viewed is None:
+        found = count.find_clusters(search, warm)
+        if wide and columns <= FEW_COLUMNS and found.count == 1:
+            viewed = _in_view(search, specification)
+            viewed = viewed if viewed and viewed[0].count > 1 else None
+    climb = search.climb(sample)
+    if viewed is not None:
+        found, members = viewed
+        rows, plain = candidates.filled(sample, search.ascent.units), None
+        fits = list(_plain_forms(search, climb, rows, members))
+    elif factors:
+        prior, posterior = found.result.fit.estimate
+        moves = climb.moves(plain := climb.ascent.evaluate(climb.with_strays(prior), posterior))
+        rows, members, fits = moves.rows, moves.shares * sample.weight, [plain]
+    else:
+        return found
+    if factors:
+        fit = _factor_form(search, climb, specification, rows, members)
+        fits = [fit] if kind == "factor" else [*fits, fit]
+    best = max(fits, key=climb.evidence)
+    return found if best is plain else replace(found, result=count.finish(search, best))
 
 
-def _in_view(search: Search, specification: Specification) -> Found | None:
-    """The clusters of the view, as components in all columns; None if it shows only one."""
-    sample, units = search.samples[-1], search.ascent.units
-    rows = candidates.filled(sample, units)
+def _in_view(search: Search, specification: Specification) -> tuple[Found, Tensor] | None:
+    """The view's clusters and each row's weight in their components; None if it is empty."""
+    sample = search.samples[-1]
+    rows = candidates.filled(sample, search.ascent.units)
     seen = Chunk(view.coordinates(rows, sample.weight, search.rng), sample.weights)
-    if not seen.values.shape[1] or search.options.n_components == 1:
+    if not seen.values.shape[1]:
         return None
     plain = Specification(search.limit, skew=specification.skew)
-    own_units, priors = plain.prepare(seen.values, seen.weight)
+    units, priors = plain.prepare(seen.values, seen.weight)
     learning = plain.learning(seen.size[1], seen.values.shape[1])
-    ascent = Ascent(seen, own_units, learning, Monitor(bar=search.ascent.monitor.bar))
-    inner = replace(
-        search, ascent=ascent, sample=seen, priors=priors, choose_skew=plain.chooses_skew
-    )
-    if (found := count.find_clusters(inner, None)).count == 1:
-        return None
+    ascent = Ascent(seen, units, learning, Monitor(bar=search.ascent.monitor.bar))
+    inner = replace(search, ascent=ascent, sample=seen, priors=priors, choose_skew=plain.chooses_skew)
+    found = count.find_clusters(inner, None)
     prior, posterior = found.result.fit.estimate
-    shares = fused.assign(posterior.expectations(prior), own_units, seen.values)
-    members = shares.responsibilities * sample.weight * ~shares.outlying
-    climb, fits = search.climb(sample), []
+    shares = fused.assign(posterior.expectations(prior), units, seen.values)
+    return found, shares.responsibilities * sample.weight * ~shares.outlying
+
+
+def _plain_forms(search: Search, climb: Climb, rows: Tensor, members: Tensor) -> Iterator[Fit]:
     for prior in map(climb.with_strays, search.priors):
-        start = candidates.fresh_components(
-            rows, members, 1 / factored.START_TAIL, prior.block_size
-        )
-        fits += [_tried(climb.ascent, each, start) for each in _skews(search, prior)]
-    return replace(found, result=count.finish(search, max(fits, key=climb.evidence)))
+        mixing = 1 / factored.START_TAIL
+        start = candidates.fresh_components(rows, members, mixing, prior.block_size)
+        yield _tried(climb.ascent, prior, start)
+        if search.choose_skew:
+            yield _tried(climb.ascent, prior.toggled(), start)
 
 
-def _factored(search: Search, specification: Specification, found: Found) -> Found:
-    """The same components with a factor scale, if that is asked for or has more evidence."""
-    climb, columns = search.climb(search.samples[0]), search.sample.values.shape[1]
-    fit = climb.ascent.evaluate(
-        climb.with_strays(found.result.fit.prior), found.result.fit.posterior
-    )
-    moves, wanted = climb.moves(fit), specification.n_factors
-    most = wanted or factored.most_factors(columns)
-    start = factored.Start(moves.rows, moves.shares * climb.sample.weight, fit.prior.noise, most)
-    first = climb.with_strays(search.priors[0])
-    diagonal = replace(first, scale=blocks.resize(first.scale, 1))
-    fits: dict[int, Fit] = {}
+def _factor_form(
+    search: Search, climb: Climb, specification: Specification, rows: Tensor, members: Tensor
+) -> Fit:
+    """With the number of factors that is asked for, or that has the most evidence."""
+    first, wanted = climb.with_strays(search.priors[0]), specification.n_factors
+    first = replace(first, scale=blocks.resize(first.scale, 1))
+    first = first.toggled() if search.choose_skew else first
+    most = wanted or factored.most_factors(rows.shape[1])
+    start = factored.Start(rows, members, first.noise, most)
 
-    def merit(factors: int) -> float:
-        prior, statistics = start.statistics(_skews(search, diagonal)[-1].with_factors(factors))
+    @cache
+    def fitted(factors: int) -> Fit:
+        prior, statistics = start.statistics(first.with_factors(factors))
         if specification.priors and specification.priors.scale_matrix is not None:
-            prior = replace(prior, scale=diagonal.scale)
-        fits[factors] = _tried(climb.ascent, prior, statistics)
-        return climb.evidence(fits[factors])
+            prior = replace(prior, scale=first.scale)
+        return _tried(climb.ascent, prior, statistics)
 
-    chosen = wanted or factored.best_count(merit, most)
-    if chosen not in fits:
-        merit(chosen)
-    best = fits[chosen]
-    if search.choose_skew:
-        skewed = _tried(climb.ascent, best.prior.toggled(), best.statistics)
-        best = max(_tried(climb.ascent, best.prior, best.statistics), skewed, key=climb.evidence)
-    if specification.covariance_type == "auto" and climb.evidence(best) <= climb.evidence(fit):
-        return found
-    return replace(found, result=count.finish(search, best))
-
-
-def _skews(search: Search, prior: Prior) -> list[Prior]:
-    return [prior, prior.toggled()] if search.choose_skew else [prior]
+    best = fitted(wanted or factored.best_count(lambda each: climb.evidence(fitted(each)), most))
+    if not search.choose_skew:
+        return best
+    both = (_tried(climb.ascent, each, best.statistics) for each in (best.prior, best.prior.toggled()))
+    return max(both, key=climb.evidence)
 
 
 def _tried(ascent: Ascent, prior: Prior, statistics: Statistics) -> Fit:
