@@ -9,11 +9,12 @@ from typing import Any
 from pyro_nig._version import __version__
 
 #: Flags that are the parameter of the same name; one that is not given keeps the library's default.
-MODEL_OPTIONS = ("max_components", "preset", "covariance_type", "skew", "resolution")
+MODEL_OPTIONS = ("max_components", "preset", "covariance_type", "n_factors", "skew", "resolution")
 RUN_OPTIONS = ("n_components", "n_init", "max_iter", "tol", "overlap_penalty", "device")
+FORMS = ("auto", "full", "diag", "factor")
 _PARAMETER = re.compile(
     r"""('[^']*'|"[^"]*")|\b(max_components|n_components|n_init|max_iter|tol|overlap_penalty"""
-    r"""|covariance_type|(?:preset|resolution|device)(?==|\smust))\b(?:=(?:'([^']*)'|(\w+)))?"""
+    r"""|covariance_type|n_factors|(?:preset|resolution|device)(?==|\smust))\b(?:=(?:'([^']*)'|(\w+)))?"""
 )
 
 FILE_HELP = "CSV, TSV, Excel, Parquet, .npy, .h5ad or FCS; - is standard input"
@@ -98,7 +99,8 @@ def _add_model(parser: argparse.ArgumentParser) -> Any:
     add("--max-components", metavar="N", type=count, help="the most clusters (default: no limit)")
     add("--n-components", metavar="N", type=count, help="exactly this many clusters")
     add("--preset", choices=("auto", "paper"), help="paper: flat priors, pruning and no search")
-    add("--covariance-type", choices=("auto", "full", "diag"), help="the form of scale matrices")
+    add("--covariance-type", choices=FORMS, help="the form of scale matrices")
+    add("--n-factors", metavar="N", type=count, help="the rank of the factor form")
     add("--skew", action=argparse.BooleanOptionalAction, help="(default: chosen from the data)")
     add("--resolution", metavar="STEP", type=float, help="how values were rounded; 0 is not at all")
     add("--max-iter", metavar="N", type=count, help="the most steps of an ascent (default: 2000)")

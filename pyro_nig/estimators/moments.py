@@ -33,10 +33,14 @@ class ClusterMoments:
         new, point = copy(self), self.point
         parts = directions.unflatten(0, point.scale_tril.shape[1:3])
         root = torch.einsum("gbij,bik->gbjk", point.scale_tril, parts).flatten(1, 2)
+        if point.loadings is not None:
+            root = torch.cat([root, point.loadings @ directions], 1)
         upper = torch.linalg.qr(root).R
         tril = upper.mT * upper.diagonal(dim1=-2, dim2=-1).sign().unsqueeze(-2)
         loc, drift = point.loc @ directions, point.drift @ directions
-        new.point = replace(point, loc=loc, drift=drift, scale_tril=tril.unsqueeze(1))
+        new.point = replace(
+            point, loc=loc, drift=drift, scale_tril=tril.unsqueeze(1), loadings=None
+        )
         new.working_means, new._gaps = self.working_means @ directions, self._gaps @ directions
         new.units = Units.identity(directions)
         return new
@@ -46,7 +50,7 @@ class ClusterMoments:
 
     def covariances(self, columns: list[int] | None = None, working: bool = False) -> Tensor:
         at = slice(None) if columns is None else columns
-        point, scale = self.point.marginal(columns), self.units.scale[at]
+        point, scale = self.point.marginal(columns).dense(), self.units.scale[at]
         tril, tail = point.scale_tril, point.tail[:, None, None]
         spans = torch.stack([self._gaps[:, at], point.drift / point.tail[:, None] ** 1.5], -1)
         second = blocks.to_dense(tril @ tril.mT) / tail + spans @ spans.mT
@@ -55,7 +59,7 @@ class ClusterMoments:
 
     def by_column(self) -> dict[str, np.ndarray]:
         gap, tail = self._gaps, self.point.tail.unsqueeze(-1)
-        square, slope = self.point.scale_tril.square().sum(-1).flatten(-2), self.point.drift / tail
+        square, slope = self.point.scale.square(), self.point.drift / tail
         variance = (square + slope**2) / tail
         third = 3 * variance * slope / tail
         fourth = 3 * variance * (variance + (square + 5 * slope**2) / tail**2)

@@ -27,12 +27,12 @@ def ranked_columns(moments: ClusterMoments, sizes: np.ndarray) -> tuple[np.ndarr
     own = variances / sizes.clip(1)[:, None]
     errors = np.sqrt(own + pooled / (sizes.sum() - sizes).clip(1)[:, None])
     effects, errors = np.abs(gaps / np.sqrt(pooled))[None], (errors / np.sqrt(pooled))[None]
-    if _is_full(moments) and (spare := sizes.sum() - columns - count) > columns:
-        precision = np.linalg.pinv(_pooled(moments)[0], hermitian=True)
-        slopes = gaps @ precision
+    within = _Within(moments)
+    if within.rank and (spare := sizes.sum() - within.rank - count) > within.rank:
+        slopes = within.direction(within.whitened(gaps))
         # The farther apart the clusters, the more an error in a correlation counts.
         unsure = np.sqrt(errors[0] ** 2 + (slopes * gaps).sum(-1, keepdims=True).clip(0) / spare)
-        partial = np.abs(slopes) / np.sqrt(precision.diagonal().clip(1e-300))
+        partial = np.abs(slopes) / np.sqrt(within.precisions)
         effects, errors = np.stack([effects[0], partial]), np.stack([errors[0], unsure])
     needed = -ndtri(FALSE_ALARMS / (2 * effects.size))
     clear = (effects > LEAST_GAP) & (effects > needed * errors)
@@ -48,33 +48,61 @@ def discriminants(moments: ClusterMoments) -> np.ndarray:
     give only one, so the other is where the spreads differ most, as in mclust's MclustDR.
     """
     weights, means = moments.weights.cpu().numpy(), moments.working_means.cpu().numpy()
-    if full := _is_full(moments):
-        pooled, covariances = _pooled(moments)
-        unit = np.sqrt(pooled.diagonal())
-        spreads, axes = np.linalg.eigh(pooled / np.outer(unit, unit))
-        whitening = axes / np.sqrt(spreads.clip(1e-12)) / unit[:, None]
-        means = means @ whitening
-    else:
-        whitening = (weights @ (variances := _variances(moments))) ** -0.5
-        means = means * whitening
+    within = _Within(moments)
+    means = within.whitened(means)
     squares = np.stack([((means - mean) ** 2).sum(-1) for mean in means])
     pulls = np.sqrt(np.outer(weights, weights)) / (squares + AMPLE)
     strengths, contrasts = np.linalg.eigh(np.diag(pulls.sum(-1)) - pulls)
-    found = np.linalg.svd((contrasts * strengths.clip(0) ** 0.5).T @ means, False).Vh[:2].T
+    found = np.linalg.svd((contrasts * strengths.clip(0) ** 0.5).T @ means, False).Vh[:2]
     if len(means) == 2:
-        first = found[:, 0]
-        if full:
-            across = np.linalg.svd(first[None]).Vh[1:].T
-            plane = whitening @ across
-            changes, turns = np.linalg.eigh(plane.T @ (covariances[0] - covariances[1]) @ plane)
-            second = across @ turns[:, np.abs(changes).argmax()]
+        first = found[0]
+        if _is_full(moments):
+            across = np.linalg.svd(first[None]).Vh[1:]
+            plane, (one, other) = within.direction(across), _covariances(moments)
+            changes, turns = np.linalg.eigh(plane @ (one - other) @ plane.T)
+            second = turns[:, np.abs(changes).argmax()] @ across
         else:
-            at = (
-                (np.abs(variances[0] - variances[1]) * whitening**2 + 1e-9) * (1 - first**2)
-            ).argmax()
+            one, other = _variances(moments)
+            at = ((np.abs(one - other) / (one + other) + 1e-9) * (1 - first**2)).argmax()
             second = (np.arange(len(first)) == at) - first[at] * first
-        found = np.stack([first, second / np.linalg.norm(second)], -1)
-    return whitening @ found if full else whitening[:, None] * found
+        found = np.stack([first, second / np.linalg.norm(second)])
+    return within.direction(found).T
+
+
+class _Within:
+    """The covariance within clusters: in its own `unit`s, the identity but along some `axes`."""
+
+    def __init__(self, moments: ClusterMoments) -> None:
+        weights, point = moments.weights.cpu().numpy(), moments.point
+        variances = weights @ _variances(moments)
+        self.unit = np.sqrt(variances)
+        self.axes, self.spreads = np.zeros((len(variances), 0)), np.zeros(0)
+        if _is_full(moments):
+            pooled = np.tensordot(weights, _covariances(moments), 1)
+            spreads, self.axes = np.linalg.eigh(pooled / np.outer(self.unit, self.unit))
+            self.spreads = spreads.clip(1e-12)
+        elif point.loadings is not None:
+            shares = (moments.weights @ moments.shares / point.tail).sqrt()[:, None, None]
+            factors = (shares * point.loadings).flatten(0, 1).cpu().numpy()
+            self.unit = np.sqrt((variances - (factors**2).sum(0)).clip(1e-12 * variances))
+            self.axes, sizes, _ = np.linalg.svd((factors / self.unit).T, False)
+            self.spreads = 1 + sizes**2
+        self.rank = len(self.spreads)
+
+    @property
+    def precisions(self) -> np.ndarray:
+        """The diagonal of its inverse."""
+        return (1 + self.axes**2 @ (1 / self.spreads - 1)).clip(1e-12) / self.unit**2
+
+    def whitened(self, rows: np.ndarray) -> np.ndarray:
+        return self._shrunk(rows / self.unit)
+
+    def direction(self, whitened: np.ndarray) -> np.ndarray:
+        """The weights of the working columns that give these directions among whitened rows."""
+        return self._shrunk(whitened) / self.unit
+
+    def _shrunk(self, rows: np.ndarray) -> np.ndarray:
+        return rows + (rows @ self.axes * (self.spreads**-0.5 - 1)) @ self.axes.T
 
 
 def _is_full(moments: ClusterMoments) -> bool:
@@ -85,7 +113,5 @@ def _variances(moments: ClusterMoments) -> np.ndarray:
     return (moments.by_column()["std"] / moments.units.scale.cpu().numpy()) ** 2
 
 
-def _pooled(moments: ClusterMoments) -> tuple[np.ndarray, np.ndarray]:
-    """The covariance within clusters, and each one's own."""
-    covariances = moments.covariances(working=True).cpu().numpy()
-    return np.tensordot(moments.weights.cpu().numpy(), covariances, 1), covariances
+def _covariances(moments: ClusterMoments) -> np.ndarray:
+    return moments.covariances(working=True).cpu().numpy()

@@ -20,6 +20,7 @@ __all__ = ["MixtureSummary"]
 SHOWN_COLUMNS, NAMED_COLUMNS = 12, 20
 SHOWN_RIVALS = 4  # on each side of the chosen count
 NAME_WIDTH, WIDTH = 32, 100
+FORMS = {"full": "full", "diag": "diagonal", "factor": "factor"}
 MOMENTS = ("mean", "std", "skewness", "kurtosis")
 ROW_FIGURES = ("row_mean", "row_std", "row_min", "row_max")
 MISFIT = 2.0  # a fitted spread this many times the rows' is pointed out
@@ -53,7 +54,7 @@ class MixtureSummary:
     separating_columns : list of str
         The columns that set a cluster's mean clearly apart from the others', alone or together
         with other columns. The most telling comes first.
-    covariance_type : {"full", "diag"}
+    covariance_type : {"full", "diag", "factor"}
         The form of the scale matrices.
     skew : bool
         False if the components are symmetric.
@@ -132,8 +133,7 @@ class MixtureSummary:
     def _headline(self) -> str:
         shape = "Skewed" if self.skew else "Symmetric"
         if len(self.columns) > 1:
-            form = "full" if self.covariance_type == "full" else "diagonal"
-            shape += f" components with {form} scale matrices"
+            shape += f" components with {FORMS[self.covariance_type]} scale matrices"
         else:
             shape += " components"
         lines = [

@@ -14,15 +14,17 @@ def two_clusters(columns):
     return rows
 
 
-def test_moments_are_those_of_scipy_for_each_margin():
+@pytest.mark.parametrize("form", ["full", "factor"])
+def test_moments_are_those_of_scipy_for_each_margin(form):
     X = np.r_[two_clusters(2), [[1e8, 0]]]
-    model = NIGMixture(skew=True, random_state=0).fit(X)
+    model = NIGMixture(skew=True, covariance_type=form, random_state=0).fit(X)
     summary, parts = model.summary(), model.distribution_.components
     scale = parts.scale_tril.norm(dim=-1).numpy()
     skew, tail = parts.drift.numpy() / scale, parts.tail.numpy()[:, None]
     law = stats.norminvgauss(np.hypot(tail, skew), skew, parts.loc.numpy(), scale)
     found = [summary.mean, summary.std**2, summary.skewness, summary.kurtosis]
     np.testing.assert_allclose(found, law.stats("mvsk"), rtol=1e-8)
+    np.testing.assert_allclose(model.covariances_, parts.covariance_matrix, rtol=1e-8)
     assert summary.to_frame().loc[(1, "x1"), "mean"] == pytest.approx(X[:50, 1].mean(), abs=0.3)
     assert json.loads(json.dumps(summary.to_dict()))["sizes"] == np.bincount(model.labels_).tolist()
     assert str(summary).startswith("2 clusters in 151 rows and 2 columns\nSkewed")
@@ -95,10 +97,11 @@ def test_a_few_telling_columns_are_named_among_hundreds():
     assert "best first: x150, x299, x7\n" in str(summary)
 
 
-def test_a_column_that_separates_only_with_another_is_named():
+@pytest.mark.parametrize("form", ["full", "factor"])
+def test_a_column_that_separates_only_with_another_is_named(form):
     rng = np.random.default_rng(0)
     X = rng.normal(size=(400, 4))
     X[:, :2] += 20 * rng.normal(size=(400, 1))
     X[:200, 0] += 12
-    summary = NIGMixture(n_components=2, random_state=0).fit(X).summary()
+    summary = NIGMixture(n_components=2, covariance_type=form, random_state=0).fit(X).summary()
     assert sorted(summary.separating_columns) == ["x0", "x1"]

@@ -203,9 +203,9 @@ def hidden_clusters(count, correlated):
 
 
 @pytest.mark.parametrize("count", [2, 3])
-@pytest.mark.parametrize("form", ["full", "diag"])
+@pytest.mark.parametrize("form", ["full", "diag", "factor"])
 def test_many_columns_are_drawn_along_fishers_directions(count, form, ax):
-    X = hidden_clusters(count, form == "full")
+    X = hidden_clusters(count, form != "diag")
     model = NIGMixture(n_components=count, covariance_type=form, random_state=0).fit(X)
     plot.plot_scatter(model, X, ax=ax).savefig(io.BytesIO())
     points = [np.asarray(each.get_offsets()) for each in drawn(ax, PathCollection)]
