@@ -12,9 +12,9 @@ from pyro_nig.conjugate.statistics import TINY, Statistics
 
 MAX_DOF = 1000.0
 DOF_FACTORS = (1, 0.25, 0.5**0.5, 2**0.5, 4)
-LOC_PRECISION_RANGE = (1e-14, 1.0)
 LOADING_PRECISION_RANGE = (1e-14, 100.0)
-DRIFT_PRECISION_RANGE = (1.0, 100.0)
+LEAST_DRIFT_PRECISION = 1.0
+MANY_COLUMNS = 32
 
 
 @dataclass(frozen=True)
@@ -34,6 +34,16 @@ def dof_range(size: int) -> tuple[float, float]:
     return size + 2, max(MAX_DOF, 10 * size)
 
 
+def precision_ranges(columns: int) -> tuple[tuple[float, float], tuple[float, float]]:
+    """The bounds of the learned precisions of μ and of β.
+
+    A low ceiling keeps one component from pinning a second to its place. Among many columns the
+    fit would get round it, by shrinking Σ under an absurdly heavy tail.
+    """
+    loc, drift = (1e8, 1e8) if columns > MANY_COLUMNS else (1.0, 100.0)
+    return (1e-14, loc), (LEAST_DRIFT_PRECISION, drift)
+
+
 def learn_row_precision(prior: Prior, posterior: Posterior, learning: Learning) -> Prior:
     """The best prior precisions of μ, of β and of all loadings for this q(θ)."""
     if not (learning.loc_precision or learning.drift_precision or prior.n_factors):
@@ -43,14 +53,15 @@ def learn_row_precision(prior: Prior, posterior: Posterior, learning: Learning) 
     spread = gap.square().mean(-1) + posterior.row_covariance.diagonal(dim1=-2, dim2=-1)
     best = active.sum(-2, keepdim=True) / (spread * active).sum(-2, keepdim=True)
     loc, drift, *loadings = prior.row_precision.diagonal(dim1=-2, dim2=-1).unbind(-1)
+    loc_range, drift_range = precision_ranges(gap.shape[-1])
     if loadings and learning.scale:
         # One precision for all factors makes a needless one cost its share.
         shared = best[..., 2:].reciprocal().mean(-1).reciprocal()
         loadings = [shared.clamp(*LOADING_PRECISION_RANGE)] * len(loadings)
     if learning.loc_precision:
-        loc = best[..., 0].clamp(*LOC_PRECISION_RANGE)
+        loc = best[..., 0].clamp(*loc_range)
     if learning.drift_precision:
-        drift = torch.where(drift >= PINNED, drift, best[..., 1].clamp(*DRIFT_PRECISION_RANGE))
+        drift = torch.where(drift >= PINNED, drift, best[..., 1].clamp(*drift_range))
     return replace(prior, row_precision=torch.diag_embed(torch.stack([loc, drift, *loadings], -1)))
 
 

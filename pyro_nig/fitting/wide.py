@@ -70,7 +70,9 @@ def _in_view(search: Search, specification: Specification) -> tuple[Found, Tenso
     units, priors = plain.prepare(seen.values, seen.weight)
     learning = plain.learning(seen.size[1], seen.values.shape[1])
     ascent = Ascent(seen, units, learning, Monitor(bar=search.ascent.monitor.bar))
-    inner = replace(search, ascent=ascent, sample=seen, priors=priors, choose_skew=plain.chooses_skew)
+    inner = replace(
+        search, ascent=ascent, sample=seen, priors=priors, choose_skew=plain.chooses_skew
+    )
     found = count.find_clusters(inner, None)
     prior, posterior = found.result.fit.estimate
     shares = fused.assign(posterior.expectations(prior), units, seen.values)
@@ -106,7 +108,9 @@ def _factor_form(
     best = fitted(wanted or factored.best_count(lambda each: climb.evidence(fitted(each)), most))
     if not search.choose_skew:
         return best
-    both = (_tried(climb.ascent, each, best.statistics) for each in (best.prior, best.prior.toggled()))
+    both = (
+        _tried(climb.ascent, each, best.statistics) for each in (best.prior, best.prior.toggled())
+    )
     return max(both, key=climb.evidence)
 
 

@@ -17,7 +17,7 @@ from torch import Tensor
 
 from pyro_nig.conjugate import blocks
 from pyro_nig.conjugate.expectations import Expectations
-from pyro_nig.conjugate.learning import DRIFT_PRECISION_RANGE, Learning
+from pyro_nig.conjugate.learning import LEAST_DRIFT_PRECISION, Learning
 from pyro_nig.conjugate.units import Units
 from pyro_nig.fitting.state import State
 from pyro_nig.models.gaps import Completion, find_gaps
@@ -103,7 +103,7 @@ class Information:
         drift = moves.skew - moves.scale[..., on_diagonal] * self.whitened_drift.unsqueeze(-2)
         loc_root, drift_root = prior.row_precision[0].diagonal().sqrt()
         if self.learned.drift_precision and not (as_fitted or prior.symmetric):
-            drift_root = drift_root.clamp(max=DRIFT_PRECISION_RANGE[0] ** 0.5)
+            drift_root = drift_root.clamp(max=LEAST_DRIFT_PRECISION**0.5)
         scale = moves.scale * (prior.dof * (1 + on_diagonal)).sqrt()
         tail = moves.tail * self.point.tail[:, None, None] * prior.tail_precision**0.5
         weight = moves.weight * prior.concentration**0.5

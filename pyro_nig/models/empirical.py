@@ -9,15 +9,16 @@ from torch import Tensor
 
 from pyro_nig.conjugate import blocks
 from pyro_nig.conjugate.learning import (
-    DRIFT_PRECISION_RANGE,
-    LOC_PRECISION_RANGE,
     Learning,
     dof_range,
+    precision_ranges,
 )
 from pyro_nig.conjugate.multivariate import Prior
 from pyro_nig.models.supports import PackedCholesky
 
 PREFIX = "empirical_"
+#: The coordinates that the first release saved, and the bounds that they stood between.
+FIRST_RELEASE = {"loc_precision": (1e-14, 0.01), "drift_precision": (1.0, 100.0)}
 EDGE = 1 - 1e-12  # exactly on a bound, a gradient method could never leave it
 
 
@@ -30,10 +31,11 @@ def encode(prior: Prior, learning: Learning) -> dict[str, Tensor]:
         free["scale"] = _to_factor(prior).inv(blocks.cholesky(prior.scale)[0, 0])
     if learning.dof:
         free["dof"] = _angle(prior.dof, dof_range(size))
+    loc_range, drift_range = precision_ranges(len(prior.noise))
     if learning.loc_precision:
-        free["loc_precision"] = _angle(loc_precision, LOC_PRECISION_RANGE)
+        free["loc_weight"] = _angle(loc_precision, loc_range)
     if learning.drift_precision and not prior.symmetric:
-        free["drift_precision"] = _angle(drift_precision, DRIFT_PRECISION_RANGE)
+        free["drift_weight"] = _angle(drift_precision, drift_range)
     return {PREFIX + name: value for name, value in free.items()}
 
 
@@ -49,10 +51,13 @@ def decode(prior: Prior, coordinates: Mapping[str, Tensor]) -> Prior:
         scale = (factor @ factor.mT)[None, None]
     if "dof" in free:
         dof = _bounded(free["dof"], dof_range(size))
-    if "loc_precision" in free:
-        loc_precision = _bounded(free["loc_precision"], LOC_PRECISION_RANGE)
-    if "drift_precision" in free:
-        drift_precision = _bounded(free["drift_precision"], DRIFT_PRECISION_RANGE)
+    loc_range, drift_range = precision_ranges(len(prior.noise))
+    ranges = {"loc_weight": loc_range, "drift_weight": drift_range, **FIRST_RELEASE}
+    found = {
+        name.split("_")[0]: _bounded(free[name], ranges[name]) for name in ranges if name in free
+    }
+    loc_precision = found.get("loc", loc_precision)
+    drift_precision = found.get("drift", drift_precision)
     row_precision = torch.stack([loc_precision, drift_precision]).diag().unsqueeze(0)
     return replace(prior, scale=scale, dof=dof, row_precision=row_precision)
 
