@@ -21,6 +21,8 @@ FORMS = {
     "d2": (2, PLAIN),
     "d5": (5, PLAIN),
     "diagonal": (3, {"covariance_type": "diag", "skew": True}),
+    "factor": (5, {"n_factors": 2, "skew": True, "resolution": [2.0, 20.0, 0, 0, 0]}),
+    "one factor": (3, {"n_factors": 1, "skew": False}),
     "symmetric": (2, {"covariance_type": "full", "skew": False}),
     "rounded": (2, {**PLAIN, "resolution": [2.0, 20.0]}),
     "stray": (2, PLAIN),

@@ -16,6 +16,8 @@ from pyro_nig.fitting.state import Run, State
 from pyro_nig.saving import archive
 from pyro_nig.sweep import fused
 
+LISTED_COLUMNS = 100  # beyond it, `dir` leaves out the attributes that are built on demand
+
 
 class NIGEstimator(BaseEstimator):
     """An estimator whose fit is a `State` and the `Run` that reached it."""
@@ -32,6 +34,16 @@ class NIGEstimator(BaseEstimator):
         """Those of our own class; a subclass may have more."""
         own = next(base for base in cls.__mro__ if "_kind" in vars(base))
         return list(own().get_params())
+
+    def __dir__(self) -> list[str]:
+        """Notebooks and debuggers read all that is listed, and wide data make some of it huge."""
+        wide = vars(self).get("n_features_in_", 0) > LISTED_COLUMNS
+
+        def is_costly(name: str) -> bool:
+            lazy = isinstance(getattr(type(self), name, None), property)
+            return wide and lazy and name.endswith("_") and not name.startswith("_")
+
+        return [n for n in object.__dir__(self) if not is_costly(n) and hasattr(self, n)]
 
     def __getstate__(self) -> dict[str, Any]:
         return pickling.plain_state(super().__getstate__())

@@ -3,6 +3,7 @@
 The conjugate parameters lie on two long ridges: γ and Σ grow together, and μ trades against β.
 With m the typical mixing variable, the coordinates hold μ + mβ, mβ and mΣ apart from m, and
 measure lengths in each component's own width. One learning rate then serves any data.
+Loadings are held as √m L, in widths of the noise that they leave.
 """
 
 from collections.abc import Mapping
@@ -42,30 +43,32 @@ def encode(
             "log_tail": (count.square() / factors.determinant(gram)).log(),
         }
     free.update(log_concentration=posterior.concentration.log(), log_mixing=mixing.log())
-    loc, drift = posterior.mean.unbind(-2)
-    if symmetric:
-        error = 0.5 * (posterior.row_covariance[..., 0, 0] / mixing).log()
-        return {**free, "centre": loc / width, "error": error}, width
-    shear = _shear(mixing)
-    skew = drift * mixing.unsqueeze(-1)
-    covariance = shear @ posterior.row_covariance @ shear.mT / mixing[..., None, None]
-    error = _to_factor(2, mixing).inv(blocks.cholesky(covariance))
-    return {**free, "centre": (loc + skew) / width, "skew": skew / width, "error": error}, width
+    shear, _ = _shears(mixing, posterior.mean.shape[-2] - 2, symmetric)
+    rows = shear @ posterior.mean / width.unsqueeze(-2)
+    root = blocks.cholesky(shear @ posterior.row_covariance @ shear.mT / mixing[..., None, None])
+    free["centre"], size = rows[..., 0, :], rows.shape[-2]
+    if not symmetric:
+        free["skew"] = rows[..., 1, :]
+    if posterior.mean.shape[-2] > 2:
+        free["loadings"] = rows[..., 2 - symmetric :, :]
+    free["error"] = _to_factor(size, mixing).inv(root if size > 1 else root[..., 0, 0])
+    return {name: value.contiguous() for name, value in free.items()}, width
 
 
 def decode(free: Mapping[str, Tensor], width: Tensor) -> Posterior | UnivariatePosterior:
     """The inverse of `encode`; differentiable."""
-    mixing, centre = free["log_mixing"].exp(), free["centre"] * width
-    if "skew" in free:
-        unshear = _shear(mixing, inverse=True)
-        mean = unshear @ torch.stack([centre, free["skew"] * width], -2)
-        root = unshear @ _to_factor(2, mixing)(free["error"])
-        covariance = root @ root.mT * mixing[..., None, None]
-    else:
-        mean = torch.stack([centre, torch.zeros_like(centre)], -2)
-        variances = [(2 * free["error"]).exp() * mixing, torch.full_like(mixing, 1 / PINNED)]
-        covariance = torch.diag_embed(torch.stack(variances, -1))
-    shared = free["log_concentration"].exp(), mean, covariance
+    mixing, symmetric = free["log_mixing"].exp(), "skew" not in free
+    rows = torch.stack([free[name] for name in ("centre", "skew")[: 2 - symmetric]], -2)
+    if "loadings" in free:
+        rows = torch.cat([rows, free["loadings"]], -2)
+    size = int(rows.shape[-2])
+    _, unshear = _shears(mixing, size - 2 + symmetric, symmetric)
+    root = _to_factor(size, mixing)(free["error"])
+    root = unshear @ (root if size > 1 else root[..., None, None])
+    covariance = root @ root.mT * mixing[..., None, None]
+    if symmetric:
+        covariance[..., 1, 1] = 1 / PINNED
+    shared = free["log_concentration"].exp(), unshear @ (rows * width.unsqueeze(-2)), covariance
 
     if "log_count" in free:
         ones, inverse_mixing = torch.ones_like(mixing), (1 + (-free["log_tail"]).exp()) / mixing
@@ -83,8 +86,12 @@ def _to_factor(size: int, like: Tensor) -> torch.distributions.Transform:
     return torch.distributions.ExpTransform() if size == 1 else PackedCholesky(like.new_ones(size))
 
 
-def _shear(mixing: Tensor, inverse: bool = False) -> Tensor:
-    """The map from [μ; β] to [μ + mβ; mβ]."""
-    one = torch.ones_like(mixing)
-    entries = [one, -one, 0 * one, 1 / mixing] if inverse else [one, mixing, 0 * one, mixing]
-    return torch.stack(entries, -1).unflatten(-1, (2, 2))
+def _shears(mixing: Tensor, n_factors: int, symmetric: bool) -> tuple[Tensor, Tensor]:
+    """The map from [μ; β; L] to [μ + mβ; mβ; √m L], or if `symmetric` to [μ; √m L]; and back."""
+    sizes = torch.stack([torch.ones_like(mixing), mixing, *[mixing.sqrt()] * n_factors], -1)
+    there, back = torch.diag_embed(sizes), torch.diag_embed(1 / sizes)
+    if symmetric:
+        kept = [0, *range(2, 2 + n_factors)]
+        return there[..., kept, :], back[..., kept]
+    there[..., 0, 1], back[..., 0, 1] = mixing, -1
+    return there, back

@@ -42,9 +42,11 @@ class MeanFieldGuide(StatefulModule):
 
     Its parameters describe the global factors alone. Each row's factors are the best ones given
     those, so the guide serves new rows and minibatches too. `TraceEnum_ELBO` sums the assignments
-    out, and `Trace_ELBO` draws them. An untrained guide starts from k-means on the first data it
-    sees; if those vary along an outer plate, each mixture there gets its own parameters. Its
-    `state_dict` includes the model's.
+    out, and `Trace_ELBO` draws them. Under a factor scale, the loadings join μ and β, and each row
+    has q(f | u, z) too.
+
+    An untrained guide starts from k-means on the first data it sees; if those vary along an outer
+    plate, each mixture there gets its own parameters. Its `state_dict` includes the model's.
 
     Parameters
     ----------
@@ -120,8 +122,9 @@ class MeanFieldGuide(StatefulModule):
     def point_estimate(self) -> dict[str, Tensor]:
         """A central value for each global site, for `init_to_value` or `poutine.condition`."""
         point = self._point()
-        scale_tril = blocks.to_dense(point.scale_tril)
-        values = {**vars(point), "scale_tril": scale_tril, "scale": scale_tril.norm(dim=-1)}
+        values = {site: value for site, value in vars(point).items() if value is not None}
+        values["scale_tril"] = blocks.to_dense(point.dense().scale_tril)
+        values["scale"] = point.scale_tril.norm(dim=-1).flatten(-2)
         values["weights"] = _as_site(point.weights)
         if (groups := self._groups) is not None:
             values |= mean_group_weights(groups, self._active_posteriors.concentration)

@@ -8,22 +8,24 @@ from typing import Any
 
 import pyro
 import torch
-from pyro.distributions import Categorical
+from pyro.distributions import Categorical, MultivariateNormal
 from pyro.poutine.enum_messenger import EnumMessenger
 from torch import Tensor
 
+from pyro_nig.conjugate import blocks
 from pyro_nig.conjugate.multivariate import Posterior
 from pyro_nig.conjugate.statistics import Statistics
 from pyro_nig.conjugate.units import Units
 from pyro_nig.conjugate.weights import GroupWeights, expected_log_weights
 from pyro_nig.distributions import GeneralizedInverseGaussian
 from pyro_nig.models.batch import Drawn
-from pyro_nig.models.components import Components
+from pyro_nig.models.components import Components, factor_part
 from pyro_nig.models.gaps import MissingCells, find_gaps
 from pyro_nig.models.laws import TINY
 from pyro_nig.models.plates import Layout, active_handlers
 from pyro_nig.models.sites import Sites, pick
 from pyro_nig.sweep import local
+from pyro_nig.sweep.low_rank import Factors
 
 
 def unstack(posterior: Any) -> list[Any]:
@@ -69,13 +71,20 @@ class LocalStep:
         log_mixture = (found.log_mixture.mT + self.log_weights).logsumexp(-1)
         return torch.maximum(log_mixture, found.log_background[0])
 
-    def factors(self) -> tuple[Tensor, Tensor, Tensor]:
-        """q(z) ``(m, G + 1)``, the background last; and the rate and distance of q(u | z)."""
+    def factors(self) -> list[Tensor]:
+        """q(z) ``(m, G + 1)``, the background last; and the rate and distance of q(u | z).
+
+        A factor scale adds the level, the slope and the covariance's root of q(f | u, z).
+        """
         step, chances = self._solve(slice(None))
         rate = self.apart.rate.unsqueeze(-1).expand_as(step.distance)
         if step.conditional is not None:
             rate = rate - step.conditional.spent_rate
-        return chances, rate[:, 0].mT, step.distance[:, 0].mT
+        parts = [rate, step.distance]
+        if isinstance(law := step.conditional, Factors):
+            root = blocks.cholesky(law.covariance).expand(*law.level.shape, -1)
+            parts += [law.level, law.slope.expand_as(law.level), root]
+        return [chances, *(part[:, 0].transpose(0, 1) for part in parts)]
 
     def statistics(self, weight: Tensor) -> Statistics:
         """The statistics for the global step, with each row counted `weight` times."""
@@ -124,10 +133,11 @@ class _OptimalCategorical(Categorical):
 def draw_local(
     sites: Sites, posterior: Any, prior: Any, components: Components, rows: Drawn
 ) -> None:
-    """q(z), q(u | z) and q(missing cells | u, z), from the same local step as CAVI's."""
+    """q(z), q(u | z), q(f | u, z) and q(missing cells | f, u, z), from CAVI's own local step."""
     assert rows.values is not None
     layout, steps = local_steps(posterior, prior, sites.units, rows)
-    chances, rate, distance = map(layout.join, zip(*(s.factors() for s in steps), strict=True))
+    each = zip(*(step.factors() for step in steps), strict=True)
+    chances, rate, distance, *of_factors = map(layout.join, each)
     assignment = _draw_assignment(sites, chances if prior.outlier_rate else chances[..., :-1])
 
     count, missing = rate.shape[-1], find_gaps(rows.values)
@@ -144,14 +154,32 @@ def draw_local(
         order = torch.where(stray, -0.5, order)
         rate, distance = (torch.where(stray, 1.0, value) for value in (rate, distance))
     mixing = sites.sample("mixing", GeneralizedInverseGaussian(order, rate, distance, False))
+    scores = None
+    if of_factors:
+        level, slope, root = (
+            pick(value, index.unsqueeze(-1), event_dim).squeeze(-1 - event_dim)
+            for value, event_dim in zip(of_factors, (1, 1, 2), strict=True)
+        )
+        scores = sites.sample("factors", _factor_law(level, slope, root, mixing, stray))
 
     if missing is not None:
         units, whitening = sites.units, posterior.expectations(prior).whitening
         whitening = pick(whitening / units.scale.view(-1, 1, whitening.shape[-1]), index, 3)
-        loc, drift = pick(posterior.mean, index, 2).unbind(-2)
+        loc, drift = pick(posterior.mean[..., :2, :], index, 2).unbind(-2)
+        if scores is not None:
+            loc = loc + factor_part(scores, posterior.mean[..., 2:, :], index)
         mixing = mixing * variance
         mean = units.restore(loc + drift * mixing.unsqueeze(-1))
         sites.sample("missing", MissingCells(rows.values, mean, whitening, mixing, stray, units))
+
+
+def _factor_law(level: Tensor, slope: Tensor, root: Tensor, mixing: Tensor, stray: Tensor) -> Any:
+    """N(level + u · slope, u · root rootᵀ), or the model's own law for a `stray` row."""
+    mixing, stray = mixing.unsqueeze(-1), stray.unsqueeze(-1)
+    root = torch.where(stray.unsqueeze(-1), torch.diag(root.new_ones(root.shape[-1])), root)
+    mean = torch.where(stray, 0, level + mixing * slope)
+    root = root * mixing.sqrt().unsqueeze(-1)
+    return MultivariateNormal(mean, scale_tril=root, validate_args=False)
 
 
 def _draw_assignment(sites: Sites, chances: Tensor) -> Tensor:

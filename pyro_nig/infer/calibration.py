@@ -22,8 +22,8 @@ class Calibration:
     """Adds to draws from the mean field of `state` the variance that they lack."""
 
     def __init__(self, state: State, learned: Learning) -> None:
-        self.state = state = _multivariate(state)
-        self.information = information = Information(state, learned)
+        self.information = information = Information(_multivariate(state), learned)
+        self.state = state = information.state
         of_prior = information.of_prior(as_fitted=False)
         observed, complete = torch.zeros_like(of_prior), information.of_prior(as_fitted=True)
         for sample in information.samples():
@@ -61,17 +61,19 @@ class Calibration:
         skew = skew + offsets / 2 * multiply(unit, information.whitened_drift) / root
         skew = skew * root / tail.sqrt().unsqueeze(-1)
         factor = self._stretched(drawn.scale_tril, moves.scale)
-        factor = factor * (tail / drawn.tail).sqrt()[..., None, None, None]
+        growth, loadings = (tail / drawn.tail).sqrt()[..., None, None], drawn.loadings
+        if loadings is not None:
+            change = loadings.new_zeros(*loadings.shape[:-1], loadings.shape[-2])
+            loadings = _filled(change, information.turns, moves.loadings) @ loadings * growth
         weights = (weights.log() + moves.weight.squeeze(-1)).softmax(-1)
-        return weights, Components(mean - skew, skew * tail.unsqueeze(-1), tail, factor)
+        drift, factor = skew * tail.unsqueeze(-1), factor * growth.unsqueeze(-1)
+        return weights, Components(mean - skew, drift, tail, factor, loadings)
 
     def _stretched(self, factor: Tensor, moves: Tensor) -> Tensor:
-        rows, columns = self.information.entries
-        if len(rows) == len(self.state.units.scale):
+        entries = self.information.entries
+        if entries.shape[-1] == len(self.state.units.scale):
             return factor * moves.exp().unflatten(-1, (factor.shape[-3], 1, -1))
-        change = torch.zeros_like(factor)
-        change[..., 0, rows, columns] = torch.where(rows == columns, moves.exp(), moves)
-        return factor @ change
+        return factor @ _filled(torch.zeros_like(factor), entries, moves.unsqueeze(-2))
 
     def _reshaped(self, offsets: Tensor) -> Tensor:
         """Tails from normal `offsets` of their logs, by way of their quantiles.
@@ -149,6 +151,13 @@ def group_betas(state: State, learned: Learning) -> Tensor:
     variance = (log_odds @ covariance * log_odds).sum(-1)
     shrink = ((1 / concentration + 1 / rest) / variance).clamp(max=1)
     return torch.stack([concentration, rest], -1) * shrink.unsqueeze(-1)
+
+
+def _filled(matrix: Tensor, entries: Tensor, moves: Tensor) -> Tensor:
+    """`matrix` with `moves` at its `entries`; those on the diagonal are logs."""
+    rows, columns = entries
+    matrix[..., rows, columns] = torch.where(rows == columns, moves.exp(), moves)
+    return matrix
 
 
 def _multivariate(state: State) -> State:

@@ -55,7 +55,8 @@ def check_unhandled(model: NIGMixtureModel) -> None:
             "a whole mixture"
         )
     prefix = f"{model._pyro_name}." if model._pyro_name else ""
-    names = [prefix + site for site in (*SITES, "splits", "assignment", "mixing", "obs", "missing")]
+    of_rows = "assignment", "mixing", "factors", "obs", "missing"
+    names = [prefix + site for site in (*SITES, "splits", *of_rows)]
     for handler in active_handlers(ConditionMessenger | DoMessenger):
         for name in names:
             if name in handler.data or scoped(name) in handler.data:

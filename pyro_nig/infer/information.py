@@ -6,10 +6,12 @@ fit is needed, so a saved model has it too.
 
 A component moves in its log weight, its log tail, and three things that hardly depend on the tail:
 its mean, its skew β / γ and the factor of Σ / γ. Lengths are in units of that factor.
+Under a factor scale that is Ψ's, and the loadings move to (I + A) L for a triangular A.
 """
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -18,11 +20,14 @@ from torch import Tensor
 from pyro_nig.conjugate import blocks
 from pyro_nig.conjugate.expectations import Expectations
 from pyro_nig.conjugate.learning import LEAST_DRIFT_PRECISION, Learning
+from pyro_nig.conjugate.multivariate import Posterior
+from pyro_nig.conjugate.statistics import TINY
 from pyro_nig.conjugate.units import Units
 from pyro_nig.fitting.state import State
 from pyro_nig.models.gaps import Completion, find_gaps
 from pyro_nig.models.laws import from_blocks
 from pyro_nig.sweep import fused, local
+from pyro_nig.sweep.low_rank import Factors
 
 MOST_DIRECTIONS = 1500  # of all components; the work grows with their cube
 ROWS, ROWS_A_DIRECTION = 2048, 12  # simulated for each component
@@ -37,6 +42,7 @@ class Moves(NamedTuple):
     mean: Tensor
     skew: Tensor
     scale: Tensor  # at `Information.entries`
+    loadings: Tensor  # A, at `Information.turns`
 
 
 class Sample(NamedTuple):
@@ -46,29 +52,35 @@ class Sample(NamedTuple):
     near: Tensor  # (m,)
     chances: Tensor  # (n, m)
     scores: Tensor  # (n, m, k), each given that the row is this component's
-    complete: Tensor  # (n, k): the source's, given the mixing variable and the gaps too
+    complete: Tensor  # (n, k): the source's, given the mixing variable, factors and gaps too
 
 
 class Information:
     """Precisions in `width` directions of each component.
 
     These are all that there are, if few enough. Otherwise correlations are left out; and then all
-    but the overall scale and the line of the drift.
+    but the overall scale, the line of the drift and the span of the loadings.
     """
 
     def __init__(self, state: State, learned: Learning) -> None:
-        prior, posterior = state.prior, state.posterior
+        prior = state.prior
+        posterior = _principal(state.posterior) if prior.n_factors else state.posterior
+        self.state = replace(state, posterior=posterior)
         self.prior, self.gaps, self.learned = prior, state.units.gaps, learned
         self.point = posterior.point()
         self.counts = (posterior.concentration - prior.concentration).clamp(min=0)
-        self.whitened_drift = self.point.expectations().drift * ~prior.symmetric
-        self.entries, self.basis = self._directions()
+        exact = self.point.expectations()
+        self.whitened_drift = exact.drift * ~prior.symmetric
+        #: (G, q, d), whitened; q may be 0.
+        self.loadings = exact.loadings.directions if exact.loadings else posterior.mean[:, 2:]
+        self.entries, self.turns, self.basis = self._directions()
         self.count, self.width, _ = self.basis.shape
         self.tangents = self._tangents()
 
     def split(self, values: Tensor) -> Moves:
         columns = self.point.loc.shape[-1]
-        return Moves(*values.split([1, 1, columns, columns, self.entries.shape[-1]], -1))
+        sizes = [1, 1, columns, columns, self.entries.shape[-1], self.turns.shape[-1]]
+        return Moves(*values.split(sizes, -1))
 
     def samples(self) -> Iterator[Sample]:
         point, rng = self.point, np.random.default_rng(0)
@@ -80,7 +92,15 @@ class Information:
             mixing = own.loc.new_tensor(rng.wald(1 / float(own.tail), 1.0, (count, 1)))
             noise = own.loc.new_tensor(rng.standard_normal((count, columns))) * mixing.sqrt()
             rows = own.loc + own.drift * mixing + blocks.apply(own.scale_tril, noise)
-            complete = self._scores(source, rows, mixing, 1 / mixing)
+            if own.loadings is None:
+                complete = self._scores(source, rows, mixing, 1 / mixing)
+            else:
+                factors = rows.new_tensor(rng.standard_normal((count, len(own.loadings))))
+                rows += (factors := factors * mixing.sqrt()) @ own.loadings
+                pieces = (each.split(CELLS // columns) for each in (noise, mixing, factors))
+                complete = torch.cat(
+                    [self._given_factors(source, *piece) for piece in zip(*pieces, strict=True)]
+                )
             if gaps := self.gaps is not None:
                 rows[rows.new_tensor(rng.random(rows.shape)) < self.gaps] = torch.nan
             overlap = fused.assign(expectations, units, rows, gaps).responsibilities.mean(-1)
@@ -101,7 +121,7 @@ class Information:
         prior, moves = self.prior, self.split(self.tangents)
         on_diagonal = self.entries[0] == self.entries[1]
         drift = moves.skew - moves.scale[..., on_diagonal] * self.whitened_drift.unsqueeze(-2)
-        loc_root, drift_root = prior.row_precision[0].diagonal().sqrt()
+        loc_root, drift_root = prior.row_precision[0].diagonal()[:2].sqrt()
         if self.learned.drift_precision and not (as_fitted or prior.symmetric):
             drift_root = drift_root.clamp(max=LEAST_DRIFT_PRECISION**0.5)
         scale = moves.scale * (prior.dof * (1 + on_diagonal)).sqrt()
@@ -119,8 +139,11 @@ class Information:
     ) -> tuple[Tensor, Tensor]:
         """By Fisher's identity, a row's score is the mean of the complete one given the row."""
         step = local.local_step(expectations[near], Units.identity(rows), rows)
-        each = zip(near.tolist(), step.mixing, step.inverse_mixing, strict=True)
-        scores = [self._scores(at, rows, u[:, None], w[:, None]) for at, u, w in each]
+        each = [near.tolist(), step.mixing.unsqueeze(-1), step.inverse_mixing.unsqueeze(-1)]
+        score: Any = self._scores
+        if isinstance(law := step.conditional, Factors):
+            score, each = self._over_factors, [*each, law.level, law.slope, law.covariance]
+        scores = [score(at, rows, *moments) for at, *moments in zip(*each, strict=True)]
         return step.responsibilities.T, torch.stack(scores, 1)
 
     def _scores(self, at: int, rows: Tensor, mixing: Tensor, inverse_mixing: Tensor) -> Tensor:
@@ -136,17 +159,65 @@ class Information:
             unseen = from_blocks(blocks.product(root.mT, root))  # the gaps' whitened covariance
             expected = expected - (unseen if unseen.ndim == 2 else unseen[:, i, j])
         residual = blocks.apply(whitening, residual)
+        return self._project(at, residual, drift, expected, mixing, inverse_mixing)
+
+    def _given_factors(self, at: int, noise: Tensor, mixing: Tensor, factors: Tensor) -> Tensor:
+        """The scores of rows whose whitened `noise` is known."""
+        (i, j), zero = self.turns, torch.zeros_like(noise[0])
+        of_turns = factors[:, i] * (noise @ self.loadings[at].T)[:, j] / mixing
+        return self._project(at, noise, zero, zero + 1, mixing, 1 / mixing, of_turns)
+
+    def _over_factors(
+        self,
+        at: int,
+        rows: Tensor,
+        mixing: Tensor,
+        inverse_mixing: Tensor,
+        level: Tensor,
+        slope: Tensor,
+        covariance: Tensor,
+    ) -> Tensor:
+        """Their mean over f ~ N(level + u · slope, u · covariance), and over the gaps."""
+        own, loadings, seen, (i, j) = self.point[at], self.loadings[at], ~rows.isnan(), self.turns
+        residual = ((rows - own.loc) / own.scale_tril.flatten() - level @ loadings).where(seen, 0)
+        drift = (self.whitened_drift[at] + slope @ loadings) * seen
+        absorbed = covariance.flatten(1) @ (loadings.unsqueeze(1) * loadings).flatten(0, 1)
+        # To turn the loadings is to turn the factors, whose own score is f fᵀ / u − I.
+        of_turns = (inverse_mixing * level + slope)[:, i] * level[:, j] + covariance[:, i, j]
+        of_turns += (level + mixing * slope)[:, i] * slope[:, j] - (i == j).double()
+        expected = (1 - absorbed) * seen
+        return self._project(at, residual, drift, expected, mixing, inverse_mixing, of_turns)
+
+    def _project(
+        self,
+        at: int,
+        residual: Tensor,
+        drift: Tensor,
+        expected: Tensor,
+        mixing: Tensor,
+        inverse_mixing: Tensor,
+        *of_turns: Tensor,
+    ) -> Tensor:
+        """The scores along the basis, where the whitened noise has mean residual − u · drift."""
+        own, (i, j) = self.point[at], self.entries
         of_loc, of_drift = inverse_mixing * residual - drift, residual - mixing * drift
         of_scale = of_loc[:, i] * residual[:, j] - of_drift[:, i] * drift[..., j] - expected
         of_tail = own.tail * (1 - own.tail * mixing)
-        scores = torch.cat([torch.ones_like(mixing), of_tail, of_loc, of_drift, of_scale], -1)
-        return scores @ self.tangents[at].T
+        scores = [torch.ones_like(mixing), of_tail, of_loc, of_drift, of_scale, *of_turns]
+        return torch.cat(scores, -1) @ self.tangents[at].T
 
-    def _directions(self) -> tuple[Tensor, Tensor]:
-        """The entries ``(2, e)`` of the factor that move, and each component's basis."""
+    def _directions(self) -> tuple[Tensor, Tensor, Tensor]:
+        """The entries ``(2, e)`` of the factor and of A that move, and each component's basis."""
         drift, size = self.whitened_drift, self.prior.block_size
         (count, columns), skewed = drift.shape, not self.prior.symmetric
-        room = MOST_DIRECTIONS // count - 2 - columns * (1 + skewed)
+        rank, room = self.loadings.shape[-2], MOST_DIRECTIONS // count - 2
+        # A factor takes from weaker ones only: no row could tell how much a void one took.
+        turns = torch.triu_indices(rank, rank, device=drift.device)
+        if turns.shape[-1] + rank * (1 + skewed) > room:
+            turns = turns[:, turns[0] == turns[1]]
+        room -= turns.shape[-1] + columns * (1 + skewed)
+        lengths = self.loadings.norm(dim=-1, keepdim=True)
+        axes = self.loadings / lengths.clamp(min=TINY)
         if size > 1 and size * (size + 1) // 2 <= room:
             entries = torch.tril_indices(size, size, device=drift.device)
         else:
@@ -156,19 +227,31 @@ class Information:
             lines = torch.diag_embed(torch.ones_like(drift))
         else:
             scale = drift.new_ones(1, columns)
-            lines = torch.nn.functional.normalize(drift, dim=-1).unsqueeze(-2)
-        first = torch.diag(drift.new_ones(2))
-        bases = [torch.block_diag(first, each, each * skewed, scale) for each in lines]
+            across = drift.unsqueeze(-2) - drift.unsqueeze(-2) @ axes.mT @ axes
+            lines = torch.cat([torch.nn.functional.normalize(across, dim=-1), axes], -2)
+        lines = lines + lines @ axes.mT @ (axes * ((1 + lengths.square()).sqrt() - 1))
+        first, last = (torch.diag(drift.new_ones(each)) for each in (2, turns.shape[-1]))
+        bases = [torch.block_diag(first, each, each * skewed, scale, last) for each in lines]
         basis = torch.stack(bases)
-        return entries, basis[:, basis.any(-1).any(0)]
+        return entries, turns, basis[:, basis.any(-1).any(0)]
 
     def _tangents(self) -> Tensor:
-        """The basis as changes of log π, log γ, and whitened μ, β and factor of Σ."""
-        weight, tail, mean, skew, scale = self.split(self.basis)
+        """The basis as changes of log π, log γ, and whitened μ, β, factor of Σ and A."""
+        weight, tail, mean, skew, scale, turns = self.split(self.basis)
         root = self.point.tail.sqrt()[:, None, None]
         drift = skew * root + tail * self.whitened_drift.unsqueeze(-2)
         scale = scale + tail / 2 * (self.entries[0] == self.entries[1])
-        return torch.cat([weight, tail, (mean - skew) / root, drift, scale], -1)
+        turns = turns + tail / 2 * (self.turns[0] == self.turns[1])
+        return torch.cat([weight, tail, (mean - skew) / root, drift, scale, turns], -1)
+
+
+def _principal(posterior: Posterior) -> Posterior:
+    """The same q(θ) with the factors rotated to orthogonal ones, the strongest first."""
+    loadings = blocks.apply(posterior.whitening, posterior.mean[:, 2:])
+    turn = torch.diag_embed(torch.ones_like(posterior.mean[..., 0]))
+    turn[:, 2:, 2:] = torch.linalg.eigh(loadings @ loadings.mT).eigenvectors.flip(-1).mT
+    covariance = turn @ posterior.row_covariance @ turn.mT
+    return replace(posterior, mean=turn @ posterior.mean, row_covariance=covariance)
 
 
 def add_rows(precision: Tensor, sample: Sample, pairs: Tensor) -> None:

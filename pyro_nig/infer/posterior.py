@@ -11,6 +11,7 @@ from torch import Tensor
 from pyro_nig import checks
 from pyro_nig.conjugate import blocks
 from pyro_nig.conjugate.learning import Learning
+from pyro_nig.conjugate.multivariate import Parameters
 from pyro_nig.distributions import InverseGaussian
 from pyro_nig.fitting.specification import Specification
 from pyro_nig.fitting.state import State
@@ -18,6 +19,7 @@ from pyro_nig.guides import MeanFieldGuide
 from pyro_nig.infer.calibration import Calibration
 from pyro_nig.infer.randomness import seeded
 from pyro_nig.models.components import Components, draw_components, draw_rows, is_symmetric
+from pyro_nig.models.observations import factor_law
 
 BATCH_CELLS = 2**21  # of scale matrices, drawn at once
 
@@ -66,6 +68,7 @@ class MixturePosterior:
         dict of Tensor
             ``weights`` and ``tail`` (n_samples, G); ``loc``, ``drift``, ``scale`` (the root of
             Σ's diagonal) and ``mean`` (n_samples, G, d); ``scale_tril`` (n_samples, G, d, d).
+            A factor scale adds ``loadings`` (n_samples, G, q, d), known only up to a rotation.
         """
         checks.check_count("n_samples", n_samples)
         draws = self._sample(n_samples, seed, calibrated, matrices=True)
@@ -79,7 +82,7 @@ class MixturePosterior:
         seed: int | None = 0,
         calibrated: bool = True,
     ) -> dict[str, Interval]:
-        """Equal-tailed credible intervals, for all that `sample` gives but ``scale_tril``."""
+        """Equal-tailed credible intervals, for all that `sample` gives but the matrices."""
         checks.check_level(level)
         checks.check_count("n_samples", n_samples, low=2)
         outside = round((n_samples - 1) * (1 - level) / 2)
@@ -98,8 +101,11 @@ class MixturePosterior:
         with seeded(seed, posterior.mean.device):
             for size in self._batches(n_samples):
                 chosen = posterior.concentration.multinomial(size, replacement=True)
-                loc, drift, tail, factor = self._components(posterior[chosen], tuple(chosen.shape))
+                loc, drift, tail, factor, loadings = self._components(posterior[chosen], (size,))
                 mixing = InverseGaussian(1 / tail, torch.ones_like(tail)).sample()
+                if loadings is not None:
+                    scores = factor_law(loadings, mixing).sample()
+                    loc = loc + torch.einsum("nq,nqd->nd", scores, loadings)
                 parts.append(draw_rows(loc, drift, factor, mixing).to(self._dtype))
         return torch.cat(parts)
 
@@ -125,16 +131,19 @@ class MixturePosterior:
                 weights = Dirichlet(posterior.concentration).sample((size,))
                 if calibrated:
                     weights, components = self._calibration.widen(weights, components)
-                loc, drift, tail, factor = components
+                point, (loc, drift, tail, *_) = Parameters(weights, *components), components
                 part = {
                     "weights": weights,
                     "loc": loc,
                     "drift": drift,
                     "tail": tail,
-                    "scale": factor.norm(dim=-1).flatten(-2),
+                    "scale": point.scale,
                     "mean": loc + drift / tail.unsqueeze(-1),
                 }
-                parts.append({**part, "scale_tril": blocks.to_dense(factor)} if matrices else part)
+                if matrices:
+                    part["scale_tril"] = blocks.to_dense(point.dense().scale_tril)
+                    part |= {} if point.loadings is None else {"loadings": point.loadings}
+                parts.append(part)
         return {name: torch.cat([part[name] for part in parts]) for name in parts[0]}
 
     def _components(self, posterior: Any, shape: tuple[int, ...]) -> Components:
@@ -151,6 +160,7 @@ class MixturePosterior:
         return self._state.posterior[self._state.posterior.active]
 
     def _batches(self, n_samples: int, components: int = 1) -> Iterator[int]:
-        cells = components * len(self._state.units.scale) * self._state.prior.block_size
+        prior = self._state.prior
+        cells = components * len(prior.noise) * (prior.block_size + prior.n_factors)
         step = max(1, BATCH_CELLS // max(cells, 256))  # the univariate law needs its quadrature
         return (min(step, n_samples - start) for start in range(0, n_samples, step))

@@ -26,7 +26,7 @@ from pyro_nig.models.supports import Presented
 from pyro_nig.models.weights import as_log_weights
 
 SHARES = ("weights", "group_weights")
-SITES = (*SHARES, "scale_tril", "scale", "tail", "loc", "drift")
+SITES = (*SHARES, "scale_tril", "scale", "tail", "loc", "drift", "loadings")
 
 
 class CollapsedMixtureModel:
@@ -45,7 +45,8 @@ class CollapsedMixtureModel:
         may sample sites of their own, and but for that of ``weights`` run in the plate over
         components. A scalar distribution applies to each column. A tensor for ``weights`` may hold
         a vector for each row. In a call with `groups`, ``group_weights`` takes its place, and a
-        function for it runs in the plate over groups.
+        function for it runs in the plate over groups. A factor scale has ``loadings`` beside
+        ``scale``, and a prior for ``scale_tril`` replaces both.
     """
 
     __module__ = "pyro_nig.models"  # the name that pickles hold
@@ -108,6 +109,12 @@ class CollapsedMixtureModel:
         columns = len(prior.noise)
         if "scale_tril" in self.priors and columns == 1:
             raise ValueError("with one column the scale's site is 'scale', not 'scale_tril'")
+        if "scale_tril" in self.priors and prior.n_factors:
+            prior = prior.with_factors(0)
+        if "loadings" in self.priors and not prior.n_factors:
+            raise ValueError(
+                "the site 'loadings' needs covariance_type='factor', and no prior for 'scale_tril'"
+            )
         if not isinstance(prior, Prior):
             return prior
         if "drift" in self.priors and is_symmetric(prior):
@@ -150,14 +157,15 @@ def _draw_replaced(sites: Sites, site: str, law: Any, prior: Any) -> Tensor:
             as_log_weights(prior.expand(shape))  # refuses what is no set of weights
         return sites.fix(site, prior.expand(shape), law.event_dim)
     shape = _joint_shape(site, prior.shape(), law)
-    if prior.event_dim < law.event_dim == 1 and site not in SHARES:
-        prior = prior.expand(shape).to_event(1)
+    if prior.event_dim < law.event_dim and site not in (*SHARES, "scale_tril"):
+        lacking = law.event_dim - prior.event_dim
+        prior = prior.expand(shape[: len(shape) - prior.event_dim]).to_event(lacking)
     if prior.event_shape != law.event_shape:
         raise ValueError(
             f"the prior of {site!r} must have event shape {tuple(law.event_shape)}; "
             f"got {tuple(prior.event_shape)}"
         )
-    if site not in ("loc", "drift") and _is_unbounded(prior.support):
+    if site not in ("loc", "drift", "loadings") and _is_unbounded(prior.support):
         raise ValueError(
             f"the prior of {site!r} allows negative values, which the site cannot take"
         )

@@ -17,6 +17,7 @@ from pyro_nig.conjugate.units import Units
 from pyro_nig.conjugate.univariate import UnivariatePosterior, UnivariatePrior
 from pyro_nig.models.laws import (
     InverseWishartFactor,
+    MatrixNormal,
     PositiveNormal,
     UnivariateScale,
     as_blocks,
@@ -31,7 +32,8 @@ class Components(NamedTuple):
     loc: Tensor  # (..., G, d)
     drift: Tensor  # (..., G, d)
     tail: Tensor  # (..., G)
-    scale_tril: Tensor  # (..., G, B, p, p)
+    scale_tril: Tensor  # (..., G, B, p, p): with loadings, of Ψ alone
+    loadings: Tensor | None = None  # (..., G, q, d)
 
 
 def is_symmetric(prior: Prior | UnivariatePrior) -> bool:
@@ -61,7 +63,7 @@ def draw_components(
     symmetric: bool,
     proper: bool = True,
 ) -> Components:
-    """Draw the scale, the tail, the location and the drift, each given those before it."""
+    """Draw the scale, the tail, the location, the drift and any loadings, each given the rest."""
     if isinstance(family, Posterior):
         by_row = units.scale.view(*family.scatter_tril.shape[-3:-1], 1)
         law = InverseWishartFactor(family.dof, by_row * family.scatter_tril, proper)
@@ -80,12 +82,23 @@ def draw_components(
     root = blocks.cholesky(family.row_covariance)
     expected_loc = units.restore(family.mean[..., 0, :])
     loc = draw("loc", _normal(expected_loc, root[..., 0, :1], spread))
-    if symmetric:
-        return Components(loc, draw("drift", None), tail, factor)
-    slope = root[..., 1, :1] / root[..., 0, :1]
-    expected_drift = units.scale * family.mean[..., 1, :] + slope * (loc - expected_loc)
-    drift = draw("drift", _normal(stretch * expected_drift, stretch * root[..., 1, 1:], spread))
-    return Components(loc, drift, tail, factor)
+    slopes = root / root.diagonal(dim1=-2, dim2=-1).unsqueeze(-2)
+    expected = units.scale * family.mean + slopes[..., :1] * (loc - expected_loc).unsqueeze(-2)
+    law = _normal(stretch * expected[..., 1, :], stretch * root[..., 1, 1:], spread)
+    drift = draw("drift", None if symmetric else law)
+    if root.shape[-1] == 2:
+        return Components(loc, drift, tail, factor)
+    if not symmetric:
+        expected = expected + slopes[..., 1:2] * (drift - expected[..., 1, :]).unsqueeze(-2)
+    law = MatrixNormal(expected[..., 2:, :], root[..., 2:, 2:], from_blocks(factor))
+    return Components(loc, drift, tail, factor, draw("loadings", law))
+
+
+def factor_part(factors: Tensor, loadings: Tensor, index: Tensor) -> Tensor:
+    """fᵀL for `factors` ``(..., n, q)``, without a copy of the loadings for each row."""
+    chosen = index.unsqueeze(-1) == torch.arange(loadings.shape[-3], device=index.device)
+    spread = chosen.unsqueeze(-1) * factors.unsqueeze(-2)
+    return torch.einsum("...gq,...gqd->...d", spread, loadings.unsqueeze(-4))
 
 
 def draw_rows(loc: Tensor, drift: Tensor, scale_tril: Tensor, mixing: Tensor) -> Tensor:

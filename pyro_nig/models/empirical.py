@@ -9,6 +9,7 @@ from torch import Tensor
 
 from pyro_nig.conjugate import blocks
 from pyro_nig.conjugate.learning import (
+    LOADING_PRECISION_RANGE,
     Learning,
     dof_range,
     precision_ranges,
@@ -24,7 +25,7 @@ EDGE = 1 - 1e-12  # exactly on a bound, a gradient method could never leave it
 
 def encode(prior: Prior, learning: Learning) -> dict[str, Tensor]:
     free, size = {}, prior.block_size
-    loc_precision, drift_precision = prior.row_precision[0].diagonal()
+    loc_precision, drift_precision, *loadings = prior.row_precision[0].diagonal()
     if learning.scale and (size == 1 or learning.diagonal_scale):
         free["scale"] = blocks.diagonal(prior.scale[0]).log() / 2
     elif learning.scale:
@@ -36,6 +37,8 @@ def encode(prior: Prior, learning: Learning) -> dict[str, Tensor]:
         free["loc_weight"] = _angle(loc_precision, loc_range)
     if learning.drift_precision and not prior.symmetric:
         free["drift_weight"] = _angle(drift_precision, drift_range)
+    if learning.scale and loadings:
+        free["loading_precision"] = _angle(loadings[0], LOADING_PRECISION_RANGE)
     return {PREFIX + name: value for name, value in free.items()}
 
 
@@ -43,7 +46,7 @@ def decode(prior: Prior, coordinates: Mapping[str, Tensor]) -> Prior:
     """`prior` with the values that the coordinates give; differentiable."""
     free = {name.removeprefix(PREFIX): value.double() for name, value in coordinates.items()}
     scale, dof, size = prior.scale, prior.dof, prior.block_size
-    loc_precision, drift_precision = prior.row_precision[0].diagonal()
+    loc_precision, drift_precision, *loadings = prior.row_precision[0].diagonal()
     if "scale" in free and free["scale"].shape == prior.noise.shape:
         scale = blocks.from_diagonal((2 * free["scale"]).exp(), size).unsqueeze(0)
     elif "scale" in free:
@@ -58,7 +61,9 @@ def decode(prior: Prior, coordinates: Mapping[str, Tensor]) -> Prior:
     }
     loc_precision = found.get("loc", loc_precision)
     drift_precision = found.get("drift", drift_precision)
-    row_precision = torch.stack([loc_precision, drift_precision]).diag().unsqueeze(0)
+    if "loading_precision" in free:
+        loadings = [_bounded(free["loading_precision"], LOADING_PRECISION_RANGE)] * len(loadings)
+    row_precision = torch.stack([loc_precision, drift_precision, *loadings]).diag().unsqueeze(0)
     return replace(prior, scale=scale, dof=dof, row_precision=row_precision)
 
 

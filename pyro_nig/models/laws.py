@@ -130,6 +130,31 @@ class InverseWishartFactor(Law):
         return torch.arange(self.size - 1, -1, -1, dtype=self.dof.dtype, device=self.dof.device)
 
 
+class MatrixNormal(Law):
+    """``(q, d)`` normals whose column j has covariance scale[j]² R Rᵀ, with R = `row_tril`."""
+
+    support = constraints.independent(constraints.real, 2)
+
+    def __init__(self, centre: Tensor, row_tril: Tensor, scale: Tensor) -> None:
+        self.centre, self.row_tril, self.width = centre, row_tril, scale.unsqueeze(-2)
+        shapes = (value.shape[:-2] for value in (centre, row_tril, self.width))
+        super().__init__(torch.broadcast_shapes(*shapes), centre.shape[-2:], validate_args=False)
+
+    @property
+    def mean(self) -> Tensor:
+        return self.centre.expand(self.shape())
+
+    def rsample(self, sample_shape: Any = ()) -> Tensor:
+        noise = self.centre.new_empty(self._extended_shape(sample_shape)).normal_()
+        return self.centre + self.width * (self.row_tril @ noise)
+
+    def _log_density(self, value: Tensor) -> Tensor:
+        noise = blocks.invert_factor(self.row_tril) @ ((value - self.centre) / self.width)
+        roots = self.row_tril.diagonal(dim1=-2, dim2=-1).unsqueeze(-1)
+        each = 0.5 * noise.square() + roots.log() + self.width.log() + factors.LOG_ROOT_TWO_PI
+        return -each.sum((-2, -1))
+
+
 class UnivariateScale(Law):
     """The marginal of δ, as a vector of length one, in the law that `mixing_moments` describes."""
 

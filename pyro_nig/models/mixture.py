@@ -20,7 +20,7 @@ from pyro_nig.models import empirical
 from pyro_nig.models.batch import Batch, working_dtype
 from pyro_nig.models.components import Components, Draw, as_posterior, draw_components, is_symmetric
 from pyro_nig.models.gaps import find_gaps
-from pyro_nig.models.observations import ConditionalRow, Contamination, mixing_law
+from pyro_nig.models.observations import ConditionalRow, Contamination, factor_law, mixing_law
 from pyro_nig.models.plates import check_outside_rows, is_plated, is_supplied
 from pyro_nig.models.sites import Sites
 from pyro_nig.models.stateful import StatefulModule
@@ -36,8 +36,11 @@ class NIGMixtureModel(StatefulModule):
     Its sites, all in the data's units, are ``weights``; in the plate ``components``,
     ``scale_tril`` (``scale`` for diagonal matrices or one column), ``tail``, ``loc`` and
     ``drift``; and in the plate ``rows``, ``assignment``, ``mixing``, ``obs`` and, if the rows have
-    gaps, ``missing``. The first data it sees set its working units and default priors, which CAVI
-    and SVI then learn. `CAVI.run` sets both anew, and SVI keeps the priors that it leaves.
+    gaps, ``missing``. A factor scale adds ``loadings`` to the first plate and ``factors`` to the
+    second, and its ``scale`` is that of the noise which they leave.
+
+    The first data it sees set its working units and default priors, which CAVI and SVI then learn.
+    `CAVI.run` sets both anew, and SVI keeps the priors that it leaves.
 
     Parameters
     ----------
@@ -50,8 +53,9 @@ class NIGMixtureModel(StatefulModule):
     preset : {"auto", "paper"}, default="auto"
         "auto" has robust units and proper, partly learned priors. "paper" has the raw data, flat
         priors, and the univariate model for one column.
-    covariance_type : {"auto", "full", "diag"}, default="auto"
-        The form of the components' scale matrices; "auto" lets the search choose.
+    covariance_type : {"auto", "full", "diag", "factor"}, default="auto"
+        The form of the components' scale matrices; "auto" lets the search choose. "factor" is a
+        diagonal matrix plus one of low rank, for many correlated columns.
     skew : "auto" or bool, default="auto"
         False makes every component symmetric; "auto" lets the search choose.
     priors : Priors, optional
@@ -61,6 +65,8 @@ class NIGMixtureModel(StatefulModule):
     name : str, optional
         A prefix for the sites, as in ``"noise.weights"``. Inside a `PyroModule` it is the
         attribute's name.
+    n_factors : int, optional
+        Fixes that rank, and implies "factor". By default two factors start, and a search chooses.
     """
 
     __module__ = "pyro_nig.models"  # the name that pickles hold
@@ -133,9 +139,14 @@ class NIGMixtureModel(StatefulModule):
         shared, components = self._draw_parameters(sites, batch, sites.sample, prior)
         with sites.rows(batch) as rows:
             logits = contamination.log_weights(rows.own(shared)).to(sites.dtype)
-            assignment, enumerated = _draw_assignment(sites, logits)
+            loadings = components.loadings
+            hidden = ["mixing"] if loadings is None else ["mixing", "factors"]
+            assignment, enumerated = _draw_assignment(sites, logits, hidden)
             mixing = sites.sample("mixing", mixing_law(components, assignment))
-            law = ConditionalRow(components, contamination, assignment, mixing)
+            scores = None
+            if loadings is not None:
+                scores = sites.sample("factors", factor_law(loadings, mixing))
+            law = ConditionalRow(components, contamination, assignment, mixing, scores)
             values = pyro.sample(sites.name("obs"), Presented(law, sites.dtype), obs=rows.values)
             # No site depends on the gaps, so leaving theirs out integrates it exactly.
             integrated = enumerated and not is_supplied(sites.name("missing"))
@@ -329,18 +340,19 @@ def _stated_prior(specification: Specification) -> tuple[Units, Any]:
     return units, prior
 
 
-def _draw_assignment(sites: Sites, logits: Tensor) -> tuple[Tensor, bool]:
+def _draw_assignment(sites: Sites, logits: Tensor, hidden: list[str]) -> tuple[Tensor, bool]:
     """z, and whether it is enumerated. Pyro would then draw a u for each z, and not notice."""
     with pyro.poutine.trace() as tracer:
         assignment = pyro.sample(sites.name("assignment"), Categorical(logits=logits))
     (site,) = tracer.trace.nodes.values()
     enumerated = "_enumerate_dim" in (site["infer"] or ())
-    if enumerated and not is_supplied(mixing := sites.name("mixing")):
-        raise ValueError(
-            f"the assignments cannot be summed out while {mixing!r} has no value. For NUTS, use "
-            "CollapsedMixtureModel; for infer_discrete, condition or replay that site too, or "
-            "take the assignments from MeanFieldGuide"
-        )
+    for name in map(sites.name, hidden):
+        if enumerated and not is_supplied(name):
+            raise ValueError(
+                f"the assignments cannot be summed out while {name!r} has no value. For NUTS, use "
+                "CollapsedMixtureModel; for infer_discrete, condition or replay that site too, or "
+                "take the assignments from MeanFieldGuide"
+            )
     return assignment, enumerated
 
 

@@ -1,8 +1,8 @@
 """The law of a row: given its component and mixing variable, and with both integrated out.
 
 Both log densities are those that CAVI bounds. They include the background for stray rows, and the
-average over a value's rounding cell, which adds −tr(Σ⁻¹D) / 2u. A value on a pile stands for its
-own range of true values. Draws have no rounding noise and no piles.
+average over a value's rounding cell, which adds −tr(Σ⁻¹D) / 2u, or −tr(Ψ⁻¹D) / 2u under a factor
+scale. A value on a pile stands for its own range of true values. Draws have neither.
 NaN cells are integrated out.
 """
 
@@ -11,13 +11,13 @@ from dataclasses import dataclass
 from typing import Any
 
 import torch
-from pyro.distributions import Categorical, constraints
+from pyro.distributions import Categorical, Normal, constraints
 from torch import Tensor
 
 from pyro_nig.conjugate import blocks, factors
 from pyro_nig.conjugate.units import Units
 from pyro_nig.distributions import InverseGaussian, MultivariateNormalInverseGaussian
-from pyro_nig.models.components import Components, draw_rows, multiply
+from pyro_nig.models.components import Components, draw_rows, factor_part, multiply
 from pyro_nig.models.gaps import Completion, MissingCells, find_gaps
 from pyro_nig.models.laws import Law
 from pyro_nig.models.sites import pick
@@ -71,8 +71,14 @@ def mixing_law(components: Components, assignment: Tensor) -> InverseGaussian:
     return InverseGaussian(mean, torch.ones_like(mean), validate_args=False)
 
 
+def factor_law(loadings: Tensor, mixing: Tensor) -> Any:
+    """f given u: N(0, u I)."""
+    zero = mixing.new_zeros(loadings.shape[-2])
+    return Normal(zero, mixing.sqrt().unsqueeze(-1), validate_args=False).to_event(1)
+
+
 class ConditionalRow(Law):
-    """y given z and u: N(loc + drift · u, u Σ)."""
+    """y given z and u: N(loc + drift · u, u Σ). Factors `scores` add fᵀL, and leave Ψ."""
 
     support = constraints.real_vector
 
@@ -82,11 +88,14 @@ class ConditionalRow(Law):
         contamination: Contamination,
         assignment: Tensor,
         mixing: Tensor,
+        scores: Tensor | None = None,
     ) -> None:
         count = components.tail.shape[-1]
         self.components, self.contamination, self.mixing = components, contamination, mixing
         self.stray, self.index = assignment == count, assignment.clamp(max=count - 1)
         self.loc, self.drift = (pick(value, self.index, 1) for value in components[:2])
+        if scores is not None and components.loadings is not None:
+            self.loc = self.loc + factor_part(scores, components.loadings, self.index)
         shape = torch.broadcast_shapes(self.loc.shape[:-1], self.drift.shape[:-1], mixing.shape)
         super().__init__(shape, self.loc.shape[-1:], validate_args=False)
 
@@ -136,7 +145,8 @@ class MarginalRow(Law):
         self.log_weights = contamination.log_weights(log_weights)
         leading = [
             (*value.shape[: -1 - event_dim], 1)
-            for value, event_dim in zip(components, (1, 1, 0, 3), strict=True)
+            for value, event_dim in zip(components, (1, 1, 0, 3, 2), strict=True)
+            if value is not None
         ]
         shape = torch.broadcast_shapes(log_weights.shape[:-1], *leading)
         super().__init__(shape, components.loc.shape[-1:], validate_args=False)
@@ -146,13 +156,17 @@ class MarginalRow(Law):
         choice = Categorical(logits=self.log_weights).expand(self.batch_shape)
         assignment = choice.sample(sample_shape)
         mixing = mixing_law(self.components, assignment).sample()
-        return ConditionalRow(self.components, self.contamination, assignment, mixing).sample()
+        loadings = self.components.loadings
+        scores = None if loadings is None else factor_law(loadings, mixing).sample()
+        law = ConditionalRow(self.components, self.contamination, assignment, mixing, scores)
+        return law.sample()
 
     def _log_density(self, value: Tensor) -> Tensor:
         value, variance = self.contamination.observe(value)
         cells = value.unsqueeze(-2)
         missing = find_gaps(cells)
-        if missing is None and self.contamination.units.piles is None:
+        plain = self.contamination.units.piles is None and self.components.loadings is None
+        if missing is None and plain:
             each = self._of_whole(cells)
         else:
             each = self._of_each(cells, variance.unsqueeze(-2), missing)
@@ -165,7 +179,7 @@ class MarginalRow(Law):
 
     def _of_whole(self, cells: Tensor) -> Tensor:
         """Each component's log density ``(..., n, G)`` at `cells` ``(..., n, 1, d)``."""
-        loc, drift, tail, factor = self.components
+        loc, drift, tail, factor, _ = self.components
         # Rounding noise turns a component into another NIG law, with δ above 1 and less mass.
         variance = self.contamination.noise * self.contamination.units.scale.square()
         delta = (1 + blur(blocks.invert_factor(factor), variance)).sqrt()
@@ -180,10 +194,10 @@ class MarginalRow(Law):
         return blurred.log_prob(cells) + log_mass
 
     def _of_each(self, cells: Tensor, variance: Tensor, missing: Tensor | None) -> Tensor:
-        """The same for rows with their own gaps or variances."""
+        """The same for rows with their own gaps or variances, and for a factor scale."""
         loc, drift, tail, factor = (
             value.unsqueeze(-2 - event_dim)
-            for value, event_dim in zip(self.components, (1, 1, 0, 3), strict=True)
+            for value, event_dim in zip(self.components[:4], (1, 1, 0, 3), strict=True)
         )
         whitening = blocks.invert_factor(factor)
         residual, log_volume = cells - loc, blocks.log_determinant(factor)
@@ -192,6 +206,10 @@ class MarginalRow(Law):
             residual, drift = completion.fill(residual), completion.fill(drift)
             log_volume = log_volume + completion.log_volume
         residual, skew = multiply(whitening, residual), multiply(whitening, drift)
+        if (loadings := self.components.loadings) is not None:
+            whitened = blocks.apply(whitening, loadings.unsqueeze(-4))
+            volume, (residual, skew) = _less_factors(whitened, missing, residual, skew)
+            log_volume = log_volume + volume
         distance = 1 + blur(whitening, variance) + residual.square().sum(-1)
         rate = tail.square() + skew.square().sum(-1)
         order, argument = ((~cells.isnan()).double().sum(-1) + 1) / 2, (distance * rate).sqrt()
@@ -201,3 +219,22 @@ class MarginalRow(Law):
             + (log_kve + math.log(2) - order * (2 * math.pi * argument / rate).log())
             - 0.5 * log_volume
         )
+
+
+def _less_factors(
+    loadings: Tensor, missing: Tensor | None, *vectors: Tensor
+) -> tuple[Tensor, list[Tensor]]:
+    """log |I + L Lᵀ|, and vectors whose inner products are those of `vectors` under (I + LᵀL)⁻¹.
+
+    Each is what its best factors leave of it, followed by those factors.
+    """
+    seen = torch.ones_like(loadings[..., 0, :]) if missing is None else (~missing).double()
+    among = torch.einsum("...ad,...bd,...d->...ab", loadings, loadings, seen)
+    root = blocks.cholesky(among + torch.diag(among.new_ones(among.shape[-1])))
+    inverse, results = blocks.invert_factor(root), []
+    for vector in vectors:
+        pull = torch.einsum("...qd,...d->...q", loadings, vector)
+        best = torch.einsum("...ab,...b->...a", inverse.mT @ inverse, pull)
+        left = (vector - torch.einsum("...qd,...q->...d", loadings, best)) * seen
+        results.append(torch.cat([left, best], -1))
+    return blocks.log_determinant(root.unsqueeze(-3)), results

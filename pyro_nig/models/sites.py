@@ -68,6 +68,9 @@ class Sites:
                 yield Drawn(data, weight * (batch.length / len(index)), log_weights, groups)
 
     def _support(self, site: str, law: Any) -> InUnits | None:
+        if site == "loadings":  # torch sums the Jacobian over the shape of the scale alone
+            scale = self.units.scale.to(self.dtype).repeat(law.event_shape[0], 1)
+            return InUnits(law.support, 0.0, scale)
         if site not in ("loc", "drift", "scale", "scale_tril", "missing"):
             return None
         shift = self.units.centre.to(self.dtype) if site in ("loc", "missing") else 0.0

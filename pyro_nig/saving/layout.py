@@ -75,9 +75,10 @@ MODELS: dict[str, dict[str, tuple[type, dict[str, Entry]]]] = {
 def describe(state: State) -> dict[str, Any]:
     """The header's account of the arrays' shapes."""
     columns = len(state.units.scale)
+    form = "full" if state.prior.block_size == columns else "diag"
     return {
         "model": "univariate" if isinstance(state.prior, UnivariatePrior) else "multivariate",
-        "covariance_type": "full" if state.prior.block_size == columns else "diag",
+        "covariance_type": "factor" if state.prior.n_factors else form,
         "n_factors": state.prior.n_factors,
         "n_features": columns,
         "n_components": len(state.posterior.concentration),
@@ -129,7 +130,9 @@ def recall(
 
 def from_arrays(header: Mapping[str, Any], arrays: Mapping[str, np.ndarray], device: Any) -> State:
     columns = header["n_features"]
-    block = {"full": columns, "diag": 1}[header["covariance_type"]]
+    block = {"full": columns, "diag": 1, "factor": 1}[header["covariance_type"]]
+    if (header["covariance_type"] == "factor") != (header.get("n_factors", 0) > 0):
+        raise ValueError("n_factors contradicts covariance_type")
     sizes = {"G": header["n_components"], "d": columns, "B": columns // block, "p": block}
     sizes["k"] = 2 + header.get("n_factors", 0)
     records = {}
