@@ -84,7 +84,7 @@ def draw_components(
     loc = draw("loc", _normal(expected_loc, root[..., 0, :1], spread))
     slopes = root / root.diagonal(dim1=-2, dim2=-1).unsqueeze(-2)
     expected = units.scale * family.mean + slopes[..., :1] * (loc - expected_loc).unsqueeze(-2)
-    law = _normal(stretch * expected[..., 1, :], stretch * root[..., 1, 1:], spread)
+    law = _normal(stretch * expected[..., 1, :], stretch * root[..., 1, 1:2], spread)
     drift = draw("drift", None if symmetric else law)
     if root.shape[-1] == 2:
         return Components(loc, drift, tail, factor)
