@@ -20,18 +20,19 @@ def test_mean_field_draws_centre_on_the_closed_form_means(fitted, form):
     for site in ("weights", "loc", "drift", "tail"):
         error = draws[site].std(0) / 4000**0.5
         assert ((draws[site].mean(0) - point[site]).abs() <= 4 * error + 1e-9).all()
-    torch.testing.assert_close(draws["scale"].mean(0), point["scale"], rtol=0.1, atol=0)
+    torch.testing.assert_close(draws["scale"].mean(0), point["scale_tril"].norm(dim=-1), rtol=0.1, atol=0)
 
 
 def test_calibration_widens_the_mean_field_about_the_fit(fitted, form):
     cavi, _ = fitted(form)
     posterior, point = MixturePosterior.from_guide(cavi.guide), cavi.guide.point_estimate()
+    point["scale"] = point["scale_tril"].norm(dim=-1)  # the site leaves out any loadings
     wide, narrow = (posterior.interval(0.9, calibrated=flag) for flag in (True, False))
     for site in ("weights", "loc", "drift", "tail", "scale"):
         lower, upper = wide[site]
         assert ((lower - 1e-9 <= point[site]) & (point[site] <= upper + 1e-9)).all()
         assert (upper - lower >= 0.8 * (narrow[site].upper - narrow[site].lower)).all()
-    assert wide["drift"].upper.any() == (form != "symmetric")
+    assert wide["drift"].upper.any() == (form not in ("symmetric", "one factor"))
 
 
 @pytest.mark.parametrize("diagonal", [False, True])
@@ -105,7 +106,7 @@ def test_intervals_of_the_weights_are_those_of_a_beta(fitted):
     assert (interval.lower[0], interval.upper[0]) == pytest.approx(expected, abs=0.005)
 
 
-@pytest.mark.parametrize("name", ["d2", "diagonal", "univariate"])
+@pytest.mark.parametrize("name", ["d2", "diagonal", "factor", "univariate"])
 def test_predictive_rows_match_pyros(fitted, name):
     cavi, _ = fitted(name)
     ours = MixturePosterior.from_guide(cavi.guide).sample_predictive(3000)

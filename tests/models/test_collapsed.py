@@ -21,6 +21,18 @@ def traced(program, values, data):
     return trace.nodes
 
 
+def over_factors(model, values, rows, shape):
+    """log ∫ p(f | u) p(y | f, u, z) df by Laplace's formula, which is exact for a Gaussian."""
+    zero = rows.new_zeros(*shape, values["loadings"].shape[-2], requires_grad=True)
+    nodes = traced(model, values | {"factors": zero}, rows)
+    joint = nodes["factors"]["log_prob"] + nodes["obs"]["log_prob"]
+    (slope,) = torch.autograd.grad(joint.sum(), zero, create_graph=True)
+    bends = [torch.autograd.grad(s.sum(), zero, retain_graph=True)[0] for s in slope.unbind(-1)]
+    precision = -torch.stack(bends, -1)
+    gain = (slope * torch.linalg.solve(precision, slope)).sum(-1)
+    return (joint + (gain - (precision / (2 * np.pi)).logdet()) / 2).detach()
+
+
 @pytest.mark.parametrize("gaps", [False, True])
 def test_density_is_the_full_model_integrated(fitted, form, gaps):
     cavi, data = fitted(form)
@@ -32,7 +44,11 @@ def test_density_is_the_full_model_integrated(fitted, form, gaps):
     log_mixing = torch.linspace(-14, 9, 1200, dtype=torch.float64)[:, None]
     local = {"mixing": log_mixing.exp(), "assignment": torch.arange(states)[:, None, None]}
     full = traced(cavi.model, point | local, rows)
-    joint = sum(full[site]["log_prob"] for site in ("assignment", "mixing", "obs")) + log_mixing
+    joint = sum(full[site]["log_prob"] for site in ("assignment", "mixing")) + log_mixing
+    if "factors" in full:
+        joint = joint + over_factors(cavi.model, point | local, rows, (states, 1200, len(rows)))
+    else:
+        joint = joint + full["obs"]["log_prob"]
     expected = joint.logsumexp((0, 1)) + np.log(23 / 1199)
     collapsed = traced(CollapsedMixtureModel(cavi.model), point, rows)
     torch.testing.assert_close(collapsed["obs"]["log_prob"], expected, atol=1e-6, rtol=0)
@@ -50,6 +66,7 @@ SWAPS = {
     "univariate": ("univariate", {"tail": dist.LogNormal(0.0, 1.0)}),
     "scalars": ("d2", {"loc": dist.StudentT(3.0, 0.0, 300.0), "scale": dist.HalfCauchy(10.0)}),
     "skew": ("symmetric", {"drift": dist.Laplace(0.0, 3.0), "tail": torch.tensor(2.0)}),
+    "loadings": ("factor", {"loadings": dist.Laplace(0.0, 9.0), "scale": dist.HalfCauchy(10.0)}),
     "lkj": ("d2", {"scale_tril": lkj_scale, "weights": dist.Dirichlet(torch.ones(2))}),
 }
 
