@@ -15,7 +15,7 @@ import numpy as np
 #: A dent must be as deep as the noise of this many rows, however many there are.
 DENT_ROWS = 500.0
 #: A rare cluster never makes such a dent, so a valley this deep and this sure counts as well.
-VALLEY_DEPTH, VALLEY_SURENESS = math.log(3), 3.0
+VALLEY_DEPTH, VALLEY_SURENESS = math.log(5), 2.5
 BANDWIDTH = 0.35  # of the two sides' standard deviations
 #: Of each column's variance. It keeps the direction off the thin sheets that derived columns make.
 RIDGE = 0.1

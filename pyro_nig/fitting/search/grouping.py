@@ -67,7 +67,7 @@ def grow(cloud: Cloud, shares: np.ndarray, background: Sequence[int], needed: fl
     """
     sides = {at: cloud.side(share) for at, share in enumerate(shares) if at not in background}
     # The largest of many chance dents grows as the root of the log of their number.
-    needed *= math.sqrt(max(1.0, math.log(len(sides), FEW_COMPONENTS)))
+    chance = math.sqrt(max(1.0, math.log(len(sides), FEW_COMPONENTS)))
     foreground = tuple(at in sides for at in range(len(shares)))
     distances = {(a, b): distance(sides[a], sides[b]) for a in sides for b in sides if a < b}
     tested: dict[tuple[int, int], Boundary] = {}
@@ -75,7 +75,8 @@ def grow(cloud: Cloud, shares: np.ndarray, background: Sequence[int], needed: fl
 
     def test(pair: tuple[int, int]) -> Boundary:
         if pair not in tested:
-            tested[pair] = boundary(cloud, sides[pair[0]], sides[pair[1]])
+            dent, valley = boundary(cloud, sides[pair[0]], sides[pair[1]])
+            tested[pair] = Boundary(dent / chance, valley)
         return tested[pair]
 
     while len(sides) > 1:
