@@ -5,6 +5,7 @@ mean of the inverse Gaussian in step with u. Coordinate ascent cannot move all f
 it crawls. The ELBO's change is a closed form in c, and here it is raised directly.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import torch
@@ -24,21 +25,13 @@ def rescale(
     step too, without which it would hold tied components in place.
     """
     active, columns = posterior.active, posterior.mean.shape[-1]
-    tail, tail_square, _ = posterior.tail_moments
-    count = statistics.count
     gap = blocks.apply(posterior.whitening, posterior.mean - prior.mean)
     spread = gap.square().sum(-1) + columns * posterior.row_covariance.diagonal(dim1=-2, dim2=-1)
     rising, drift = (prior.row_precision.diagonal(dim1=-2, dim2=-1) * spread)[..., :2].unbind(-1)
     # Twice the ELBO is, in t = log c and the prior's own step s, up to a constant:
     #   −linear t − falling e^(−t) − steep e^(−2t) − rising e^t + pull (t − s) − tie e^(t − s)
-    linear = count + 2
-    falling = (
-        statistics.inverse_mixing
-        - 2 * tail * (count + prior.tail_precision * prior.tail_loc)
-        + tail_square * statistics.mixing
-        + drift
-    )
-    steep = prior.tail_precision * tail_square
+    linear, falling, steep = _mixing_terms(prior, posterior, statistics)
+    falling = falling + drift
     pull = prior.dof * columns
     precision = blocks.product(posterior.whitening.mT, posterior.whitening)
     tie = prior.dof * (precision * prior.scale).sum((-3, -2, -1))
@@ -64,6 +57,41 @@ def rescale(
     keep = (gain * active).sum(-1, keepdim=True) > 0
     scale = prior.scale / (shared_step * keep).exp()[..., None, None, None]
     return replace(prior, scale=scale), _stretch(posterior, (step * keep).exp())
+
+
+def rescale_all(
+    prior: Prior,
+    posterior: Posterior,
+    statistics: Statistics,
+    ranges: Sequence[tuple[float, float]],
+) -> tuple[Prior, Posterior]:
+    """The best c for all components at once, which the prior follows whole, within its `ranges`.
+
+    Among many columns the learned precisions of μ and β would hold `rescale` back.
+    """
+    terms = _mixing_terms(prior, posterior, statistics)
+    linear, falling, steep = ((term * posterior.active).sum(-1, keepdim=True) for term in terms)
+    factor = (falling + (falling.square() + 8 * steep * linear).sqrt()) / (2 * linear)
+    (_, most_loc), (least_drift, most_drift) = ranges
+    loc, drift, *loadings = prior.row_precision.diagonal(dim1=-2, dim2=-1).unbind(-1)
+    skewed = ~prior.symmetric.unsqueeze(-1)
+    factor = torch.where(skewed, factor.clamp(least_drift / drift, most_drift / drift), factor)
+    factor = factor.maximum((loc / most_loc).clamp(max=1))
+    precisions = [loc / factor, torch.where(skewed, drift * factor, drift), *loadings]
+    prior = replace(
+        prior,
+        scale=prior.scale / factor[..., None, None, None],
+        row_precision=torch.diag_embed(torch.stack(precisions, -1)),
+    )
+    return prior, _stretch(posterior, factor.expand_as(posterior.dof))
+
+
+def _mixing_terms(prior: Prior, posterior: Posterior, statistics: Statistics) -> tuple[Tensor, ...]:
+    """What u and γ give to `linear`, `falling` and `steep` in `rescale`."""
+    (tail, tail_square, _), count = posterior.tail_moments, statistics.count
+    pull = 2 * tail * (count + prior.tail_precision * prior.tail_loc)
+    falling = statistics.inverse_mixing - pull + tail_square * statistics.mixing
+    return count + 2, falling, prior.tail_precision * tail_square
 
 
 def _stretch(posterior: Posterior, factor: Tensor) -> Posterior:

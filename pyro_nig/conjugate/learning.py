@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from pyro_nig.conjugate import blocks
-from pyro_nig.conjugate.expansion import realign, rescale
+from pyro_nig.conjugate.expansion import realign, rescale, rescale_all
 from pyro_nig.conjugate.multivariate import PINNED, Posterior, Prior, log_gamma
 from pyro_nig.conjugate.statistics import TINY, Statistics
 
@@ -79,7 +79,12 @@ def global_step(
     posterior = prior.complete(statistics, active, mean, covariance, scatter)
     if prior.n_factors:
         posterior = realign(prior, posterior, statistics)
-    prior, posterior = rescale(prior, posterior, statistics, learning.scale)
+    free = learning.scale and learning.loc_precision and learning.drift_precision
+    if prior.n_factors and free and not tune_dof:  # the two steps take turns
+        ranges = precision_ranges(mean.shape[-1])
+        prior, posterior = rescale_all(prior, posterior, statistics, ranges)
+    else:
+        prior, posterior = rescale(prior, posterior, statistics, learning.scale)
     return learn_row_precision(prior, posterior, learning), posterior
 
 

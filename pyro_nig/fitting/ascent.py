@@ -8,7 +8,6 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from pyro_nig.conjugate.extrapolation import extrapolate
 from pyro_nig.conjugate.learning import Learning
 from pyro_nig.conjugate.record import Record
 from pyro_nig.conjugate.statistics import Statistics, Summary
@@ -16,7 +15,7 @@ from pyro_nig.conjugate.units import Units
 from pyro_nig.conjugate.weights import GroupWeights
 from pyro_nig.fitting.progress import Monitor
 from pyro_nig.rows.source import Rows
-from pyro_nig.sweep.update import Step, global_step
+from pyro_nig.sweep.update import Step, extrapolate, global_step
 
 FIRST_REACH, MAX_REACH = 4.0, 1024.0
 QUIET_SWEEPS = 6  # two cycles, because one extrapolation may fail far from the optimum

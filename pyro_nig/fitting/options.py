@@ -42,4 +42,4 @@ class Options:
         if self.tol is not None:
             return self.tol
         size, breadth = weight / TYPICAL_ROWS, max(1.0, parameters / TYPICAL_PARAMETERS)
-        return min(LOOSE_TOL, TOL * max(1 / size, size**2)) * breadth
+        return min(LOOSE_TOL, TOL * max(breadth**0.5 / size, size**2)) * breadth

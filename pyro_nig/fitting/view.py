@@ -5,6 +5,7 @@ component's factors pass for the gaps between clusters. So clusters are sought i
 """
 
 import math
+from collections.abc import Iterator
 
 import numpy as np
 import torch
@@ -17,13 +18,26 @@ MOST_SCORES, MOST_COLUMNS, ROWS_A_COORDINATE = 24, 12, 8
 NEW_SHARE = 0.3  # of a score's variance, that the chosen columns must leave for it to be added
 
 
-def coordinates(rows: Tensor, weight: Tensor, rng: np.random.Generator) -> Tensor:
-    """``(n, k)``: the columns with two peaks, and the principal scores that rise above noise."""
+def views(rows: Tensor, weight: Tensor, rng: np.random.Generator) -> Iterator[Tensor]:
+    """The first view ``(n, k)``, and then one of what it leaves, if that is more than noise.
+
+    Strong factors that all rows share would otherwise hide the clusters beneath them.
+    """
     share, count = weight / weight.sum(), float(weight.sum() ** 2 / weight.square().sum())
     rows = rows.clamp(-CLIP, CLIP)
-    rows = rows - share @ rows
-    spread = (share @ rows.square()).sqrt()
-    rows = rows[:, spread > 0] / spread[spread > 0]
+    rows -= share @ rows
+    for _ in range(2):
+        spread = (share @ rows.square()).sqrt()
+        rows = rows[:, spread > 1e-6] / spread[spread > 1e-6]
+        if not (found := _coordinates(rows, share, count, rng)).shape[1]:
+            return
+        yield found
+        weighted = found.T * share
+        rows -= found @ (torch.linalg.pinv(weighted @ found, hermitian=True) @ (weighted @ rows))
+
+
+def _coordinates(rows: Tensor, share: Tensor, count: float, rng: np.random.Generator) -> Tensor:
+    """The columns with two peaks, and the principal scores that rise above noise."""
     if not rows.shape[1]:
         return rows
     most = max(2, min(MOST_SCORES, int(count) // ROWS_A_COORDINATE))

@@ -61,11 +61,16 @@ def find_clusters(search: Search, specification: Specification, warm: State | No
 
 def _in_view(search: Search, specification: Specification) -> tuple[Found, Tensor] | None:
     """The view's clusters and each row's weight in their components; None if it is empty."""
-    sample = search.samples[-1]
+    sample, first = search.samples[-1], None
     rows = candidates.filled(sample, search.ascent.units)
-    seen = Chunk(view.coordinates(rows, sample.weight, search.rng), sample.weights)
-    if not seen.values.shape[1]:
-        return None
+    for values in view.views(rows, sample.weight, search.rng):
+        if (viewed := _searched(search, specification, Chunk(values, sample.weights)))[0].count > 1:
+            return viewed
+        first = first or viewed
+    return first
+
+
+def _searched(search: Search, specification: Specification, seen: Chunk) -> tuple[Found, Tensor]:
     plain = Specification(search.limit, skew=specification.skew)
     units, priors = plain.prepare(seen.values, seen.weight)
     learning = plain.learning(seen.size[1], seen.values.shape[1])
@@ -76,7 +81,7 @@ def _in_view(search: Search, specification: Specification) -> tuple[Found, Tenso
     found = count.find_clusters(inner, None)
     prior, posterior = found.result.fit.estimate
     shares = fused.assign(posterior.expectations(prior), units, seen.values)
-    return found, shares.responsibilities * sample.weight * ~shares.outlying
+    return found, shares.responsibilities * seen.weight * ~shares.outlying
 
 
 def _plain_forms(search: Search, climb: Climb, rows: Tensor, members: Tensor) -> Iterator[Fit]:
@@ -116,7 +121,7 @@ def _factor_form(
 
 def _tried(ascent: Ascent, prior: Prior, statistics: Statistics) -> Fit:
     active = torch.ones_like(statistics.count, dtype=torch.bool)
-    for _ in range(TRIAL_SWEEPS):
-        fit = ascent.sweep(prior, statistics, active, tune=True)
+    for sweep in range(TRIAL_SWEEPS):
+        fit = ascent.sweep(prior, statistics, active, tune=bool(sweep % 2))
         prior, statistics = fit.prior, fit.statistics
     return fit

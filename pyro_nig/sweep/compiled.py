@@ -148,7 +148,7 @@ class _Sweep:
 
 
 def as_array(tensor: Tensor) -> np.ndarray:
-    return _doubles(tensor.numpy(force=True))
+    return np.ascontiguousarray(tensor.numpy(force=True), np.float64)
 
 
 def _doubles(array: np.ndarray) -> np.ndarray:

@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from pyro_nig.conjugate import extrapolation
 from pyro_nig.conjugate import learning as bayes
 from pyro_nig.conjugate.expectations import Expectations
 from pyro_nig.conjugate.learning import Learning
@@ -84,3 +85,21 @@ def global_step(
         Expectations(loc, *found[split:], prior.outlier_rate, prior.noise),  # type: ignore[call-arg, arg-type]
         torch.from_numpy(kl),
     )
+
+
+def extrapolate(
+    first: Statistics, second: Statistics, third: Statistics, reach: Tensor
+) -> Statistics:
+    """See `extrapolation.extrapolate`."""
+    if compiled.kernel is None or not reach.is_cpu or third.gram.shape[-1] > 2:
+        return extrapolation.extrapolate(first, second, third, reach)
+    inputs = [
+        compiled.as_array(tensor)
+        for s in (first, second, third)
+        for tensor in (s.origin, s.gram, s.cross, s.scatter)
+    ]
+    ahead = [array.copy() for array in inputs[-4:]]
+    sizes = reach.numel(), *third.origin.shape[-2:], third.scatter.shape[-1]
+    compiled.kernel.extrapolate(*sizes, (compiled.as_array(reach), *inputs, *ahead))
+    origin, gram, cross, scatter = map(torch.from_numpy, ahead)
+    return Statistics(origin, gram, cross, scatter, third.by_group)

@@ -20,7 +20,9 @@ def test_mean_field_draws_centre_on_the_closed_form_means(fitted, form):
     for site in ("weights", "loc", "drift", "tail"):
         error = draws[site].std(0) / 4000**0.5
         assert ((draws[site].mean(0) - point[site]).abs() <= 4 * error + 1e-9).all()
-    torch.testing.assert_close(draws["scale"].mean(0), point["scale_tril"].norm(dim=-1), rtol=0.1, atol=0)
+    torch.testing.assert_close(
+        draws["scale"].mean(0), point["scale_tril"].norm(dim=-1), rtol=0.1, atol=0
+    )
 
 
 def test_calibration_widens_the_mean_field_about_the_fit(fitted, form):

@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from pyro_nig import Priors
-from pyro_nig.conjugate import learning
+from pyro_nig.conjugate import extrapolation, learning
 from pyro_nig.conjugate.learning import Learning
 from pyro_nig.sweep import update
 from tests.sweep.cases import make_case, needs_kernel, start_ascent
@@ -41,3 +41,22 @@ def test_every_output_matches(seed, columns, form, options, dof, learned, last_a
         for step in (found, expected)
     )
     torch.testing.assert_close(ours, theirs, rtol=1e-8, atol=1e-9)
+
+
+@given(
+    seed=st.integers(0, 2**32),
+    columns=st.integers(1, 6),
+    form=st.sampled_from(["full", "diag"]),
+    reach=st.sampled_from([1.0, 4.0, 1000.0]),
+)
+def test_extrapolation_matches(seed, columns, form, reach):
+    values = make_case(seed, 150, columns).values
+    ascent, *start = start_ascent(values, covariance_type=form)
+    fit = ascent.evaluate(*start)
+    steps = [each.statistics for each in (fit, *ascent.cycle(fit, fit.active))][:3]
+    steps[0] = steps[0].scaled(torch.tensor([1, 1, 1e-4]).double())  # too small to be moved
+    found, expected = (
+        vars(each.extrapolate(*steps, torch.tensor(reach).double()))
+        for each in (update, extrapolation)
+    )
+    torch.testing.assert_close(found, expected, rtol=1e-6, atol=1e-7)

@@ -54,7 +54,9 @@ class Search:
     @cached_property
     def samples(self) -> list[Chunk]:
         """Growing samples, each weighted by the evidence that it holds."""
-        large = samples.independent(self.sample, self.ascent.units, self.priors[0].noise)
+        drawn = self.ascent.rows.size[0] > samples.SAMPLE_ROWS[-1]
+        large = self.sample.distinct() if drawn else self.sample
+        large = samples.independent(large, self.ascent.units, self.priors[0].noise)
         size = samples.SAMPLE_ROWS[0]
         return [large] if len(large.values) <= size else [large.sample(size, self.rng), large]
 

@@ -28,12 +28,11 @@ def coarsened(sample: Chunk) -> Chunk:
 
 
 def independent(sample: Chunk, units: Units, noise: Tensor) -> Chunk:
-    """Distinct rows, of which copies and large weights do not pass for fresh evidence.
+    """The distinct rows of `sample`, such that copies and large weights are no fresh evidence.
 
     Rows on a crowded grid repeat by chance. A row with no neighbour on the grid does not, so such
     rows show how many copies one observation has.
     """
-    sample = sample.distinct()
     if sample.weight.max() <= 1:
         return sample
     steps = units.standardise(sample.values).nan_to_num(0.0) / (12 * noise + 1e-24).sqrt()

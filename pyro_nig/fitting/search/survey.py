@@ -35,8 +35,8 @@ class Survey:
     def background(self) -> list[int]:
         moves = self.moves
         seen, kept = ~moves.sample.values.isnan(), ~moves.memberships.outlying
-        arrays = moves.shares, moves.log_density, seen, kept
-        return grouping.background(self.cloud, *(array.numpy() for array in arrays))
+        arrays = moves.shares.numpy(), moves.log_density.numpy(), seen.numpy(), kept.numpy()
+        return grouping.background(self.cloud, *arrays)
 
     @cached_property
     def tree(self) -> grouping.Tree:

@@ -137,7 +137,26 @@ static PyObject *update(PyObject *module, PyObject *args) {
     return finish(b, held, valid, status);
 }
 
+static PyObject *ahead(PyObject *module, PyObject *args) {
+    Extrapolation e;
+    Py_buffer b[EXTRAPOLATION_ARRAYS];
+    PyObject *arrays;
+    if (!PyArg_ParseTuple(args, "nnnnO!", &e.candidates, &e.components, &e.columns, &e.size,
+                          &PyTuple_Type, &arrays))
+        return NULL;
+    const ptrdiff_t each = e.candidates * e.components * sizeof(double);
+    const ptrdiff_t sizes[] = {e.columns, 4, 2 * e.columns, e.columns * e.size};
+    const int held = hold(arrays, b, EXTRAPOLATION_ARRAYS, EXTRAPOLATION_INPUTS);
+    int valid = held == EXTRAPOLATION_ARRAYS && b->len == e.candidates * (ptrdiff_t)sizeof(double);
+    for (int i = 0; valid && i < 16; i++) {
+        valid = b[1 + i].len == each * sizes[i % 4];
+        e.reach = b->buf, e.statistics[i / 4][i % 4] = b[1 + i].buf;
+    }
+    return finish(b, held, valid, valid && extrapolate(&e));
+}
+
 static PyMethodDef methods[] = {
+    {"extrapolate", ahead, METH_VARARGS, "Continue three successive statistics; see sweep.h."},
     {"update", update, METH_VARARGS, "Run the global step on some candidates; see sweep.h."},
     {"sweep", sweep, METH_VARARGS, "Run the local step on some rows; see sweep.h."}, {0}};
 

@@ -69,7 +69,16 @@ typedef struct {
     };
 } Update;
 
+/* Three successive statistics, and then a copy of the last, which is moved ahead. */
+enum { EXTRAPOLATION_INPUTS = 13, EXTRAPOLATION_ARRAYS = 17 };
+typedef struct {
+    ptrdiff_t candidates, components, columns, size;
+    const double *reach;      /* (candidates) */
+    double *statistics[4][4]; /* each: origin, gram, cross and scatter */
+} Extrapolation;
+
 /* Each returns 0, or -1 when out of memory. */
+int extrapolate(const Extrapolation *);
 int sweep_baseline(const Sweep *), update_baseline(const Update *);
 #ifdef __x86_64__
 int sweep_avx2(const Sweep *), update_avx2(const Update *);
