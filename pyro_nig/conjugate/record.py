@@ -1,11 +1,13 @@
 """Immutable records of tensors that can be indexed and combined along their leading axis."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar, Self
 
 import torch
 from torch import Tensor
+
+from pyro_nig import devices
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,8 +34,26 @@ class Record:
         return type(self)(*values)
 
     def to(self, device: torch.device | str) -> Self:
-        values = (getattr(self, name) for name in self._names)
-        return type(self)(*(v.to(device) if isinstance(v, Tensor | Record) else v for v in values))
+        return self._with(tensor.to(device) for tensor in self.tensors())
+
+    def tensors(self) -> Iterator[Tensor]:
+        """Every tensor, the shared ones included."""
+        for name in self._names:
+            if isinstance(value := getattr(self, name), Record):
+                yield from value.tensors()
+            elif isinstance(value, Tensor):
+                yield value
+
+    def _with(self, tensors: Iterator[Tensor]) -> Self:
+        """With the next of `tensors` in place of each of its own."""
+        values = []
+        for name in self._names:
+            if isinstance(value := getattr(self, name), Record):
+                value = value._with(tensors)
+            elif isinstance(value, Tensor):
+                value = next(tensors)
+            values.append(value)
+        return type(self)(*values)
 
     def __getitem__(self, index: Any) -> Self:
         return self.map(lambda value: value[index])
@@ -49,3 +69,12 @@ class Record:
     @classmethod
     def concatenate(cls, records: Sequence[Self]) -> Self:
         return records[0].map(lambda *values: torch.cat(values), *records[1:])
+
+
+def transferred(
+    records: Sequence[Record], device: torch.device, dtype: torch.dtype = torch.float64
+) -> list[Any]:
+    """Records of floats on `device` and in `dtype`, at the cost of one transfer."""
+    tensors = [tensor for record in records for tensor in record.tensors()]
+    moved = iter(devices.send_together(tensors, device, dtype))
+    return [record._with(moved) for record in records]

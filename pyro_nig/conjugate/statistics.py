@@ -114,4 +114,5 @@ def accumulate(
     first = weights.sum(-1)
     second = torch.stack([first[..., 1], (weight * mixing).sum(-1)], -1)
     scatter = blocks.outer(residual * weights[..., 0, :, None], residual, size)
-    return Statistics(origin, torch.stack([first, second], -2), weights @ residual, scatter)
+    cross = blocks.over_rows(weights, residual)
+    return Statistics(origin, torch.stack([first, second], -2), cross, scatter)

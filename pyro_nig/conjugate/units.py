@@ -1,6 +1,7 @@
 """The observation: robust working units, and the true values that a recorded one stands for."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -40,19 +41,51 @@ class Units(Record):
 
     def observe(self, values: Tensor) -> tuple[Tensor, Tensor | None]:
         """The mean and variance of each cell's true working value, rounding noise apart."""
+        rows, variances = self.observe_piled(values)
+        return rows, None if variances is None else self.in_all_columns(variances)
+
+    def observe_piled(self, values: Tensor) -> tuple[Tensor, Tensor | None]:
+        """`observe`, with the variances of the `piled` columns alone."""
         rows = self.standardise(values)
         if self.piles is None:
             return rows, None
-        shifts, variances = self.spread(rows)
-        return rows + shifts, variances
+        shifts, variances = self._spread(rows)
+        columns = self._columns
+        return rows + shifts if columns is None else rows.index_add(-1, columns, shifts), variances
 
     def spread(self, rows: Tensor) -> tuple[Tensor, Tensor]:
         """The shift and variance of working `rows`, which are zero off the piles."""
+        shifts, variances = self._spread(rows)
+        return self.in_all_columns(shifts), self.in_all_columns(variances)
+
+    def piled(self, cells: Tensor) -> Tensor:
+        """The columns of `cells` ``(..., d)`` that may have piles."""
+        return cells if self._columns is None else cells.index_select(-1, self._columns)
+
+    def in_all_columns(self, piled: Tensor) -> Tensor:
+        """The inverse of `piled`, with zeros elsewhere."""
+        if self._columns is None:
+            return piled
+        zeros = piled.new_zeros(*piled.shape[:-1], len(self.scale))
+        return zeros.index_copy(-1, self._columns, piled)
+
+    @cached_property
+    def _columns(self) -> Tensor | None:
+        """Those with piles; None for all, if most have one or finding out would need a sync."""
         assert self.piles is not None
-        shifts = variances = torch.zeros_like(rows)
-        for value, reach, shift, variance in self.piles.unbind(1):
-            piled = (rows - value).abs() < reach
-            shifts, variances = shifts + piled * shift, variances + piled * variance
+        if not self.piles.is_cpu:
+            return None
+        columns = self.piles[1].any(0).nonzero().flatten()
+        return columns if 2 * len(columns) <= len(self.scale) else None
+
+    def _spread(self, rows: Tensor) -> tuple[Tensor, Tensor]:
+        assert self.piles is not None
+        rows = self.piled(rows.detach())
+        shifts, variances = torch.zeros_like(rows), torch.zeros_like(rows)
+        for value, reach, shift, variance in self.piled(self.piles).unbind(1):
+            piled = (rows - value).abs_().lt_(reach)
+            shifts.addcmul_(piled, shift)
+            variances.addcmul_(piled, variance)
         return shifts, variances
 
     @property

@@ -29,7 +29,10 @@ def triangular_root(root: Tensor) -> Tensor:
     """The Cholesky factor of root rootᵀ, without squaring its condition."""
     if root.shape[-2] == 1:  # portfolios and single columns need no QR, which some devices lack
         return torch.linalg.vector_norm(root, dim=-1, keepdim=True)
-    upper = torch.linalg.qr(root.mT).R
+    try:
+        upper = torch.linalg.qr(root.mT).R
+    except NotImplementedError:
+        upper = torch.linalg.qr(root.mT.cpu()).R.to(root.device)
     return (upper.mT * upper.diagonal(dim1=-2, dim2=-1).sign().unsqueeze(-2)).tril()
 
 

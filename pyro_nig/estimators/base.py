@@ -11,6 +11,7 @@ from torch import Tensor
 
 from pyro_nig.conjugate.expectations import Expectations
 from pyro_nig.conjugate.units import FAR, Units
+from pyro_nig.devices import HOST, ignores_default
 from pyro_nig.estimators import persistence, pickling
 from pyro_nig.fitting.state import Run, State
 from pyro_nig.saving import archive
@@ -24,7 +25,10 @@ class NIGEstimator(BaseEstimator):
 
     #: The public class, as a model file names it.
     _kind: str
+    #: Where the fit's torch objects are put. The fit itself is always on the host.
+    _device = HOST
 
+    @ignores_default
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fitted model to one file, which `pyro_nig.load` reads."""
         archive.write(Path(path), *persistence.describe(self))
@@ -48,6 +52,7 @@ class NIGEstimator(BaseEstimator):
     def __getstate__(self) -> dict[str, Any]:
         return pickling.plain_state(super().__getstate__())
 
+    @ignores_default
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
         pickling.restore(self)
@@ -76,9 +81,8 @@ def mend_far_rows(
     """
     if log_density.is_meta or not (far := log_density < -(FAR**0.5)).any():
         return log_density
-    expectations, units = expectations.to(values.device), units.to(values.device)
-    offsets = values[far].double() - units.centre
+    offsets = values[far].cpu().double() - units.centre
     reach = (offsets.abs() / FAR / units.scale).nan_to_num(0.0).amax(-1).clamp(min=1)
     near = units.centre + offsets / reach.unsqueeze(-1)
     mended = reach * fused.assign(expectations, units, near).log_mixture
-    return log_density.masked_scatter(far, mended)
+    return log_density.masked_scatter(far, mended.to(log_density.dtype).to(far.device))

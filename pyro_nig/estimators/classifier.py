@@ -10,7 +10,7 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_consistent_length, check_is_fitted
 from torch import Tensor
 
-from pyro_nig import checks
+from pyro_nig import checks, devices
 from pyro_nig.estimators import inputs, targets
 from pyro_nig.estimators.base import NIGEstimator, mend_far_rows
 from pyro_nig.fitting import labelled, whole
@@ -109,6 +109,7 @@ class NIGClassifier(ClassifierMixin, NIGEstimator):
         self.resolution = resolution
         self.priors = priors
 
+    @devices.ignores_default
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Fit the classes' components.
 
@@ -125,27 +126,31 @@ class NIGClassifier(ClassifierMixin, NIGEstimator):
             self._fit(X, y, sample_weight)
         return self
 
+    @devices.ignores_default
     def predict(self, X: Any) -> np.ndarray:
         """The most probable class of each row, as an array of labels."""
-        log_joint = self._log_joint(self._values(X))
+        log_joint = self._log_joint(self._rows(X))
         return self.classes_[log_joint.argmax(-1).cpu().numpy()]
 
+    @devices.ignores_default
     def predict_proba(self, X: Any) -> Any:
         """The probability of each class, of shape (n_samples, n_classes)."""
-        values = self._values(X)
-        return inputs.like_input(self._log_joint(values).softmax(-1), X, values.dtype)
+        rows = self._rows(X)
+        return inputs.like_input(self._log_joint(rows).softmax(-1), X, rows.values.dtype)
 
+    @devices.ignores_default
     def predict_log_proba(self, X: Any) -> Any:
         """The log of `predict_proba`, which stays finite where that rounds to zero."""
-        values = self._values(X)
-        return inputs.like_input(self._log_joint(values).log_softmax(-1), X, values.dtype)
+        rows = self._rows(X)
+        return inputs.like_input(self._log_joint(rows).log_softmax(-1), X, rows.values.dtype)
 
+    @devices.ignores_default
     def score_samples(self, X: Any) -> Any:
         """The log density of each row over all classes; it is low for a row unlike any."""
-        values = self._values(X)
+        rows = self._rows(X)
         fit = self._state.posterior.point().expectations(), self._state.units.exact
-        found = torch.cat([part.log_mixture for _, part in Chunk(values).memberships(*fit)])
-        return inputs.like_input(mend_far_rows(found, values, *fit), X, values.dtype)
+        found = torch.cat([part.log_mixture for _, part in rows.memberships(*fit)])
+        return inputs.like_input(mend_far_rows(found, rows.values, *fit), X, rows.values.dtype)
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """The accuracy on the rows whose class is known."""
@@ -164,7 +169,8 @@ class NIGClassifier(ClassifierMixin, NIGEstimator):
 
         check_is_fitted(self)
         units, point = self._state.units, self._state.posterior.point()
-        return as_distribution(point.transformed(units.centre, units.scale), self._dtype)
+        point = point.transformed(units.centre, units.scale)
+        return as_distribution(point, self._dtype, self._device)
 
     def _fit(self, X: Any, y: Any, sample_weight: Any) -> None:
         specification = Specification(
@@ -195,9 +201,12 @@ class NIGClassifier(ClassifierMixin, NIGEstimator):
         whole.warn_of_outliers(float(result.fit.summary.outlying))
         run = Run(sum(counts), result.trace[-1], result.trace, result.converged, [])
         self.classes_, self.n_components_ = classes, np.array(counts)
+        self._device = rows.device
         self._adopt(state, run, rows.values.dtype)
         if len(unknown := np.flatnonzero(codes == targets.UNKNOWN)):
-            codes[unknown] = self._log_joint(rows.values[unknown]).argmax(-1).cpu().numpy()
+            codes[unknown] = (
+                self._log_joint(rows[torch.from_numpy(unknown)]).argmax(-1).cpu().numpy()
+            )
         self.transduction_ = classes[codes]
 
     def _fixed_counts(self, classes: np.ndarray, sizes: list[float]) -> list[int] | None:
@@ -222,9 +231,9 @@ class NIGClassifier(ClassifierMixin, NIGEstimator):
         shares = state.posterior.point().weights.split(self.n_components_.tolist())
         self.class_prior_ = np.array([float(share.sum()) for share in shares])
 
-    def _values(self, X: Any) -> Tensor:
+    def _rows(self, X: Any) -> Chunk:
         check_is_fitted(self)
-        return inputs.as_rows(self, X, reset=False).values
+        return inputs.as_rows(self, X, reset=False)
 
-    def _log_joint(self, values: Tensor) -> Tensor:
-        return labelled.log_joint(self._state, self.n_components_.tolist(), values)
+    def _log_joint(self, rows: Chunk) -> Tensor:
+        return labelled.log_joint(self._state, self.n_components_.tolist(), rows)

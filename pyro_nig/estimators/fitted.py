@@ -15,7 +15,7 @@ from sklearn.base import DensityMixin
 from sklearn.utils.validation import check_is_fitted
 from torch import Tensor
 
-from pyro_nig import checks
+from pyro_nig import checks, devices
 from pyro_nig.estimators.base import NIGEstimator, mend_far_rows
 from pyro_nig.estimators.groups import encode
 from pyro_nig.estimators.inputs import as_seed, as_source, check_not_empty, like_input
@@ -26,7 +26,6 @@ from pyro_nig.fitting.point_estimate import PointEstimate
 from pyro_nig.fitting.specification import Specification
 from pyro_nig.fitting.state import Run, State
 from pyro_nig.rows.source import Chunk, Rows
-from pyro_nig.sweep import missing
 from pyro_nig.sweep.local import Memberships
 
 if TYPE_CHECKING:  # a plain fit does not load Pyro
@@ -41,7 +40,10 @@ NO_GROUPS = "the model was fitted without groups; pass groups= to fit first"
 class _Views:
     """A fit's larger objects, built when first used: wide data make dense matrices huge."""
 
-    def __init__(self, state: State, dtype: torch.dtype, model_options: dict[str, Any]) -> None:
+    def __init__(
+        self, state: State, dtype: torch.dtype, model_options: dict[str, Any], device: torch.device
+    ) -> None:
+        self.device = device
         self.state, self.dtype, self.model_options = state, dtype, model_options
 
     @cached_property
@@ -54,10 +56,11 @@ class _Views:
 
         units = self.state.units
         return as_distribution(
-            self.point.parameters.transformed(units.centre, units.scale), self.dtype
+            self.point.parameters.transformed(units.centre, units.scale), self.dtype, self.device
         )
 
     @cached_property
+    @devices.ignores_default
     def covariances(self) -> np.ndarray:
         return self.moments.covariances().to(self.dtype).cpu().numpy()
 
@@ -66,10 +69,12 @@ class _Views:
         return ClusterMoments(self.state)
 
     @cached_property
+    @devices.ignores_default
     def posterior(self) -> MixturePosterior:
         from pyro_nig.infer import MixturePosterior
 
-        return MixturePosterior(self.state, self.dtype, Specification(**self.model_options))
+        options = Specification(**self.model_options)
+        return MixturePosterior(self.state, self.dtype, options, self.device)
 
     @cached_property
     def group_betas(self) -> np.ndarray:
@@ -80,9 +85,10 @@ class _Views:
         return group_betas(self.state, learning).cpu().numpy()
 
     @cached_property
+    @devices.ignores_default
     def cavi(self) -> CAVI:
         cavi = new_cavi(self.model_options)
-        cavi._store(self.state, self.dtype)
+        cavi._store(self.state.to(devices.holder(self.device)), self.dtype)
         return cavi
 
 
@@ -101,11 +107,13 @@ class FittedMixture(DensityMixin, NIGEstimator):
     random_state: Any
     groups_: np.ndarray
 
+    @devices.ignores_default
     def predict(self, X: Any, groups: Any = None) -> Any:
         """The most probable cluster of each row, of shape (n_samples,); see `predict_proba`."""
         pieces = self._memberships(X, groups)
         return _per_row(X, ((piece, clusters.labels(found)) for piece, found in pieces))
 
+    @devices.ignores_default
     def predict_proba(self, X: Any, groups: Any = None) -> Any:
         """The probability of each cluster, of shape (n_samples, n_components_).
 
@@ -115,6 +123,7 @@ class FittedMixture(DensityMixin, NIGEstimator):
         pieces = self._memberships(X, groups)
         return _per_row(X, ((piece, found.responsibilities.T) for piece, found in pieces))
 
+    @devices.ignores_default
     def score_samples(self, X: Any) -> Any:
         """The log density of each row's observed cells under `distribution_`."""
         return _per_row(X, self._log_densities(X))
@@ -134,6 +143,7 @@ class FittedMixture(DensityMixin, NIGEstimator):
         log_likelihood, _ = self._log_likelihood(X, sample_weight)
         return 2 * self.n_parameters_ - 2 * log_likelihood
 
+    @devices.ignores_default
     def outlier_score(self, X: Any) -> Any:
         """How rare each row is; higher is more outlying.
 
@@ -147,6 +157,7 @@ class FittedMixture(DensityMixin, NIGEstimator):
         chunks = _counted(self._rows(X).chunks())
         return _per_row(X, ((chunk, self._views.point.rarity(chunk)) for chunk in chunks))
 
+    @devices.ignores_default
     def impute(self, X: Any) -> Any:
         """A copy of `X` with each NaN replaced by its mean given the rest of its row.
 
@@ -154,16 +165,13 @@ class FittedMixture(DensityMixin, NIGEstimator):
         """
 
         def filled(chunk: Chunk) -> Tensor:
-            if not chunk.has_gaps:
-                return chunk.values
-            device = chunk.values.device
             point = self._views.point
-            fit = point.parameters.expectations().to(device), point.units.to(device)
-            return missing.impute(*fit, chunk.values)
+            return chunk.imputed(point.parameters.expectations(), point.units)
 
         values = _per_row(X, ((chunk, filled(chunk)) for chunk in _counted(self._rows(X).chunks())))
         return pd.DataFrame(values, X.index, X.columns) if isinstance(X, pd.DataFrame) else values
 
+    @devices.ignores_default
     def sample(self, n_samples: int = 1) -> tuple[np.ndarray, np.ndarray]:
         """Draw rows from `distribution_`, seeded by `random_state`.
 
@@ -179,10 +187,12 @@ class FittedMixture(DensityMixin, NIGEstimator):
         rows, labels = self._views.point.draw(n_samples, rng)
         return rows.to(self._dtype).cpu().numpy(), self.component_clusters_[labels.cpu().numpy()]
 
+    @devices.ignores_default
     def summary(self) -> MixtureSummary:
         """Each cluster's size, mean, spread, skewness and tail weight; it prints as a table."""
         return summarise(self)
 
+    @devices.ignores_default
     def group_intervals(self, level: float = 0.95) -> tuple[np.ndarray, np.ndarray]:
         """The lower and upper ends of credible intervals for `group_weights_`."""
         check_is_fitted(self)
@@ -225,7 +235,7 @@ class FittedMixture(DensityMixin, NIGEstimator):
         self, state: State, run: Run, dtype: torch.dtype, options: dict[str, Any] | None = None
     ) -> None:
         super()._adopt(state, run, dtype)
-        self._views = _Views(state, dtype, options or self._model_options())
+        self._views = _Views(state, dtype, options or self._model_options(), self._device)
         point, moments = self._views.point, self._views.moments
         self.weights_, self.means_ = (
             value.to(dtype).cpu().numpy() for value in (moments.weights, moments.means())
@@ -281,10 +291,11 @@ class FittedMixture(DensityMixin, NIGEstimator):
         for piece, found in _counted(rows.memberships(*fit)):
             yield piece, mend_far_rows(found.log_mixture, piece.values, *fit)
 
+    @devices.ignores_default
     def _log_likelihood(self, X: Any, sample_weight: Any) -> tuple[float, float]:
         total = weight = 0.0
         for piece, log_density in self._log_densities(X, sample_weight):
-            total += float(piece.weight @ log_density)
+            total += float(piece.weight @ log_density.cpu().double())
             weight += float(piece.weight.sum())
         if not weight:
             raise ValueError(checks.NO_WEIGHT)

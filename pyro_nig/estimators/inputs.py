@@ -11,7 +11,7 @@ from sklearn.utils import check_random_state
 from sklearn.utils.validation import validate_data
 from torch import Tensor
 
-from pyro_nig import checks
+from pyro_nig import checks, devices
 from pyro_nig.estimators.groups import check_length
 from pyro_nig.estimators.matrices import FLOATS, as_matrix, header, is_frame, shared_tensor
 from pyro_nig.rows.batches import Batches
@@ -63,7 +63,7 @@ def as_source(
     if hasattr(X, "shape"):
         check_length(groups, X.shape)
     weights = _weights(sample_weight, X.shape[0] if hasattr(X, "shape") else None)
-    rows = Batches(read, weights, groups)
+    rows = Batches(read, weights, groups, _worker(estimator))
     if reset and rows.size[0]:  # the first pass finds the names
         rows.names = _names(estimator)
     return rows
@@ -111,7 +111,7 @@ def _in_memory(
     values = _checked(estimator, X, reset)
     check_length(groups, values.shape)
     weights = _weights(sample_weight, len(values))
-    return Chunk(values, weights, _names(estimator), groups).to(values.device)
+    return Chunk(values, weights, _names(estimator), groups, worker=_worker(estimator))
 
 
 def _checked(estimator: Any, X: Any, reset: bool, first_row: int = 0) -> Tensor:
@@ -119,20 +119,15 @@ def _checked(estimator: Any, X: Any, reset: bool, first_row: int = 0) -> Tensor:
     columns = header(X) if is_frame(X) else values
     validate_data(estimator, columns, reset=reset, skip_check_array=True)
     checks.check_values(values, _names(estimator), first_row)
-    return values.to(_device(estimator.device, values.device))
+    return values.cpu() if _worker(estimator) == devices.HOST else values
 
 
 def _names(estimator: Any) -> list[str] | None:
     return list(estimator.feature_names_in_) if hasattr(estimator, "feature_names_in_") else None
 
 
-def _device(chosen: Any, default: torch.device) -> torch.device:
-    device = default if chosen is None else chosen
-    try:
-        return torch.empty(0, dtype=torch.float64, device=device).device
-    except (AssertionError, ImportError, RuntimeError, TypeError) as error:
-        reason = str(error).partition("\n")[0]
-        raise ValueError(f"device={device!r} is not a usable float64 device: {reason}") from None
+def _worker(estimator: Any) -> torch.device | None:
+    return None if estimator.device is None else devices.resolve(estimator.device)
 
 
 def _batches(X: Any) -> Callable[[], Any] | None:

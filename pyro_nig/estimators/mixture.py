@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pyro_nig import checks
+from pyro_nig import checks, devices
 from pyro_nig.estimators import inputs
 from pyro_nig.estimators.fitted import FittedMixture
 from pyro_nig.estimators.groups import as_plain, encode, in_sorted_order, united
@@ -67,7 +67,8 @@ class NIGMixture(FittedMixture):
     random_state : int, Generator or RandomState, optional
         Makes fits and `sample` repeatable. No global generator is read or changed.
     device : str or torch.device, optional
-        Where the work runs. By default, where the data are.
+        Where the passes over all rows run, and where `distribution_` and the other torch objects
+        are put. By default, where the data are.
     verbose : bool, default=False
         Show a progress bar on standard error during long fits.
     covariance_type : {"auto", "full", "diag", "factor"}, default="auto"
@@ -193,6 +194,7 @@ class NIGMixture(FittedMixture):
         self.inference = inference
         self.n_factors = n_factors
 
+    @devices.ignores_default
     def fit(
         self,
         X: Any,
@@ -228,6 +230,7 @@ class NIGMixture(FittedMixture):
             if distributed is None or checks.plain(distributed) is False:
                 rows = self._load(X, sample_weight, groups, checkpoint is not None)
                 inputs.check_not_empty(rows.size[0])
+                self._device = rows.device
                 self._adopt(*self._solve(rows, checkpoint), rows.head.dtype)
             else:
                 link = Link(checks.plain(distributed))
@@ -241,6 +244,7 @@ class NIGMixture(FittedMixture):
         labels = self.fit(X, y, sample_weight, **options).labels_
         return torch.tensor(labels, device=X.device) if isinstance(X, Tensor) else labels
 
+    @devices.ignores_default
     def partial_fit(
         self, X: Any, y: Any = None, sample_weight: Any = None, *, groups: Any = None
     ) -> Self:
@@ -265,8 +269,9 @@ class NIGMixture(FittedMixture):
             first = stream is None and not fitted
             codes = self._admit(groups, first)
             batch = inputs.as_rows(self, X, sample_weight, reset=first, groups=codes)
-            if fitted:
-                batch = batch.to(self._state.units.scale.device)
+            if not fitted or self.device is not None:
+                self._device = batch.device
+            batch = batch.to(devices.HOST).run_on(self._device)  # the stream keeps rows on the host
             if stream is None:
                 seed = inputs.as_seed(self.random_state)
                 stream = Stream.after(self._state, self._run, seed) if fitted else Stream(seed)
@@ -274,7 +279,7 @@ class NIGMixture(FittedMixture):
             def search(sample: Chunk, resolution: list[float] | None) -> tuple[State, Run]:
                 if sample_weight is not None and resolution is None:
                     inputs.warn_of_low_weights(sample)
-                return self._run_inference(sample, stream.seed, resolution=resolution)
+                return self._run_inference(sample.run_on(self._device), stream.seed, resolution)
 
             least_rows, count = max(2, self.n_components or 0), len(getattr(self, "groups_", ()))
             self._stream = stream.absorb(batch, search, least_rows, count)
@@ -282,7 +287,7 @@ class NIGMixture(FittedMixture):
                 state, run = result
                 if groups is not None:
                     state = in_sorted_order(self._arrivals, state)
-                    codes = encode(groups, self.groups_)[1].to(batch.values.device)
+                    codes = encode(groups, self.groups_)[1]
                 self._adopt(state, run, self._dtype if fitted else batch.values.dtype)
                 self._label(replace(batch, groups=codes))
                 whole.warn_of_outliers(int(self.outliers_.sum()), "; see outliers_")
@@ -327,6 +332,7 @@ class NIGMixture(FittedMixture):
         )
         if names is not None:  # an empty shard has none of its own
             self.feature_names_in_ = np.array(names, dtype=object)
+        self._device = shard.device
         self._adopt(state, run, head.dtype)
         return shard.rows
 
@@ -370,7 +376,9 @@ class NIGMixture(FittedMixture):
         from pyro_nig.infer.svi import fit_svi, require_plain  # a plain fit does not load Pyro
         from pyro_nig.models import NIGMixtureModel
 
-        require_plain(rows := rows if isinstance(rows, Chunk) else rows.gathered())
+        require_plain(
+            rows := rows if isinstance(rows, Chunk) else rows.gathered().run_on(rows.device)
+        )
         patient = replace(options, max_iter=MAX_ITER)  # max_iter counts the steps of SVI
         found, search = self._search(Specification(**model_options), rows, patient, seed)
         state, run = fit_svi(NIGMixtureModel(**model_options), found, rows, options, seed, verbose)

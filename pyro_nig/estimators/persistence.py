@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from sklearn.utils.validation import check_is_fitted
 
+from pyro_nig.devices import HOST
 from pyro_nig.estimators.groups import as_plain, from_plain
 from pyro_nig.fitting.priors import Priors
 from pyro_nig.saving import layout
@@ -76,7 +77,8 @@ def parameters(header: dict[str, Any]) -> dict[str, Any]:
 
 def restore(estimator: Any, header: dict[str, Any], arrays: Arrays, device: torch.device) -> None:
     """Give `estimator` the fit that `describe` recorded."""
-    state, run = layout.recall(header, arrays, device)
+    state, run = layout.recall(header, arrays, HOST)
+    estimator._device = device
     estimator.n_features_in_ = header["n_features"]
     if (names := header["feature_names"]) is not None:
         if len(names) != estimator.n_features_in_:

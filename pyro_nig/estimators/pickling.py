@@ -6,6 +6,7 @@ from typing import Any
 import torch
 
 from pyro_nig.conjugate.statistics import Statistics, Summary
+from pyro_nig.devices import HOST
 from pyro_nig.rows.source import Chunk
 from pyro_nig.saving import layout
 from pyro_nig.saving.archive import FORMAT_VERSION
@@ -19,7 +20,7 @@ def plain_state(attributes: dict[str, Any]) -> dict[str, Any]:
     if "_state" in plain:
         state, views = plain.pop("_state"), plain.pop("_views", None)
         fit = layout.record(state, plain.pop("_run"))
-        plain["_fit"] = fit, state.units.scale.device, views and views.model_options
+        plain["_fit"] = fit, HOST, views and views.model_options
         plain.pop("history_", None)
     if "_stream" in plain:
         plain["_stream"] = _plain_stream(plain["_stream"])
@@ -41,9 +42,9 @@ def restore(estimator: Any) -> None:
             f"{FORMAT_VERSION}; upgrade pyro-nig"
         )
     if "_fit" in attributes:
-        (header, arrays), device, options = attributes.pop("_fit")
+        (header, arrays), _, options = attributes.pop("_fit")
         estimator._adopt(
-            *layout.recall(header, arrays, device), estimator._dtype, *filter(None, [options])
+            *layout.recall(header, arrays, HOST), estimator._dtype, *filter(None, [options])
         )
     if "_stream" in attributes:
         estimator._stream = _stream(attributes["_stream"])

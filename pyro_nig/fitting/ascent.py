@@ -13,12 +13,14 @@ from pyro_nig.conjugate.record import Record
 from pyro_nig.conjugate.statistics import Statistics, Summary
 from pyro_nig.conjugate.units import Units
 from pyro_nig.conjugate.weights import GroupWeights
+from pyro_nig.devices import HOST
 from pyro_nig.fitting.progress import Monitor
 from pyro_nig.rows.source import Rows
 from pyro_nig.sweep.update import Step, extrapolate, global_step
 
 FIRST_REACH, MAX_REACH = 4.0, 1024.0
 QUIET_SWEEPS = 6  # two cycles, because one extrapolation may fail far from the optimum
+SINGLE_ERROR = 1e-4
 
 
 @dataclass(frozen=True, eq=False)
@@ -135,9 +137,15 @@ class Ascent:
                 fit = following
                 trace.append(elbo)
                 self.monitor.report(elbo, fit.count, self.weight)
-                converged = is_quiet(trace, tol * self.weight)
+                converged = is_quiet(trace, tol * self.weight, self._rounding(elbo) if tol else 0.0)
                 if converged or len(trace) == max_iter:
                     return Result(fit, trace, converged)
+
+    def _rounding(self, elbo: float) -> float:
+        """A generous bound on the ELBO's rounding error, where rows are worked on in float32."""
+        if self.rows.device == HOST:
+            return 0.0
+        return SINGLE_ERROR * (abs(elbo) + self.weight * len(self.units.scale))
 
     def _global_step(self, prior: Any, statistics: Statistics, active: Tensor, tune: bool) -> Step:
         if self.learning is None:
@@ -155,6 +163,9 @@ class Ascent:
         return Fit(step.prior, step.posterior, summary, elbo, reach, step.groups)
 
 
-def is_quiet(trace: list[float], gain: float) -> bool:
-    recent = trace[-QUIET_SWEEPS - 1 :]
-    return len(recent) > QUIET_SWEEPS and max(recent) - min(recent) < gain * QUIET_SWEEPS
+def is_quiet(trace: list[float], gain: float, rounding: float = 0.0) -> bool:
+    """Whether the last sweeps moved by under `gain` each, or gained less amid `rounding` error."""
+    recent, least = trace[-QUIET_SWEEPS - 1 :], gain * QUIET_SWEEPS
+    if len(recent) <= QUIET_SWEEPS:
+        return False
+    return max(recent) - min(recent) < least + rounding and recent[-1] - recent[0] < least

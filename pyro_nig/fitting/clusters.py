@@ -6,9 +6,9 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from pyro_nig import devices
 from pyro_nig.fitting.state import BACKGROUND, State
 from pyro_nig.rows.source import Chunk, Rows
-from pyro_nig.sweep import fused
 from pyro_nig.sweep.local import Memberships
 
 SETTLING_PASSES, SETTLED_ROWS = 50, 0.01
@@ -27,13 +27,12 @@ def memberships(state: State, rows: Rows) -> Iterator[tuple[Chunk, Memberships]]
     kept = [at for at, owner in enumerate(owners) if owner != BACKGROUND]
     plain = owners == list(range(len(owners)))
     for piece, found in rows.memberships(expectations[kept], state.units):
-        device = piece.values.device
         if thin:
-            fit = expectations[thin].to(device), state.units.to(device)
-            spread = fused.assign(*fit, piece.values, groups=piece.groups).log_mixture
+            spread = piece.assign(expectations[thin], state.units, piece.has_gaps).log_mixture
             found = replace(found, log_background=found.log_background.logaddexp(spread))
         if not plain:
-            shares = table[:, kept].to(device) @ found.responsibilities
+            own = found.responsibilities
+            shares = devices.send(table[:, kept].to(own.dtype), own.device) @ own
             found = replace(found, responsibilities=shares.clamp(max=1))
         yield piece, found
 

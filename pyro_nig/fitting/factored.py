@@ -53,9 +53,7 @@ class Start:
         parts = []
         for at in local.chunk_slices(expectations, len(self.rows)):
             step = local.local_step(expectations, units, self.rows[at], gaps=False)
-            parts.append(
-                local.statistics(expectations, units, self.rows[at], step, self.members[:, at])
-            )
+            parts.append(local.statistics(expectations, units, step, self.members[:, at]))
         return replace(prior, scale=left[None, :, None, None]), sum(parts[1:], parts[0])
 
 

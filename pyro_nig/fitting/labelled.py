@@ -19,6 +19,7 @@ from pyro_nig.conjugate.expectations import Expectations
 from pyro_nig.conjugate.multivariate import Posterior, Prior
 from pyro_nig.conjugate.statistics import Statistics, Summary
 from pyro_nig.conjugate.units import Units
+from pyro_nig.devices import HOST
 from pyro_nig.fitting import clusters, whole
 from pyro_nig.fitting.ascent import Ascent, Fit, Result
 from pyro_nig.fitting.options import Options
@@ -42,9 +43,9 @@ def class_slices(counts: Sequence[int]) -> list[slice]:
     return [slice(*ends) for ends in pairwise(accumulate(counts, initial=0))]
 
 
-def log_joint(state: State, counts: Sequence[int], values: Tensor) -> Tensor:
+def log_joint(state: State, counts: Sequence[int], rows: Chunk) -> Tensor:
     """log p(row, class), ``(n, classes)``, at the posterior means of the parameters."""
-    expectations, rows = state.posterior.point().expectations(), Chunk(values)
+    expectations = state.posterior.point().expectations()
     passes = (rows.memberships(expectations[at], state.units) for at in class_slices(counts))
     return torch.stack([torch.cat([part.log_mixture for _, part in each]) for each in passes], -1)
 
@@ -79,7 +80,7 @@ class LabelledRows(Rows):
     def by_class(self, size: int, rng: np.random.Generator) -> "LabelledRows":
         """A sample of up to `size` rows from each class, so that a rare one is not lost."""
         *classes, unlabelled = (
-            rows.sample(size, rng) if len(rows.values) else rows
+            rows.sample(size, rng) if len(rows.values) else rows.to(HOST)
             for rows in (*self.classes, self.unlabelled)
         )
         return LabelledRows(classes, unlabelled, self.names)
@@ -171,7 +172,7 @@ class _ClassSearch:
             yield rows.classes
             return
         state = State(self.units, plain.fit.prior, plain.fit.posterior)
-        guesses = log_joint(state, plain.counts, rows.unlabelled.values).argmax(-1)
+        guesses = log_joint(state, plain.counts, rows.unlabelled).argmax(-1)
         yield rows.completed(guesses)
         limit = len(rows.classes) * self.specification.start_count
         everything = Chunk.join([*rows.classes, rows.unlabelled])

@@ -46,20 +46,19 @@ class PointEstimate:
 
         Gaps are first filled from the likeliest component, which can only flatter a row.
         """
-        device = chunk.values.device
-        expectations, units = self.parameters.expectations().to(device), self.units.to(device)
+        expectations, units = self.parameters.expectations(), self.units
         if chunk.has_gaps:
-            values = chunk.values.double().clone()
+            values = chunk.values.cpu().double().clone()
             labels = fused.assign(expectations, units, values).responsibilities.argmax(0)
             for label in labels.unique().tolist():
                 own, at = expectations[label : label + 1], labels == label
                 values[at] = missing.impute(own, units, values[at])
-            chunk = Chunk(values)
+            chunk = Chunk(values, worker=chunk.device)
         depth = -chunk.log_density(expectations, units).cpu().numpy()
         depths, rarities = self._reference
         # Far out the tails are exponential: the probability falls in step with the density.
         nats = np.interp(depth, depths, rarities) + np.maximum(depth - depths[-1], 0)
-        return torch.tensor(nats / np.log(10), device=device)
+        return torch.from_numpy(nats / np.log(10))
 
     @cached_property
     def _reference(self) -> tuple[np.ndarray, np.ndarray]:

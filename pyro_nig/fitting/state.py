@@ -4,6 +4,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self
 
+import torch
+
 from pyro_nig.conjugate.expectations import Expectations
 from pyro_nig.conjugate.units import Units
 from pyro_nig.conjugate.weights import GroupWeights
@@ -36,6 +38,14 @@ class State:
         if self.groups is None:
             return expectations
         return replace(expectations, by_group=self.groups.log_ratios(self.posterior.concentration))
+
+    def to(self, device: torch.device) -> Self:
+        units, prior, posterior = (
+            each.to(device) for each in (self.units, self.prior, self.posterior)
+        )
+        return type(self)(
+            units, prior, posterior, self.clusters, self.groups and self.groups.to(device)
+        )
 
     def ordered(self) -> Self:
         """With components, and then clusters, numbered by falling weight."""

@@ -10,6 +10,7 @@ from sklearn.exceptions import ConvergenceWarning
 from pyro_nig import checks
 from pyro_nig.conjugate.units import Units
 from pyro_nig.conjugate.weights import GroupWeights
+from pyro_nig.devices import HOST
 from pyro_nig.fitting import clusters, paper, wide
 from pyro_nig.fitting.ascent import Ascent, Result
 from pyro_nig.fitting.options import Options
@@ -63,7 +64,10 @@ def fit(
     warm: State | None = None,
     groups: int = 0,
 ) -> tuple[State, Run]:
-    """`groups` is the number of groups that the rows come in, if they do."""
+    """`groups` is the number of groups that the rows come in, if they do.
+
+    The search and the state are on the host; only passes over all rows run on their device.
+    """
     if groups:
         specification.check_groups()
     sample = checked_sample(rows, rng)
@@ -78,10 +82,11 @@ def fit(
         specification.check_columns(sample.values.shape[1])
         units, priors = specification.for_search.prepare(sample.values, sample.weight)
     else:
+        warm = warm.to(HOST)
         units, priors = warm.units, [warm.prior]
     ascent = make_ascent(specification, rows, units, monitor)
     if rows.size[0] <= SAMPLE_ROWS[-1]:  # quicker, and the same whatever the rows' order
-        ascent = replace(ascent, rows=sample)
+        ascent = replace(ascent, rows=sample.run_on(rows.device))
     limit = specification.max_components
     if specification.preset == "paper":
         start = priors[0], specification.start_count

@@ -241,10 +241,11 @@ class MeanFieldGuide(StatefulModule):
         self._assign(free, {"width": width, "units": torch.stack([units.centre, units.scale])})
         self._exact = posterior, self._coordinates()
 
-    def _restore(self, tensors: Mapping[str, Tensor]) -> None:
+    def _restore(self, tensors: Mapping[str, Tensor], check: bool = True) -> None:
         constants = {name: tensors[name] for name in CONSTANTS}
         free = {key: tensors[key] for key in tensors if key not in CONSTANTS and "." not in key}
-        decode(free, constants["width"])  # a state that is incomplete fails before any is lost
+        if check:  # a state that is incomplete fails before any is lost
+            decode(free, constants["width"])
         self.model._restore(under("model.", tensors))
         self._assign(free, constants)
 

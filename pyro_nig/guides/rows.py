@@ -92,7 +92,7 @@ class LocalStep:
         for at in local.chunk_slices(self.apart, len(self.values), self.gaps):
             step, chances = self._solve(at)
             members = (chances[:, :-1].mT * weight[at]).unsqueeze(1)
-            parts.append(local.statistics(self.apart, self.units, self.values[at], step, members))
+            parts.append(local.statistics(self.apart, self.units, step, members))
         return sum(parts[1:], parts[0]).map(lambda value: value.squeeze(1))
 
     def _solve(self, at: slice) -> tuple[local.Assignment, Tensor]:

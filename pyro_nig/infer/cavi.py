@@ -1,6 +1,7 @@
 """Coordinate ascent with the habits of `pyro.infer.SVI`."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -8,15 +9,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pyro_nig import checks
+from pyro_nig import checks, devices
 from pyro_nig.conjugate.learning import Learning
 from pyro_nig.fitting import paper, whole
-from pyro_nig.fitting.ascent import Ascent, Fit
+from pyro_nig.fitting.ascent import Fit
 from pyro_nig.fitting.options import MAX_ITER, OVERLAP_PENALTY, Options
 from pyro_nig.fitting.progress import Progress, monitored
 from pyro_nig.fitting.state import Run, State
 from pyro_nig.guides import MeanFieldGuide
 from pyro_nig.infer.conjugacy import check_pair, check_unhandled
+from pyro_nig.infer.mirror import Mirror
 from pyro_nig.models import NIGMixtureModel
 from pyro_nig.models.batch import Batch, check_table, check_weights, working_dtype
 from pyro_nig.rows.source import Chunk, Rows
@@ -36,10 +38,16 @@ class CAVI:
         The guide that was built from `model`.
     """
 
+    _mirror: Mirror | None = None
+
     def __init__(self, model: NIGMixtureModel, guide: MeanFieldGuide) -> None:
         check_pair(model, guide)
         self.model, self.guide = model, guide
 
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_mirror"}
+
+    @devices.ignores_default
     @torch.no_grad()
     def step(
         self,
@@ -52,19 +60,9 @@ class CAVI:
 
         The first call starts `max_components` components from k-means. Sweeps do not search.
         """
-        ascent, fit = self._evaluate(data, sample_weight, groups)
-        loss, active = _loss(fit), fit.active
-        if ascent.learning is None:
-            active = active & paper.survivors(fit.statistics)
-            if not active.any():
-                raise ValueError(paper.SINGULAR)
-        still_learning = ascent.learning if self.model._free else None
-        step = ascent.advance(fit, active)
-        learned = step.groups and step.groups.learned()
-        state = State(ascent.units, step.prior, step.posterior, groups=learned)
-        self._store(state, learning=still_learning)
-        return loss
+        return self._sweep(data, sample_weight, groups, advance=True)
 
+    @devices.ignores_default
     @torch.no_grad()
     def evaluate_loss(
         self,
@@ -74,8 +72,9 @@ class CAVI:
         groups: Tensor | None = None,
     ) -> float:
         """Return −ELBO, exactly, without changing the fit."""
-        return _loss(self._evaluate(data, sample_weight, groups)[1])
+        return self._sweep(data, sample_weight, groups, advance=False)
 
+    @devices.ignores_default
     def run(
         self,
         data: Tensor | Rows,
@@ -134,27 +133,64 @@ class CAVI:
             state, run = whole.fit(
                 self.model._specification, rows, options, _generator(seed), monitor, warm, count
             )
-        self._store(state, _dtype(data))
+        self._store(state.to(rows.device), _dtype(data))
         return run
 
-    def _evaluate(
-        self, data: Tensor | Rows, weight: Tensor | None = None, groups: Tensor | None = None
-    ) -> tuple[Ascent, Fit]:
+    def _sweep(
+        self, data: Tensor | Rows, weight: Tensor | None, groups: Tensor | None, advance: bool
+    ) -> float:
+        """On a device, the global step is taken on the host, by a mirror of the model and guide."""
         check_unhandled(self.model)
+
+        def mirrored(mirror: Mirror, rows: Chunk) -> float:
+            loss = mirror.run(lambda guide: CAVI(guide.model, guide)._sweep_rows(rows, advance))
+            if advance:
+                mirror.write_back()
+            self._mirror = mirror
+            return loss
+
+        known, self._mirror = self._mirror, None
+        if known and known.source is self.guide and (same := known.rows(data, weight, groups)):
+            with suppress(ValueError):  # something has changed, so look at everything
+                return mirrored(known, same)
+        rows = self._prepare(data, weight, groups)
+        if isinstance(rows, Chunk) and not rows.values.is_cpu:
+            return mirrored(Mirror(self.guide, rows), rows)
+        return self._sweep_rows(rows, advance)
+
+    def _prepare(self, data: Tensor | Rows, weight: Tensor | None, groups: Tensor | None) -> Rows:
+        """Check the arguments, and make sure of a state that covers them."""
         rows, specification = _as_rows(data, weight, groups), self.model._specification
-        if (state := self._resume(data)) is None:
+        if self._resume(data) is None:
             state = whole.initial_state(specification, rows, _generator(None))
             learning = specification.learning(rows.size[1], len(state.units.scale))
-            self._store(state, _dtype(data), learning)
-            state = replace(state, prior=self.model._prior)  # as later calls will read it
-        ascent = whole.make_ascent(specification, rows, state.units)
+            self._store(state.to(rows.device), _dtype(data), learning)
         if groups is not None:
             batch = Batch(data, sample_weight=weight, groups=groups)
             self.model._sites(batch)
             self.guide._cover_groups(batch)
-            state = replace(state, posterior=self.guide._active_posteriors)
+        return rows
+
+    def _sweep_rows(self, rows: Rows, advance: bool) -> float:
+        ascent = whole.make_ascent(self.model._specification, rows, self.model._units)
+        posterior = self.guide._posterior
+        if getattr(rows, "groups", None) is not None and self.guide._groups is not None:
             ascent = replace(ascent, groups=self.guide._groups)
-        return ascent, ascent.evaluate(state.prior, state.posterior)
+            posterior = posterior[posterior.active]
+        fit = ascent.evaluate(self.model._prior, posterior)
+        loss, active = _loss(fit), fit.active
+        if not advance:
+            return loss
+        if ascent.learning is None:
+            active = active & paper.survivors(fit.statistics)
+            if not active.any():
+                raise ValueError(paper.SINGULAR)
+        still_learning = ascent.learning if self.model._free else None
+        step = ascent.advance(fit, active)
+        learned = step.groups and step.groups.learned()
+        state = State(ascent.units, step.prior, step.posterior, groups=learned)
+        self._store(state, learning=still_learning)
+        return loss
 
     def _resume(self, data: Tensor | Rows) -> State | None:
         """The state to go on from, which a loaded param store may supply."""
@@ -181,6 +217,7 @@ def _as_rows(data: Any, weight: Tensor | None, groups: Tensor | None) -> Rows:
     if isinstance(data, Rows) and weight is None and groups is None:
         return data
     check_table(data)
+    devices.require_float64(data.device)
     checks.check_values(data)
     if weight is not None:
         check_weights(weight, len(data))

@@ -10,7 +10,7 @@ from scipy.optimize import linear_sum_assignment
 from sklearn.metrics import adjusted_rand_score
 from torch import Tensor
 
-from pyro_nig import checks
+from pyro_nig import checks, devices
 from pyro_nig.conjugate.learning import Learning
 from pyro_nig.fitting.ascent import Ascent, Fit
 from pyro_nig.fitting.options import MAX_ITER, TOL
@@ -24,7 +24,6 @@ from pyro_nig.models import NIGMixtureModel
 from pyro_nig.models.batch import check_table
 from pyro_nig.models.plug_in import column_margins
 from pyro_nig.rows.source import Chunk
-from pyro_nig.sweep import fused
 from pyro_nig.sweep.update import Step
 
 CLOSE = 1.0  # nats
@@ -137,6 +136,7 @@ class Comparison:
         return "\n".join(lines)
 
 
+@devices.ignores_default
 def compare(
     data: Any,
     model: NIGMixtureModel | None = None,
@@ -175,7 +175,7 @@ def compare(
         pair.run(rows, n_components=n_components, seed=seed, progress_bar=progress_bar)
         seconds, found = time.process_time() - began, pair._state()
         assert found is not None
-        start = svi.restart(found, rows)
+        start = svi.restart(found.to(devices.HOST), rows)
         by_cavi = ascend_in_closed_form(model, start, rows, max_iter)
         by_svi = svi.ascend(model, start, rows, max_iter, TOL, progress_bar)
     return Comparison(*matched_outcomes(by_cavi, by_svi, rows), seconds)
@@ -217,7 +217,7 @@ def ascend_in_closed_form(
 def matched_outcomes(by_cavi: svi.Climb, by_svi: svi.Climb, rows: Chunk) -> tuple[Outcome, Outcome]:
     """Describe both, with SVI's components paired to CAVI's by the rows they share."""
     ours, theirs = (
-        fused.assign(state.posterior.expectations(state.prior), state.units, rows.values)
+        rows.assign(state.posterior.expectations(state.prior), state.units, rows.has_gaps)
         for state in (by_cavi.state, by_svi.state)
     )
     shared = (ours.responsibilities @ theirs.responsibilities.T).cpu().numpy()

@@ -8,7 +8,7 @@ import torch
 from pyro.distributions import Dirichlet
 from torch import Tensor
 
-from pyro_nig import checks
+from pyro_nig import checks, devices
 from pyro_nig.conjugate import blocks
 from pyro_nig.conjugate.learning import Learning
 from pyro_nig.conjugate.multivariate import Parameters
@@ -48,9 +48,18 @@ class MixturePosterior:
     """
 
     _learned = Learning(scale=True, drift_precision=True)  # for the first release's pickles
+    _device = devices.HOST
 
-    def __init__(self, state: State, dtype: torch.dtype, options: Specification) -> None:
-        self._state, self._dtype, self._learned = state, dtype, learned(options)
+    def __init__(
+        self,
+        state: State,
+        dtype: torch.dtype,
+        options: Specification,
+        device: torch.device | None = None,
+    ) -> None:
+        """The draws are made on the host, and go to `device`: by default, that of `state`."""
+        self._state, self._dtype, self._learned = state.to(devices.HOST), dtype, learned(options)
+        self._device = devices.holder(device or state.units.scale.device, dtype)
 
     @classmethod
     def from_guide(cls, guide: MeanFieldGuide) -> Self:
@@ -58,6 +67,7 @@ class MixturePosterior:
         posterior, model = guide._fitted_posterior(), guide.model
         return cls(State(model._units, model._prior, posterior), model._dtype, model._specification)
 
+    @devices.ignores_default
     def sample(
         self, n_samples: int = 1, *, seed: int | None = None, calibrated: bool = True
     ) -> dict[str, Tensor]:
@@ -72,8 +82,9 @@ class MixturePosterior:
         """
         checks.check_count("n_samples", n_samples)
         draws = self._sample(n_samples, seed, calibrated, matrices=True)
-        return {name: value.to(self._dtype) for name, value in draws.items()}
+        return {name: value.to(self._dtype).to(self._device) for name, value in draws.items()}
 
+    @devices.ignores_default
     def interval(
         self,
         level: float = 0.95,
@@ -87,10 +98,13 @@ class MixturePosterior:
         checks.check_count("n_samples", n_samples, low=2)
         outside = round((n_samples - 1) * (1 - level) / 2)
         return {
-            name: Interval(*value.sort(0).values[[outside, -1 - outside]].to(self._dtype))
+            name: Interval(
+                *value.sort(0).values[[outside, -1 - outside]].to(self._dtype).to(self._device)
+            )
             for name, value in self._sample(n_samples, seed, calibrated, matrices=False).items()
         }
 
+    @devices.ignores_default
     def sample_predictive(self, n_samples: int = 1, *, seed: int | None = None) -> Tensor:
         """Draw ``(n_samples, d)`` new rows, each under its own draw of the parameters.
 
@@ -107,7 +121,7 @@ class MixturePosterior:
                     scores = factor_law(loadings, mixing).sample()
                     loc = loc + torch.einsum("nq,nqd->nd", scores, loadings)
                 parts.append(draw_rows(loc, drift, factor, mixing).to(self._dtype))
-        return torch.cat(parts)
+        return torch.cat(parts).to(self._device)
 
     def __repr__(self) -> str:
         count, _, columns = self._active().mean.shape

@@ -16,7 +16,7 @@ from pyro.optim import PyroOptim
 from sklearn.exceptions import ConvergenceWarning
 from tqdm import tqdm
 
-from pyro_nig import checks
+from pyro_nig import checks, devices
 from pyro_nig.conjugate.multivariate import Prior
 from pyro_nig.fitting import whole
 from pyro_nig.fitting.options import Options
@@ -82,7 +82,7 @@ def fit_svi(
     unskewed components on its partition of the rows.
     """
     steps, tol = options.max_iter, options.tolerance()
-    with seeded(seed, rows.values.device):
+    with seeded(seed, rows.device):
         climb = ascend(model, restart(found, rows), rows, steps, tol, progress_bar)
     if not climb.converged:
         message = f"SVI did not converge in {steps} steps; raise max_iter or tol"
@@ -95,6 +95,7 @@ def fit_svi(
 def require_plain(rows: Any) -> None:
     if not isinstance(rows, Chunk):
         raise ValueError("SVI needs all rows in one array; CAVI fits streamed and distributed data")
+    devices.require_float64(rows.device)
     check_cells(rows.values)
 
 
@@ -137,6 +138,7 @@ def ascend(
 ) -> Climb:
     """Run Adam from `start`, and lower its rate each time the exact ELBO stalls."""
     pair, rows = new_pair(model), rows if rows.weights is None else rows[rows.weights > 0]
+    rows, home, start = rows.to(rows.device), start.units.scale.device, start.to(rows.device)
     pair._store(start)
     data = rows.values.detach().double()
     batch = {"sample_weight": rows.weights, "subsample_size": BATCH_ROWS}
@@ -166,7 +168,7 @@ def ascend(
                 pair._store(state)
                 stage, stalled = stage + 1, 0
                 svi = _new_svi(pair, tuning.learning_rate * DECAY**stage, particles)
-    return Climb(state, readings, stage == STAGES)
+    return Climb(state.to(home), readings, stage == STAGES)
 
 
 def _mean_of_steps(svi: SVI, steps: int, data: torch.Tensor, batch: dict[str, Any]) -> Any:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from pyro_nig import checks
+from pyro_nig import checks, devices
 from pyro_nig.models.plates import Layout, mixture_shape
 from pyro_nig.models.weights import as_log_weights, check_groups, check_shape
 
@@ -56,6 +56,7 @@ class Batch:
             checks.check_count("n_rows", self.n_rows)
         else:
             check_table(self.data, batched=True)
+            devices.require_float64(self.data.device)
             if self.n_rows is not None:
                 checks.check_count("n_rows", self.n_rows, low=self.length)
             if self.sample_weight is not None:

@@ -218,6 +218,7 @@ class NIGMixtureModel(StatefulModule):
         self._specification.check_groups()
         if (groups := self._groups) is None:
             prior = self._tensor("prior_concentration").repeat(self.n_components)
+            prior = prior.to(self._units.scale.device)
             groups = GroupWeights.even(torch.arange(len(prior), device=prior.device), prior, 0)
         if count > groups.size:
             self._buffers.update(_group_buffers(groups, count))

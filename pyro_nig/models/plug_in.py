@@ -2,6 +2,7 @@
 
 import torch
 
+from pyro_nig import devices
 from pyro_nig.conjugate import blocks
 from pyro_nig.conjugate.multivariate import Parameters
 from pyro_nig.distributions import (
@@ -11,10 +12,12 @@ from pyro_nig.distributions import (
 )
 
 
-def as_distribution(point: Parameters, dtype: torch.dtype) -> MixtureOfNIG:
-    point = point.dense()
+def as_distribution(
+    point: Parameters, dtype: torch.dtype, device: torch.device | None = None
+) -> MixtureOfNIG:
+    point, device = point.dense(), devices.holder(device or point.loc.device, dtype)
     weights, loc, drift, tail, scale_tril = (
-        value.to(dtype)
+        value.to(dtype).to(device)
         for value in (point.weights, point.loc, point.drift, point.tail, point.scale_tril)
     )
     scale_tril = blocks.to_dense(scale_tril)

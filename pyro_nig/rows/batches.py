@@ -25,7 +25,9 @@ class Batches(Rows):
         read: Callable[[], Iterable[Tensor]],
         weights: Tensor | None = None,
         groups: Tensor | None = None,
+        worker: torch.device | None = None,
     ) -> None:
+        self.worker = worker
         self.read, self.per_row = read, {"sample_weight": weights, "groups": groups}
         self._count: int | None = None
         self._first_row: Tensor | None = None
@@ -35,14 +37,15 @@ class Batches(Rows):
         for values in _regrouped(self.read()):
             if not count:
                 self._check_first_row(values[0])
+                self._form = Chunk(values, worker=self.worker)._form  # spares a reading
             start, count = count, count + len(values)
             if all(each is None or count <= len(each) for each in given):
                 weights, groups = (None if each is None else each[start:count] for each in given)
-                yield Chunk(values, weights, None, groups).to(values.device)
+                yield Chunk(values, weights, None, groups, worker=self.worker)
         self._check_count(count)
 
     def _check_first_row(self, row: Tensor) -> None:
-        row = row.double().nan_to_num(torch.inf)
+        row = row.cpu().double().nan_to_num(torch.inf)
         if self._first_row is not None and not torch.equal(row, self._first_row):
             raise ValueError(f"X began with another row than before; {SAME_ROWS}")
         self._first_row = row

@@ -2,22 +2,26 @@
 
 import hashlib
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from pyro_nig import devices
 from pyro_nig.conjugate.expectations import Expectations
 from pyro_nig.conjugate.statistics import Summary
 from pyro_nig.conjugate.units import Units
-from pyro_nig.sweep import fused
+from pyro_nig.devices import HOST
+from pyro_nig.sweep import accelerator, fused, missing
+from pyro_nig.sweep.accelerator import Part
 from pyro_nig.sweep.local import Memberships
 
 CHUNK_CELLS = 2**21
 MEMBERSHIP_CELLS = 2**20  # rows times components, in one piece of a per-row pass
+ACCELERATOR_FACTOR = 8  # its pieces are larger, since each costs a sync
 
 
 def chunk_rows(columns: int) -> int:
@@ -29,7 +33,7 @@ class Rows:
     """A data set that can be read many times. A subclass supplies `chunks`.
 
     The search reaches the data through `size`, `summarise`, `sample` and `worst` alone, and each
-    returns something small.
+    returns something small, on the host. The passes themselves run on `device`.
     """
 
     #: The columns' names, for error messages.
@@ -41,34 +45,48 @@ class Rows:
     @cached_property
     def size(self) -> tuple[int, float]:
         """The number of rows, and their total weight."""
-        sizes = [(len(chunk.values), float(chunk.weight.sum())) for chunk in self.chunks()]
-        return sum(size[0] for size in sizes), sum(size[1] for size in sizes)
+        sizes = [
+            (len(chunk.values), len(chunk.values) if chunk.weights is None else chunk.weights.sum())
+            for chunk in self.chunks()
+        ]
+        return sum(size[0] for size in sizes), sum(float(size[1]) for size in sizes)
+
+    @property
+    def head(self) -> Tensor:
+        """A tensor without rows, on the host, with the columns and dtype of the data."""
+        return self._form[0]
+
+    @property
+    def device(self) -> torch.device:
+        """Where the passes run."""
+        return self._form[1]
 
     @cached_property
-    def head(self) -> Tensor:
-        """A tensor without rows, with the columns, dtype and device of the data."""
-        return next(self.chunks()).values[:0].clone()
+    def _form(self) -> tuple[Tensor, torch.device]:
+        first = next(self.chunks())
+        return first.values.new_empty(0, first.values.shape[1], device=HOST), first.device
 
     def summarise(self, expectations: Expectations, units: Units) -> Summary:
-        """One local step over all rows."""
+        """One local step over all rows. The sums are where the fit is."""
+        if self.device != expectations.loc.device:  # a Pyro program's fit is there already
+            return accelerator.summarise(expectations, units, self._parts, self.device)
         parts = (
-            fused.summarise(
-                expectations, units, chunk.values, chunk.weights, chunk.has_gaps, None, chunk.groups
-            )
-            for chunk in self.chunks()
+            fused.summarise(expectations, units, values, weights, gaps, None, groups)
+            for values, weights, gaps, groups in self._parts()
         )
         return sum(parts, next(parts))
+
+    def _parts(self) -> Iterator[Part]:
+        return (chunk.part for chunk in self.chunks())
 
     def memberships(
         self, expectations: Expectations, units: Units
     ) -> Iterator[tuple["Chunk", Memberships]]:
-        """The rows in order, a few at a time, with their memberships under one fit."""
-        step = max(1, MEMBERSHIP_CELLS // expectations.rate.numel())
+        """The rows in order, a few at a time, and beside them their memberships under one fit."""
         for chunk in self.chunks():
-            device = chunk.values.device
-            fit = expectations.to(device), units.to(device)
-            for piece in chunk.split(step):
-                yield piece, fused.assign(*fit, piece.values, chunk.has_gaps, piece.groups)
+            cells = MEMBERSHIP_CELLS * (1 if chunk.device == HOST else ACCELERATOR_FACTOR)
+            for piece in chunk.split(max(1, cells // expectations.rate.numel())):
+                yield piece, piece.assign(expectations, units, chunk.has_gaps)
 
     def sample(self, size: int, rng: np.random.Generator) -> "Chunk":
         """All rows if there are at most `size`, or else `size` drawn in proportion to weight."""
@@ -81,8 +99,8 @@ class Rows:
         return Chunk(drawn.values, drawn.weight * (weight / size)) if weight < size else drawn
 
     def gathered(self) -> "Chunk":
-        """A copy of all rows, in memory."""
-        return Chunk.join([chunk.copy() for chunk in self.chunks()])
+        """A copy of all rows, in the host's memory."""
+        return Chunk.join([chunk.to(HOST).copy() for chunk in self.chunks()])
 
     def at(self, positions: np.ndarray) -> "Chunk":
         """The rows found at these ascending positions along the cumulative weight."""
@@ -91,7 +109,7 @@ class Rows:
             ends = passed + np.cumsum(chunk.weight.cpu().numpy())
             end = ends[-1] if len(ends) else passed
             inside = positions[(positions >= passed) & (positions < end)]
-            found.append(Chunk(chunk.values[np.searchsorted(ends, inside, side="right")]))
+            found.append(Chunk(chunk.values[np.searchsorted(ends, inside, side="right")].cpu()))
             passed = end
         return Chunk.join(found)
 
@@ -125,26 +143,70 @@ class Chunk(Rows):
     """Rows held in one tensor."""
 
     values: Tensor  # (n, d), in the user's units
-    weights: Tensor | None = None  # (n,), float64
+    weights: Tensor | None = None  # (n,), float64; on the host, or beside the values
     names: list[str] | None = None
     groups: Tensor | None = None  # (n,): each row's group, from 0. Samples of the rows have none.
+    #: The device of the passes, if it is not that of the values. It is never the host.
+    worker: torch.device | None = field(default=None, kw_only=True)
+
+    @property
+    def device(self) -> torch.device:
+        return self.worker or self.values.device
 
     @property
     def weight(self) -> Tensor:
         if self.weights is None:
-            return self.values.new_ones(len(self.values), dtype=torch.float64)
+            return torch.ones(len(self.values), dtype=torch.float64, device=HOST)
         return self.weights
+
+    @property
+    def part(self) -> Part:
+        return Part(self.values, self.weights, self.has_gaps, self.groups)
+
+    def _parts(self) -> Iterator[Part]:
+        return super()._parts() if self.device == HOST or not self._kept else iter(self._kept)
+
+    @cached_property
+    def _kept(self) -> list[Part]:
+        """The chunks, on the device from one sweep to the next; none if it lacks the room."""
+        device, own = self.device, (self.values, self.weights, self.groups)
+        absent = sum(each.nbytes for each in own if each is not None and each.device != device)
+        if absent and absent > devices.spare_bytes(device):
+            return []
+
+        def kept(each: Any) -> Any:
+            if not isinstance(each, Tensor):
+                return each
+            return devices.send(each, devices.holder(device, each.dtype))
+
+        return [Part(*map(kept, chunk.part)) for chunk in self.chunks()]
+
+    def assign(self, expectations: Expectations, units: Units, gaps: bool) -> Memberships:
+        if self.device == expectations.loc.device:
+            return fused.assign(expectations, units, self.values, gaps, self.groups)
+        part = Part(self.values, None, gaps, self.groups)
+        return accelerator.assign(expectations, units, part, self.device)
+
+    def imputed(self, expectations: Expectations, units: Units) -> Tensor:
+        """The values, with each NaN set to its mean given the rest of its row."""
+        if not self.has_gaps:
+            return self.values
+        if self.device == expectations.loc.device:
+            return missing.impute(expectations, units, self.values)
+        return accelerator.impute(expectations, units, self.values, self.device)
 
     @cached_property
     def has_gaps(self) -> bool:
         """Whether any cell is missing. Asking once spares an accelerator a sync in each sweep."""
         values = self.values
-        return not values.is_meta and bool(values.sum().isnan() and values.isnan().any())
+        if not values.is_cpu:
+            return not values.is_meta and bool(values.isnan().any())
+        return bool(values.sum().isnan() and values.isnan().any())
 
     def __getitem__(self, index: slice | Tensor) -> Self:
         weights = None if self.weights is None else self.weights[index]
         groups = None if self.groups is None else self.groups[index]
-        return type(self)(self.values[index], weights, None, groups)
+        return type(self)(self.values[index], weights, None, groups, worker=self.worker)
 
     @classmethod
     def join(cls, chunks: Sequence[Self]) -> Self:
@@ -155,12 +217,26 @@ class Chunk(Rows):
         return cls(torch.cat([chunk.values for chunk in chunks]), weights, None, groups)
 
     def to(self, device: torch.device) -> Self:
+        """With its tensors and its passes on `device`."""
         weights = None if self.weights is None else self.weights.to(device)
         groups = None if self.groups is None else self.groups.to(device)
         return type(self)(self.values.to(device), weights, self.names, groups)
 
     def scaled(self, factor: float) -> Self:
-        return type(self)(self.values, self.weight * factor, self.names, self.groups)
+        return replace(self, weights=self.weight * factor)
+
+    def run_on(self, device: torch.device) -> Self:
+        """The same tensors, with their passes on `device`."""
+        if device == self.device:
+            return self
+        return self.to(HOST) if device == HOST else replace(self, worker=device)
+
+    def knowing(self, size: tuple[int, float], gaps: bool) -> Self:
+        """Itself, spared the syncs of finding out its `size` and whether it has `gaps`."""
+        vars(self).update(size=size)
+        for chunk in (self, *self.chunks()):
+            vars(chunk).update(has_gaps=gaps)
+        return self
 
     def copy(self) -> Self:
         return self.join([self])
@@ -190,33 +266,33 @@ class Chunk(Rows):
 
     def log_density(self, expectations: Expectations, units: Units) -> Tensor:
         """The log density in working units, in which rows with different gaps are comparable."""
+        parts = [part.log_mixture for _, part in self.memberships(expectations, units)]
         log_scale = units.scale.log()
         if self.has_gaps:
-            log_scale = log_scale * ~self.values.isnan()
-        parts = [part.log_mixture for _, part in self.memberships(expectations, units)]
-        return torch.cat(parts) + log_scale.sum(-1)
+            log_scale = log_scale * ~self.values.isnan().to(log_scale.device)
+        return torch.cat(parts).to(log_scale.device) + log_scale.sum(-1)
 
 
 def _first_copies(chunk: Chunk) -> tuple[Tensor, Tensor]:
     """Where each different row first stands, and the total weight of its copies."""
-    cells = np.ascontiguousarray(chunk.values.detach().cpu().double().numpy())
+    cells = np.ascontiguousarray(chunk.values.detach().double().numpy())
     keys = cells.view(f"V{cells.shape[1] * cells.itemsize}").ravel()
     _, first, group = np.unique(keys, return_index=True, return_inverse=True)
-    weights = chunk.weight.new_tensor(np.bincount(group, chunk.weight.cpu().numpy()))
-    return torch.as_tensor(first, device=weights.device), weights
+    return torch.from_numpy(first), chunk.weight.new_tensor(
+        np.bincount(group, chunk.weight.numpy())
+    )
 
 
 def _lowest(chunk: Chunk, density: Tensor, size: int) -> tuple[Chunk, Tensor]:
     """The `size` different rows of lowest density, and their densities."""
-    present = chunk.weight > 0
+    present = chunk.weight.cpu() > 0
     density, available = density.masked_fill(~present, torch.inf), int(present.sum())
     count = size
     while True:  # sorting every row would cost more than a sweep
         count = min(4 * count, available)
         index = density.topk(count, largest=False).indices
-        first, weights = _first_copies(chunk[index])
+        first, weights = _first_copies(lowest := chunk[index].to(HOST))
         if len(first) > size or count == available:  # only the last can have copies left out
             break
     kept = density[index[first]].argsort(stable=True)[:size]
-    index = index[first[kept]]
-    return Chunk(chunk.values[index], weights[kept]), density[index]
+    return Chunk(lowest.values[first[kept]], weights[kept]), density[index[first[kept]]]

@@ -13,7 +13,6 @@ from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
-import torch
 
 from pyro_nig._version import __version__
 from pyro_nig.atomic import replacing
@@ -38,7 +37,7 @@ class Journal(Rows):
         if path.is_dir():
             raise ValueError(f"the checkpoint {path} is a folder; give the path of a file")
         self.rows, self.path = rows, path
-        self.names, self.size, self.head = rows.names, rows.size, rows.head
+        self.names, self.size, self._form = rows.names, rows.size, (rows.head, rows.device)
         self._places: dict[bytes, int] = {}
         self.seed = seed
         if not path.exists() or not path.stat().st_size:
@@ -73,7 +72,7 @@ class Journal(Rows):
             with self.path.open("ab") as stream:
                 stream.write(_framed(key, message))
         # Fresh answers are decoded too: equal memory layouts make a rerun round in the same way.
-        return decode(message, self.head.device)
+        return decode(message)
 
     def _resume(self, options: dict[str, str]) -> tuple[int, dict[bytes, int]]:
         with self.path.open("r+b") as stream:
@@ -81,7 +80,7 @@ class Journal(Rows):
             first = next(frames, None) if stream.read(len(MAGIC)) == MAGIC else None
             if first is None:
                 raise ValueError(f"{self.path} is not a pyro-nig checkpoint; choose another path")
-            version, seed, earlier, digest = decode(first[2], torch.device("cpu"))
+            version, seed, earlier, digest = decode(first[2])
             self._check_origin(version, dict(earlier), options, digest)
             places, end = {}, stream.tell()
             for key, place, _ in frames:

@@ -10,9 +10,26 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
+from pyro_nig import devices
 from pyro_nig.scaling.messages import decode, encode
 
 HEARTBEAT = 0.5  # seconds between the leader's signs of life
+
+
+def _wire(backends: str) -> torch.device:
+    """Where messages must be for a group with these `backends`, such as "cpu:gloo,cuda:nccl".
+
+    The name of the backend does not tell: a GPU machine's default group is "undefined".
+    """
+    kinds = [entry.partition(":")[0] for entry in backends.split(",")]
+    if "cpu" in kinds:
+        return devices.HOST
+    try:
+        return devices.resolve(kinds[0])  # with its index, since the heartbeat's thread has its own
+    except ValueError as error:
+        raise ValueError(
+            f"the process group has only the backends {backends}, and {error}"
+        ) from None
 
 
 class Link:
@@ -33,9 +50,7 @@ class Link:
         self.leader, *self.followers = dist.get_process_group_ranks(group)
         self._group = group
         self._broadcast = partial(dist.broadcast, src=self.leader, group=group)
-        self._wire = torch.device("cpu")
-        if dist.get_backend(group) == "nccl":
-            self._wire = torch.device("cuda", torch.cuda.current_device())
+        self._wire = _wire(dist.get_backend_config(group))
         self._lock = threading.Lock()
         #: Why an exchange broke off, after which any further one would hang.
         self.breakage: BaseException | None = None
@@ -44,17 +59,17 @@ class Link:
         with self._exchange():
             self._send(self._broadcast, value)
 
-    def poll(self, request: Any, own_reply: Callable[[], Any], device: torch.device) -> list[Any]:
+    def poll(self, request: Any, own_reply: Callable[[], Any]) -> list[Any]:
         """Every rank's reply to `request`, in the order of the ranks."""
         with self._exchange():
             self._send(self._broadcast, request)
             sources = (partial(dist.recv, src=rank, group=self._group) for rank in self.followers)
-            return [own_reply(), *(self._receive(source, device) for source in sources)]
+            return [own_reply(), *(self._receive(source) for source in sources)]
 
-    def listen(self, device: torch.device) -> Any:
+    def listen(self) -> Any:
         """The leader's next message that is more than a heartbeat."""
         with self._exchange():
-            while (value := self._receive(self._broadcast, device)) is None:
+            while (value := self._receive(self._broadcast)) is None:
                 pass
             return value
 
@@ -85,10 +100,10 @@ class Link:
         send(torch.tensor([len(message)], device=self._wire))
         send(message.to(self._wire))
 
-    def _receive(self, receive: Callable[[Tensor], object], device: torch.device) -> Any:
+    def _receive(self, receive: Callable[[Tensor], object]) -> Any:
         receive(length := torch.zeros(1, dtype=torch.int64, device=self._wire))
         receive(message := torch.empty(int(length), dtype=torch.uint8, device=self._wire))
-        return decode(message.cpu().numpy().tobytes(), device)
+        return decode(message.cpu().numpy().tobytes())
 
     @contextmanager
     def _exchange(self) -> Iterator[None]:

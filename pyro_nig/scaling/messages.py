@@ -8,17 +8,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pyro_nig.conjugate.expectations import Expectations
+from pyro_nig.conjugate.expectations import Expectations, Loadings
 from pyro_nig.conjugate.multivariate import Posterior, Prior
 from pyro_nig.conjugate.statistics import Statistics, Summary
 from pyro_nig.conjugate.units import Units
 from pyro_nig.conjugate.univariate import UnivariatePosterior, UnivariatePrior
 from pyro_nig.conjugate.weights import GroupWeights
+from pyro_nig.devices import HOST
 from pyro_nig.fitting.progress import Progress
 from pyro_nig.fitting.state import Rival, Run, State
 from pyro_nig.rows.source import Chunk
 
-_PASSES = (Chunk, Expectations, GroupWeights, Statistics, Summary, Units)
+_PASSES = (Chunk, Expectations, GroupWeights, Loadings, Statistics, Summary, Units)
 _RESULTS = (Posterior, Prior, Progress, Rival, Run, State, UnivariatePosterior, UnivariatePrior)
 _RECORDS: dict[str, Any] = {kind.__name__: kind for kind in (*_PASSES, *_RESULTS)}
 
@@ -44,8 +45,8 @@ def encode(value: Any) -> bytes:
     return b"".join([structure.encode(), b"\n", *cells])
 
 
-def decode(message: bytes, device: torch.device) -> Any:
-    """The inverse of `encode`, with tensors on `device` and lists for tuples."""
+def decode(message: bytes) -> Any:
+    """The inverse of `encode`, with tensors on the host and lists for tuples."""
     offset = message.index(b"\n") + 1
 
     def build(node: dict[str, Any]) -> Any:
@@ -56,6 +57,6 @@ def decode(message: bytes, device: torch.device) -> Any:
         dtype, shape = fields
         array = np.frombuffer(message, dtype, math.prod(shape), offset).reshape(shape)
         offset += array.nbytes
-        return torch.tensor(array, device=device) if name == "Tensor" else array
+        return torch.tensor(array, device=HOST) if name == "Tensor" else array
 
     return json.loads(message[:offset], object_hook=build)

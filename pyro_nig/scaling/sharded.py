@@ -14,10 +14,10 @@ from torch import Tensor
 from pyro_nig.conjugate.expectations import Expectations
 from pyro_nig.conjugate.statistics import Summary
 from pyro_nig.conjugate.units import Units
+from pyro_nig.devices import HOST
 from pyro_nig.rows.source import Chunk, Rows
 from pyro_nig.scaling.link import Link
 
-_CPU = torch.device("cpu")
 _FAULTS = {"ValueError": ValueError, "TypeError": TypeError}
 
 
@@ -39,7 +39,7 @@ class Shard:
         """`labels` describes this rank's groups, or gives None; `load` gets those of all ranks."""
         self.labels, self.load, self.options = labels, load, options
         self.rows: Rows
-        self.device = _CPU
+        self.device = HOST
         self.error: Exception | None = None
 
     def answer(self, rank: int, method: str, arguments: Sequence[Any]) -> tuple[Any, Any]:
@@ -56,7 +56,7 @@ class Shard:
         if method == "load":
             self.rows = rows = self.load(*arguments)
             head = rows.head if rows.size[0] else None
-            self.device = _CPU if head is None else head.device
+            self.device = HOST if head is None else rows.device
             return _Layout(list(map(list, self.options.items())), rows.size, head, rows.names)
         if not self.rows.size[0]:
             return None
@@ -81,8 +81,9 @@ class ShardedRows(Rows):
         filled = [layout for layout in layouts.values() if layout.head is not None]
         if not filled:
             raise ValueError("X is empty on every rank: it has 0 rows (n_samples=0)")
-        self.head = torch.cat(
-            [part.head.to(shard.device) for part in filled if part.head is not None]
+        self._form = (
+            torch.cat([part.head for part in filled if part.head is not None]),
+            shard.device,
         )
         self.names = filled[0].names
 
@@ -105,9 +106,7 @@ class ShardedRows(Rows):
 
     def _ask(self, method: str, *arguments: Any) -> list[Any]:
         link, shard = self.link, self.shard
-        answers = link.poll(
-            [method, arguments], lambda: shard.answer(link.rank, method, arguments), shard.device
-        )
+        answers = link.poll([method, arguments], lambda: shard.answer(link.rank, method, arguments))
         for fault, _ in answers:
             if fault is not None:
                 raise _Relayed(fault)
@@ -123,7 +122,7 @@ def cooperate(link: Link, shard: Shard, lead: Callable[[ShardedRows], Any]) -> A
     if link.rank == link.leader:
         ending = _lead(link, shard, lead)
     else:
-        while (ending := link.listen(shard.device))[0] not in ("done", "failed"):
+        while (ending := link.listen())[0] not in ("done", "failed"):
             link.reply(shard.answer(link.rank, *ending))
     status, content = ending
     if status == "failed":

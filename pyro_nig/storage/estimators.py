@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pyro_nig import checks
+from pyro_nig import checks, devices
 from pyro_nig.estimators import persistence
 from pyro_nig.estimators.classifier import NIGClassifier
 from pyro_nig.estimators.mixture import NIGMixture
@@ -97,9 +97,10 @@ def load(path: str | os.PathLike[str], *, device: Any = None) -> Any:
     return Pipeline([*transforms, ("model", saved.estimator)])
 
 
+@devices.ignores_default
 def read(path: str | os.PathLike[str], device: Any = None) -> Saved:
     header, arrays = archive.read(Path(path))
-    place = torch.device(device or "cpu")
+    place = devices.resolve(device or "cpu")
     try:
         if header["arcsinh"] is not None:
             checks.check_number("arcsinh", header["arcsinh"], positive=True)

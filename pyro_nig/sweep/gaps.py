@@ -51,7 +51,8 @@ class Conditional(Record):
         shift = torch.stack([torch.zeros_like(origin), excess.sum(-2)], -2)
         spread = (weight[..., None, None, None] * self.covariance).sum(-4)
         # The global step adds rounding noise to every cell, but a gap was never rounded.
-        spared = blocks.from_diagonal((weight * inverse_mixing) @ self.spared_noise, size)
+        spared = blocks.over_rows(weight * inverse_mixing, self.spared_noise)
+        spared = blocks.from_diagonal(spared, size)
         scatter = plain.scatter + spread + blocks.outer(excess, self.slope, size) - spared
         return Statistics(origin, plain.gram, plain.cross + shift, scatter)
 

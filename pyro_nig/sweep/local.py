@@ -8,6 +8,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from pyro_nig import devices
 from pyro_nig.conjugate import blocks
 from pyro_nig.conjugate.expectations import Expectations
 from pyro_nig.conjugate.record import Record
@@ -44,6 +45,10 @@ class Assignment(Memberships):
     With gaps, d counts a row's observed cells, and the rate loses `conditional.spent_rate`.
     """
 
+    shared = ("rows", "variances")
+
+    rows: Tensor  # (n, d): the working values, and the variances of those in the piled columns
+    variances: Tensor | None
     distance: Tensor  # (..., G, n)
     mixing: Tensor  # (..., G, n): E[u | z]
     inverse_mixing: Tensor  # (..., G, n): E[1/u | z]
@@ -84,7 +89,7 @@ def local_step(
 
     NaN cells are integrated out. `gaps` says whether there are any, if the caller knows.
     """
-    rows, variances = units.observe(values)
+    rows, variances = observed = units.observe_piled(values)
     full_order = (rows.shape[-1] + 1) / 2
     constant, offset, rate = (
         value.unsqueeze(-1)
@@ -93,7 +98,7 @@ def local_step(
     if groups is not None and expectations.by_group is not None:
         constant = constant + expectations.by_group[..., groups]
     if variances is not None:
-        offset = offset + expectations.precision_diagonal @ variances.T
+        offset = offset + units.piled(expectations.precision_diagonal) @ variances.T
     missing = rows.isnan() if present(values, gaps) else None
     square, linear, conditional = _quadratic_form(expectations, rows, missing)
     # Rounding error in a difference of large squares must not leave a negative distance.
@@ -124,6 +129,7 @@ def local_step(
         log_joint.softmax(-2),
         log_mixture,
         log_background.expand_as(log_mixture),
+        *observed,
         distance,
         spread * ratio,
         (ratio + 2 * order / argument) / spread,
@@ -226,16 +232,18 @@ def summarise(
 
 
 def statistics(
-    expectations: Expectations, units: Units, values: Tensor, step: Assignment, members: Tensor
+    expectations: Expectations, units: Units, step: Assignment, members: Tensor
 ) -> Statistics:
     """The sums of one local step, with each row in each component by its weight in `members`."""
     moments = members, step.mixing, step.inverse_mixing
-    (rows, variances), size = units.observe(values), expectations.whitening.shape[-1]
     if step.conditional is None:
-        sums = accumulate(rows, expectations.loc, *moments, size)
+        sums = accumulate(step.rows, expectations.loc, *moments, expectations.whitening.shape[-1])
     else:
         sums = step.conditional.statistics(expectations.loc, *moments)
-    return sums if variances is None else sums.widened((members * step.inverse_mixing) @ variances)
+    if step.variances is None:
+        return sums
+    widening = blocks.over_rows(members * step.inverse_mixing, step.variances)
+    return sums.widened(units.in_all_columns(widening))
 
 
 def _part(groups: Tensor | None, at: slice) -> Tensor | None:
@@ -251,16 +259,17 @@ def _summarise_chunk(
     groups: Tensor | None,
 ) -> Summary:
     step = local_step(expectations, units, values, gaps, groups)
-    outlying = step.outlying.to(units.scale.dtype)
+    outlying, wide = step.outlying.to(units.scale.dtype), devices.widest(values.device)
     kept = weight * (1 - outlying)
     members = step.responsibilities * kept.unsqueeze(-2)
-    sums = statistics(expectations, units, values, step, members)
+    sums = statistics(expectations, units, step, members)
     if groups is not None and expectations.by_group is not None:
-        by_group = torch.zeros_like(expectations.by_group).index_add(-1, groups, members)
+        by_group = torch.zeros_like(expectations.by_group, dtype=wide)
+        by_group = by_group.index_add(-1, groups, members.to(wide))
         sums = replace(sums, by_group=by_group)
     totals = [
         weight * torch.maximum(step.log_mixture, step.log_background),
         kept * torch.special.entr(step.responsibilities.detach()).sum(-2),
         weight * outlying,
     ]
-    return Summary(sums, torch.stack(totals, -2).sum(-1))
+    return Summary(sums, torch.stack(totals, -2).sum(-1, dtype=wide))

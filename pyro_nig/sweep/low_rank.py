@@ -17,7 +17,7 @@ from pyro_nig.conjugate.statistics import Statistics
 
 @dataclass(frozen=True, eq=False)
 class Factors:
-    """The optimal q(f | u, z) = N(level + u · slope, u · covariance), and what it leaves for q(u)."""
+    """The optimal q(f | u, z) = N(level + u · slope, u · covariance), and its terms in q(u)."""
 
     expectations: Expectations
     rows: Tensor  # (n, d), zero in the gaps
@@ -32,7 +32,7 @@ class Factors:
     spent_rate: Tensor
 
     def mixed_mean(self, shares: Tensor, mixing: Tensor) -> Tensor:
-        """The mean ``(n, d)`` of y − loc as if it were missing, over components by their `shares`."""
+        """The mean ``(n, d)`` of y − loc as if it were missing, over the components by `shares`."""
         return torch.einsum("gnk,gkd->nd", shares.unsqueeze(-1) * self._design(mixing), self._means)
 
     def statistics(
