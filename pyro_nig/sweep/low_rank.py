@@ -99,7 +99,7 @@ def condition(expectations: Expectations, rows: Tensor, missing: Tensor | None) 
     centred = products - over_seen(pulls * loc)
     square = precision @ rows.square().T - products[..., 0, :] - centred[..., 0, :]
     if gaps is None:
-        among, volume = (means @ means.mT).unsqueeze(-3), 0.0
+        among, volume = (means @ means.mT).unsqueeze(-3), means.new_zeros(())
     else:
         among = over_seen(means.unsqueeze(-2) * means.unsqueeze(-3)).movedim(-1, -3)
         volume = precision.log() @ gaps.T
