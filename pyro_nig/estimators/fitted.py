@@ -41,7 +41,11 @@ class _Views:
     """A fit's larger objects, built when first used: wide data make dense matrices huge."""
 
     def __init__(
-        self, state: State, dtype: torch.dtype, model_options: dict[str, Any], device: torch.device
+        self,
+        state: State,
+        dtype: torch.dtype,
+        model_options: dict[str, Any],
+        device: torch.device = devices.HOST,
     ) -> None:
         self.device = device
         self.state, self.dtype, self.model_options = state, dtype, model_options

@@ -6,14 +6,14 @@ from pyro_nig import NIGMixture
 from tests.scaling.cases import Counted, clusters
 
 SMALL = clusters((60, 40))[0]
-#: To count the rows, to see their dtype, to hash them and to label them.
-FIXED_PASSES = 4
+#: To count the rows, to hash them and to label them.
+FIXED_PASSES = 3
 
 
 def test_a_crashed_fit_resumes_where_it_stopped(tmp_path, large, in_memory):
     path = tmp_path / "fit.checkpoint"
     with pytest.raises(OSError, match="disk has gone"):
-        NIGMixture(3, random_state=0).fit(Counted(large, failing=15), checkpoint=path)
+        NIGMixture(3, random_state=0).fit(Counted(large, failing=9), checkpoint=path)
     path.write_bytes(path.read_bytes()[:-7])  # the crash tore the last entry
     resumed = NIGMixture(3, random_state=0).fit(rest := Counted(large), checkpoint=path)
     finished = path.read_bytes()

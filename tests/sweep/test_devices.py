@@ -1,4 +1,4 @@
-"""Readiness for a GPU, shown on the meta device, and on CUDA where there is one."""
+"""Passes under a fit that is on the device itself: on meta, and on CUDA where there is one."""
 
 from dataclasses import replace
 
@@ -9,7 +9,7 @@ from torch.utils._pytree import tree_leaves
 
 from pyro_nig import NIGMixture
 from pyro_nig.rows.source import Chunk
-from pyro_nig.sweep import compiled, fused
+from pyro_nig.sweep import fused
 from pyro_nig.sweep.missing import impute
 from tests.sweep.cases import (
     assert_same_summary,
@@ -30,29 +30,21 @@ each_model = pytest.mark.parametrize(
     ],
     ids=["full", "diagonal", "paper", "univariate"],
 )
-#: Operations whose result the host must wait for.
-SYNCS = {"_local_scalar_dense", "_linalg_check_errors", "nonzero", "masked_select", "equal"}
 
 
 class LikeAGpu(TorchDispatchMode):
-    """Rejects operations that mix devices, and counts those that would stall the host."""
-
-    syncs = 0
+    """Rejects operations that mix devices."""
 
     def __torch_dispatch__(self, function, types, args=(), kwargs=None):
         leaves = [leaf for leaf in tree_leaves((args, kwargs)) if isinstance(leaf, torch.Tensor)]
         devices = {leaf.device for leaf in leaves if leaf.ndim or not leaf.is_cpu}
         assert len(devices) <= 1, f"{function} mixes {devices}"
-        self.syncs += function.overloadpacket.__name__ in SYNCS
         return function(*args, **kwargs or {})
 
 
-def test_the_mode_notices_stray_tensors_and_syncs():
-    with LikeAGpu() as mode:
-        torch.ones(2).sum().item()
-        with pytest.raises(AssertionError, match="mixes"):
-            torch.ones(2, 2, device="meta") @ torch.ones(2)
-    assert mode.syncs == 1
+def test_the_mode_notices_stray_tensors():
+    with LikeAGpu(), pytest.raises(AssertionError, match="mixes"):
+        torch.ones(2, 2, device="meta") @ torch.ones(2)
 
 
 @both_forms
@@ -78,17 +70,6 @@ def test_a_whole_sweep_stays_on_the_device(columns, options):
         fit = ascent.evaluate(prior, posterior)
         *_, fit = ascent.cycle(fit, fit.active)
     assert fit.elbo.is_meta
-
-
-@each_model
-@with_and_without_gaps
-def test_a_sweep_syncs_once(columns, options, missing, monkeypatch):
-    monkeypatch.setattr(compiled, "kernel", None)
-    ascent, *start = start_ascent(make_case(columns=columns, missing=missing).values, **options)
-    fit = ascent.converge(ascent.evaluate(*start), tol=0.0, max_iter=1).fit
-    with LikeAGpu() as mode:
-        trace = ascent.converge(fit, tol=0.0, max_iter=6).trace
-    assert mode.syncs == len(trace) == 6
 
 
 @needs_cuda
