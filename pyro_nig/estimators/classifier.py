@@ -48,7 +48,7 @@ class NIGClassifier(ClassifierMixin, NIGEstimator):
         Seeds the search.
     device : str or torch.device, optional
         Where to compute. By default, where the data are.
-    covariance_type, skew, resolution, priors
+    covariance_type, skew, resolution, priors, n_factors
         As in `NIGMixture`.
 
     Attributes
@@ -61,6 +61,8 @@ class NIGClassifier(ClassifierMixin, NIGEstimator):
         The share of each class.
     transduction_ : ndarray of shape (n_samples,)
         The class of each fitted row: its label, or the most probable class if it had none.
+    n_factors_ : int
+        The rank of a factor scale, or 0 for the other forms.
     distribution_ : MixtureOfNIG
         All components, class by class.
     elbo_ : float
@@ -83,6 +85,7 @@ class NIGClassifier(ClassifierMixin, NIGEstimator):
 
     __module__ = "pyro_nig"  # the name that pickles hold
     _kind = "NIGClassifier"
+    n_factors: int | None = None  # for the pickles of the first release
 
     def __init__(
         self,
@@ -97,6 +100,7 @@ class NIGClassifier(ClassifierMixin, NIGEstimator):
         skew: bool | str = "auto",
         resolution: Any = "auto",
         priors: Priors | None = None,
+        n_factors: int | None = None,
     ) -> None:
         self.max_components = max_components
         self.n_components = n_components
@@ -108,6 +112,7 @@ class NIGClassifier(ClassifierMixin, NIGEstimator):
         self.skew = skew
         self.resolution = resolution
         self.priors = priors
+        self.n_factors = n_factors
 
     @devices.ignores_default
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
@@ -179,6 +184,7 @@ class NIGClassifier(ClassifierMixin, NIGEstimator):
             covariance_type=self.covariance_type,
             skew=self.skew,
             priors=self.priors,
+            n_factors=self.n_factors,
         )
         options = Options(max_iter=self.max_iter, tol=self.tol)
         rng = np.random.default_rng(inputs.as_seed(self.random_state))
@@ -230,6 +236,7 @@ class NIGClassifier(ClassifierMixin, NIGEstimator):
         super()._adopt(state, run, dtype)
         shares = state.posterior.point().weights.split(self.n_components_.tolist())
         self.class_prior_ = np.array([float(share.sum()) for share in shares])
+        self.n_factors_ = state.prior.n_factors
 
     def _rows(self, X: Any) -> Chunk:
         check_is_fitted(self)

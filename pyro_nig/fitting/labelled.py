@@ -7,6 +7,7 @@ global step is the usual one, so the classes share their units and the learned p
 import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cache
 from itertools import accumulate, chain, pairwise
 
 import numpy as np
@@ -15,12 +16,13 @@ from sklearn.exceptions import ConvergenceWarning
 from torch import Tensor
 
 from pyro_nig import checks
+from pyro_nig.conjugate import blocks
 from pyro_nig.conjugate.expectations import Expectations
 from pyro_nig.conjugate.multivariate import Posterior, Prior
 from pyro_nig.conjugate.statistics import Statistics, Summary
 from pyro_nig.conjugate.units import Units
 from pyro_nig.devices import HOST
-from pyro_nig.fitting import clusters, whole
+from pyro_nig.fitting import clusters, factored, whole, wide
 from pyro_nig.fitting.ascent import Ascent, Fit, Result
 from pyro_nig.fitting.options import Options
 from pyro_nig.fitting.progress import Monitor
@@ -149,13 +151,18 @@ class _ClassSearch:
     ) -> None:
         self.specification, self.rows, self.rng = specification, rows, rng
         pooled = whole.checked_sample(rows, rng)
-        self.units, self.priors = specification.prepare(pooled.values, pooled.weight)
+        specification.check_columns(columns := pooled.values.shape[1])
+        kind = specification.covariance_type
+        self.tries_factors = kind == "factor" or (
+            kind == "auto" and wide.is_wide(columns, pooled.size[1])
+        )
+        self.units, self.priors = specification.for_search.prepare(pooled.values, pooled.weight)
         if specification.chooses_skew:
-            symmetric = replace(specification, skew=False)
+            symmetric = replace(specification.for_search, skew=False)
             self.priors += symmetric.prepare(pooled.values, pooled.weight)[1]
 
     def run(self, counts: Sequence[int] | None) -> _Trial:
-        plain = self._best_form([[rows] for rows in self.rows.classes])
+        plain = self._first_trial([[rows] for rows in self.rows.classes])
         trials = [plain] if counts is None or max(counts) == 1 else []
         for groups in self._groupings(plain):
             wanted: Sequence[int | None] = counts or (None,) * len(groups)
@@ -164,6 +171,28 @@ class _ClassSearch:
                 trial = self._best_form(partition)
                 trials.append(trial if counts else self._simplified(trial))
         return max(trials, key=lambda trial: trial.merit)
+
+    def _first_trial(self, partition: Partition) -> _Trial:
+        """The best form for whole classes. Factors, if they win here, are kept for subgroups."""
+        if not self.tries_factors:
+            return self._best_form(partition)
+        specification, trials = self.specification, []
+        if specification.covariance_type == "auto":
+            trials.append(self._best_form(partition))
+        forms = [prior for prior in self.priors if prior.block_size == self.priors[0].block_size]
+        forms = [replace(prior, scale=blocks.resize(prior.scale, 1)) for prior in forms]
+
+        @cache
+        def tried(count: int, form: int = -1) -> _Trial:
+            return self._trial(partition, forms[form].with_factors(count))
+
+        most = factored.most_factors(len(self.units.scale))
+        count = specification.n_factors or factored.best_count(lambda q: tried(q).merit, most)
+        trials += [tried(count), *(tried(count, form) for form in range(len(forms) - 1))]
+        best = max(trials, key=lambda trial: trial.merit)
+        if best.prior.n_factors:
+            self.priors = [best.prior]
+        return best
 
     def _groupings(self, plain: _Trial) -> Iterator[list[Chunk]]:
         """Ways to give every row a class: by the plain fit, and by a vote within each cluster."""
@@ -202,7 +231,7 @@ class _ClassSearch:
         rows = Chunk(rows.values.masked_fill(rows.values.isnan().all(0), 0), rows.weights)
         specification = Specification(
             min(limit, checks.MAX_COMPONENTS),
-            covariance_type=self.specification.covariance_type,
+            covariance_type=self.specification.for_search.covariance_type,
             skew=self.specification.skew,
         )
         options = Options(count, max_iter=TRIAL_SWEEPS, tol=TRIAL_TOL)
@@ -226,12 +255,22 @@ class _ClassSearch:
     def _trial(self, partition: Partition, prior: Prior) -> _Trial:
         rows = replace(self.rows, counts=tuple(map(len, partition)))
         ascent = whole.make_ascent(self.specification, rows, self.units)
-        parts = chain.from_iterable(partition)
-        statistics = Statistics.concatenate(
-            [candidates.starts(part, self.units, prior, [1], self.rng).pool for part in parts]
-        )
+        first, statistics = self._start(list(chain.from_iterable(partition)), prior)
         active = torch.ones_like(statistics.count, dtype=torch.bool)
         rate = stray_rate(ascent.weight)
-        start = ascent.sweep(replace(prior, outlier_rate=rate), statistics, active)
+        start = ascent.sweep(replace(first, outlier_rate=rate), statistics, active)
         fit = _converge(ascent, rows, (start.prior, start.posterior), TRIAL_TOL, TRIAL_SWEEPS).fit
         return _Trial(partition, prior, fit, float(ascent.evidence(fit)))
+
+    def _start(self, parts: list[Chunk], prior: Prior) -> tuple[Prior, Statistics]:
+        """A component on each of the `parts`, and the prior that suits them."""
+        if not prior.n_factors:
+            starts = (candidates.starts(part, self.units, prior, [1], self.rng) for part in parts)
+            return prior, Statistics.concatenate([start.pool for start in starts])
+        rows = candidates.filled(Chunk.join(parts), self.units)
+        members = torch.block_diag(*(part.weight for part in parts))
+        suited, statistics = factored.Start(rows, members, prior.noise, prior.n_factors).statistics(
+            prior
+        )
+        stated = self.specification.priors and self.specification.priors.scale_matrix is not None
+        return prior if stated else suited, statistics

@@ -25,13 +25,17 @@ FEWEST_COLUMNS = 20  # with no more, a full matrix is never much dearer than fac
 TRIAL_SWEEPS = 4
 
 
+def is_wide(columns: int, weight: float) -> bool:
+    few_rows = columns > FEWEST_COLUMNS and weight < ROWS_FOR_FULL_FIRST * columns
+    return few_rows or columns > FEW_COLUMNS
+
+
 def find_clusters(search: Search, specification: Specification, warm: State | None) -> Found:
     """`count.find_clusters`, in the columns or in a view of them, and then the scale's form."""
     if warm is not None and warm.prior.n_factors:
         return Found(count.finish(search, search.ascent.evaluate(warm.prior, warm.posterior)))
     columns, sample = search.sample.values.shape[1], search.samples[-1]
-    few_rows = columns > FEWEST_COLUMNS and sample.size[1] < ROWS_FOR_FULL_FIRST * columns
-    wide = warm is None and (few_rows or columns > FEW_COLUMNS)
+    wide = warm is None and is_wide(columns, sample.size[1])
     kind = specification.covariance_type
     factors = warm is None and (kind == "factor" or (kind == "auto" and wide))
 
