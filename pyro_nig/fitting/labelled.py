@@ -35,6 +35,7 @@ from pyro_nig.rows.source import Chunk, Rows
 
 TRIAL_TOL, TRIAL_SWEEPS = 1e-4, 45
 ROWS_TO_SPLIT = 12  # a smaller class is not searched for subgroups
+RARE_SHARE = 0.1  # of the rows; the smallest classes, up to this, do not limit the factors
 
 #: For each class, the rows from which each of its components starts.
 Partition = list[list[Chunk]]
@@ -118,12 +119,21 @@ def _converge(
 ) -> Result:
     """The background is for wild values, and is done without if it takes half of a class."""
     prior, posterior = start
+    if prior.n_factors:  # these sweeps are not extrapolated, and their gains grow with the columns
+        tol *= len(prior.noise)
     result = ascent.converge(ascent.evaluate(prior, posterior), tol, sweeps)
     kept = result.fit.statistics.count.split(rows.counts)
     if all(k.sum() > own.size[1] / 2 for k, own in zip(kept, rows.classes, strict=True)):
         return result
     plain = replace(prior, outlier_rate=0.0)
     return ascent.converge(ascent.evaluate(plain, posterior), tol, sweeps)
+
+
+def _affordable_factors(groups: list[Chunk]) -> int:
+    """As many as all but rare classes have rows for: one with more would win the others' rows."""
+    sizes = np.sort([rows.size[1] for rows in groups])
+    smallest = sizes[np.searchsorted(sizes.cumsum(), RARE_SHARE * sizes.sum())]
+    return max(1, int(smallest) // factored.ROWS_A_FACTOR)
 
 
 @dataclass(frozen=True)
@@ -162,37 +172,33 @@ class _ClassSearch:
             self.priors += symmetric.prepare(pooled.values, pooled.weight)[1]
 
     def run(self, counts: Sequence[int] | None) -> _Trial:
-        plain = self._first_trial([[rows] for rows in self.rows.classes])
+        plain = self._undivided(self.rows.classes)
         trials = [plain] if counts is None or max(counts) == 1 else []
         for groups in self._groupings(plain):
+            guessed = groups is not self.rows.classes
+            # Factors, if they win for whole classes, are kept for their subgroups.
+            form = (self._undivided(groups) if guessed and self.tries_factors else plain).prior
             wanted: Sequence[int | None] = counts or (None,) * len(groups)
             partition = [self._subgroups(*pair) for pair in zip(groups, wanted, strict=True)]
-            if groups is not self.rows.classes or max(map(len, partition)) > 1:
-                trial = self._best_form(partition)
+            if guessed or max(map(len, partition)) > 1:
+                trial = self._best_form(partition, [form] if form.n_factors else self.priors)
                 trials.append(trial if counts else self._simplified(trial))
         return max(trials, key=lambda trial: trial.merit)
 
-    def _first_trial(self, partition: Partition) -> _Trial:
-        """The best form for whole classes. Factors, if they win here, are kept for subgroups."""
+    def _undivided(self, groups: list[Chunk]) -> _Trial:
+        """One component a class, in the best form."""
+        partition, specification = [[rows] for rows in groups], self.specification
         if not self.tries_factors:
-            return self._best_form(partition)
-        specification, trials = self.specification, []
-        if specification.covariance_type == "auto":
-            trials.append(self._best_form(partition))
+            return self._best_form(partition, self.priors)
         forms = [prior for prior in self.priors if prior.block_size == self.priors[0].block_size]
-        forms = [replace(prior, scale=blocks.resize(prior.scale, 1)) for prior in forms]
-
-        @cache
-        def tried(count: int, form: int = -1) -> _Trial:
-            return self._trial(partition, forms[form].with_factors(count))
-
-        most = factored.most_factors(len(self.units.scale))
+        *others, first = (replace(prior, scale=blocks.resize(prior.scale, 1)) for prior in forms)
+        tried = cache(lambda count: self._trial(partition, first.with_factors(count)))
+        most = min(factored.most_factors(len(first.noise)), _affordable_factors(groups))
         count = specification.n_factors or factored.best_count(lambda q: tried(q).merit, most)
-        trials += [tried(count), *(tried(count, form) for form in range(len(forms) - 1))]
-        best = max(trials, key=lambda trial: trial.merit)
-        if best.prior.n_factors:
-            self.priors = [best.prior]
-        return best
+        rivals = [prior.with_factors(count) for prior in others]
+        rivals += self.priors if specification.covariance_type == "auto" else []
+        trials = [tried(count), *(self._trial(partition, prior) for prior in rivals)]
+        return max(trials, key=lambda trial: trial.merit)
 
     def _groupings(self, plain: _Trial) -> Iterator[list[Chunk]]:
         """Ways to give every row a class: by the plain fit, and by a vote within each cluster."""
@@ -248,8 +254,8 @@ class _ClassSearch:
                 best = max(best, self._trial(partition, best.prior), key=lambda trial: trial.merit)
         return best
 
-    def _best_form(self, partition: Partition) -> _Trial:
-        trials = (self._trial(partition, prior) for prior in self.priors)
+    def _best_form(self, partition: Partition, priors: list[Prior]) -> _Trial:
+        trials = (self._trial(partition, prior) for prior in priors)
         return max(trials, key=lambda trial: trial.merit)
 
     def _trial(self, partition: Partition, prior: Prior) -> _Trial:
