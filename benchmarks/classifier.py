@@ -1,7 +1,7 @@
 """Accuracy of NIGClassifier beside scikit-learn's discriminant analysis, on the labelled sets.
 
 The first table is five-fold cross-validation. In the second only a few rows of each class keep
-their label, and the others are scored.
+their label, and the others are scored. The third is two-fold, on the suite of wide tables.
 """
 
 import warnings
@@ -61,6 +61,26 @@ def few_labels(X: np.ndarray, y: np.ndarray) -> dict[str, float]:
     return pd.DataFrame(repeats()).mean().to_dict()
 
 
+def wide(X: np.ndarray, y: np.ndarray) -> dict[str, float]:
+    models = {
+        "NIG": NIGClassifier(random_state=0),
+        "NIG, diagonal": NIGClassifier(covariance_type="diag", random_state=0),
+        "LDA": LinearDiscriminantAnalysis(solver="lsqr", shrinkage="auto"),
+    }
+    folds = StratifiedKFold(2, shuffle=True, random_state=0)
+    return {
+        name: np.mean(cross_val_predict(model, X, y, cv=folds) == y)
+        for name, model in models.items()
+    }
+
+
+def wide_sets() -> Iterator[tuple[str, tuple[np.ndarray, np.ndarray]]]:
+    for path in sorted((datasets.folder().parent / "suites" / "wide").glob("*.csv")):
+        table = pd.read_csv(path).dropna(subset="label")
+        labels = pd.factorize(table.pop("label"))[0]
+        yield path.stem, (table.to_numpy(float), labels)
+
+
 def main() -> None:
     sets = {}
     for name in datasets.LABELLED:
@@ -68,9 +88,9 @@ def main() -> None:
             sets[name] = datasets.load(name)
         except FileNotFoundError as error:
             print(f"skipped: {error}")
-    for measure in (cross_validated, few_labels):
+    for measure, own in ((cross_validated, sets), (few_labels, sets), (wide, dict(wide_sets()))):
         with warnings.catch_warnings(action="ignore"):
-            table = pd.DataFrame({name: measure(*data) for name, data in sets.items()}).T
+            table = pd.DataFrame({name: measure(*data) for name, data in own.items()}).T
         table.loc["mean"] = table.mean()
         print(f"\n{measure.__name__}\n{table.round(3).to_string()}", flush=True)
 

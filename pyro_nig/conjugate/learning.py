@@ -27,6 +27,7 @@ class Learning:
     drift_precision: bool = False
     #: Learn only the diagonal of a full scale matrix, because rows are too few for more.
     diagonal_scale: bool = False
+    loc_ceiling: float = 1.0  # of μ's precision, among few columns
 
 
 def dof_range(size: int) -> tuple[float, float]:
@@ -34,13 +35,15 @@ def dof_range(size: int) -> tuple[float, float]:
     return size + 2, max(MAX_DOF, 10 * size)
 
 
-def precision_ranges(columns: int) -> tuple[tuple[float, float], tuple[float, float]]:
+def precision_ranges(
+    columns: int, loc_ceiling: float = 1.0
+) -> tuple[tuple[float, float], tuple[float, float]]:
     """The bounds of the learned precisions of μ and of β.
 
     A low ceiling keeps one component from pinning a second to its place. Among many columns the
     fit would get round it, by shrinking Σ under an absurdly heavy tail.
     """
-    loc, drift = (1e8, 1e8) if columns > MANY_COLUMNS else (1.0, 100.0)
+    loc, drift = (1e8, 1e8) if columns > MANY_COLUMNS else (loc_ceiling, 100.0)
     return (1e-14, loc), (LEAST_DRIFT_PRECISION, drift)
 
 
@@ -53,7 +56,7 @@ def learn_row_precision(prior: Prior, posterior: Posterior, learning: Learning) 
     spread = gap.square().mean(-1) + posterior.row_covariance.diagonal(dim1=-2, dim2=-1)
     best = active.sum(-2, keepdim=True) / (spread * active).sum(-2, keepdim=True)
     loc, drift, *loadings = prior.row_precision.diagonal(dim1=-2, dim2=-1).unbind(-1)
-    loc_range, drift_range = precision_ranges(gap.shape[-1])
+    loc_range, drift_range = precision_ranges(gap.shape[-1], learning.loc_ceiling)
     if loadings and learning.scale:
         # One precision for all factors makes a needless one cost its share.
         shared = best[..., 2:].reciprocal().mean(-1).reciprocal()
@@ -81,7 +84,7 @@ def global_step(
         posterior = realign(prior, posterior, statistics)
     free = learning.scale and learning.loc_precision and learning.drift_precision
     if prior.n_factors and free and not tune_dof:  # the two steps take turns
-        ranges = precision_ranges(mean.shape[-1])
+        ranges = precision_ranges(mean.shape[-1], learning.loc_ceiling)
         prior, posterior = rescale_all(prior, posterior, statistics, ranges)
     else:
         prior, posterior = rescale(prior, posterior, statistics, learning.scale)

@@ -35,6 +35,7 @@ from pyro_nig.rows.source import Chunk, Rows
 
 TRIAL_TOL, TRIAL_SWEEPS = 1e-4, 45
 ROWS_TO_SPLIT = 12  # a smaller class is not searched for subgroups
+LOC_CEILING = 0.01  # a firmer prior draws the means of small classes together
 RARE_SHARE = 0.1  # of the rows; the smallest classes, up to this, do not limit the factors
 
 #: For each class, the rows from which each of its components starts.
@@ -108,10 +109,16 @@ def fit(
     search = _ClassSearch(specification, rows.by_class(SAMPLE_ROWS[0], rng), rng)
     best = search.run(counts)
     rows = replace(rows, counts=best.counts)
-    ascent = whole.make_ascent(specification, rows, search.units)
+    ascent = _ascent(specification, rows, search.units)
     start = best.fit.prior, best.fit.posterior
     result = _converge(ascent, rows, start, options.tolerance(ascent.weight), options.max_iter)
     return State(search.units, result.fit.prior, result.fit.posterior), result, best.counts
+
+
+def _ascent(specification: Specification, rows: LabelledRows, units: Units) -> Ascent:
+    ascent = whole.make_ascent(specification, rows, units)
+    assert ascent.learning is not None
+    return replace(ascent, learning=replace(ascent.learning, loc_ceiling=LOC_CEILING))
 
 
 def _converge(
@@ -260,7 +267,7 @@ class _ClassSearch:
 
     def _trial(self, partition: Partition, prior: Prior) -> _Trial:
         rows = replace(self.rows, counts=tuple(map(len, partition)))
-        ascent = whole.make_ascent(self.specification, rows, self.units)
+        ascent = _ascent(self.specification, rows, self.units)
         first, statistics = self._start(list(chain.from_iterable(partition)), prior)
         active = torch.ones_like(statistics.count, dtype=torch.bool)
         rate = stray_rate(ascent.weight)

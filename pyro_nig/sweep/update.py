@@ -51,7 +51,7 @@ def global_step(
         return Step.of(*bayes.global_step(prior, statistics, active, learning, tune_dof))
     shape, (blocks, size, _) = tuple(active.shape), prior.scale.shape[-3:]
     columns, matrix = blocks * size, (blocks, size, size)
-    ranges = [bayes.dof_range(size), *bayes.precision_ranges(columns)]
+    ranges = [bayes.dof_range(size), *bayes.precision_ranges(columns, learning.loc_ceiling)]
     s = statistics
     inputs = prior.mean, prior.noise, s.origin, s.gram, s.cross, s.scatter, active
     learned = [
