@@ -9,7 +9,7 @@ from pyro_nig.conjugate.units import Units
 from pyro_nig.rows.source import Chunk, Rows
 
 #: Every kind of move is tried on samples of these sizes; beyond them, only what they could miss.
-SAMPLE_ROWS = (4096, 32768)
+SAMPLE_ROWS = (2048, 32768)
 #: The evidence from which components are first chosen: rows a column, but within these bounds.
 COARSE_ROWS_A_COLUMN, COARSE_ROWS = 80.0, (300.0, 1000.0)
 SHELL_ROWS = 1024
