@@ -53,7 +53,7 @@ def principal_axes(rows: Tensor, weight: Tensor, noise: Tensor) -> tuple[Tensor,
     else:
         axes = torch.linalg.svd(centred * share.sqrt(), full_matrices=False).Vh
     scores = centred @ axes.mT
-    return scores, (share * scores.square()).sum(0) + axes.square() @ noise
+    return scores, (share * scores.square()).sum(0) + axes.square() @ noise + 1e-24
 
 
 def leading_axes(centred: Tensor, count: int, rng: np.random.Generator) -> Tensor:

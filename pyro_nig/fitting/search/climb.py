@@ -74,7 +74,7 @@ class Climb:
             fit = replace(
                 self, ascent=replace(self.ascent, rows=few.scaled(weight / few.size[1]))
             ).start(prior, rng)
-            return self.settled(Candidates.of(fit))
+            return self.carried(*fit.estimate)
         prior, units, limit = self.with_strays(prior), self.ascent.units, self.limit
         if self.fixed:
             starts = candidates.starts(self.sample, units, prior, [limit] * FIXED_STARTS, rng)
@@ -92,11 +92,13 @@ class Climb:
         """Carry on from a fit to other rows."""
         fit = self.ascent.evaluate(self.with_strays(prior), posterior)
         unchanged = Candidates.of(fit)
-        return self._required(self._with_toggles(unchanged) if fit.prior.symmetric else unchanged)
+        choices = self._with_toggles(unchanged) if fit.prior.symmetric else unchanged
+        return self.race.winner(choices) or fit
 
     def carried(self, prior: Prior, posterior: Posterior) -> Fit:
         """The same, briefly, and with the same answer on skew."""
-        return self.settled(Candidates.of(self.ascent.evaluate(self.with_strays(prior), posterior)))
+        fit = self.ascent.evaluate(self.with_strays(prior), posterior)
+        return self.settled(Candidates.of(fit)) or fit
 
     def unite(self, moves: Moves, clusters: Sequence[int]) -> Fit:
         return self._required(self._with_toggles(moves.united(clusters)))
@@ -140,10 +142,12 @@ class Climb:
                 return moves
             fit = better
 
-    def settled(self, choice: Candidates) -> Fit:
+    def settled(self, choice: Candidates) -> Fit | None:
         """The only candidate after one cycle, which is enough after moves that were run."""
         fit = self.ascent.sweep(*choice.build(slice(1)))
         *_, fit = self.ascent.cycle(fit, self.race.kept(fit))
+        if not fit.elbo.isfinite():
+            return None
         self.ascent.monitor.report(float(fit.elbo), int(fit.active.sum()), self.ascent.weight)
         return fit[0].ordered()
 

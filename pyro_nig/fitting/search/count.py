@@ -157,7 +157,7 @@ def _with_separate(search: Search, climb: Climb, fit: Fit, unit: Tensor | None) 
         if not (parted := search.survey(moves, unit).parted(gaining)):
             return fit
         larger = climb.settled(moves.applied(parted))
-        if larger.count <= fit.count or larger.elbo <= fit.elbo + MIN_GAIN:
+        if larger is None or larger.count <= fit.count or larger.elbo <= fit.elbo + MIN_GAIN:
             return fit
         fit = larger
 
