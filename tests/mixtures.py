@@ -3,6 +3,7 @@
 from copy import deepcopy
 from functools import cache
 
+import numpy as np
 import pyro
 import pytest
 import torch
@@ -23,6 +24,8 @@ FORMS = {
     "diagonal": (3, {"covariance_type": "diag", "skew": True}),
     "factor": (5, {"n_factors": 2, "skew": True, "resolution": [2.0, 20.0, 0, 0, 0]}),
     "one factor": (3, {"n_factors": 1, "skew": False}),
+    "piled factor": (4, {"n_factors": 1, "skew": True}),
+    "stray factor": (4, {"n_factors": 1, "skew": True}),
     "symmetric": (2, {"covariance_type": "full", "skew": False}),
     "rounded": (2, {**PLAIN, "resolution": [2.0, 20.0]}),
     "stray": (2, PLAIN),
@@ -41,6 +44,15 @@ def two_clusters(columns=2, rows=60, seed=0):
     values = noise[:, 1:] * mixing.sqrt() + 0.5 * mixing + 0.4 * noise[:, 1:2]
     values[: rows // 3] -= 14
     return 100 + values * torch.tensor([3, 30, 0.1, 1, 5])[:columns]
+
+
+def factor_rows(rows=300, columns=20, factors=3, apart=3.0, seed=0):
+    """Rows from two clusters in turn, with tail 4 and Ψ = 4 I; their labels; the loadings."""
+    rng, labels = np.random.default_rng(seed), np.arange(rows) % 2
+    loadings, centres = rng.normal(size=(2, factors, columns)), rng.normal(size=(2, columns))
+    values = np.einsum("nq,nqd->nd", rng.normal(size=(rows, factors)), loadings[labels])
+    values = (values + rng.normal(size=(rows, columns))) * np.sqrt(rng.wald(1, 4, (rows, 1)))
+    return values + apart * centres[labels], labels, loadings
 
 
 def new_cavi(*args, **options):
@@ -98,13 +110,13 @@ def with_gaps(data):
 def _fitted(form):
     columns, options = FORMS[form]
     data, cavi = two_clusters(columns), new_cavi(3, **options)
-    if form == "stray":
+    if "stray" in form:
         data[7, 0] = 1e6
-    if form == "piled":  # the instrument's floor and ceiling
+    if "piled" in form:  # the instrument's floor and ceiling
         data = data.clamp(*data.quantile(data.new_tensor([0.15, 0.8]), 0))
     # Under flat priors the tails of so few rows drift for ever, so those fits stop early.
     tol = 1e-3 if options.get("preset") == "paper" else 1e-9
-    cavi.run(data, n_components=None if form == "stray" else 2, seed=0, tol=tol)
+    cavi.run(data, n_components=None if "stray" in form else 2, seed=0, tol=tol)
     return cavi, data
 
 

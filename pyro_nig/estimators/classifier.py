@@ -43,8 +43,8 @@ class NIGClassifier(ClassifierMixin, NIGEstimator):
     max_iter : int, default=2000
         The most sweeps of the last ascent.
     tol : float, default=1e-6
-        The fit has converged when a sweep gains less ELBO than this for each row, or under a
-        factor scale for each cell.
+        The fit has converged when a sweep gains less ELBO than this for each row; or for each
+        cell, beyond 32 columns or under a factor scale.
     random_state : int, Generator or RandomState, optional
         Seeds the search.
     device : str or torch.device, optional

@@ -18,6 +18,7 @@ from torch import Tensor
 from pyro_nig import checks
 from pyro_nig.conjugate import blocks
 from pyro_nig.conjugate.expectations import Expectations
+from pyro_nig.conjugate.learning import MANY_COLUMNS
 from pyro_nig.conjugate.multivariate import Posterior, Prior
 from pyro_nig.conjugate.statistics import Statistics, Summary
 from pyro_nig.conjugate.units import Units
@@ -126,8 +127,8 @@ def _converge(
 ) -> Result:
     """The background is for wild values, and is done without if it takes half of a class."""
     prior, posterior = start
-    if prior.n_factors:  # these sweeps are not extrapolated, and their gains grow with the columns
-        tol *= len(prior.noise)
+    if prior.n_factors or len(prior.noise) > MANY_COLUMNS:
+        tol *= len(prior.noise)  # the learned precisions creep, with gains that grow as the columns
     result = ascent.converge(ascent.evaluate(prior, posterior), tol, sweeps)
     kept = result.fit.statistics.count.split(rows.counts)
     if all(k.sum() > own.size[1] / 2 for k, own in zip(kept, rows.classes, strict=True)):

@@ -15,6 +15,7 @@ from pyro_nig.fitting import paper
 from pyro_nig.guides import MeanFieldGuide
 from pyro_nig.infer import CAVI
 from pyro_nig.models import NIGMixtureModel
+from pyro_nig.rows.source import Chunk
 
 seeds = st.integers(0, 2**31)
 
@@ -56,6 +57,27 @@ def test_the_elbo_never_falls(start, seed, n, d, **options):
     ascent, fit = start(seed, n, d, **options)
     result = ascent.converge(fit, tol=0, max_iter=24)
     assert len(result.trace) == 24
+    assert_rises([float(fit.elbo), *result.trace])
+
+
+@given(
+    seed=seeds,
+    n=st.integers(5, 100),
+    d=st.integers(5, 40),
+    missing=st.sampled_from([0.0, 0.3]),
+    max_components=st.integers(1, 4),
+    n_factors=st.integers(1, 4),
+    priors=priors,
+    skew=st.booleans(),
+    resolution=st.sampled_from(["auto", 0.5]),
+)
+def test_the_elbo_of_a_factor_scale_never_falls(start, seed, n, d, missing, **options):
+    ascent, fit = start(seed, n, d, **options)
+    gaps, weights = torch.rand(n, d) < missing, 3 * torch.rand(n, dtype=torch.float64)
+    ascent = replace(ascent, rows=Chunk(ascent.rows.values.masked_fill(gaps, torch.nan), weights))
+    fit = ascent.evaluate(fit.prior, fit.posterior)
+    result = ascent.converge(fit, tol=0, max_iter=18)
+    assert len(result.trace) == 18
     assert_rises([float(fit.elbo), *result.trace])
 
 

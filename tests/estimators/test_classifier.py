@@ -119,6 +119,7 @@ def test_gaps_are_integrated_out():
 def test_more_columns_than_rows():
     centres = np.random.default_rng(5).normal(size=(3, 100))
     model = NIGClassifier(random_state=0).fit(*blobs(centres, [0, 1, 2], rows=5))
+    assert model.converged_
     assert model.score(*blobs(centres, [0, 1, 2], seed=1)) > 0.97
 
 

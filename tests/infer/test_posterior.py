@@ -10,7 +10,8 @@ from benchmarks.intervals import draw, truth
 from pyro_nig import NIGMixture, load
 from pyro_nig.distributions import MixtureOfNIG, MultivariateNormalInverseGaussian
 from pyro_nig.infer import MixturePosterior, information
-from tests.mixtures import PLAIN, new_cavi, with_gaps
+from pyro_nig.models import CollapsedMixtureModel
+from tests.mixtures import PLAIN, factor_rows, log_likelihood, new_cavi, with_gaps
 
 
 def test_mean_field_draws_centre_on_the_closed_form_means(fitted, form):
@@ -64,6 +65,44 @@ def test_spread_is_that_of_the_likelihoods_curvature_where_clusters_overlap(diag
     torch.testing.assert_close(own, errors[3:].view(2, -1)[:, :6], rtol=0.2, atol=0)
     found = torch.cat([draws["weights"].std(0)[:1], draws["tail"].std(0)])
     torch.testing.assert_close(found, errors[:3], rtol=0.2, atol=0)
+
+
+@pytest.mark.parametrize(("most", "missing"), [(1500, 0.0), (1500, 0.3), (12, 0.0)])
+def test_spread_under_a_factor_scale_is_that_of_the_likelihood(monkeypatch, most, missing):
+    monkeypatch.setattr(information, "MOST_DIRECTIONS", most)
+    data = torch.tensor(factor_rows(rows=3000, columns=7, factors=2)[0][::2])
+    data = data.masked_fill(torch.rand(data.shape) < missing, torch.nan)
+    cavi = new_cavi(n_factors=2, skew=False, resolution=0)
+    cavi.run(data, n_components=1, seed=0, tol=1e-7)
+    point, model = cavi.guide.point_estimate(), CollapsedMixtureModel(cavi.model)
+    start = torch.cat([point[site].flatten() for site in ("tail", "loc", "scale", "loadings")])
+
+    def sites(flat):
+        tail, loc, scale, loadings = flat.split([1, 7, 7, 14])
+        return {
+            "tail": tail,
+            "loc": loc[None],
+            "scale": scale[None],
+            "loadings": loadings.view(1, 2, 7),
+        }
+
+    def shown(flat):
+        own = sites(flat)  # Σ / γ, since γ itself is far from normal
+        variance = (own["scale"] ** 2 + own["loadings"].square().sum(1)) / own["tail"]
+        return torch.cat([own["loc"], variance.sqrt()]).flatten()
+
+    def loss(flat):
+        return -log_likelihood(model, point | sites(flat), data).sum()
+
+    curvature = torch.autograd.functional.hessian(loss, start)
+    slopes = torch.autograd.functional.jacobian(shown, start)
+    values, axes = torch.linalg.eigh(curvature)  # the least is that of rotating the factors
+    expected = ((slopes @ axes[:, 1:]).square() / values[1:]).sum(-1).sqrt()
+    for calibrated in (True, False):
+        draws = MixturePosterior.from_guide(cavi.guide).sample(3000, seed=0, calibrated=calibrated)
+        found = torch.cat([draws["loc"], draws["scale"] / draws["tail"].sqrt()[..., None]], -1)
+        ratio = found.std(0)[0] / expected
+        assert ((ratio - 1).abs().max() < 0.2) == calibrated, ratio
 
 
 @pytest.mark.parametrize("most", [40, 10])

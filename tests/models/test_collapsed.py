@@ -40,7 +40,7 @@ def test_density_is_the_full_model_integrated(fitted, form, gaps):
     # Flat priors drive the tails to the Gaussian limit, which no fixed grid resolves.
     source = fitted({"paper": "d2", "univariate": "d1"}.get(form, form))[0]
     point, rows = source.guide.point_estimate(), data[5:9]
-    states = cavi.model.n_components + (form == "stray")
+    states = cavi.model.n_components + ("stray" in form)
     log_mixing = torch.linspace(-14, 9, 1200, dtype=torch.float64)[:, None]
     local = {"mixing": log_mixing.exp(), "assignment": torch.arange(states)[:, None, None]}
     full = traced(cavi.model, point | local, rows)
@@ -87,6 +87,18 @@ def test_autoguide_trains_from_the_fit_under_any_priors(fitted, swap):
         if isinstance(prior, dist.Distribution):
             expected = prior.log_prob(nodes[site]["value"]).sum()
             torch.testing.assert_close(nodes[site]["log_prob_sum"], expected)
+
+
+def test_draws_of_a_factor_scale_predict_rows_with_its_covariance(fitted):
+    cavi, _ = fitted("factor")
+    model, point = CollapsedMixtureModel(cavi.model), cavi.guide.point_estimate()
+    draws = {site: torch.stack([value] * 3) for site, value in point.items()}
+    rows = Predictive(model, draws, parallel=True)(n_rows=4000)["obs"].flatten(0, 1)
+    expected = cavi.guide.distribution.sample((len(rows),))
+    ours, theirs = (each[each[:, 0] > 80].T.corrcoef() for each in (rows, expected))
+    torch.testing.assert_close(ours, theirs, atol=0.08, rtol=0)
+    with pytest.raises(ValueError, match="'loadings' needs covariance_type='factor'"):
+        CollapsedMixtureModel(fitted()[0].model, {"loadings": dist.Normal(0.0, 1.0)})(n_rows=1)
 
 
 def test_nuts_and_cavi_agree_on_the_means(fitted):

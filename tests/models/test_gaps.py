@@ -38,8 +38,9 @@ def test_the_collapsed_density_is_the_margin_of_the_observed_cells(fitted):
         assert float(density) == pytest.approx(float(expected), abs=1e-9)
 
 
-def test_the_guide_imputes_as_the_closed_form_does(fitted):
-    cavi, data = fitted("d5")
+@pytest.mark.parametrize("name", ["d5", "factor"])
+def test_the_guide_imputes_as_the_closed_form_does(fitted, name):
+    cavi, data = fitted(name)
     data, state = with_gaps(data), cavi._state()
     draws = Predictive(cavi.model, guide=cavi.guide, num_samples=500, parallel=True)(data)[
         "missing"
@@ -48,7 +49,7 @@ def test_the_guide_imputes_as_the_closed_form_does(fitted):
     assert ((draws.mean(0) - expected).abs() < 4.5 * draws.std(0) / 500**0.5)[data.isnan()].all()
 
 
-@pytest.mark.parametrize("name", ["stray", "diagonal", "univariate"])
+@pytest.mark.parametrize("name", ["stray", "diagonal", "factor", "univariate"])
 def test_gradients_are_finite_and_a_gap_has_none(fitted, name):
     cavi, data = fitted(name)
     data = with_gaps(data).requires_grad_()

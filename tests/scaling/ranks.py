@@ -43,6 +43,7 @@ def scenarios(rank, folder):
     yield "frames", lambda: fit(frames[rank])
     at = np.split(np.arange(200), [0, 100])[rank]
     yield "groups", lambda: fit(SMALL[at], groups=DAYS[at], checkpoint=folder / "groups")
+    yield "factor", lambda: fit(own, covariance_type="factor")
     yield "no groups", lambda: fit(SMALL[at], groups=DAYS[at] if rank == 1 else None)
     yield "infinity", lambda: fit(own + (np.inf if rank == 1 else 0))
     yield "other columns", lambda: fit(own[:, :1] if rank == 2 else own)

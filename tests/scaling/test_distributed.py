@@ -61,6 +61,11 @@ def test_a_weighted_fit_resumes_after_a_fault_on_one_rank(outcomes, large):
     assert_same_fit(outcomes("resumed"), expected)
 
 
+def test_a_factor_scale_is_fitted_across_ranks(outcomes):
+    expected = NIGMixture(**QUICK | {"covariance_type": "factor"}).fit(SMALL)
+    assert_same_fit(outcomes("factor"), expected)
+
+
 def test_groups_may_lie_on_one_rank_or_span_several(outcomes):
     expected = NIGMixture(**QUICK).fit(SMALL, groups=DAYS)
     assert_same_fit(outcomes("groups"), expected)

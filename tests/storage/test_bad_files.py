@@ -53,6 +53,7 @@ def test_foreign_files_are_refused(tmp_path):
         ({"estimator": "Other"}, {}, "unknown entry 'Other'"),
         ({"n_features": 3}, {}, r"units/centre has shape \(2,\), not \(3,\)"),
         ({"feature_names": ["a"]}, {}, "1 names for 2 columns"),
+        ({"covariance_type": "factor"}, {}, "n_factors contradicts"),
         ({"arcsinh": -1}, {}, "arcsinh must be"),
         ({}, {"posterior/mean": None}, "missing.*posterior/mean"),
         ({}, {"rows/labels": None}, "missing.*rows/labels"),

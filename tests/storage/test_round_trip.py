@@ -42,6 +42,8 @@ def model():
         (NIGClassifier(n_components=[1, 2]), FRAME, np.array(["é", "no"])[CLASSES]),
         (NIGClassifier(1), ROWS, np.array(["a", "b", -1, -1, "a", "b"] * 15, object)),
         (NIGClassifier(1), ROWS, CLASSES == 1),
+        (NIGMixture(3, n_factors=1, tol=1e-4), FRAME, None),
+        (NIGClassifier(1, n_factors=2, tol=1e-4), ROWS, CLASSES),
     ],
 )
 def test_the_model_comes_back_whole(estimator, X, y, tmp_path):
@@ -67,9 +69,11 @@ def test_the_model_comes_back_whole(estimator, X, y, tmp_path):
 def test_files_of_every_released_format_predict_as_they_did(path, case):
     loaded = load(path)
     X = pd.DataFrame(case["rows"], columns=case["columns"]) if case["columns"] else case["rows"]
-    assert loaded.predict(X).tolist() == case["predict"]
-    for method in ("predict_proba", "score_samples"):
-        np.testing.assert_allclose(getattr(loaded, method)(X), case[method], rtol=1e-7, atol=1e-12)
+    options = case.get("options", {})
+    assert loaded.predict(X, **options).tolist() == case["predict"]
+    for method, given in (("predict_proba", options), ("score_samples", {})):
+        found = getattr(loaded, method)(X, **given)
+        np.testing.assert_allclose(found, case[method], rtol=1e-7, atol=1e-12)
 
 
 def test_an_arcsinh_model_takes_raw_values(model, tmp_path):
