@@ -31,8 +31,10 @@ def counts() -> Iterator[list[object]]:
 
         def count(task: Callable[[], object]) -> list[str]:
             gpu.reset()
+            before = gpu.used
             task()
-            return [f"{each:,}" for each in (gpu.syncs, gpu.uploads, gpu.launches)]
+            megabytes = round((gpu.peak - before) / 1e6)
+            return [f"{each:,}" for each in (gpu.syncs, gpu.uploads, gpu.launches, megabytes)]
 
         plain, holed = (clusters(ROWS, COLUMNS, missing)[0].cuda() for missing in (0.0, 0.1))
         for form in ("full", "diag", "factor"):
@@ -46,6 +48,8 @@ def counts() -> Iterator[list[object]]:
             title = f"a default fit of {len(values):,} rows, with {fit.n_iter_} final sweeps"
             yield [title, *found]
         yield ["`predict_proba`", *count(partial(fit.predict_proba, plain))]
+        many = sweep(clusters(20 * ROWS, COLUMNS)[0].cuda())
+        yield [f"a sweep, full, of {20 * ROWS:,} rows", *count(many)]
 
 
 def precision(path: Path) -> list[object]:
@@ -71,7 +75,7 @@ def precision(path: Path) -> list[object]:
 def main(*paths: str) -> None:
     warnings.simplefilter("ignore")
     if not paths:
-        return print_table(["work", "syncs", "uploads", "operations"], counts())
+        return print_table(["work", "syncs", "uploads", "operations", "peak, MB"], counts())
     header = ["data", "sweeps in float32", "index", "ELBO gained a row", "sweeps there, here"]
     print_table(header, map(precision, map(Path, paths)))
 

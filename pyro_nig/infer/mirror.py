@@ -12,6 +12,7 @@ from pyro_nig.guides import MeanFieldGuide
 from pyro_nig.guides.store import Lease
 from pyro_nig.models import NIGMixtureModel
 from pyro_nig.models.batch import working_dtype
+from pyro_nig.models.empirical import PREFIX
 from pyro_nig.rows.source import Chunk
 
 
@@ -74,7 +75,7 @@ class Mirror:
         self.layout, self.flat = _layout(tensors), self._flat(tensors)
 
     def _flat(self, tensors: dict[str, Tensor]) -> Tensor:
-        return torch.cat([devices.send(each, self.device).flatten() for each in tensors.values()])
+        return torch.cat([each.flatten() for each in tensors.values() if not each.is_cpu])
 
 
 def _tensors(guide: MeanFieldGuide) -> dict[str, Tensor]:
@@ -82,14 +83,15 @@ def _tensors(guide: MeanFieldGuide) -> dict[str, Tensor]:
     return {name: tensor.detach() for name, tensor in named}
 
 
-def _layout(tensors: dict[str, Tensor]) -> list[tuple[str, torch.Size, torch.device]]:
-    return [(name, tensor.shape, tensor.device) for name, tensor in tensors.items()]
+def _layout(tensors: dict[str, Tensor]) -> list[tuple[str, torch.Size, Any]]:
+    """All that can be compared without a sync: shapes, devices, and the values on the host."""
+    return [(name, t.shape, t.tolist() if t.is_cpu else t.device) for name, t in tensors.items()]
 
 
 def _moved(tensors: dict[str, Tensor], device: torch.device) -> dict[str, Tensor]:
     """Tensors without axes are a model's plain numbers, which it reads on the host."""
     if device == HOST:
         return {name: tensor.to(HOST, copy=True) for name, tensor in tensors.items()}
-    arrays = {name: each for name, each in tensors.items() if each.ndim or "empirical" in name}
+    arrays = {name: each for name, each in tensors.items() if each.ndim or PREFIX in name}
     moved = devices.send_together(list(arrays.values()), device)
     return tensors | dict(zip(arrays, moved, strict=True))
