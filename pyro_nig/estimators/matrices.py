@@ -11,6 +11,7 @@ import torch
 from scipy import sparse
 from torch import Tensor
 
+from pyro_nig import devices
 from pyro_nig.checks import column_name
 
 FLOATS = (np.dtype(np.float32), np.dtype(np.float64), torch.float32, torch.float64)
@@ -27,7 +28,7 @@ def as_matrix(X: Any) -> Tensor:
         if X.is_complex():
             raise ValueError(f"Complex data not supported: X has dtype {X.dtype}")
         narrow = X.is_floating_point() and X.dtype != torch.float64
-        return X.detach().to(torch.float32 if narrow else torch.float64)
+        return X.detach().to(torch.float32 if narrow else devices.widest(X.device))
     array = _frame_values(X) if is_frame(X) else _array_values(X)
     if array.dtype not in FLOATS or not array.flags.aligned or not _plain_strides(array):
         narrow = array.dtype.kind == "f" and array.itemsize <= 4

@@ -74,6 +74,7 @@ def test_a_fits_objects_are_on_its_device(gpu, table, tmp_path):
     assert {each.device for each in fitted.guide_.parameters()} == {home}
     assert fitted.sample(3)[0].dtype == fitted.covariances_.dtype == np.float32
     assert str(fitted.summary())
+    assert fitted.predict(there.long()).device == gpu.device
 
 
 def test_groups_old_and_new(gpu, table):
@@ -86,7 +87,7 @@ def test_groups_old_and_new(gpu, table):
     assert_close(shares, expected.predict_proba(values, groups + 1), gpu.device)
 
 
-def test_streams_batches_and_checkpoints(gpu, table, tmp_path, monkeypatch):
+def test_streams_batches_and_checkpoints(gpu, table, tmp_path):
     values = table()
     batches, expected, stream = values.to(gpu.device).split(75), mixture().fit(values), mixture()
     for batch in batches:
@@ -96,11 +97,16 @@ def test_streams_batches_and_checkpoints(gpu, table, tmp_path, monkeypatch):
     assert_same_fit(mixture().fit(batches, checkpoint=tmp_path / "journal"), expected)
 
 
-def test_the_classifier(gpu, table):
+@pytest.mark.parametrize("form", ["auto", "factor"])
+def test_the_classifier(gpu, table, form):
     values, classes = table(missing=0.1), (torch.arange(150) % 3 == 0).long()
     there, labels = values.to(gpu.device), classes.masked_fill(torch.arange(150) > 99, -1)
-    expected = NIGClassifier(n_components=1, random_state=0).fit(values, labels)
-    found = NIGClassifier(n_components=1, random_state=0).fit(there, labels.to(gpu.device))
+    expected = NIGClassifier(n_components=1, covariance_type=form, random_state=0).fit(
+        values, labels
+    )
+    found = NIGClassifier(n_components=1, covariance_type=form, random_state=0).fit(
+        there, labels.to(gpu.device)
+    )
     assert found.transduction_.tolist() == found.predict(there).tolist() == classes.tolist()
     for method in ("predict_proba", "score_samples"):
         assert_close(

@@ -15,7 +15,7 @@ from pyro_nig.fitting.ascent import is_quiet
 from pyro_nig.rows import source
 from pyro_nig.rows.source import Chunk
 from pyro_nig.scaling.link import Link
-from pyro_nig.sweep import accelerator
+from pyro_nig.sweep import accelerator, local
 from tests.simulated import Simulated
 from tests.sweep.cases import (
     assert_same_summary,
@@ -79,6 +79,8 @@ def test_piles_far_from_zero_are_recognised_in_float32(gpu, dtype):
     assert ascent.units.piles is not None
     assert accelerator.suits_float32(*fit)
     assert_same_pass(gpu, *fit, values, 1e-4)
+    # On the host, torch looks at the piled column alone.
+    assert_same_summary(local.summarise(*fit, values), Chunk(values).summarise(*fit))
 
 
 @pytest.mark.parametrize("fault", ["narrow", "collinear", "gaussian", "wild", "huge", "tf32"])
