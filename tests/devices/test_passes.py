@@ -15,6 +15,7 @@ from pyro_nig.fitting.ascent import is_quiet
 from pyro_nig.rows import source
 from pyro_nig.rows.source import Chunk
 from pyro_nig.scaling.link import Link
+from pyro_nig.scaling.messages import decode, encode
 from pyro_nig.sweep import accelerator, local
 from tests.simulated import Simulated
 from tests.sweep.cases import (
@@ -134,6 +135,13 @@ def test_messages_go_where_the_group_has_a_backend(cuda, backends, kind):
     with patch.multiple(dist, **stand_ins):
         Link(True).announce([torch.ones(2)])
     assert sent == [kind, kind]
+
+
+def test_a_factor_scale_can_be_sent_to_other_ranks():
+    ascent, prior, posterior = start_ascent(make_case().values, n_factors=1)
+    sent = posterior.expectations(prior)
+    summaries = (ascent.rows.summarise(fit, ascent.units) for fit in (decode(encode(sent)), sent))
+    assert_same_summary(*summaries)
 
 
 def test_the_benchmark_says_in_a_line_that_there_is_no_device(capsys):
