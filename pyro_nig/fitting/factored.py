@@ -9,7 +9,7 @@ from torch import Tensor
 
 from pyro_nig.conjugate.multivariate import Parameters, Prior
 from pyro_nig.conjugate.statistics import TINY, Statistics
-from pyro_nig.conjugate.units import Units
+from pyro_nig.conjugate.units import NOISE_FLOOR, Units
 from pyro_nig.fitting import partitions
 from pyro_nig.sweep import local
 
@@ -31,7 +31,7 @@ class Start:
         squares = (members @ rows.square() - self.counts.unsqueeze(-1) * self.loc.square()).clamp(
             min=0
         )
-        self.variance, self.noise = squares.sum(0) / self.counts.sum() + noise, noise
+        self.variance, self.noise = squares.sum(0) / self.counts.sum() + noise + NOISE_FLOOR, noise
         self.axes = rows.new_zeros(len(members), most, rows.shape[1])
         for at, weight in enumerate(members):
             own = weight > 1e-3 * weight.max()

@@ -116,7 +116,9 @@ class Climb:
         for prior in priors:
             close = self.evidence(best.fit) - CLOSE
             same = prior.block_size == best.fit.prior.block_size
-            beaten = prior is priors[0] and not self.thorough  # at the start; more rows will retry it
+            beaten = (
+                prior is priors[0] and not self.thorough
+            )  # at the start; more rows will retry it
             if same or beaten or (rival := self.reform(best, prior)) is None:
                 continue
             # One component's correlations may be no more than the gaps between clusters.
