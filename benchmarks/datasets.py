@@ -1,12 +1,11 @@
 """The public data sets that tests, examples and benchmarks share.
 
 Three ship in ``examples/data``. The others may not be redistributed, and are read from the folder
-in ``PYRO_NIG_DATA`` (by default ``../shared/data``); ``docs/clustering.md`` gives their sources.
-The generator of the synthetic shapes is ``synthetic.py``, beside that folder.
+in ``PYRO_NIG_DATA`` (by default ``../shared/data``); ``docs/scores.md`` gives their sources.
+The suites of ``docs/scores.md`` are in ``suites``, beside that folder.
 """
 
 import os
-import runpy
 from pathlib import Path
 
 import numpy as np
@@ -30,7 +29,6 @@ SETS: dict[str, tuple[list[str] | None, list[str]]] = {
     "smi": (None, []),
 }
 LABELLED = [name for name, (_, labels) in SETS.items() if labels]
-SHAPES = ("gauss", "nig", "t3", "laplace", "skewnormal", "lognormal")
 
 
 def folder() -> Path:
@@ -49,9 +47,13 @@ def load(name: str) -> tuple[np.ndarray, np.ndarray | None]:
     return values.to_numpy(float, copy=True), classes
 
 
-def synthetic(shape: str, seed: int, **sizes: int) -> tuple[np.ndarray, np.ndarray]:
-    """Rows and labels of clusters of one shape; `sizes` are n rows, d columns and k clusters."""
-    path = folder().parent / "synthetic.py"
-    if not path.exists():
-        raise FileNotFoundError("synthetic.py is not shipped; put it beside PYRO_NIG_DATA")
-    return runpy.run_path(str(path))["make"](shape, seed, **sizes)
+def suite(name: str) -> dict[str, tuple[np.ndarray, np.ndarray]]:
+    """The rows and labels of each set of a suite, by name; −1 marks a row without a class."""
+    paths = sorted((folder().parent / "suites" / name).glob("*.csv"))
+    if not paths:
+        raise FileNotFoundError(f"suites/{name} is not shipped; put it beside PYRO_NIG_DATA")
+    tables = {path.stem: pd.read_csv(path) for path in paths}
+    return {
+        stem: (table.drop(columns="label").to_numpy(float), pd.factorize(table["label"])[0])
+        for stem, table in tables.items()
+    }

@@ -1,100 +1,107 @@
 """Whole default fits beside their peers, in wall time on two threads.
 
-mclust (Debian's r-cran-mclust) and fmvmm (PyPI) are timed when they are installed.
+``python -m benchmarks.fits [large] [tables] [wide] [million]``. mclust (Debian's r-cran-mclust) is
+timed when it is installed.
 """
 
-import importlib.util
-import time
+import resource
+import subprocess
+import sys
 import warnings
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 import torch
-from sklearn.metrics import adjusted_rand_score
-from sklearn.mixture import BayesianGaussianMixture
+from sklearn.mixture import BayesianGaussianMixture, GaussianMixture
 from threadpoolctl import threadpool_limits
 
-from benchmarks import datasets, peers
-from benchmarks.timing import print_table, wall_seconds
+from benchmarks import datasets, peers, shapes
+from benchmarks.timing import cpu_seconds, print_table, wall_seconds
 from pyro_nig import NIGMixture
 
-THREADS, REPEATS = 2, 5
+THREADS, REPEATS = 2, 3
 ROWS, COLUMNS, RARE_SHARE = 1_000_000, 10, 0.002
-PATIENCE = 25  # the peer is stopped when it has taken this many times as long as we did
+PATIENCE = 60.0  # seconds, after which mclust is stopped and charged no more
 
 
-def ratio(task: str, peer: str, theirs: float, ours: float, note: str = "") -> list[str]:
-    return [task, f"{ours:.2f}", peer, f"{theirs:.2f}", f"{theirs / ours:.1f}", note]
+def ratio(task: str, ours: float, peer: str, theirs: float) -> list[str]:
+    return [task, f"{ours:.3g}", peer, f"{theirs:.3g}", f"{theirs / ours:.1f}"]
 
 
-def nig_em(rows: np.ndarray) -> None:
-    from fmvmm.mixtures.FMVMM import fmvmm
-
-    for count in range(2, 6):
-        fmvmm(count, list_of_dist=["mnig"], max_iter=200, verbose=False).fit(rows)
-
-
-def bayesian_gmm(rows: np.ndarray, budget: float) -> tuple[float, int, bool]:
-    """Seconds, iterations and convergence of a fit that is cut short after `budget` seconds."""
-    start = time.perf_counter()
-
-    class Impatient(BayesianGaussianMixture):
-        def _print_verbose_msg_iter_end(self, n_iter: int, change: float) -> None:
-            if time.perf_counter() - start > budget:
-                raise TimeoutError(n_iter)
-
-    try:
-        peer = Impatient(n_components=10, max_iter=1000, random_state=0).fit(rows)
-    except TimeoutError as stopped:
-        return time.perf_counter() - start, stopped.args[0], False
-    return time.perf_counter() - start, peer.n_iter_, peer.converged_
-
-
-def small() -> Iterator[list[str]]:
-    rows, _ = datasets.load("crabs")
-    ours = min(peers.ours(rows, rows, seed).seconds for seed in range(REPEATS))
-    if peers.has_mclust():
-        theirs = min(peers.mclust(rows, rows, 0).seconds for _ in range(REPEATS))
-        yield ratio("crabs", "`Mclust(x, G=1:10)`", theirs, ours)
-    if importlib.util.find_spec("fmvmm"):
-        yield ratio("crabs", "fmvmm, G = 2 to 5", wall_seconds(lambda: nig_em(rows)), ours)
+def seconds(rows: np.ndarray) -> float:
+    """The mean over a few seeds."""
+    return float(np.mean([peers.ours(rows, rows[:2], seed).seconds for seed in range(REPEATS)]))
 
 
 def large() -> Iterator[list[str]]:
-    rows, truth = datasets.synthetic("nig", 0, n=ROWS, d=COLUMNS)
-    model = NIGMixture(random_state=0)
-    ours = wall_seconds(lambda: model.fit(rows))
-    theirs, iterations, converged = bayesian_gmm(rows, PATIENCE * ours)
-    note = (
-        f"{model.n_components_} clusters, index {adjusted_rand_score(truth, model.labels_):.3f}; "
-        f"the peer {'converged' if converged else 'was stopped'} after {iterations} iterations"
-    )
-    yield ratio(f"{ROWS:,} × {COLUMNS}", "Bayesian GMM", theirs, ours, note)
+    for name, (rows, _) in datasets.suite("large").items():
+        models = (
+            BayesianGaussianMixture(n_components=10, max_iter=1000, random_state=seed)
+            for seed in range(REPEATS)
+        )
+        theirs = np.mean([wall_seconds(partial(model.fit, rows)) for model in models])
+        task = f"{name}, {len(rows):,} × {rows.shape[1]}"
+        yield ratio(task, seconds(rows), "Bayesian GMM", float(theirs))
+    tiny = np.random.default_rng(0).gamma(2, 0.5, (20, 30, 1))
+    models = NIGMixture(n_components=2, random_state=0), GaussianMixture(2, random_state=0)
+    ours, theirs = cpu_seconds(*(lambda m=m: [m.fit(rows) for rows in tiny] for m in models))
+    yield ratio("30 numbers, 2 clusters", ours / len(tiny), "`GaussianMixture`", theirs / len(tiny))
 
+
+def tables() -> Iterator[list[str]]:
+    def mclust(rows: np.ndarray) -> float:
+        try:
+            return peers.mclust(rows, rows[:2], 0, PATIENCE).seconds
+        except subprocess.TimeoutExpired:
+            return PATIENCE
+
+    if peers.has_mclust():
+        sets = [rows for rows, _ in datasets.suite("tables").values()]
+        ours, theirs = sum(map(seconds, sets)), sum(map(mclust, sets))
+        yield ratio(f"{len(sets)} tables in all", ours, "`Mclust(x, G=1:9)`", theirs)
+
+
+def wide() -> Iterator[list[str]]:
+    rng = np.random.default_rng(0)
+    for count, columns in (200, 5000), (2000, 500), (2000, 5000):
+        rows = rng.normal(size=(count, columns))
+        rows += rng.normal(size=(count, 3)) @ rng.normal(0, 0.5, (3, columns))
+        rows += rng.normal(0, 0.4, (4, columns))[np.arange(count) % 4]
+        taken = wall_seconds(partial(NIGMixture(random_state=0).fit, rows))
+        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+        yield [f"{count:,} × {columns:,}, peak {peak:.1f} GB", f"{taken:.3g}", "", "", ""]
+    slowest = max(peers.ours(X, X[:2], 0).seconds for X, _ in datasets.suite("wide").values())
+    yield ["the slowest wide set", f"{slowest:.3g}", "", "", ""]
+
+
+def million() -> Iterator[list[str]]:
+    rows, _ = shapes.clusters("nig", 0, n=ROWS, d=COLUMNS)
     rng, count = np.random.default_rng(1), round(RARE_SHARE * ROWS)
-    rare = rng.normal(0, 4, COLUMNS) + rng.normal(size=(count, COLUMNS))
-    seconds = wall_seconds(lambda: model.fit(np.concatenate([rows, rare])))
+    rows[:count] = rng.normal(0, 4, COLUMNS) + rng.normal(size=(count, COLUMNS))
+    taken = wall_seconds(partial((model := NIGMixture(random_state=0)).fit, rows))
     smallest = model.labels_ == model.n_components_ - 1
-    note = (
-        f"{model.n_components_} clusters; the smallest has {smallest.sum():,} rows, "
-        f"{smallest[ROWS:].sum():,} of them from the {count:,} added"
+    task = (
+        f"{ROWS:,} × {COLUMNS}: {model.n_components_} clusters; the smallest has "
+        f"{smallest.sum():,} rows, {smallest[:count].sum():,} of them the {count:,} planted"
     )
-    yield [f"with a {RARE_SHARE:.1%} cluster", f"{seconds:.2f}", "", "", "", note]
+    yield [task, f"{taken:.3g}", "", "", ""]
 
 
-def figures() -> Iterator[list[str]]:
-    yield from small()
-    try:
-        yield from large()
-    except FileNotFoundError as error:
-        yield [f"{ROWS:,} × {COLUMNS}", "", "", "", "", f"skipped: {error}"]
+def figures(parts: tuple[str, ...]) -> Iterator[list[str]]:
+    for part in wide, large, tables, million:
+        try:
+            yield from part() if not parts or part.__name__ in parts else ()
+        except FileNotFoundError as error:
+            print(f"{part.__name__} skipped: {error}", file=sys.stderr)
 
 
-def main() -> None:
+def main(*parts: str) -> None:
     torch.set_num_threads(THREADS)
     with threadpool_limits(THREADS), warnings.catch_warnings(action="ignore"):
-        print_table(["data", "ours, s", "peer", "peer, s", "times faster", "result"], figures())
+        NIGMixture().fit(shapes.cloud("Gaussian", 50, 2, 0))  # the first fit pays for imports
+        print_table(["data", "ours, s", "peer", "peer, s", "times faster"], figures(parts))
 
 
 if __name__ == "__main__":
-    main()
+    main(*sys.argv[1:])

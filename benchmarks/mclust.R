@@ -5,7 +5,7 @@ setwd(commandArgs(TRUE)[1])
 set.seed(0)
 read <- function(name) as.matrix(read.csv(name, header = FALSE))
 train <- read("train.csv")
-seconds <- system.time(fit <- Mclust(train, G = 1:10, verbose = FALSE))[["elapsed"]]
+seconds <- system.time(fit <- Mclust(train, G = 1:9, verbose = FALSE))[["elapsed"]]
 density <- dens(
   data = read("test.csv"), modelName = fit$modelName, parameters = fit$parameters, logarithm = TRUE
 )

@@ -47,12 +47,16 @@ def gmm_by_bic(train: np.ndarray, test: np.ndarray, seed: int) -> Outcome:
     return _standardised(best, train, test)
 
 
-def mclust(train: np.ndarray, test: np.ndarray, seed: int) -> Outcome:
+def mclust(
+    train: np.ndarray, test: np.ndarray, seed: int, patience: float | None = None
+) -> Outcome:
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         np.savetxt(folder / "train.csv", train, delimiter=",")
         np.savetxt(folder / "test.csv", test, delimiter=",")
-        subprocess.run(["Rscript", Path(__file__).with_name("mclust.R"), folder], check=True)
+        subprocess.run(
+            ["Rscript", Path(__file__).with_name("mclust.R"), folder], check=True, timeout=patience
+        )
         return Outcome(np.loadtxt(folder / "labels.txt"), *np.loadtxt(folder / "figures.txt"))
 
 

@@ -4,6 +4,7 @@ A cell is the mean adjusted Rand index, the clusters found, and the held-out log
 """
 
 import sys
+import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
 from itertools import product
@@ -11,7 +12,7 @@ from itertools import product
 import numpy as np
 from sklearn.metrics import adjusted_rand_score
 
-from benchmarks import datasets, peers
+from benchmarks import datasets, peers, shapes
 from benchmarks.timing import print_table
 from pyro_nig import NIGMixture
 
@@ -50,34 +51,23 @@ def scores(sources: dict[str, Source], seeds: int, folds: int) -> Iterator[list[
         yield ["mean", *(f"{index:.3f}, {density:.2f}" for index, density in np.mean(table, 0))]
 
 
-def cloud(kind: str, rows: int, columns: int, seed: int) -> np.ndarray:
-    """One cluster, with random axes."""
-    rng = np.random.default_rng([rows, columns, seed])
-    values = rng.normal(size=(rows, columns))
-    if kind == "t3":
-        values /= np.sqrt(rng.chisquare(3, (rows, 1)) / 3)
-    elif kind == "NIG":
-        mixing = rng.wald(1, rng.uniform(0.7, 3), (rows, 1))
-        values = np.sqrt(mixing) * values + mixing * rng.normal(size=columns)
-    return values @ rng.normal(size=(columns, columns))
-
-
 def single_clusters(kind: str) -> list[str]:
     cells, cases = [kind], list(product(CLOUD_COLUMNS, range(CLOUD_SEEDS)))
     for rows in CLOUD_ROWS:
-        fits = (NIGMixture(random_state=0).fit(cloud(kind, rows, *case)) for case in cases)
+        fits = (NIGMixture(random_state=0).fit(shapes.cloud(kind, rows, *case)) for case in cases)
         cells.append(f"{sum(fit.n_components_ == 1 for fit in fits)}/{len(cases)}")
     return cells
 
 
 def main(*parts: str) -> None:
+    warnings.simplefilter("ignore")
     header = ["data", *peers.methods()]
     if not parts or "real" in parts:
         real = {name: lambda _, name=name: datasets.load(name) for name in datasets.LABELLED}
         print_table(header, scores(real, seeds=5, folds=FOLDS))
     if not parts or "shapes" in parts:
-        shapes = {shape: partial(datasets.synthetic, shape) for shape in datasets.SHAPES}
-        print_table(header, scores(shapes, seeds=10, folds=2))
+        sources = {shape: partial(shapes.clusters, shape) for shape in shapes.SHAPES}
+        print_table(header, scores(sources, seeds=10, folds=2))
     if not parts or "clouds" in parts:
         sizes = [f"{rows:,} rows" for rows in CLOUD_ROWS]
         print_table(["one cloud", *sizes], map(single_clusters, ("Gaussian", "t3", "NIG")))

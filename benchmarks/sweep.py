@@ -22,7 +22,7 @@ from pyro_nig.rows.source import Chunk
 COMPONENTS, THREADS, REPEATS = 10, 2, 3
 MISSING = 0.15
 #: Rows, by the number of columns.
-SIZES = dict.fromkeys((1, 2, 5, 10, 30), 1_000_000) | {200: 20_000}
+SIZES = dict.fromkeys((1, 2, 5, 10, 30), 1_000_000) | {100: 20_000, 200: 20_000}
 
 
 def overlapping_clusters(rows: int, columns: int, rng: np.random.Generator) -> np.ndarray:
@@ -40,7 +40,7 @@ def our_sweep(values: np.ndarray, rng: np.random.Generator) -> Callable[[], obje
     ascent = whole.make_ascent(specification, rows, state.units)
     fit = ascent.evaluate(state.prior, state.posterior)
     assert fit.active.all()
-    return lambda: float(ascent.evaluate(*ascent.advance(fit, fit.active)).elbo)
+    return lambda: float(ascent.sweep(fit.prior, fit.statistics, fit.active).elbo)
 
 
 def peer_iteration(values: np.ndarray) -> Callable[[], object]:

@@ -23,11 +23,11 @@ from pyro_nig.conjugate.multivariate import Posterior, Prior
 from pyro_nig.conjugate.statistics import Statistics, Summary
 from pyro_nig.conjugate.units import Units
 from pyro_nig.devices import HOST
-from pyro_nig.fitting import clusters, factored, whole, wide
+from pyro_nig.fitting import clusters, factored, whole
 from pyro_nig.fitting.ascent import Ascent, Fit, Result
 from pyro_nig.fitting.options import Options
 from pyro_nig.fitting.progress import Monitor
-from pyro_nig.fitting.search import candidates
+from pyro_nig.fitting.search import candidates, wide
 from pyro_nig.fitting.search.climb import stray_rate
 from pyro_nig.fitting.search.samples import SAMPLE_ROWS
 from pyro_nig.fitting.specification import Specification

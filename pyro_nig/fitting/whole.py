@@ -11,11 +11,11 @@ from pyro_nig import checks
 from pyro_nig.conjugate.units import Units
 from pyro_nig.conjugate.weights import GroupWeights
 from pyro_nig.devices import HOST
-from pyro_nig.fitting import clusters, paper, wide
+from pyro_nig.fitting import clusters, paper
 from pyro_nig.fitting.ascent import Ascent, Result
 from pyro_nig.fitting.options import Options
 from pyro_nig.fitting.progress import Monitor
-from pyro_nig.fitting.search import candidates
+from pyro_nig.fitting.search import candidates, wide
 from pyro_nig.fitting.search.count import Found, Search
 from pyro_nig.fitting.search.samples import SAMPLE_ROWS
 from pyro_nig.fitting.specification import Specification

@@ -92,7 +92,17 @@ def repeat(prior: Prior, count: int) -> Prior:
 
 def filled(sample: Chunk, units: Units) -> Tensor:
     """Working values with gaps at the median, which is good enough to start from."""
-    return units.observe(sample.values)[0].nan_to_num(0.0)
+    return scattered(*units.observe(sample.values)).nan_to_num(0.0)
+
+
+def scattered(rows: Tensor, variances: Tensor | None) -> Tensor:
+    """Values on piles spread over their range, as a start must be wide enough to hold them."""
+    if variances is None:
+        return rows
+    piled, rows = variances > 0, rows.clone()
+    draws = np.random.default_rng(0).standard_normal(int(piled.sum()))
+    rows[piled] += variances[piled].sqrt() * rows.new_tensor(draws)
+    return rows
 
 
 def starts(

@@ -26,6 +26,10 @@ FINAL_COMPONENTS = 24  # in all the single moves that are tried on the whole fit
 MIN_GAIN, GAIN_A_ROW = 1.0, 1e-3
 #: Another form of scale, when this close, may win once it has made moves of its own.
 CLOSE = 25.0
+COLLAPSED = (
+    "no fit has a finite ELBO: the data leave some direction without spread, or the priors are too "
+    "extreme for float64; resolution='auto' and default priors avoid both"
+)
 
 
 def stray_rate(weight: float) -> float:
@@ -202,9 +206,5 @@ class Climb:
     def _required(self, choices: Candidates) -> Fit:
         fit = self.race.winner(choices)
         if fit is None:
-            raise ValueError(
-                "no fit has a finite ELBO: the data leave some direction without spread, or the "
-                "priors are too extreme for float64; resolution='auto' and default priors "
-                "avoid both"
-            )
+            raise ValueError(COLLAPSED)
         return fit

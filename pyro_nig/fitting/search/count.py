@@ -15,7 +15,7 @@ from pyro_nig.conjugate.multivariate import Prior
 from pyro_nig.fitting.ascent import Ascent, Fit, Result
 from pyro_nig.fitting.options import OVERLAP_PENALTY, Options
 from pyro_nig.fitting.search import samples
-from pyro_nig.fitting.search.climb import MIN_GAIN, Climb
+from pyro_nig.fitting.search.climb import COLLAPSED, MIN_GAIN, Climb
 from pyro_nig.fitting.search.moves import Moves
 from pyro_nig.fitting.search.survey import Survey
 from pyro_nig.fitting.state import BACKGROUND, Rival, State
@@ -168,6 +168,8 @@ def finish(search: Search, fit: Fit) -> Result:
     if options.n_components or not options.overlap_penalty:
         prior = replace(prior, outlier_rate=LAST_RESORT)
     start = ascent.evaluate(prior, fit.posterior)
+    if not start.elbo.isfinite():
+        raise ValueError(COLLAPSED)
     tol = options.tolerance(ascent.weight, start.parameters)
     result = ascent.converge(start, tol, options.max_iter)
     fit = result.fit

@@ -21,7 +21,7 @@ from pyro_nig.conjugate.statistics import TINY, Statistics, Summary
 from pyro_nig.conjugate.units import WILD, Units
 from pyro_nig.fitting import partitions
 from pyro_nig.fitting.ascent import Ascent, Fit
-from pyro_nig.fitting.search.candidates import Candidates, fresh_components, repeat
+from pyro_nig.fitting.search.candidates import Candidates, fresh_components, repeat, scattered
 from pyro_nig.fitting.state import BACKGROUND
 from pyro_nig.rows.source import Chunk, Rows
 from pyro_nig.sweep import fused
@@ -92,9 +92,9 @@ class Moves:
             values = impute(self.expectations, self.units, values)
         return self.units.observe(values)
 
-    @property
+    @cached_property
     def rows(self) -> Tensor:
-        return self.observed[0]
+        return scattered(*self.observed)
 
     @cached_property
     def memberships(self) -> Memberships:

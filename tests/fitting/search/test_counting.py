@@ -2,21 +2,118 @@
 
 import numpy as np
 import pytest
+import torch
+from scipy import stats
 from sklearn.exceptions import ConvergenceWarning
-from sklearn.metrics import adjusted_rand_score
+from sklearn.metrics import adjusted_rand_score, completeness_score, homogeneity_score
 
-from benchmarks.scorecard import cloud
+from benchmarks.shapes import cloud
 from pyro_nig import NIGMixture
+from pyro_nig.guides import MeanFieldGuide
+from pyro_nig.infer import CAVI
+from pyro_nig.models import NIGMixtureModel
 
 
-@pytest.mark.parametrize("shape", ["gauss", "t3", "nig"])
+@pytest.mark.parametrize("shape", ["gauss", "t3", "nig", "lognormal"])
 def test_clusters_of_any_shape(clusters, recovers, shape):
     recovers(*clusters(shape, n=1500, d=4, k=4))
 
 
-def test_lognormal_clusters_are_seldom_split(clusters):
-    X, truth = clusters("lognormal", n=1500, d=4, k=4)
-    assert adjusted_rand_score(truth, NIGMixture(random_state=0).fit_predict(X)) > 0.84
+def three(shape, n):
+    rng, truth = np.random.default_rng(1), np.arange(n) % 3
+    along, angle = rng.normal(size=n), rng.uniform(0, np.pi, n)
+    rows = {
+        "uniform": rng.uniform(-1.7, 1.7, (n, 2)),
+        "exponential": rng.exponential(size=(n, 2)),
+        "parabola": np.c_[along, along**2 / 2 + rng.normal(0, 0.3, n)],
+        "arc": 2 * np.c_[np.cos(angle), np.sin(angle)] + rng.normal(0, 0.2, (n, 2)),
+    }
+    return rows[shape] + np.array([[10, 10], [24, 12], [14, 26]])[truth], truth
+
+
+@pytest.mark.parametrize("shape", ["uniform", "exponential", "parabola", "arc"])
+@pytest.mark.parametrize("n", [1000, 30_000])
+@pytest.mark.parametrize("derived", [False, True])
+def test_three_clusters_stay_three(recovers, shape, n, derived):
+    X, truth = three(shape, n)
+    recovers(np.c_[X, X[:, 0] * X[:, 1], X[:, 0] / X[:, 1]] if derived else X, truth)
+
+
+@pytest.mark.parametrize(("n", "gap"), [(100, 4), (300, 3)])
+def test_two_gaussians_along_the_diagonal(n, gap):
+    shift = gap / 6**0.5 * (np.arange(n) % 2)[:, None]
+    tables = (np.random.default_rng(seed).normal(size=(n, 6)) + shift for seed in range(10, 16))
+    assert [NIGMixture(random_state=0).fit(X).n_components_ for X in tables].count(2) >= 5
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(("k", "d"), [(24, 1), (30, 10)])
+def test_there_is_no_ceiling_and_a_limit_always_warns(recovers, k, d):
+    rng, truth = np.random.default_rng(0), np.arange(60 * k) % k
+    centres = rng.normal(0, 5, (k, d)) if d > 1 else 10.0 * np.arange(k)[:, None]
+    recovers(X := centres[truth] + rng.normal(size=(len(truth), d)), truth)
+    with pytest.warns(ConvergenceWarning, match="max_components=10 limited"):
+        assert NIGMixture(10, random_state=0).fit(X).n_components_ == 10
+
+
+@pytest.mark.parametrize(("n", "d"), [(1000, 2), (5000, 4)])
+def test_a_thin_background_is_outlying(clusters, n, d):
+    X, truth = clusters("gauss", n=n, d=d)
+    X[: n // 25] = np.random.default_rng(0).uniform(-25, 35, (n // 25, d))
+    with pytest.warns(UserWarning, match="set aside"):
+        model = NIGMixture(random_state=0).fit(X)
+    assert model.n_components_ == 3
+    assert model.outliers_[: n // 25].mean() > 0.85
+    assert model.outliers_[n // 25 :].mean() < 0.01
+    assert adjusted_rand_score(truth[n // 25 :], model.labels_[n // 25 :]) > 0.99
+    assert model.weights_.sum() == pytest.approx(1)
+    assert model.predict_proba(X).sum(1) == pytest.approx(1)
+
+
+def test_gaussian_rows_are_reported_as_near_gaussian():
+    fits = (NIGMixture(random_state=0).fit(cloud("Gaussian", 200, 2, seed)) for seed in range(9))
+    assert np.median([fit.summary().kurtosis for fit in fits]) < 0.5
+
+
+def test_a_cluster_of_several_components_is_reported_whole():
+    X, truth = three("arc", 3000)
+    model = NIGMixture(random_state=0).fit(X)
+    assert len(model.distribution_.weights) == len(model.component_clusters_) > 3
+    assert model.predict_proba(X).shape == (3000, 3)
+    draws, drawn = model.sample(60_000)
+    for cluster in range(3):
+        rows = X[model.labels_ == cluster]
+        np.testing.assert_allclose(model.means_[cluster], rows.mean(0), atol=0.03)
+        np.testing.assert_allclose(model.covariances_[cluster], np.cov(rows.T), atol=0.08)
+        own = draws[drawn == cluster]
+        np.testing.assert_allclose(model.summary().skewness[cluster], stats.skew(own), atol=0.06)
+        np.testing.assert_allclose(model.summary().kurtosis[cluster], stats.kurtosis(own), atol=0.1)
+    cavi = CAVI(program := NIGMixtureModel(), MeanFieldGuide(program))
+    assert cavi.run(torch.tensor(X), seed=0).n_components == program.n_components == 3
+    coarser, finer = (NIGMixture(n_components=k, random_state=0).fit_predict(X) for k in (2, 4))
+    assert completeness_score(truth, coarser) == homogeneity_score(truth, finer) == pytest.approx(1)
+
+
+def test_the_rivals_say_how_close_each_count_came():
+    truth = np.arange(1500) % 3
+    X = np.random.default_rng(0).normal(size=(1500, 2)) + np.array([[0, 0], [4, 0], [0, 20]])[truth]
+    one, two, three, four = NIGMixture(random_state=0).fit(X).summary().rivals
+    assert three == (3, 1, True)
+    assert 1 < two.margin < one.margin
+    assert four.margin > 2
+    stricter = NIGMixture(overlap_penalty=0.75 * 1.1 * two.margin, random_state=0)
+    assert stricter.fit(X).n_components_ == 2
+
+
+def test_empty_clusters_are_not_returned_in_silence():
+    X = np.repeat([[0.0, 0.0], [50.0, 5.0], [10.0, 80.0]], [10, 5, 5], axis=0)
+    with pytest.warns(ConvergenceWarning, match="3 of the 6 clusters are empty"):
+        NIGMixture(n_components=6, random_state=0).fit(X)
+
+
+@pytest.mark.parametrize("X", [[[0.0], [500.0]], [[1.0, 2], [3, -4], [9, 9]]])
+def test_as_many_clusters_as_rows(X):
+    assert len(set(NIGMixture(n_components=len(X), random_state=0).fit_predict(X))) == len(X)
 
 
 @pytest.mark.parametrize("kind", ["Gaussian", "t3", "NIG"])

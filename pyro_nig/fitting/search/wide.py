@@ -10,10 +10,11 @@ from torch import Tensor
 from pyro_nig.conjugate import blocks
 from pyro_nig.conjugate.multivariate import Prior
 from pyro_nig.conjugate.statistics import Statistics
-from pyro_nig.fitting import factored, view
+from pyro_nig.conjugate.units import NOISE_FLOOR
+from pyro_nig.fitting import factored
 from pyro_nig.fitting.ascent import Ascent, Fit
 from pyro_nig.fitting.progress import Monitor
-from pyro_nig.fitting.search import candidates, count
+from pyro_nig.fitting.search import candidates, count, view
 from pyro_nig.fitting.search.climb import Climb
 from pyro_nig.fitting.search.count import Found, Search
 from pyro_nig.fitting.specification import FEW_COLUMNS, ROWS_FOR_FULL_FIRST, Specification
@@ -102,7 +103,10 @@ def _factor_form(
 ) -> Fit:
     """With the number of factors that is asked for, or that has the most evidence."""
     first, wanted = climb.with_strays(search.priors[0]), specification.n_factors
-    first = replace(first, scale=blocks.resize(first.scale, 1))
+    # The sums over columns cancel, so a column may not be infinitely narrow.
+    first = replace(
+        first, scale=blocks.resize(first.scale, 1), noise=first.noise.clamp(NOISE_FLOOR)
+    )
     first = first.toggled() if search.choose_skew else first
     most = wanted or factored.most_factors(rows.shape[1])
     start = factored.Start(rows, members, first.noise, most)

@@ -1,0 +1,63 @@
+"""Piles, grids and copied rows are part of how data were recorded, and make no clusters."""
+
+import numpy as np
+import pytest
+from sklearn.datasets import load_wine
+from sklearn.metrics import adjusted_rand_score
+
+from pyro_nig import NIGMixture
+
+TRUTH = np.repeat([0, 1], 200)
+
+
+def two_groups():
+    rng = np.random.default_rng(2)
+    return rng.normal(size=(400, 2)) + 8 * TRUTH[:, None], rng.normal(size=400)
+
+
+@pytest.mark.parametrize("limits", [(0, None), (None, 0.5), (-0.7, 0.7)])
+@pytest.mark.parametrize("count", [None, 2])
+def test_a_clipped_column_outweighs_nothing(recovers, limits, count):
+    X, other = two_groups()
+    recovers(np.c_[X, other.clip(*limits)], TRUTH, at_least=1, n_components=count)
+
+
+def test_a_censored_column_gets_the_moments_of_its_true_values():
+    x = np.random.default_rng(0).normal(1, 2, (4000, 1))
+    model = NIGMixture(random_state=0).fit(x.clip(0))
+    assert model.n_components_ == 1
+    assert model.means_.item() == pytest.approx(1, abs=0.1)
+    assert model.covariances_.item() == pytest.approx(4, rel=0.1)
+
+
+@pytest.mark.parametrize("flaw", ["off the grid", "single precision", "sums"])
+def test_a_grid_is_recognised_despite_flaws(flaw):
+    rng = np.random.default_rng(5)
+    x = rng.normal(20, 1.5, (1000, 1)).round() / 10
+    if flaw == "off the grid":
+        x[:20] += rng.uniform(0.005, 0.045, (20, 1))
+    elif flaw == "single precision":
+        x[::2] = x[::2].astype(np.float32)
+    else:
+        x = x + (shift := rng.uniform(0, 100, x.shape)) - shift
+    assert NIGMixture(random_state=0).fit(x).n_components_ == 1
+
+
+@pytest.mark.parametrize("kind", ["bootstrap", "copies", "weights"])
+def test_repeated_rows_do_not_shatter_a_fit(kind):
+    X, truth = load_wine(return_X_y=True)
+    rng = np.random.default_rng(1)
+    weights = {
+        "bootstrap": rng.multinomial(178, [1 / 178] * 178),
+        "copies": np.full(178, 20),
+        "weights": rng.uniform(500, 1500, 178),
+    }[kind]
+    model = NIGMixture(random_state=0).fit(X, sample_weight=weights)
+    assert model.n_components_ <= 4
+    assert adjusted_rand_score(truth, model.labels_) > 0.8
+
+
+def test_a_far_point_mass_is_a_cluster_and_blurs_no_other(recovers):
+    X, _ = two_groups()
+    model = recovers(np.r_[X, np.full((100, 2), -999.0)], np.r_[TRUTH, [2] * 100], at_least=1)
+    assert np.diagonal(model.covariances_[:2], axis1=1, axis2=2) == pytest.approx(1, abs=0.3)

@@ -1,0 +1,40 @@
+"""Clusters are found among many columns, and noise alone makes none."""
+
+import numpy as np
+import pytest
+
+from pyro_nig import NIGMixture
+
+
+def table(n, d, k, telling, gap, factors):
+    rng, truth = np.random.default_rng(3), np.arange(n) % k
+    X = rng.normal(size=(n, d))
+    X[:, :telling] += gap * truth[:, None]
+    X[:, telling:] += rng.normal(size=(n, factors)) @ rng.normal(size=(factors, d - telling))
+    return X, truth
+
+
+@pytest.mark.parametrize(
+    "case", [(60, 200, 2, 2, 20, 0), (200, 500, 2, 5, 4, 0), (300, 100, 3, 3, 8, 2)]
+)
+def test_a_few_telling_columns(recovers, case):
+    model = recovers(*table(*case), at_least=0.9)
+    assert model.n_factors_ == case[-1]
+
+
+def test_clusters_beneath_strong_shared_factors(recovers):
+    X, truth = table(300, 120, 2, 6, 4, 0)
+    rng = np.random.default_rng(0)
+    recovers(X + rng.normal(size=(300, 3)) @ rng.normal(0, 2, (3, 120)), truth, at_least=0.9)
+
+
+@pytest.mark.parametrize(("n", "d", "factors"), [(200, 300, 0), (200, 300, 4), (40, 1000, 0)])
+def test_one_gaussian_cloud_is_one_cluster_with_light_tails(n, d, factors):
+    model = NIGMixture(random_state=0).fit(table(n, d, 1, 0, 0, factors)[0])
+    assert (model.n_components_, model.n_factors_) == (1, factors)
+    assert model.summary().kurtosis.max() < 0.5
+
+
+def test_a_cluster_that_lies_wholly_on_a_pile(recovers):
+    rng, truth = np.random.default_rng(0), np.arange(450) % 3
+    recovers((rng.normal(size=(450, 80)) + rng.normal(0, 5, (3, 80))[truth]).clip(0), truth)
