@@ -35,7 +35,7 @@ from pyro_nig.fitting.state import State
 from pyro_nig.rows.source import Chunk, Rows
 
 TRIAL_TOL, TRIAL_SWEEPS = 1e-4, 45
-ROWS_TO_SPLIT = 12  # a smaller class is not searched for subgroups
+ROWS_TO_SPLIT = 12  # a smaller class is not searched for subgroups or factors
 LOC_CEILING = 0.01  # a firmer prior draws the means of small classes together
 RARE_SHARE = 0.1  # of the rows; the smallest classes, up to this, do not limit the factors
 
@@ -137,11 +137,10 @@ def _converge(
     return ascent.converge(ascent.evaluate(plain, posterior), tol, sweeps)
 
 
-def _affordable_factors(groups: list[Chunk]) -> int:
-    """As many as all but rare classes have rows for: one with more would win the others' rows."""
+def _small_class(groups: list[Chunk]) -> float:
+    """The rows of the smallest class, rare ones apart."""
     sizes = np.sort([rows.size[1] for rows in groups])
-    smallest = sizes[np.searchsorted(sizes.cumsum(), RARE_SHARE * sizes.sum())]
-    return max(1, int(smallest) // factored.ROWS_A_FACTOR)
+    return float(sizes[np.searchsorted(sizes.cumsum(), RARE_SHARE * sizes.sum())])
 
 
 @dataclass(frozen=True)
@@ -196,15 +195,18 @@ class _ClassSearch:
     def _undivided(self, groups: list[Chunk]) -> _Trial:
         """One component a class, in the best form."""
         partition, specification = [[rows] for rows in groups], self.specification
-        if not self.tries_factors:
+        rows, optional = _small_class(groups), specification.covariance_type == "auto"
+        if not self.tries_factors or (optional and rows < ROWS_TO_SPLIT):
             return self._best_form(partition, self.priors)
         forms = [prior for prior in self.priors if prior.block_size == self.priors[0].block_size]
         *others, first = (replace(prior, scale=blocks.resize(prior.scale, 1)) for prior in forms)
         tried = cache(lambda count: self._trial(partition, first.with_factors(count)))
-        most = min(factored.most_factors(len(first.noise)), _affordable_factors(groups))
+        # A class with more live factors than the others would win their rows.
+        affordable = max(1, int(rows) // factored.ROWS_A_FACTOR)
+        most = min(factored.most_factors(len(first.noise)), affordable)
         count = specification.n_factors or factored.best_count(lambda q: tried(q).merit, most)
         rivals = [prior.with_factors(count) for prior in others]
-        rivals += self.priors if specification.covariance_type == "auto" else []
+        rivals += self.priors if optional else []
         trials = [tried(count), *(self._trial(partition, prior) for prior in rivals)]
         return max(trials, key=lambda trial: trial.merit)
 

@@ -108,6 +108,13 @@ def test_a_classifier_tells_classes_apart_by_their_factors_alone():
     assert diagonal.score(rows[100:], labels[100:]) < 0.7
 
 
+@pytest.mark.parametrize(("form", "rows", "most"), [("auto", 16, 0), ("factor", 24, 4)])
+def test_small_classes_limit_a_classifiers_factors(form, rows, most):
+    values, labels, _ = factor_rows(rows=rows, columns=200, factors=8)
+    found = NIGClassifier(1, covariance_type=form, skew=False, tol=1e-3, random_state=0)
+    assert found.fit(values, labels).n_factors_ <= most
+
+
 def test_a_classifier_takes_its_factors_from_unlabelled_rows_with_gaps():
     rows, labels, _ = factor_rows(rows=200, columns=30)
     few = np.where(np.arange(len(rows)) < 6, labels, -1)
