@@ -27,6 +27,9 @@ class Learning:
     drift_precision: bool = False
     #: Learn only the diagonal of a full scale matrix, because rows are too few for more.
     diagonal_scale: bool = False
+    #: Let the precision of μ only fall, or follow Σ. Many columns in which the components agree
+    #: would raise it until it pinned them together in the few where they differ.
+    weak_loc: bool = False
     loc_ceiling: float = 1.0  # of μ's precision, among few columns
 
 
@@ -62,7 +65,8 @@ def learn_row_precision(prior: Prior, posterior: Posterior, learning: Learning) 
         shared = best[..., 2:].reciprocal().mean(-1).reciprocal()
         loadings = [shared.clamp(*LOADING_PRECISION_RANGE)] * len(loadings)
     if learning.loc_precision:
-        loc = best[..., 0].clamp(*loc_range)
+        best_loc = best[..., 0].clamp(*loc_range)
+        loc = best_loc.minimum(loc) if learning.weak_loc else best_loc
     if learning.drift_precision:
         drift = torch.where(drift >= PINNED, drift, best[..., 1].clamp(*drift_range))
     return replace(prior, row_precision=torch.diag_embed(torch.stack([loc, drift, *loadings], -1)))
@@ -83,7 +87,7 @@ def global_step(
     if prior.n_factors:
         posterior = realign(prior, posterior, statistics)
     free = learning.scale and learning.loc_precision and learning.drift_precision
-    if prior.n_factors and free and not tune_dof:  # the two steps take turns
+    if free and (learning.weak_loc or (prior.n_factors and not tune_dof)):
         ranges = precision_ranges(mean.shape[-1], learning.loc_ceiling)
         prior, posterior = rescale_all(prior, posterior, statistics, ranges)
     else:

@@ -45,7 +45,7 @@ def global_step(
     prior: Prior, statistics: Statistics, active: Tensor, learning: Learning, tune_dof: bool
 ) -> Step:
     """See `learning.global_step`."""
-    beyond = prior.block_size > MAX_BLOCK or prior.n_factors
+    beyond = prior.block_size > MAX_BLOCK or prior.n_factors or learning.weak_loc
     if compiled.kernel is None or not active.is_cpu or beyond:
         statistics = statistics.scaled(active)
         return Step.of(*bayes.global_step(prior, statistics, active, learning, tune_dof))

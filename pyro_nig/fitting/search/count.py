@@ -94,8 +94,11 @@ def find_clusters(search: Search, warm: State | None) -> Found:
         fit = _with_separate(search, climb, climb.carried(*fit.estimate), unit)
     # 4. Sweeps over all rows.
     result = finish(search, fit)
+    # 5. Join the components that no boundary parts, without those that patch several clusters.
     survey = search.survey(climb.moves(climb.ascent.evaluate(*result.fit.estimate)), unit)
-    # 5. Join the components that no boundary parts.
+    if len(kept := survey.without_patches()) < fit.count:
+        result = finish(search, replace(result.fit, posterior=result.fit.posterior[kept]))
+        survey = search.survey(climb.moves(climb.ascent.evaluate(*result.fit.estimate)), unit)
     tree = survey.tree
     count = wanted or min(tree.count, search.limit or tree.count)
     found = Found(

@@ -128,6 +128,14 @@ class Moves:
         found = fused.assign(expectations, self.units, sample.values[near], sample.has_gaps)
         return near, found.responsibilities * (share[near] * ~found.outlying)
 
+    def heirs(self, index: int) -> Tensor:
+        """The share of a component's rows that each of the others would take from it."""
+        near, weight = self._own_rows((index,))
+        constant = self.expectations.constant.index_fill(0, near.new_tensor(index), -torch.inf)
+        others = replace(self.expectations, constant=constant)
+        found = fused.assign(others, self.units, self.sample.values[near], self.sample.has_gaps)
+        return found.responsibilities @ weight / (weight.sum() + TINY)
+
     def applied(self, *choices: Sequence[Move]) -> Candidates:
         """One candidate for each choice of moves."""
         pool, members, size = [self.fit.statistics], [], len(self.components)

@@ -4,13 +4,16 @@ from collections.abc import Sequence
 from functools import cached_property
 from itertools import groupby
 
+import torch
 from torch import Tensor
 
 from pyro_nig.fitting.search import grouping
 from pyro_nig.fitting.search.boundaries import Boundary, Cloud, boundary
 from pyro_nig.fitting.search.moves import Move, Moves
+from pyro_nig.fitting.state import BACKGROUND
 
 RIVAL_SPLITS = 2
+MINOR = 0.25  # of its cluster
 #: Halves whose assignments have more entropy, for each row of the smaller, have no deep valley.
 MOST_OVERLAP = 0.5
 FULL_COLUMNS = 64  # up to here, boundaries heed correlations even if the components do not
@@ -41,6 +44,22 @@ class Survey:
     @cached_property
     def tree(self) -> grouping.Tree:
         return grouping.grow(self.cloud, self.moves.shares.numpy(), self.background, self.needed)
+
+    def without_patches(self) -> list[int]:
+        """The components, but for any minor one whose rows lie mostly around other clusters.
+
+        It holds the far tails of several, and would give them all to one.
+        """
+        moves, owners = self.moves, torch.tensor(self.tree.cut(self.tree.count))
+        counts = moves.fit.statistics.count
+
+        def is_patch(index: int) -> bool:
+            same = owners == owners[index]
+            if owners[index] == BACKGROUND or counts[index] > MINOR * counts[same].sum():
+                return False
+            return bool(moves.heirs(index)[same].sum() < 1 / 2)
+
+        return [index for index in moves.components if not is_patch(index)]
 
     def parted(self, splits: Sequence[Move]) -> list[Move]:
         """Of each component's splits the cleanest, if a deep valley parts its halves."""

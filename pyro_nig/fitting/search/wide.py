@@ -3,11 +3,14 @@
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import cache
+from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from pyro_nig.conjugate import blocks
+from pyro_nig.conjugate.learning import Learning
 from pyro_nig.conjugate.multivariate import Prior
 from pyro_nig.conjugate.statistics import Statistics
 from pyro_nig.conjugate.units import NOISE_FLOOR
@@ -17,13 +20,14 @@ from pyro_nig.fitting.progress import Monitor
 from pyro_nig.fitting.search import candidates, count, view
 from pyro_nig.fitting.search.climb import Climb
 from pyro_nig.fitting.search.count import Found, Search
+from pyro_nig.fitting.search.race import MIN_ROWS
 from pyro_nig.fitting.specification import FEW_COLUMNS, ROWS_FOR_FULL_FIRST, Specification
 from pyro_nig.fitting.state import State
 from pyro_nig.rows.source import Chunk
 from pyro_nig.sweep import fused
 
 FEWEST_COLUMNS = 20  # with no more, a full matrix is never much dearer than factors
-TRIAL_SWEEPS = 4
+TRIAL_SWEEPS = 6
 
 
 def is_wide(columns: int, weight: float) -> bool:
@@ -49,6 +53,11 @@ def find_clusters(search: Search, specification: Specification, warm: State | No
     climb = search.climb(sample)
     if viewed is not None:
         found, members = viewed
+        learning = search.ascent.learning
+        if len(members) > 1 and learning and learning.scale and learning.loc_precision:
+            # With the scale held, the last ascent cannot buy a stronger prior with a heavier tail.
+            climb = _learning(climb, replace(learning, weak_loc=True))
+            search = _learning(search, Learning(drift_precision=learning.drift_precision))
         rows, plain = candidates.filled(sample, search.ascent.units), None
         fits = list(_plain_forms(search, climb, rows, members))
     elif factors:
@@ -61,7 +70,18 @@ def find_clusters(search: Search, specification: Specification, warm: State | No
         fit = _factor_form(search, climb, specification, rows, members)
         fits = [fit] if kind == "factor" else [*fits, fit]
     best = max(fits, key=climb.evidence)
-    return found if best is plain else replace(found, result=count.finish(search, best))
+    if best is plain:
+        return found
+    kept = (best.statistics.count >= MIN_ROWS) | bool(search.options.n_components)
+    if kept.any() and not kept.all():  # all columns showed a component of the view to be needless
+        owners = np.array(found.clusters or range(len(kept)))[kept.numpy()].tolist()
+        found = replace(found, clusters=owners, rivals=())
+        best = _tried(climb.ascent, best.prior, best.statistics[kept])
+    return replace(found, result=count.finish(search, best))
+
+
+def _learning(holder: Any, learning: Learning) -> Any:
+    return replace(holder, ascent=replace(holder.ascent, learning=learning))
 
 
 def _in_view(search: Search, specification: Specification) -> tuple[Found, Tensor] | None:

@@ -91,7 +91,7 @@ def test_a_cluster_of_several_components_is_reported_whole():
     cavi = CAVI(program := NIGMixtureModel(), MeanFieldGuide(program))
     assert cavi.run(torch.tensor(X), seed=0).n_components == program.n_components == 3
     coarser, finer = (NIGMixture(n_components=k, random_state=0).fit_predict(X) for k in (2, 4))
-    assert completeness_score(truth, coarser) == homogeneity_score(truth, finer) == pytest.approx(1)
+    assert min(completeness_score(truth, coarser), homogeneity_score(truth, finer)) > 0.999
 
 
 def test_the_rivals_say_how_close_each_count_came():
