@@ -63,7 +63,7 @@ class NIGMixture(FittedMixture):
         The most sweeps in the final ascent.
     tol : float, optional
         That ascent ends when a sweep raises the ELBO by less than this for each row: by default
-        1e-7, or 1e-5 on more than 1,000 rows with ``preset="auto"``.
+        1e-7 for 1,000 rows, and more for fits that are much smaller or larger.
     random_state : int, Generator or RandomState, optional
         Makes fits and `sample` repeatable. No global generator is read or changed.
     device : str or torch.device, optional

@@ -29,7 +29,7 @@ from pyro_nig.fitting.options import Options
 from pyro_nig.fitting.progress import Monitor
 from pyro_nig.fitting.search import candidates, wide
 from pyro_nig.fitting.search.climb import stray_rate
-from pyro_nig.fitting.search.samples import SAMPLE_ROWS
+from pyro_nig.fitting.search.samples import FIRST_ROWS
 from pyro_nig.fitting.specification import Specification
 from pyro_nig.fitting.state import State
 from pyro_nig.rows.source import Chunk, Rows
@@ -107,7 +107,7 @@ def fit(
     rng: np.random.Generator,
 ) -> tuple[State, Result, tuple[int, ...]]:
     """Fit with these `counts` of components by class, or choose them; they are returned too."""
-    search = _ClassSearch(specification, rows.by_class(SAMPLE_ROWS[0], rng), rng)
+    search = _ClassSearch(specification, rows.by_class(FIRST_ROWS, rng), rng)
     best = search.run(counts)
     rows = replace(rows, counts=best.counts)
     ascent = _ascent(specification, rows, search.units)

@@ -176,6 +176,11 @@ class Specification:
             if weights.sum() < ROWS_FOR_FULL_PRIOR * len(noise):
                 scale = scale.tril().triu()
             scale = scale + blocks.from_diagonal(noise + 1e-6, size)
+        elif size == 1 and torch.tensor(priors.scale_matrix).ndim < 2:  # spare d × d cells
+            variances = per_column("scale_matrix", priors.scale_matrix, noise)
+            if (variances <= 0).any():
+                raise ValueError("scale_matrix must be symmetric and positive definite")
+            scale = blocks.from_diagonal(variances / units.scale.square(), 1)
         else:
             matrix = as_scale_matrix(priors.scale_matrix, noise) / units.scale.outer(units.scale)
             scale = blocks.resize(matrix.unsqueeze(0), size)

@@ -15,9 +15,8 @@ from pyro_nig.fitting import clusters, paper
 from pyro_nig.fitting.ascent import Ascent, Result
 from pyro_nig.fitting.options import Options
 from pyro_nig.fitting.progress import Monitor
-from pyro_nig.fitting.search import candidates, wide
+from pyro_nig.fitting.search import candidates, samples, wide
 from pyro_nig.fitting.search.count import Found, Search
-from pyro_nig.fitting.search.samples import SAMPLE_ROWS
 from pyro_nig.fitting.specification import Specification
 from pyro_nig.fitting.start import k_means_start
 from pyro_nig.fitting.state import Run, State
@@ -85,7 +84,7 @@ def fit(
         warm = warm.to(HOST)
         units, priors = warm.units, [warm.prior]
     ascent = make_ascent(specification, rows, units, monitor)
-    if rows.size[0] <= SAMPLE_ROWS[-1]:  # quicker, and the same whatever the rows' order
+    if samples.is_whole(rows):  # quicker, and the same whatever the rows' order
         ascent = replace(ascent, rows=sample.run_on(rows.device))
     limit = specification.max_components
     if specification.preset == "paper":
@@ -94,9 +93,10 @@ def fit(
     else:
         search = Search(ascent, sample, priors, limit, specification.chooses_skew, options, rng)
         found = wide.find_clusters(search, specification, warm)
-    result = (
-        _by_group(replace(ascent, rows=rows), found, groups, options) if groups else found.result
-    )
+    result = found.result
+    if groups:
+        ascent = replace(ascent, rows=rows, learning=found.learning or ascent.learning)
+        result = _by_group(ascent, found, groups, options)
     fit = result.fit
     state = State(units, fit.prior, fit.posterior, found.clusters, fit.groups).ordered()
     for message in _faults(state, result, options, limit if found.limited else None, rows, sample):
@@ -118,7 +118,8 @@ def _by_group(ascent: Ascent, found: Found, groups: int, options: Options) -> Re
         assert fit.statistics.by_group is not None
         ascent = replace(ascent, groups=weights.update(fit.statistics.by_group).learned())
         start = ascent.evaluate(fit.prior, fit.posterior)
-        fit = (result := ascent.converge(start, options.tolerance(ascent.weight), sweeps)).fit
+        tol = options.tolerance(ascent.weight, start.parameters)
+        fit = (result := ascent.converge(start, tol, sweeps)).fit
     return result
 
 
@@ -133,7 +134,7 @@ def checked_sample(rows: Rows, rng: np.random.Generator) -> Chunk:
             f"the sample weights sum to {weight:.3g}, and they count as rows; "
             "divide them by their mean"
         )
-    sample = rows.sample(SAMPLE_ROWS[-1], rng)
+    sample = rows.sample(samples.most_rows(rows.head.shape[1]), rng)
     empty = sample.values.isnan().all(0).nonzero().flatten().tolist()
     if empty:
         name = checks.column_name(empty[0], rows.names)
@@ -166,11 +167,9 @@ def _faults(
         )
     labels = torch.cat([clusters.labels(each) for _, each in clusters.memberships(state, sample)])
     empty = labels.bincount(minlength=state.n_clusters) == 0
-    if rows.size[0] > SAMPLE_ROWS[-1]:  # the sample may have missed a rare cluster
-        empty &= (
-            clusters.ownership(state) @ (state.posterior.concentration - state.prior.concentration)
-            < 1
-        )
+    if not samples.is_whole(rows):  # the sample may have missed a rare cluster
+        counts = state.posterior.concentration - state.prior.concentration
+        empty &= clusters.ownership(state) @ counts < 1
     if empty.any():
         yield (
             f"{int(empty.sum())} of the {state.n_clusters} clusters are empty: no row is most "

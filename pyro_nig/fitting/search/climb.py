@@ -75,10 +75,8 @@ class Climb:
         rows, weight = self.sample.size
         if rows > (most := max(START_ROWS, START_ROWS_A_PART * self.limit * self.fixed)):
             few = self.sample.sample(most, rng)
-            fit = replace(
-                self, ascent=replace(self.ascent, rows=few.scaled(weight / few.size[1]))
-            ).start(prior, rng)
-            return self.carried(*fit.estimate)
+            ascent = replace(self.ascent, rows=few.scaled(weight / few.size[1]))
+            return self.carried(*replace(self, ascent=ascent).start(prior, rng).estimate)
         prior, units, limit = self.with_strays(prior), self.ascent.units, self.limit
         if self.fixed:
             starts = candidates.starts(self.sample, units, prior, [limit] * FIXED_STARTS, rng)
@@ -120,9 +118,9 @@ class Climb:
         for prior in priors:
             close = self.evidence(best.fit) - CLOSE
             same = prior.block_size == best.fit.prior.block_size
-            beaten = (
-                prior is priors[0] and not self.thorough
-            )  # at the start; more rows will retry it
+            # A form that lost at the start is tried again when the cap on the evidence is lifted.
+            capped = not self.thorough and self.ascent.weight < len(self.sample.values)
+            beaten = prior is priors[0] and capped
             if same or beaten or (rival := self.reform(best, prior)) is None:
                 continue
             # One component's correlations may be no more than the gaps between clusters.
@@ -178,7 +176,7 @@ class Climb:
         if fit.count > 1:
             growth = self._likeliest(moves.splits() + moves.births(), fit)
             if fit.count == 2 and not any(move.gain > 0 for move in growth):
-                return None
+                return None  # neither holds two clusters, so no other pair would do better
             if larger := self.race.winner(moves.applied(*([move] for move in growth))):
                 moves = self.moves(larger)
                 fewer = self._likeliest(moves.merges() + moves.deletions(), fit)
@@ -186,9 +184,8 @@ class Climb:
         return self._better(fit, self._with_toggles(choices))
 
     def _better(self, fit: Fit, choices: Candidates) -> Fit | None:
-        return self.race.winner(
-            choices, self.evidence(fit) + MIN_GAIN + GAIN_A_ROW * self.ascent.weight
-        )
+        least_gain = MIN_GAIN + GAIN_A_ROW * self.ascent.weight
+        return self.race.winner(choices, self.evidence(fit) + least_gain)
 
     def _likeliest(self, tried: Sequence[Move], fit: Fit) -> list[Move]:
         return sorted(tried, key=lambda move: -move.gain)[: max(1, FINAL_COMPONENTS // fit.count)]

@@ -11,6 +11,7 @@ import numpy as np
 from torch import Tensor
 
 from pyro_nig import checks
+from pyro_nig.conjugate.learning import Learning
 from pyro_nig.conjugate.multivariate import Prior
 from pyro_nig.fitting.ascent import Ascent, Fit, Result
 from pyro_nig.fitting.options import OVERLAP_PENALTY, Options
@@ -35,6 +36,8 @@ class Found:
     rivals: Sequence[Rival] = ()
     #: Whether the data hold more clusters than the limit allowed.
     limited: bool = False
+    #: What a further ascent may learn without undoing the clusters, if that is less than usual.
+    learning: Learning | None = None
 
     @property
     def count(self) -> int:
@@ -54,10 +57,9 @@ class Search:
     @cached_property
     def samples(self) -> list[Chunk]:
         """Growing samples, each weighted by the evidence that it holds."""
-        drawn = self.ascent.rows.size[0] > samples.SAMPLE_ROWS[-1]
-        large = self.sample.distinct() if drawn else self.sample
+        large = self.sample if samples.is_whole(self.ascent.rows) else self.sample.distinct()
         large = samples.independent(large, self.ascent.units, self.priors[0].noise)
-        size = samples.SAMPLE_ROWS[0]
+        size = samples.FIRST_ROWS
         return [large] if len(large.values) <= size else [large.sample(size, self.rng), large]
 
     def climb(self, sample: Chunk, limit: int | None = None, fixed: bool = False) -> Climb:
@@ -141,7 +143,7 @@ def _refined(search: Search, fit: Fit) -> Fit:
 def _closest_look(search: Search, fit: Fit) -> tuple[Climb, Tensor | None]:
     """Beyond the largest sample, a rare cluster shows only among the least explained rows."""
     rows, sample, units = search.ascent.rows, search.samples[-1], search.ascent.units
-    if rows.size[0] <= samples.SAMPLE_ROWS[-1]:
+    if samples.is_whole(rows):
         return search.climb(sample), None
     share, expectations = (
         search.sample.size[1] / rows.size[1],

@@ -8,14 +8,23 @@ from pyro_nig.conjugate.expectations import Expectations
 from pyro_nig.conjugate.units import Units
 from pyro_nig.rows.source import Chunk, Rows
 
-#: Every kind of move is tried on samples of these sizes; beyond them, only what they could miss.
-SAMPLE_ROWS = (2048, 32768)
+#: The search runs on a first sample, and looks for valleys in a second.
+FIRST_ROWS, MOST_ROWS, MOST_CELLS = 2048, 32768, 2**24
 #: The evidence from which components are first chosen: rows a column, but within these bounds.
 COARSE_ROWS_A_COLUMN, COARSE_ROWS = 80.0, (300.0, 1000.0)
 SHELL_ROWS = 1024
 POINT_MASS = 5.0  # typical rows; a heavier one is no mere copy
 PROBES = 256
 FEWEST_ISOLATED, ISOLATED_SHARE = 10, 0.2
+
+
+def most_rows(columns: int) -> int:
+    return int(np.clip(MOST_CELLS // columns, FIRST_ROWS, MOST_ROWS))
+
+
+def is_whole(rows: Rows) -> bool:
+    """Whether the largest sample holds all rows."""
+    return rows.size[0] <= most_rows(rows.head.shape[1])
 
 
 def coarsened(sample: Chunk) -> Chunk:

@@ -57,7 +57,8 @@ def find_clusters(search: Search, specification: Specification, warm: State | No
         if len(members) > 1 and learning and learning.scale and learning.loc_precision:
             # With the scale held, the last ascent cannot buy a stronger prior with a heavier tail.
             climb = _learning(climb, replace(learning, weak_loc=True))
-            search = _learning(search, Learning(drift_precision=learning.drift_precision))
+            held = Learning(drift_precision=learning.drift_precision)
+            search, found = _learning(search, held), replace(found, learning=held)
         rows, plain = candidates.filled(sample, search.ascent.units), None
         fits = list(_plain_forms(search, climb, rows, members))
     elif factors:
