@@ -19,7 +19,7 @@ VALLEY_DEPTH, VALLEY_SURENESS = math.log(5), 2.5
 BANDWIDTH = 0.35  # of the two sides' standard deviations
 #: Of each column's variance. It keeps the direction off the thin sheets that derived columns make.
 RIDGE = 0.1
-OWN_SHARE = 0.01
+OWN_SHARE, MOST_LEVERAGE = 0.01, 1.8
 POSITIONS = np.linspace(-0.5, 1.5, 33)  # the sides' means are at 0 and 1
 BETWEEN = slice(10, 23)  # short of the means, where a curved cluster begins to fold back
 BINS = 128
@@ -104,15 +104,21 @@ def boundary(cloud: Cloud, first: Side, second: Side) -> Boundary:
     """Count the rows along the direction that tells the two sides apart best."""
     gap = second.mean - first.mean
     direction = _whitened(first, second, gap)
-    if not direction @ gap > 1e-12:
+    if not (reach := direction @ gap) > 1e-12:
         return Boundary(0.0, 0.0)
-    direction /= direction @ gap
+    direction /= reach
     pulls = [side.times(direction) for side in (first, second)]
-    variances = [max(pull @ direction, 1e-12) for pull in pulls]
-    width = np.clip(BANDWIDTH * math.sqrt(2 / sum(1 / each for each in variances)), 0.03, 1.0)
+    variances = np.maximum([pull @ direction for pull in pulls], 1e-12)
     across = _whitened(first, second, pulls[1] / variances[1] - pulls[0] / variances[0])
     own, weight = np.r_[first.own, second.own], np.r_[first.weight, second.weight]
     position, offset = ((cloud.rows[own] - first.mean) @ np.c_[direction, across]).T
+    # The direction was fitted to these rows, so each is put where it would lie if left out.
+    # Among few rows the evidence alone keeps chance components away.
+    leverage = _leverages(first, second) * max(0.0, 1 - DENT_ROWS / cloud.total)
+    stretch = 1 / (1 - leverage / 2) if cloud.full else np.ones(2)
+    side = np.repeat([0, 1], [len(first.own), len(second.own)])
+    position = side + (position - side - (leverage * [-1, 1] / reach)[side]) * stretch[side]
+    width = np.clip(BANDWIDTH * math.sqrt(2 / (1 / (variances * stretch**2)).sum()), 0.03, 1.0)
     # Rounded values form a comb, which a kernel of half a step smooths away.
     blur = np.full(len(own), width**2 + 3 * cloud.noise @ direction**2)
     if cloud.variances is not None:
@@ -141,6 +147,16 @@ def _valley(counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     rim = np.minimum(np.maximum.accumulate(counts), np.maximum.accumulate(counts[::-1])[::-1])
     rim, floor = rim[BETWEEN] + 3 / 8, counts[BETWEEN] + 3 / 8  # Anscombe's constant
     return np.log(rim / floor), math.sqrt(2) * (np.sqrt(rim) - np.sqrt(floor))
+
+
+def _leverages(first: Side, second: Side) -> np.ndarray:
+    """How much a typical row of each side sways the direction."""
+    found = []
+    for side in first, second:
+        ratio = _whitened(first, second, side.covariance)
+        columns = ratio.trace() if ratio.ndim == 2 else ratio.sum()
+        found.append(columns * (side.weight @ side.weight) / side.weight.sum() ** 2)
+    return np.minimum(found, MOST_LEVERAGE)
 
 
 def _whitened(first: Side, second: Side, vector: np.ndarray) -> np.ndarray:

@@ -73,7 +73,9 @@ class Climb:
     def start(self, prior: Prior, rng: np.random.Generator) -> Fit:
         """The best of several k-means partitions, which are found and raced on fewer rows."""
         rows, weight = self.sample.size
-        if rows > (most := max(START_ROWS, START_ROWS_A_PART * self.limit * self.fixed)):
+        # Full matrices from too few rows would explain none of the others.
+        parts = max(self.limit * self.fixed, prior.block_size)
+        if rows > (most := max(START_ROWS, START_ROWS_A_PART * parts)):
             few = self.sample.sample(most, rng)
             ascent = replace(self.ascent, rows=few.scaled(weight / few.size[1]))
             return self.carried(*replace(self, ascent=ascent).start(prior, rng).estimate)

@@ -114,9 +114,8 @@ def _plain_forms(search: Search, climb: Climb, rows: Tensor, members: Tensor) ->
     for prior in map(climb.with_strays, search.priors):
         mixing = 1 / factored.START_TAIL
         start = candidates.fresh_components(rows, members, mixing, prior.block_size)
-        yield _tried(climb.ascent, prior, start)
-        if search.choose_skew:
-            yield _tried(climb.ascent, prior.toggled(), start)
+        prior = prior.toggled() if search.choose_skew else prior
+        yield _best_skew(search, climb, _tried(climb.ascent, prior, start))
 
 
 def _factor_form(
@@ -140,12 +139,13 @@ def _factor_form(
         return _tried(climb.ascent, prior, statistics)
 
     best = fitted(wanted or factored.best_count(lambda each: climb.evidence(fitted(each)), most))
-    if not search.choose_skew:
-        return best
-    both = (
-        _tried(climb.ascent, each, best.statistics) for each in (best.prior, best.prior.toggled())
-    )
-    return max(both, key=climb.evidence)
+    return _best_skew(search, climb, best)
+
+
+def _best_skew(search: Search, climb: Climb, fit: Fit) -> Fit:
+    """A second trial, which every form gets so that none wins by having run for longer."""
+    priors = [fit.prior, fit.prior.toggled()] if search.choose_skew else [fit.prior]
+    return max((_tried(climb.ascent, each, fit.statistics) for each in priors), key=climb.evidence)
 
 
 def _tried(ascent: Ascent, prior: Prior, statistics: Statistics) -> Fit:
