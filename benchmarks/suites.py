@@ -36,7 +36,7 @@ PEERS = [
 CONSTANTS = {
     samples: ["COARSE_ROWS_A_COLUMN", "COARSE_ROWS"],
     climb: ["GAIN_A_ROW"],
-    boundaries: ["DENT_ROWS", "VALLEY_DEPTH", "VALLEY_SURENESS", "BANDWIDTH", "RIDGE"],
+    boundaries: ["DENT_ROWS", "VALLEY_DEPTH", "VALLEY_SURENESS", "BANDWIDTH", "RIDGE", "CHANCE"],
     grouping: ["FEW_COMPONENTS", "MOST_BACKGROUND"],
 }
 

@@ -19,6 +19,8 @@ VALLEY_DEPTH, VALLEY_SURENESS = math.log(5), 2.5
 BANDWIDTH = 0.35  # of the two sides' standard deviations
 #: Of each column's variance. It keeps the direction off the thin sheets that derived columns make.
 RIDGE = 0.1
+CHANCE = 3.0  # about 2√2, as the rows of both sides were chosen; see `_beyond_chance`
+FULL_COLUMNS = 64  # up to here, boundaries heed correlations even if the components do not
 OWN_SHARE, MOST_LEVERAGE = 0.01, 1.8
 POSITIONS = np.linspace(-0.5, 1.5, 33)  # the sides' means are at 0 and 1
 BETWEEN = slice(10, 23)  # short of the means, where a curved cluster begins to fold back
@@ -33,13 +35,18 @@ class Cloud:
     weight: np.ndarray  # (n,), in rows of the sample
     noise: np.ndarray  # (d,): the variance of the rounding
     variances: np.ndarray | None  # (n, d): of the values on piles
-    full: bool  # whether the scale matrices are
+    independent: bool  # whether the scale matrices are diagonal
     #: (n,): the weight of one independent row; it is lower where the sample is denser.
     unit: np.ndarray | None = None
 
     @cached_property
     def total(self) -> float:
         return float(self.weight.sum())
+
+    @property
+    def full(self) -> bool:
+        """Whether boundaries heed correlations."""
+        return not self.independent or len(self.noise) <= FULL_COLUMNS
 
     def side(self, share: np.ndarray, among: np.ndarray | None = None) -> "Side":
         """The side that has this `share` of each row, or of each of those listed in `among`."""
@@ -79,6 +86,10 @@ class Side(NamedTuple):
             (1 - share) * (self.covariance + share * between) + share * other.covariance,
         )
 
+    @property
+    def variances(self) -> np.ndarray:
+        return self.covariance.diagonal() if self.covariance.ndim == 2 else self.covariance
+
     def times(self, vector: np.ndarray) -> np.ndarray:
         return self.covariance @ vector if self.covariance.ndim == 2 else self.covariance * vector
 
@@ -113,7 +124,7 @@ def boundary(cloud: Cloud, first: Side, second: Side) -> Boundary:
     own, weight = np.r_[first.own, second.own], np.r_[first.weight, second.weight]
     position, offset = ((cloud.rows[own] - first.mean) @ np.c_[direction, across]).T
     # The direction was fitted to these rows, so each is put where it would lie if left out.
-    # Among few rows the evidence alone keeps chance components away.
+    # That errs towards joining, which few rows cannot afford.
     leverage = _leverages(first, second) * max(0.0, 1 - DENT_ROWS / cloud.total)
     stretch = 1 / (1 - leverage / 2) if cloud.full else np.ones(2)
     side = np.repeat([0, 1], [len(first.own), len(second.own)])
@@ -139,7 +150,22 @@ def boundary(cloud: Cloud, first: Side, second: Side) -> Boundary:
         each = smaller.weight.sum() / (smaller.weight / cloud.unit[smaller.own]).sum()
         depth, sureness = _valley(counts / each)
     valley = np.minimum(depth / VALLEY_DEPTH, sureness / VALLEY_SURENESS).max()
-    return Boundary(float(dent), float(valley))
+    most = _beyond_chance(cloud, first, second) if cloud.independent else math.inf
+    return Boundary(min(float(dent), most), min(float(valley), most))
+
+
+def _beyond_chance(cloud: Cloud, first: Side, second: Side) -> float:
+    """How far the columns' means differ, over what a search would find in one cloud.
+
+    Among many independent columns, some choice of rows always stands apart. The likelihood ratio
+    is χ² for one choice, and the largest of e^x such exceeds d by about 2√(dx).
+    """
+    few, many = sorted(side.weight.sum() for side in (first, second))
+    within = sum(side.weight.sum() * side.variances for side in (first, second)) + 1e-100
+    between = few * many / (few + many) * (second.mean - first.mean) ** 2
+    ratio = max(few + many - 2.5, 0) * np.log1p(between / within).sum()  # Bartlett's factor
+    columns, choices = len(within), few * (1 + math.log(cloud.total / few))
+    return float(max(ratio - columns, 0) / (CHANCE * math.sqrt(columns * choices)))
 
 
 def _valley(counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -16,7 +16,6 @@ RIVAL_SPLITS = 2
 MINOR = 0.25  # of its cluster
 #: Halves whose assignments have more entropy, for each row of the smaller, have no deep valley.
 MOST_OVERLAP = 0.5
-FULL_COLUMNS = 64  # up to here, boundaries heed correlations even if the components do not
 
 
 class Survey:
@@ -30,7 +29,7 @@ class Survey:
             moves.sample.weight.numpy(),
             prior.noise.numpy(),
             None if variances is None else variances.numpy(),
-            prior.block_size > 1 or len(prior.noise) <= FULL_COLUMNS,
+            prior.block_size == 1,
             None if unit is None else unit.numpy(),
         )
 

@@ -153,8 +153,25 @@ def test_a_rare_cluster_beyond_the_samples_is_found(clusters, recovers):
 def test_many_columns(recovers, n, d):
     rng, truth = np.random.default_rng(0), np.arange(n) % 3
     model = recovers(rng.normal(size=(n, d)) + rng.normal(0, 2, (3, d))[truth], truth)
-    assert model.covariance_type_ == "diag"
+    assert model.covariance_type_ != "full" and model.n_factors_ <= 1
     assert not model.outliers_.any()
+
+
+@pytest.mark.parametrize(("n", "d"), [(100, 500), (100, 40), (300, 40), (40, 30)])
+@pytest.mark.parametrize(
+    "law", [stats.t(4), stats.lognorm(0.5), stats.expon()], ids=["t", "log", "exp"]
+)
+def test_columns_with_tails_of_their_own_are_one_cloud(law, n, d):
+    assert NIGMixture(random_state=0).fit(law.rvs((n, d), random_state=1)).n_components_ == 1
+
+
+def test_diagonal_tiles_of_correlated_clusters_are_joined():
+    rng, truth = np.random.default_rng(0), np.arange(1500) % 3
+    X = rng.normal(size=(1500, 12)) @ rng.normal(size=(12, 50)) + rng.normal(size=(1500, 50))
+    model = NIGMixture(covariance_type="diag", random_state=0)
+    labels = model.fit_predict(X + rng.normal(0, 6, (3, 50))[truth])
+    assert len(model.component_clusters_) > 10
+    assert adjusted_rand_score(truth, labels) > 0.99
 
 
 @pytest.mark.parametrize(("shape", "skew"), [("gauss", False), ("nig", True)])
