@@ -1,7 +1,6 @@
 """One sweep beside one iteration of scikit-learn's `BayesianGaussianMixture`.
 
-Both have two threads, so this is wall time and needs a quiet machine. The clusters overlap; the
-sweep skips no work when they do not.
+Both have two threads, so this is wall time and needs a quiet machine. The clusters overlap.
 """
 
 import math

@@ -103,6 +103,13 @@ def test_far_outliers(columns, far, outlier_rate, missing):
     assert fused.assign(*inputs).outlying[5] == (outlier_rate > 0)
 
 
+@with_and_without_gaps
+@pytest.mark.parametrize("apart", [0.5, 1.5, 30.0])
+def test_components_that_own_few_rows_of_a_tile(apart, missing):
+    case = make_case(rows=601, columns=37, shape=(2, 6), missing=missing, apart=apart)
+    assert_same_sums(*case.inputs, case.weights)
+
+
 @pytest.mark.parametrize(
     ("columns", "diagonal", "missing"),
     [(203, False, 0), (70, False, 0.3), (110, False, 0.9), (3001, True, 0), (3001, True, 0.3)],

@@ -19,7 +19,8 @@ static void coordinates(const Extrapolation *e, int step, ptrdiff_t at, double *
         const double *others = cross + (p == 1 ? i : 0);
         to[3 + i] = arrays[0][d * at + i] + plain;
         to[3 + d + i] = weighted - plain;
-        EACH(j, p) to[3 + 2 * d + i * p + j] = (scatter[i * p + j] - weighted * others[j]) * inverse;
+        EACH(j, p)
+            to[3 + 2 * d + i * p + j] = (scatter[i * p + j] - weighted * others[j]) * inverse;
     }
 }
 

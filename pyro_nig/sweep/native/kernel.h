@@ -75,7 +75,7 @@ INLINE uintptr_t lay_out(const Sweep *s, Tile *t, ptrdiff_t most_gaps, uintptr_t
     if (t->capacity < largest) t->capacity = largest;
     t->rows = take(&next, d * sizeof(Column));
     t->residual = take(&next, s->diagonal ? 0 : d * sizeof(Column));
-    t->filled = take(&next, most_gaps ? d * sizeof(Column) : 0);
+    t->filled = take(&next, most_gaps || is_sparing(s) ? d * sizeof(Column) : 0);
     t->variance = take(&next, s->pile_slots ? d * sizeof(Column) : 0);
     t->piled = take(&next, d * sizeof(ptrdiff_t));
     t->slots = take(&next, s->components * sizeof(Slot));

@@ -17,7 +17,9 @@ INLINE double dot(const double *a, const double *b, ptrdiff_t count) {
     return sum;
 }
 
-INLINE double clamp(double x, double low, double high) { return x < low ? low : x > high ? high : x; }
+INLINE double clamp(double x, double low, double high) {
+    return x < low ? low : x > high ? high : x;
+}
 
 /* Replace a matrix by its lower factor, or by NaN, and return its log determinant. */
 STAGE double factorise(double *matrix, ptrdiff_t blocks, ptrdiff_t p) {
@@ -51,7 +53,8 @@ STAGE void square_factor(double *to, const double *w, ptrdiff_t blocks, ptrdiff_
     EACH(cell, blocks * p * p) to[cell] = 0;
     for (ptrdiff_t b = 0; b < blocks; b++, to += p * p, w += p * p)
         EACH(i, p) {
-            for (ptrdiff_t k = i; k < p; k++) add_multiple(to + i * p, w[k * p + i], w + k * p, i + 1);
+            for (ptrdiff_t k = i; k < p; k++)
+                add_multiple(to + i * p, w[k * p + i], w + k * p, i + 1);
             EACH(j, i) to[j * p + i] = to[i * p + j];
         }
 }
@@ -62,7 +65,8 @@ INLINE void invert(double *matrix, double *spare, ptrdiff_t blocks, ptrdiff_t p)
     square_factor(matrix, spare, blocks, p);
 }
 
-STAGE void add_product(double *to, const double *a, const double *b, ptrdiff_t blocks, ptrdiff_t p) {
+STAGE void add_product(double *to, const double *a, const double *b, ptrdiff_t blocks,
+                       ptrdiff_t p) {
     EACH(row, blocks * p)
         EACH(k, p) add_multiple(to + row * p, a[row * p + k], b + (row - row % p + k) * p, p);
 }
@@ -75,7 +79,8 @@ INLINE void add_outer(double *to, double factor, const double *left, const doubl
 }
 
 /* W x for a lower triangular W. */
-INLINE void apply_factor(double *to, const double *w, const double *x, ptrdiff_t blocks, ptrdiff_t p) {
+INLINE void apply_factor(double *to, const double *w, const double *x, ptrdiff_t blocks,
+                         ptrdiff_t p) {
     if (p == 1) EACH(j, blocks) to[j] = w[j] * x[j];
     else EACH(i, p) to[i] = dot(w + i * p, x, i + 1);
 }
@@ -94,7 +99,8 @@ INLINE double log_gamma(double x) {
     for (; x < 16; x++) product *= x;
     const double s = 1 / (x * x);
     const double series = 1. / 12 - s * (1. / 360 - s * (1. / 1260 - s * (1. / 1680 - s / 1188)));
-    return (x - 0.5) * log(x) - x + 0.9189385332046728 + series / x - (product == 1 ? 0 : log(product));
+    return (x - 0.5) * log(x) - x + 0.9189385332046728 + series / x -
+           (product == 1 ? 0 : log(product));
 }
 
 /* Their sums over (dof - s) / 2, for s below p. */

@@ -3,6 +3,11 @@
 #include "gaps.h"
 #include "piles.h"
 
+static const double NEGLIGIBLE_ODDS = 1e-20; /* against the row's best component */
+
+/* Whether a scatter matrix costs more than picking out its rows. */
+INLINE int is_sparing(const Sweep *s) { return !s->diagonal && s->columns >= 32; }
+
 /* One component's sums, of `rows` less `loc`. */
 typedef struct {
     Column *rows;
@@ -99,23 +104,44 @@ INLINE void add_panels(const Sums *sums, Tile *t, const int full) {
     if (ragged == 3) add_panel(sums, t, last, 3, full);
 }
 
+/* Among many columns a component has a share of few rows. If so, sum over a copy of those alone. */
+STAGE void keep_own_rows(Sums *sums, Tile *t, const Slot *slot) {
+    const double *odds = (const double *)slot->share;
+    double *share = lanes(t->share), *precision = lanes(t->precision);
+    ptrdiff_t own[TILE_ROWS + 1], count = 0;
+    for (ptrdiff_t row = 0; row < t->vectors * LANES; row++) {
+        own[count] = row;
+        count += !(odds[row] < NEGLIGIBLE_ODDS);
+    }
+    if (2 * count > t->vectors * LANES) return;
+    for (ptrdiff_t at = 0; at < count; at++)
+        share[at] = share[own[at]], precision[at] = precision[own[at]];
+    for (; count % LANES; count++) own[count] = own[0], share[count] = precision[count] = 0;
+    for (ptrdiff_t j = 0; j < sums->columns; j++)
+        for (ptrdiff_t at = 0; at < count; at++)
+            lanes(t->filled[j])[at] = lanes(sums->rows[j])[own[at]];
+    sums->rows = t->filled;
+    sums->vectors = count / LANES;
+}
+
 /* Only the lower triangle of a full scatter is summed, until `mirror_scatter`. */
 STAGE void accumulate(const Sweep *s, Tile *t, ptrdiff_t component, ptrdiff_t slot) {
     const ptrdiff_t d = s->columns;
     double *gram = s->result + component * statistics_size(s);
-    const Sums sums = {.rows = t->has_gaps ? t->filled : t->rows,
-                       .loc = t->has_gaps ? t->zeros : s->loc + component * d,
-                       .cross = gram + 4,
-                       .scatter = gram + 4 + 2 * d,
-                       .columns = d,
-                       .vectors = t->vectors};
+    Sums sums = {.rows = t->has_gaps ? t->filled : t->rows,
+                 .loc = t->has_gaps ? t->zeros : s->loc + component * d,
+                 .cross = gram + 4,
+                 .scatter = gram + 4 + 2 * d,
+                 .columns = d,
+                 .vectors = t->vectors};
     add_gram(t, t->slots + slot, gram);
     for (ptrdiff_t v = 0; s->group_count && v < t->vectors; v++)
         add_to_cells(sums.scatter + matrix_size(s), t->group[v], t->share[v]);
     widen_scatter(s, t, sums.scatter);
     if (t->has_gaps) fill_for_statistics(s, t, component, slot, sums.cross + d, sums.scatter);
+    if (is_sparing(s)) keep_own_rows(&sums, t, t->slots + slot);
     if (s->diagonal) add_panels(&sums, t, 0);
-    else add_panels(&sums, t, 1);
+    else if (sums.vectors) add_panels(&sums, t, 1);
 }
 
 INLINE void mirror_scatter(const Sweep *s, ptrdiff_t component) {

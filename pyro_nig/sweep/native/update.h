@@ -25,7 +25,8 @@ typedef struct {
 INLINE void regress(const Candidate *c, Part *part) {
     const Update *u = c->u;
     const ptrdiff_t d = c->d, at = part->at;
-    const double *origin = u->origin + at * d, *cross = u->cross + 2 * at * d, *prior = c->precision;
+    const double *origin = u->origin + at * d, *cross = u->cross + 2 * at * d,
+                 *prior = c->precision;
     const double a = prior[0] + part->inverse_mixing, b = part->count, e = prior[3] + part->mixing;
     const double determinant = a * e - b * b;
     double *covariance = u->row_covariance + 4 * at, *mean = u->mean + 2 * at * d;
@@ -67,7 +68,8 @@ INLINE void learn_scale(const Candidate *c) {
         EACH(cell, cells) spare[cell] = 0;
         add_product(spare, c->scale, sum, blocks, p);
         EACH(i, c->d) EACH(j, p)
-            sum[i * p + j] = (spare[i * p + j] + spare[p > 1 ? j * p + i : i]) / (2 * rows + 1e-100);
+            sum[i * p + j] =
+                (spare[i * p + j] + spare[p > 1 ? j * p + i : i]) / (2 * rows + 1e-100);
     }
     if (c->u->diagonal_scale) EACH(i, c->d) EACH(j, p) sum[i * p + j] *= i % p == j;
     if (!pooled) invert(sum, spare, blocks, p);
@@ -89,7 +91,8 @@ INLINE void learn_dof(const Candidate *c) {
         double evidence = c->count * (0.5 * dof * log_scale - c->blocks * sum_log_gamma(dof, c->p));
         PARTS(c) {
             const double grown = dof + part->count;
-            evidence += c->blocks * sum_log_gamma(grown, c->p) - 0.5 * part->count * c->d * log(dof) -
+            evidence += c->blocks * sum_log_gamma(grown, c->p) -
+                        0.5 * part->count * c->d * log(dof) -
                         0.5 * grown * log_determinant(c, part->scatter, 1 / dof);
         }
         if (evidence > best) best = evidence, *c->dof = dof;
@@ -107,7 +110,8 @@ INLINE void measure(const Candidate *c, Part *part) {
     EACH(row, 2) {
         EACH(j, d) c->spare[0][j] = u->mean[(2 * at + row) * d + j] - u->prior_mean[row * d + j];
         apply_factor(c->spare[1], u->whitening + at * c->cells, c->spare[0], c->blocks, c->p);
-        part->spread[row] = dot(c->spare[1], c->spare[1], d) + d * u->row_covariance[4 * at + 3 * row];
+        part->spread[row] =
+            dot(c->spare[1], c->spare[1], d) + d * u->row_covariance[4 * at + 3 * row];
     }
 }
 
@@ -118,7 +122,8 @@ INLINE void complete(const Candidate *c, Part *part) {
     const double root_dof = sqrt(u->dof[at] = *c->dof + part->count);
     u->concentration[at] = u->prior_concentration + part->count;
     u->tail_precision[at] = u->prior_tail_precision + part->mixing;
-    u->tail_loc[at] = (u->prior_tail_precision * u->prior_tail_loc + part->count) / u->tail_precision[at];
+    u->tail_loc[at] =
+        (u->prior_tail_precision * u->prior_tail_loc + part->count) / u->tail_precision[at];
     add_multiple(part->scatter, *c->dof, c->scale, cells);
     part->log_scatter = factorise(part->scatter, c->blocks, c->p);
     invert_factor(whitening, part->scatter, c->blocks, c->p);
@@ -134,7 +139,8 @@ INLINE void stretch(const Candidate *c, Part *part, double shared_step) {
     const double factor = exp(part->step), root = sqrt(factor), inverse_root = 1 / root;
     EACH(j, c->d) u->mean[(2 * at + 1) * c->d + j] /= factor;
     u->row_covariance[4 * at] *= factor, u->row_covariance[4 * at + 3] /= factor;
-    EACH(cell, c->cells) part->scatter[cell] *= inverse_root, u->whitening[at * c->cells + cell] *= root;
+    EACH(cell, c->cells)
+        part->scatter[cell] *= inverse_root, u->whitening[at * c->cells + cell] *= root;
     u->tail_loc[at] /= factor, u->tail_precision[at] *= factor * factor;
     part->log_scatter -= c->d * part->step;
     part->trace *= exp(part->step - shared_step);
@@ -148,9 +154,10 @@ INLINE void rescale(const Candidate *c) {
     PARTS(c) {
         const double tie = dof * part->trace, rising = c->precision[0] * part->spread[0];
         part->linear = part->count + 2;
-        part->falling = part->inverse_mixing + part->tail_square * part->mixing -
-                        2 * part->tail * (part->count + u->prior_tail_precision * u->prior_tail_loc) +
-                        c->precision[3] * part->spread[1];
+        part->falling =
+            part->inverse_mixing + part->tail_square * part->mixing -
+            2 * part->tail * (part->count + u->prior_tail_precision * u->prior_tail_loc) +
+            c->precision[3] * part->spread[1];
         part->steep = u->prior_tail_precision * part->tail_square;
         part->slope = part->falling + 2 * part->steep - part->linear - rising + pull - tie;
         part->own = part->linear + 4 * part->steep + rising;
@@ -160,7 +167,8 @@ INLINE void rescale(const Candidate *c) {
     const double shared_step = u->learn_scale ? clamp(push / curvature, -1, 1) : 0;
     PARTS(c) {
         const double tie = dof * part->trace;
-        const double t = part->step = clamp((part->slope + tie * shared_step) / (part->own + tie), -1, 1);
+        const double t = part->step =
+            clamp((part->slope + tie * shared_step) / (part->own + tie), -1, 1);
         gain += pull * (t - shared_step) - tie * expm1(t - shared_step) - part->linear * t -
                 part->falling * expm1(-t) - part->steep * expm1(-2 * t) -
                 c->precision[0] * part->spread[0] * expm1(t);
@@ -185,18 +193,21 @@ INLINE void learn_row_precision(const Candidate *c) {
 INLINE double conclude(const Candidate *c) {
     const Update *u = c->u;
     const ptrdiff_t d = c->d;
-    const double alpha = u->prior_concentration, loc = u->prior_tail_loc, tight = u->prior_tail_precision;
+    const double alpha = u->prior_concentration, loc = u->prior_tail_loc,
+                 tight = u->prior_tail_precision;
     const double log_prior_scatter = log_determinant(c, c->scale, 0) + d * log(*c->dof);
     double total = 0;
     PARTS(c) total += u->concentration[part->at];
     double kl = log_gamma(total) - log_gamma(c->count * alpha);
-    kl += c->count * (log_gamma(alpha) + c->blocks * sum_log_gamma(*c->dof, c->p) - d +
-                      log(0.5 * erfc(-loc * sqrt(tight / 2))) + 0.5 * (tight * loc * loc - log(tight) - 1));
+    kl += c->count *
+          (log_gamma(alpha) + c->blocks * sum_log_gamma(*c->dof, c->p) - d +
+           log(0.5 * erfc(-loc * sqrt(tight / 2))) + 0.5 * (tight * loc * loc - log(tight) - 1));
     PARTS(c) {
         const ptrdiff_t at = part->at;
         const double *whitening = u->whitening + at * c->cells, *cov = u->row_covariance + 4 * at;
         const double dof = u->dof[at], own = u->concentration[at];
-        const double psi = c->blocks * sum_digamma(dof, c->p), log_weight = digamma(own) - digamma(total);
+        const double psi = c->blocks * sum_digamma(dof, c->p),
+                     log_weight = digamma(own) - digamma(total);
         double *drift = u->drift + at * d, noise = 0;
         apply_factor(drift, whitening, u->mean + (2 * at + 1) * d, c->blocks, c->p);
         EACH(i, d) EACH(j, c->p)
@@ -205,14 +216,18 @@ INLINE double conclude(const Candidate *c) {
         u->rate[at] = part->tail_square + dot(drift, drift, d) + d * cov[3];
         u->constant[at] = log_weight + part->tail + 0.5 * (psi - part->log_scatter + d * LN2) -
                           d * cov[1] + log1p(-u->outlier_rate);
-        const double volume = (cov[0] * cov[3] - cov[1] * cov[1]) * c->precision[0] * c->precision[3];
+        const double volume =
+            (cov[0] * cov[3] - cov[1] * cov[1]) * c->precision[0] * c->precision[3];
         kl += (own - alpha) * log_weight - log_gamma(own);
-        kl += 0.5 * (c->precision[0] * part->spread[0] + c->precision[3] * part->spread[1] - d * log(volume));
-        kl += 0.5 * (*c->dof * (part->trace + part->log_scatter - log_prior_scatter - psi) + dof * (psi - d)) -
+        kl += 0.5 * (c->precision[0] * part->spread[0] + c->precision[3] * part->spread[1] -
+                     d * log(volume));
+        kl += 0.5 * (*c->dof * (part->trace + part->log_scatter - log_prior_scatter - psi) +
+                     dof * (psi - d)) -
               c->blocks * sum_log_gamma(dof, c->p);
-        kl += 0.5 * (log(u->tail_precision[at]) + tight * (part->tail_square - 2 * loc * part->tail) +
-                     u->tail_precision[at] * u->tail_loc[at] * (part->tail - u->tail_loc[at])) -
-              part->log_mass;
+        kl +=
+            0.5 * (log(u->tail_precision[at]) + tight * (part->tail_square - 2 * loc * part->tail) +
+                   u->tail_precision[at] * u->tail_loc[at] * (part->tail - u->tail_loc[at])) -
+            part->log_mass;
     }
     return kl;
 }
