@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from pyro_nig.conjugate.learning import MANY_COLUMNS
 from pyro_nig.conjugate.multivariate import Posterior, Prior
 from pyro_nig.fitting.ascent import Ascent, Fit
 from pyro_nig.fitting.search import candidates
@@ -117,6 +118,10 @@ class Climb:
         if fit.count > 1 and fit.prior.block_size > 1:  # the cheaper form may do from the start
             fit = self.best_form(self.moves(fit), priors)
         best = self.run(fit)
+        if not self.fixed and best.fit.count > 1 and fit.prior.block_size > MANY_COLUMNS:
+            # One large matrix is slow to learn its prior, so it may have lost the start unfairly.
+            single = self._better(best.fit, best.united([0] * best.fit.count))
+            best = self.run(single) if single else best
         for prior in priors:
             close = self.evidence(best.fit) - CLOSE
             same = prior.block_size == best.fit.prior.block_size

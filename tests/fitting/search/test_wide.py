@@ -35,6 +35,19 @@ def test_one_gaussian_cloud_is_one_cluster_with_light_tails(n, d, factors):
     assert model.summary().kurtosis.max() < 0.5
 
 
+@pytest.mark.parametrize("d", [50, 64])
+def test_one_cloud_with_a_large_full_matrix_is_one_component(d):
+    model = NIGMixture(random_state=0).fit(table(700, d, 1, 0, 0, 3)[0])
+    assert list(model.component_clusters_) == [0]
+
+
+def test_two_telling_columns_among_skewed_ones(recovers):
+    truth = np.arange(1000) % 3
+    X = np.random.default_rng(0).exponential(size=(1000, 50))
+    X[:, :2] += np.array([[0, 0], [5, 5], [5, -5]])[truth]
+    recovers(X, truth, at_least=0.9)
+
+
 def test_a_cluster_that_lies_wholly_on_a_pile(recovers):
     rng, truth = np.random.default_rng(0), np.arange(450) % 3
     recovers((rng.normal(size=(450, 80)) + rng.normal(0, 5, (3, 80))[truth]).clip(0), truth)
