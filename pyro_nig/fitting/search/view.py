@@ -15,6 +15,7 @@ from pyro_nig.fitting import partitions
 
 CLIP = 6.0  # robust units
 MOST_SCORES, MOST_COLUMNS, ROWS_A_COORDINATE = 24, 12, 8
+FALSE_ALARM = 0.1  # bounds the chance that some column of noise seems to have two peaks
 NEW_SHARE = 0.3  # of a score's variance, that the chosen columns must leave for it to be added
 
 
@@ -84,6 +85,6 @@ def _two_peaked(rows: Tensor, share: Tensor) -> Tensor:
         return graded
     logs = excess[graded].log()
     lag = logs.median() - logs
-    bar = 1.48 * lag.abs().median() * math.sqrt(2 * math.log(len(logs) + 1))
+    bar = 1.48 * lag.abs().median() * math.sqrt(2 * math.log(len(logs) / FALSE_ALARM))
     lag, order = lag.topk(min(MOST_COLUMNS, len(lag)))
     return graded[order[lag > bar]]
