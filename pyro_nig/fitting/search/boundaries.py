@@ -20,6 +20,7 @@ BANDWIDTH = 0.35  # of the two sides' standard deviations
 #: Of each column's variance. It keeps the direction off the thin sheets that derived columns make.
 RIDGE = 0.1
 CHANCE = 3.0  # about 2√2, as the rows of both sides were chosen; see `_beyond_chance`
+CHANCE_COLUMNS = 8
 FULL_COLUMNS = 64  # up to here, boundaries heed correlations even if the components do not
 OWN_SHARE, MOST_LEVERAGE = 0.01, 1.8
 POSITIONS = np.linspace(-0.5, 1.5, 33)  # the sides' means are at 0 and 1
@@ -150,7 +151,8 @@ def boundary(cloud: Cloud, first: Side, second: Side) -> Boundary:
         each = smaller.weight.sum() / (smaller.weight / cloud.unit[smaller.own]).sum()
         depth, sureness = _valley(counts / each)
     valley = np.minimum(depth / VALLEY_DEPTH, sureness / VALLEY_SURENESS).max()
-    most = _beyond_chance(cloud, first, second) if cloud.independent else math.inf
+    many = cloud.independent and len(gap) >= CHANCE_COLUMNS
+    most = _beyond_chance(cloud, first, second) if many else math.inf
     return Boundary(min(float(dent), most), min(float(valley), most))
 
 
@@ -164,7 +166,7 @@ def _beyond_chance(cloud: Cloud, first: Side, second: Side) -> float:
     within = sum(side.weight.sum() * side.variances for side in (first, second)) + 1e-100
     between = few * many / (few + many) * (second.mean - first.mean) ** 2
     ratio = max(few + many - 2.5, 0) * np.log1p(between / within).sum()  # Bartlett's factor
-    columns, choices = len(within), few * (1 + math.log(cloud.total / few))
+    columns, choices = len(first.mean), few * (1 + math.log(cloud.total / few))
     return float(max(ratio - columns, 0) / (CHANCE * math.sqrt(columns * choices)))
 
 

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -70,12 +71,19 @@ def grow(cloud: Cloud, shares: np.ndarray, background: Sequence[int], needed: fl
     chance = math.sqrt(max(1.0, math.log(len(sides), FEW_COMPONENTS)))
     foreground = tuple(at in sides for at in range(len(shares)))
     distances = {(a, b): distance(sides[a], sides[b]) for a in sides for b in sides if a < b}
+    leaves, apart, members = dict(sides), dict(distances), {at: [at] for at in sides}
     tested: dict[tuple[int, int], Boundary] = {}
     joins, count = [], None
 
     def test(pair: tuple[int, int]) -> Boundary:
         if pair not in tested:
-            dent, valley = boundary(cloud, sides[pair[0]], sides[pair[1]])
+            dent, valley = boundary(cloud, *(sides[at] for at in pair))
+            first, second = (members[at] for at in pair)
+            if len(first) + len(second) > FEW_COMPONENTS:
+                # Along one line a sprawling group touches all others, so its nearest part must too.
+                nearest = min(product(first, second), key=lambda two: apart[min(two), max(two)])
+                local = boundary(cloud, *(leaves[at] for at in nearest))
+                dent, valley = max(dent, local.dent), max(valley, local.valley)
             tested[pair] = Boundary(dent / chance, valley)
         return tested[pair]
 
@@ -88,6 +96,7 @@ def grow(cloud: Cloud, shares: np.ndarray, background: Sequence[int], needed: fl
         kept, absorbed = pair
         joins.append(Join(kept, absorbed, test(pair).strength / needed))
         sides[kept] = sides[kept].joined(sides.pop(absorbed))
+        members[kept] += members.pop(absorbed)
         for stale in [each for each in distances if kept in each or absorbed in each]:
             tested.pop(stale, None)
             del distances[stale]

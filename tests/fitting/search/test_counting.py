@@ -153,7 +153,8 @@ def test_a_rare_cluster_beyond_the_samples_is_found(clusters, recovers):
 def test_many_columns(recovers, n, d):
     rng, truth = np.random.default_rng(0), np.arange(n) % 3
     model = recovers(rng.normal(size=(n, d)) + rng.normal(0, 2, (3, d))[truth], truth)
-    assert model.covariance_type_ != "full" and model.n_factors_ <= 1
+    assert model.covariance_type_ != "full"
+    assert model.n_factors_ <= 1
     assert not model.outliers_.any()
 
 
@@ -163,6 +164,12 @@ def test_many_columns(recovers, n, d):
 )
 def test_columns_with_tails_of_their_own_are_one_cloud(law, n, d):
     assert NIGMixture(random_state=0).fit(law.rvs((n, d), random_state=1)).n_components_ == 1
+
+
+def test_many_small_clusters_are_not_chained_together():
+    rng, truth = np.random.default_rng(0), np.arange(770) % 70
+    X = rng.normal(size=(770, 6)) + rng.normal(0, 6, (70, 6))[truth]
+    assert np.bincount(NIGMixture(random_state=0).fit_predict(X)).max() < 100
 
 
 def test_diagonal_tiles_of_correlated_clusters_are_joined():
