@@ -19,7 +19,7 @@ VALLEY_DEPTH, VALLEY_SURENESS = math.log(5), 2.5
 BANDWIDTH = 0.35  # of the two sides' standard deviations
 #: Of each column's variance. It keeps the direction off the thin sheets that derived columns make.
 RIDGE = 0.1
-CHANCE = 3.0  # about 2√2, as the rows of both sides were chosen; see `_beyond_chance`
+CHANCE = 3.0  # about 2√2, as the rows of both sides were chosen; see `beyond_chance`
 CHANCE_COLUMNS = 8
 FULL_COLUMNS = 64  # up to here, boundaries heed correlations even if the components do not
 OWN_SHARE, MOST_LEVERAGE = 0.01, 1.8
@@ -151,17 +151,18 @@ def boundary(cloud: Cloud, first: Side, second: Side) -> Boundary:
         each = smaller.weight.sum() / (smaller.weight / cloud.unit[smaller.own]).sum()
         depth, sureness = _valley(counts / each)
     valley = np.minimum(depth / VALLEY_DEPTH, sureness / VALLEY_SURENESS).max()
-    many = cloud.independent and len(gap) >= CHANCE_COLUMNS
-    most = _beyond_chance(cloud, first, second) if many else math.inf
+    most = beyond_chance(cloud, first, second)
     return Boundary(min(float(dent), most), min(float(valley), most))
 
 
-def _beyond_chance(cloud: Cloud, first: Side, second: Side) -> float:
+def beyond_chance(cloud: Cloud, first: Side, second: Side) -> float:
     """How far the columns' means differ, over what a search would find in one cloud.
 
     Among many independent columns, some choice of rows always stands apart. The likelihood ratio
     is χ² for one choice, and the largest of e^x such exceeds d by about 2√(dx).
     """
+    if not cloud.independent or len(first.mean) < CHANCE_COLUMNS:
+        return math.inf
     few, many = sorted(side.weight.sum() for side in (first, second))
     within = sum(side.weight.sum() * side.variances for side in (first, second)) + 1e-100
     between = few * many / (few + many) * (second.mean - first.mean) ** 2

@@ -43,6 +43,11 @@ class Found:
     def count(self) -> int:
         return len(set(self.clusters or range(self.result.fit.count)) - {BACKGROUND})
 
+    @property
+    def undivided(self) -> bool:
+        """Whether the search saw one cluster, whatever count was asked of it."""
+        return self.count == 1 or (bool(self.rivals) and self.rivals[0].margin == 1)
+
 
 @dataclass(frozen=True)
 class Search:
@@ -108,13 +113,25 @@ def find_clusters(search: Search, warm: State | None) -> Found:
     )
     if not tree.can_give(count):
         return replace(found, result=_single_components(search, count).result, clusters=None)
-    if count < result.fit.count and (wanted or not search.options.unions):
-        climb = search.climb(survey.moves.sample, count, fixed=True)
-        fit = climb.unite(survey.moves, tree.cut(count))
-        plain = not survey.background and climb.moves(fit).agree(survey.moves, tree.cut(count))
-        if plain or not search.options.unions:
-            return replace(found, result=finish(search, fit), clusters=None)
+    joined = count < result.fit.count and (wanted or not search.options.unions)
+    if joined and (united := _united(search, survey, count)) is not None:
+        return replace(found, result=united, clusters=None)
     return found
+
+
+def _united(search: Search, survey: Survey, count: int) -> Result | None:
+    """One component for each cluster, if that is required or divides the rows just as well."""
+    climb, clusters = search.climb(survey.moves.sample, count, fixed=True), survey.tree.cut(count)
+
+    def will_do(fit: Fit) -> bool:
+        return not search.options.unions or (
+            not survey.background and climb.moves(fit).agree(survey.moves, clusters)
+        )
+
+    if not will_do(fit := climb.unite(survey.moves, clusters)):
+        return None
+    result = finish(search, fit)  # in which a small component may wander off
+    return result if will_do(climb.ascent.evaluate(*result.fit.estimate)) else None
 
 
 def _single_components(search: Search, count: int | None, warm: State | None = None) -> Found:

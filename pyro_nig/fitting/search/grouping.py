@@ -8,7 +8,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyro_nig.fitting.search.boundaries import Boundary, Cloud, Side, boundary, distance
+from pyro_nig.fitting.search.boundaries import (
+    Boundary,
+    Cloud,
+    Side,
+    beyond_chance,
+    boundary,
+    distance,
+)
 from pyro_nig.fitting.state import BACKGROUND, Rival
 
 FEW_COMPONENTS = 4
@@ -83,7 +90,11 @@ def grow(cloud: Cloud, shares: np.ndarray, background: Sequence[int], needed: fl
                 # Along one line a sprawling group touches all others, so its nearest part must too.
                 nearest = min(product(first, second), key=lambda two: apart[min(two), max(two)])
                 local = boundary(cloud, *(leaves[at] for at in nearest))
-                dent, valley = max(dent, local.dent), max(valley, local.valley)
+                most = beyond_chance(cloud, *(sides[at] for at in pair))
+                dent, valley = (
+                    max(dent, min(local.dent, most)),
+                    max(valley, min(local.valley, most)),
+                )
             tested[pair] = Boundary(dent / chance, valley)
         return tested[pair]
 

@@ -47,7 +47,7 @@ def find_clusters(search: Search, specification: Specification, warm: State | No
     viewed = _in_view(search, specification) if wide and columns > FEW_COLUMNS else None
     if viewed is None:
         found = count.find_clusters(search, warm)
-        if warm is None and FEWEST_COLUMNS < columns <= FEW_COLUMNS and found.count == 1:
+        if warm is None and FEWEST_COLUMNS < columns <= FEW_COLUMNS and found.undivided:
             viewed = _in_view(search, specification)
             viewed = viewed if viewed and viewed[0].count > 1 else None
     climb = search.climb(sample)

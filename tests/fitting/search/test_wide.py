@@ -41,11 +41,12 @@ def test_one_cloud_with_a_large_full_matrix_is_one_component(d):
     assert list(model.component_clusters_) == [0]
 
 
-def test_two_telling_columns_among_skewed_ones(recovers):
+@pytest.mark.parametrize("count", [None, 3])
+def test_two_telling_columns_among_skewed_ones(recovers, count):
     truth = np.arange(1000) % 3
     X = np.random.default_rng(0).exponential(size=(1000, 50))
     X[:, :2] += np.array([[0, 0], [5, 5], [5, -5]])[truth]
-    recovers(X, truth, at_least=0.9)
+    recovers(X, truth, at_least=0.9, n_components=count)
 
 
 def test_a_cluster_that_lies_wholly_on_a_pile(recovers):
