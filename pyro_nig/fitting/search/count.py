@@ -95,7 +95,7 @@ def find_clusters(search: Search, warm: State | None) -> Found:
     next_split = search.survey(moves).next_split()
     # 2. With more evidence: their skew and form, and a thin background.
     fit = moves.fit if coarse is first else _refined(search, moves.fit)
-    # 3. With all of it: further components, where a valley sets some rows apart.
+    # 3. With all of it: further components, where a boundary sets some rows apart.
     climb, unit = _closest_look(search, fit)
     if coarse is not first:
         fit = _with_separate(search, climb, climb.carried(*fit.estimate), unit)
@@ -171,7 +171,7 @@ def _closest_look(search: Search, fit: Fit) -> tuple[Climb, Tensor | None]:
 
 
 def _with_separate(search: Search, climb: Climb, fit: Fit, unit: Tensor | None) -> Fit:
-    """Split components for as long as a deep valley parts the halves."""
+    """Split components for as long as a boundary parts the halves."""
     moves = None
     while True:
         moves = climb.moves(fit, moves)

@@ -8,7 +8,7 @@ from pyro_nig.conjugate.expectations import Expectations
 from pyro_nig.conjugate.units import Units
 from pyro_nig.rows.source import Chunk, Rows
 
-#: The search runs on a first sample, and looks for valleys in a second.
+#: The search runs on a first sample, and looks for boundaries in a second.
 FIRST_ROWS, MOST_ROWS, MOST_CELLS = 2048, 32768, 2**24
 #: The evidence from which components are first chosen: rows a column, but within these bounds.
 COARSE_ROWS_A_COLUMN, COARSE_ROWS = 80.0, (300.0, 1000.0)

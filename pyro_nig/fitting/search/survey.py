@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from functools import cached_property
-from itertools import groupby
 
 import torch
 from torch import Tensor
@@ -61,13 +60,21 @@ class Survey:
         return [index for index in moves.components if not is_patch(index)]
 
     def parted(self, splits: Sequence[Move]) -> list[Move]:
-        """Of each component's splits the cleanest, if a deep valley parts its halves."""
-        likely = sorted(
-            (split for split in splits if split.overlap < MOST_OVERLAP),
-            key=lambda split: (split.removed, split.overlap),
-        )
-        cleanest = (next(own) for _, own in groupby(likely, lambda split: split.removed))
-        return [split for split in cleanest if self._between(split).valley > self.needed]
+        """For each component a split whose halves a boundary parts, if it has one.
+
+        Few are tested, since the largest of many dents is chance.
+        """
+        found = []
+        for parent in sorted({split.removed for split in splits}):
+            own = [split for split in splits if split.removed == parent]
+            # A rare cluster may gain less than a second tile does, but it overlaps least.
+            cleanest = min(own, key=lambda split: split.overlap)
+            best = max(own, key=lambda split: split.gain)
+            if cleanest.overlap < MOST_OVERLAP and self._between(cleanest).valley > self.needed:
+                found.append(cleanest)
+            elif self._between(best).strength > self.needed:
+                found.append(best)
+        return found
 
     def next_split(self) -> float | None:
         """How near the best splits come to having both the evidence and the boundary they need."""

@@ -166,6 +166,15 @@ def test_columns_with_tails_of_their_own_are_one_cloud(law, n, d):
     assert NIGMixture(random_state=0).fit(law.rvs((n, d), random_state=1)).n_components_ == 1
 
 
+@pytest.mark.parametrize(("n", "share", "gap"), [(20_000, 0.03, 4.5), (10_000, 0.02, 5)])
+@pytest.mark.parametrize("seed", range(3))
+def test_a_small_cluster_on_the_flank_of_a_large_one(n, share, gap, seed):
+    X = np.random.default_rng(seed).normal(size=(n, 2))
+    X[: round(n * share), 0] += gap
+    weights = NIGMixture(random_state=0).fit(X).weights_
+    assert weights == pytest.approx([1 - share, share], abs=0.005)
+
+
 def test_many_small_clusters_are_not_chained_together():
     rng, truth = np.random.default_rng(0), np.arange(770) % 70
     X = rng.normal(size=(770, 6)) + rng.normal(0, 6, (70, 6))[truth]
