@@ -72,7 +72,8 @@ class Survey:
             best = max(own, key=lambda split: split.gain)
             if cleanest.overlap < MOST_OVERLAP and self._between(cleanest).valley > self.needed:
                 found.append(cleanest)
-            elif self._between(best).strength > self.needed:
+            # A heavy tail is dented too, but a component for it barely repays its cost.
+            elif best.gain > best.cost and self._between(best).strength > self.needed:
                 found.append(best)
         return found
 
