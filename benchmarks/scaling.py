@@ -65,7 +65,7 @@ def interruption_delays(rows: np.ndarray, moments: list[float]) -> Iterator[floa
 
 def sweep_bytes(model: NIGMixture, rows: np.ndarray) -> tuple[int, int]:
     """The broadcast and one rank's reply in a sweep, each with its 8-byte length."""
-    arguments = model._expectations(), model._state.units
+    arguments = model._state.expectations(), model._state.units
     summary = Chunk(torch.from_numpy(rows[:100])).summarise(*arguments)
     return 8 + len(encode(["summarise", arguments])), 8 + len(encode([None, summary]))
 

@@ -36,10 +36,10 @@ class Options:
     def tolerance(self, weight: float = TYPICAL_ROWS, parameters: int = 0) -> float:
         """The gain a row at which an ascent on rows of this total `weight` ends.
 
-        By default no sweep is made for under 1e-4 nats, and the bar rises as rows and
-        parameters make sweeps dear.
+        By default no sweep is made for under 1e-4 nats. The bar rises as rows and parameters make
+        sweeps dear, and on very few rows, where the ascent crawls along a flat ridge.
         """
         if self.tol is not None:
             return self.tol
         size, breadth = weight / TYPICAL_ROWS, max(1.0, parameters / TYPICAL_PARAMETERS)
-        return min(LOOSE_TOL, TOL * max(breadth**0.5 / size, size**2)) * breadth
+        return min(LOOSE_TOL, TOL * max(breadth**0.5 / size, size**2, size**-2)) * breadth
