@@ -19,7 +19,7 @@ VALLEY_DEPTH, VALLEY_SURENESS = math.log(5), 2.5
 BANDWIDTH = 0.35  # of the two sides' standard deviations
 #: Of each column's variance. It keeps the direction off the thin sheets that derived columns make.
 RIDGE = 0.1
-CHANCE = 3.0  # about 2√2, as the rows of both sides were chosen; see `beyond_chance`
+CHANCE = 3.0  # about 2√2, as the rows of both sides were chosen; see `_beyond_chance`
 CHANCE_COLUMNS = 8
 FULL_COLUMNS = 64  # up to here, boundaries heed correlations even if the components do not
 OWN_SHARE, MOST_LEVERAGE = 0.01, 1.8
@@ -112,7 +112,15 @@ def distance(first: Side, second: Side) -> float:
     return float(gap @ _whitened(first, second, gap))
 
 
-def boundary(cloud: Cloud, first: Side, second: Side) -> Boundary:
+def boundary(cloud: Cloud, first: Side, second: Side, *parts: tuple[Side, Side]) -> Boundary:
+    """The clearest between the two sides or any of these `parts` of them, as chance allows."""
+    found = [_along_line(cloud, first, second), *(boundary(cloud, *pair) for pair in parts)]
+    most = _beyond_chance(cloud, first, second)
+    dents, valleys = zip(*found, strict=True)
+    return Boundary(min(max(dents), most), min(max(valleys), most))
+
+
+def _along_line(cloud: Cloud, first: Side, second: Side) -> Boundary:
     """Count the rows along the direction that tells the two sides apart best."""
     gap = second.mean - first.mean
     direction = _whitened(first, second, gap)
@@ -151,11 +159,10 @@ def boundary(cloud: Cloud, first: Side, second: Side) -> Boundary:
         each = smaller.weight.sum() / (smaller.weight / cloud.unit[smaller.own]).sum()
         depth, sureness = _valley(counts / each)
     valley = np.minimum(depth / VALLEY_DEPTH, sureness / VALLEY_SURENESS).max()
-    most = beyond_chance(cloud, first, second)
-    return Boundary(min(float(dent), most), min(float(valley), most))
+    return Boundary(float(dent), float(valley))
 
 
-def beyond_chance(cloud: Cloud, first: Side, second: Side) -> float:
+def _beyond_chance(cloud: Cloud, first: Side, second: Side) -> float:
     """How far the columns' means differ, over what a search would find in one cloud.
 
     Among many independent columns, some choice of rows always stands apart. The likelihood ratio

@@ -8,14 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyro_nig.fitting.search.boundaries import (
-    Boundary,
-    Cloud,
-    Side,
-    beyond_chance,
-    boundary,
-    distance,
-)
+from pyro_nig.fitting.search.boundaries import Boundary, Cloud, Side, boundary, distance
 from pyro_nig.fitting.state import BACKGROUND, Rival
 
 FEW_COMPONENTS = 4
@@ -84,17 +77,13 @@ def grow(cloud: Cloud, shares: np.ndarray, background: Sequence[int], needed: fl
 
     def test(pair: tuple[int, int]) -> Boundary:
         if pair not in tested:
-            dent, valley = boundary(cloud, *(sides[at] for at in pair))
             first, second = (members[at] for at in pair)
+            parts = []
             if len(first) + len(second) > FEW_COMPONENTS:
                 # Along one line a sprawling group touches all others, so its nearest part must too.
-                nearest = min(product(first, second), key=lambda two: apart[min(two), max(two)])
-                local = boundary(cloud, *(leaves[at] for at in nearest))
-                most = beyond_chance(cloud, *(sides[at] for at in pair))
-                dent, valley = (
-                    max(dent, min(local.dent, most)),
-                    max(valley, min(local.valley, most)),
-                )
+                a, b = min(product(first, second), key=lambda two: apart[min(two), max(two)])
+                parts.append((leaves[a], leaves[b]))
+            dent, valley = boundary(cloud, sides[pair[0]], sides[pair[1]], *parts)
             tested[pair] = Boundary(dent / chance, valley)
         return tested[pair]
 

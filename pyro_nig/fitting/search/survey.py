@@ -1,7 +1,7 @@
 """One fit's clusters, as a sample of the rows shows them."""
 
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cache, cached_property
 
 import torch
 from torch import Tensor
@@ -64,16 +64,16 @@ class Survey:
 
         Few are tested, since the largest of many dents is chance.
         """
-        found = []
+        found, between = [], cache(self._between)  # the cleanest is often the best too
         for parent in sorted({split.removed for split in splits}):
             own = [split for split in splits if split.removed == parent]
             # A rare cluster may gain less than a second tile does, but it overlaps least.
             cleanest = min(own, key=lambda split: split.overlap)
             best = max(own, key=lambda split: split.gain)
-            if cleanest.overlap < MOST_OVERLAP and self._between(cleanest).valley > self.needed:
+            if cleanest.overlap < MOST_OVERLAP and between(cleanest).valley > self.needed:
                 found.append(cleanest)
             # A heavy tail is dented too, but a component for it barely repays its cost.
-            elif best.gain > best.cost and self._between(best).strength > self.needed:
+            elif best.gain > best.cost and between(best).strength > self.needed:
                 found.append(best)
         return found
 
@@ -88,4 +88,5 @@ class Survey:
 
     def _between(self, split: Move) -> Boundary:
         near, shares = (each.numpy() for each in self.moves.halves(split))
-        return boundary(self.cloud, *(self.cloud.side(share, near) for share in shares))
+        first, second = (self.cloud.side(share, near) for share in shares)
+        return boundary(self.cloud, first, second)
