@@ -5,9 +5,9 @@ from glob import glob
 from setuptools import Extension, setup
 
 kernel = Extension(
-    "pyro_nig.sweep._kernel",
-    sources=sorted(glob("pyro_nig/sweep/native/*.c")),
-    depends=sorted(glob("pyro_nig/sweep/native/*.h")),
+    "pyro_nig._vi.backends._kernel",
+    sources=sorted(glob("pyro_nig/_vi/backends/native/*.c")),
+    depends=sorted(glob("pyro_nig/_vi/backends/native/*.h")),
     define_macros=[("Py_LIMITED_API", "0x030B0000")],
     # NaN marks a gap, so a -ffast-math in the caller's CFLAGS must be undone.
     extra_compile_args=[

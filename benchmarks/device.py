@@ -10,13 +10,14 @@ from sklearn.metrics import adjusted_rand_score
 from torch import Tensor
 
 from benchmarks.timing import print_table, wall_seconds
-from pyro_nig import NIGClassifier, NIGMixture, devices
-from pyro_nig.fitting import whole
-from pyro_nig.fitting.specification import Specification
+from pyro_nig import NIGClassifier, NIGMixture
+from pyro_nig import _devices as devices
+from pyro_nig._data.source import Chunk
+from pyro_nig._fitting import driver
+from pyro_nig._fitting.specification import Specification
 from pyro_nig.guides import MeanFieldGuide
 from pyro_nig.infer import CAVI
 from pyro_nig.models import NIGMixtureModel
-from pyro_nig.rows.source import Chunk
 
 CLUSTERS, COMPONENTS, REPEATS = 4, 10, 3
 #: Rows, columns and the share of missing cells.
@@ -102,10 +103,10 @@ def checks(device: torch.device, rows: int, many: int) -> Iterator[tuple[str, Ch
 def sweep(values: Tensor, form: str = "full") -> Callable[[], float]:
     """The global step, the local step and the ELBO, for which the host waits."""
     specification, rows = Specification(COMPONENTS, covariance_type=form), Chunk(values)
-    state = whole.initial_state(specification, rows, np.random.default_rng(0))
-    ascent = whole.make_ascent(specification, rows, state.units)
-    fit = ascent.evaluate(state.prior, state.posterior)
-    return lambda: float(ascent.sweep(fit.prior, fit.statistics, fit.active).elbo)
+    state = driver.initial_state(specification, rows, np.random.default_rng(0))
+    loop = driver.make_loop(specification, rows, state.scaler)
+    fit = loop.evaluate(state.prior, state.posterior)
+    return lambda: float(loop.sweep(fit.prior, fit.statistics, fit.active).elbo)
 
 
 def speeds(device: torch.device, rows: int, columns: int, missing: float) -> list[object]:

@@ -19,8 +19,8 @@ import torch
 
 from benchmarks.timing import cpu_seconds, print_table
 from pyro_nig import NIGMixture
-from pyro_nig.rows.source import Chunk
-from pyro_nig.scaling.messages import encode
+from pyro_nig._data.source import Chunk
+from pyro_nig._fitting.large_data.messages import encode
 
 COLUMNS, CLUSTERS = 10, 4
 MACHINES, LINK_BYTES = 64, 1.25e9  # 10 Gbit/s
@@ -65,7 +65,7 @@ def interruption_delays(rows: np.ndarray, moments: list[float]) -> Iterator[floa
 
 def sweep_bytes(model: NIGMixture, rows: np.ndarray) -> tuple[int, int]:
     """The broadcast and one rank's reply in a sweep, each with its 8-byte length."""
-    arguments = model._state.expectations(), model._state.units
+    arguments = model._state.expectations(), model._state.scaler
     summary = Chunk(torch.from_numpy(rows[:100])).summarise(*arguments)
     return 8 + len(encode(["summarise", arguments])), 8 + len(encode([None, summary]))
 

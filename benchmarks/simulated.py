@@ -17,10 +17,10 @@ from sklearn.metrics import adjusted_rand_score
 from benchmarks.device import clusters, sweep
 from benchmarks.timing import print_table
 from pyro_nig import NIGMixture
+from pyro_nig._vi.backends import accelerator
 from pyro_nig.guides import MeanFieldGuide
 from pyro_nig.infer import CAVI
 from pyro_nig.models import NIGMixtureModel
-from pyro_nig.sweep import accelerator
 from tests.simulated import Simulated
 
 ROWS, COLUMNS = 50_000, 10

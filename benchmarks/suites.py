@@ -17,8 +17,8 @@ from sklearn.metrics import adjusted_rand_score
 from benchmarks import datasets
 from benchmarks.timing import print_table
 from pyro_nig import NIGMixture
-from pyro_nig.fitting.options import OVERLAP_PENALTY
-from pyro_nig.fitting.search import boundaries, climb, grouping, samples
+from pyro_nig._fitting.options import OVERLAP_PENALTY
+from pyro_nig._fitting.search import boundaries, climb, grouping, samples
 
 SUITES, SEEDS = ("tables", "cytometry", "wide"), 3
 PEERS = [

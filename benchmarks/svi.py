@@ -17,11 +17,11 @@ from torch import Tensor
 from benchmarks import datasets
 from benchmarks.timing import print_table
 from examples.paper.simulations import simulation_4
-from pyro_nig.fitting.start import k_means_start
+from pyro_nig._data.source import Chunk
+from pyro_nig._fitting.start import k_means_start
 from pyro_nig.guides import MeanFieldGuide
 from pyro_nig.infer import CAVI, comparison, svi
 from pyro_nig.models import NIGMixtureModel
-from pyro_nig.rows.source import Chunk
 
 LEARNING_RATES = (0.05, 0.1, 0.2)
 PARTICLES = (1, 4)
@@ -54,7 +54,7 @@ def seconds_to(climbs: list[svi.Climb], elbo: float) -> float:
 def speed(name: str, data: Tensor) -> Iterator[list[str]]:
     cavi, rows = fitted(data), Chunk(data)
     model, state = cavi.model, cavi._state()
-    posterior = k_means_start(state.prior, state.units, data, rows.weight, model.n_components, 0)
+    posterior = k_means_start(state.prior, state.scaler, data, rows.weight, model.n_components, 0)
     start = replace(state, posterior=posterior)
     closed_form, grid = [], {}
     for rate, particles, seed in product(LEARNING_RATES, PARTICLES, SEEDS):

@@ -14,9 +14,9 @@ from sklearn.mixture import BayesianGaussianMixture
 from threadpoolctl import threadpool_limits
 
 from benchmarks.timing import print_table, wall_seconds
-from pyro_nig.fitting import whole
-from pyro_nig.fitting.specification import Specification
-from pyro_nig.rows.source import Chunk
+from pyro_nig._data.source import Chunk
+from pyro_nig._fitting import driver
+from pyro_nig._fitting.specification import Specification
 
 COMPONENTS, THREADS, REPEATS = 10, 2, 3
 MISSING = 0.15
@@ -35,11 +35,11 @@ def our_sweep(values: np.ndarray, rng: np.random.Generator) -> Callable[[], obje
     """The global step, the local step and the ELBO."""
     specification = Specification(COMPONENTS, covariance_type="full")
     rows = Chunk(torch.from_numpy(values))
-    state = whole.initial_state(specification, rows, rng)
-    ascent = whole.make_ascent(specification, rows, state.units)
-    fit = ascent.evaluate(state.prior, state.posterior)
+    state = driver.initial_state(specification, rows, rng)
+    loop = driver.make_loop(specification, rows, state.scaler)
+    fit = loop.evaluate(state.prior, state.posterior)
     assert fit.active.all()
-    return lambda: float(ascent.sweep(fit.prior, fit.statistics, fit.active).elbo)
+    return lambda: float(loop.sweep(fit.prior, fit.statistics, fit.active).elbo)
 
 
 def peer_iteration(values: np.ndarray) -> Callable[[], object]:

@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pyro_nig._tables import ReadOptions, Selection, Table, read_table, select_model_columns
+from pyro_nig._tables.cytometry.events import select_events
+from pyro_nig._tables.cytometry.planning import Settings
+from pyro_nig._tables.cytometry.preparation import Preparation
+from pyro_nig._tables.cytometry.spillover import read_spillover
 from pyro_nig.cli.console import harmless
 from pyro_nig.cli.limits import MAX_COLUMNS
-from pyro_nig.tables import ReadOptions, Selection, Table, read_table, select_model_columns
-from pyro_nig.tables.cytometry.events import select_events
-from pyro_nig.tables.cytometry.planning import Settings
-from pyro_nig.tables.cytometry.preparation import Preparation
-from pyro_nig.tables.cytometry.spillover import read_spillover
 
 WIDTH = 100
 LISTED_NAMES = 40

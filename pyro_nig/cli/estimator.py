@@ -11,7 +11,7 @@ from pyro_nig.cli.arguments import MODEL_OPTIONS, RUN_OPTIONS, given
 
 
 def fitted(arguments: Namespace, X: Any, groups: np.ndarray | None) -> Any:
-    from pyro_nig.estimators.mixture import NIGMixture  # slow, and a bad file comes first
+    from pyro_nig._estimators.mixture import NIGMixture  # slow, and a bad file comes first
 
     model = NIGMixture(
         **given(arguments, MODEL_OPTIONS + RUN_OPTIONS),

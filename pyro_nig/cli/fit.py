@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pyro_nig._tables import free_names, write_columns
 from pyro_nig.cli import console, data, estimator
 from pyro_nig.cli.folder import RECORD, Folder
 from pyro_nig.cli.study import Part, Study, opened
-from pyro_nig.tables import free_names, write_columns
 
 FILES = ("summary.txt", RECORD, "report.html", "history.png", "histogram.png")
 FILES_FOR_PAIRS = ("scatter.png", "pairs.png")

@@ -11,9 +11,9 @@ from typing import Any
 
 import numpy as np
 
-from pyro_nig.atomic import replacing
+from pyro_nig._atomic import replacing
+from pyro_nig._tables import Table, refuse_input, write_h5ad, write_table
 from pyro_nig.cli.pictures import as_png
-from pyro_nig.tables import Table, refuse_input, write_h5ad, write_table
 
 #: Holds a checksum of each other file of a fit, by which the next fit knows them.
 RECORD = "summary.json"

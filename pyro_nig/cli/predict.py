@@ -4,12 +4,12 @@ import sys
 from argparse import Namespace
 from dataclasses import replace
 
+from pyro_nig._tables import write_rows
+from pyro_nig._tables.cytometry.preparation import Preparation
 from pyro_nig.cli import console, data
 from pyro_nig.cli.estimator import row_results
 from pyro_nig.cli.folder import Folder
 from pyro_nig.storage.estimators import read
-from pyro_nig.tables import write_rows
-from pyro_nig.tables.cytometry.preparation import Preparation
 
 STEM = "predictions"
 UNPREPARED = "The model holds no preparation, so the channels were used as they are in the file."

@@ -13,12 +13,12 @@ from typing import IO, Any
 
 import numpy as np
 
+from pyro_nig._tables import Selection, Table, TableError, select_columns, select_model_columns
+from pyro_nig._tables.cytometry.events import select_events
+from pyro_nig._tables.cytometry.planning import Settings, choose_channels, plan, plan_alike
+from pyro_nig._tables.cytometry.preparation import Preparation
+from pyro_nig._tables.errors import too_wide
 from pyro_nig.cli import console, data, limits
-from pyro_nig.tables import Selection, Table, TableError, select_columns, select_model_columns
-from pyro_nig.tables.cytometry.events import select_events
-from pyro_nig.tables.cytometry.planning import Settings, choose_channels, plan, plan_alike
-from pyro_nig.tables.cytometry.preparation import Preparation
-from pyro_nig.tables.errors import too_wide
 
 SAMPLED_ROWS, SAMPLED_CELLS, ROWS_A_CLUSTER = 100_000, 5_000_000, 200
 NAMED_FAULTS = 5

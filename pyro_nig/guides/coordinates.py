@@ -11,10 +11,10 @@ from collections.abc import Mapping
 import torch
 from torch import Tensor
 
-from pyro_nig.conjugate import blocks, factors
-from pyro_nig.conjugate.multivariate import PINNED, Posterior
-from pyro_nig.conjugate.univariate import UnivariatePosterior
-from pyro_nig.models.laws import as_blocks, from_blocks
+from pyro_nig._vi import blocks, normal
+from pyro_nig._vi.multivariate import PINNED, Posterior
+from pyro_nig._vi.univariate import UnivariatePosterior
+from pyro_nig.models.conjugate_families import as_blocks, from_blocks
 from pyro_nig.models.supports import PackedCholesky
 
 SMALLEST_TAIL = 1e-12
@@ -40,7 +40,7 @@ def encode(
         width = mixing.sqrt().unsqueeze(-1)
         free = {
             "log_count": count.log(),
-            "log_tail": (count.square() / factors.determinant(gram)).log(),
+            "log_tail": (count.square() / normal.determinant(gram)).log(),
         }
     free.update(log_concentration=posterior.concentration.log(), log_mixing=mixing.log())
     shear, _ = _shears(mixing, posterior.mean.shape[-2] - 2, symmetric)

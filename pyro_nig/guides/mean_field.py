@@ -9,13 +9,13 @@ import torch
 from pyro.distributions import Dirichlet
 from torch import Tensor
 
-from pyro_nig import checks
-from pyro_nig.conjugate import blocks
-from pyro_nig.conjugate.multivariate import Parameters, Posterior
-from pyro_nig.conjugate.univariate import UnivariatePosterior
-from pyro_nig.conjugate.weights import GroupWeights
+from pyro_nig import _checks as checks
+from pyro_nig._vi import blocks
+from pyro_nig._vi.multivariate import Parameters, Posterior
+from pyro_nig._vi.state import State
+from pyro_nig._vi.univariate import UnivariatePosterior
+from pyro_nig._vi.weights import GroupWeights
 from pyro_nig.distributions import MixtureOfNIG
-from pyro_nig.fitting.state import State
 from pyro_nig.guides.coordinates import decode, encode
 from pyro_nig.guides.rows import draw_local, under_groups
 from pyro_nig.guides.start import cold_start, more_groups
@@ -94,7 +94,7 @@ class MeanFieldGuide(StatefulModule):
         sites = self._start(batch)
         self._traced |= torch.jit.is_tracing()
         posterior, prior, by_group = self._trainable_posterior(), model._prior, None
-        zero = torch.zeros_like(sites.units.scale)
+        zero = torch.zeros_like(sites.scaler.scale)
 
         def draw(site: str, law: Any) -> Tensor:
             return zero if law is None else sites.sample(site, law)
@@ -106,7 +106,7 @@ class MeanFieldGuide(StatefulModule):
             draw("weights", Dirichlet(_as_site(posterior.concentration)))
         with sites.plate("components", model.n_components):
             components = draw_components(
-                posterior, sites.units, draw, symmetric=is_symmetric(prior)
+                posterior, sites.scaler, draw, symmetric=is_symmetric(prior)
             )
         if data is not None:
             with sites.rows(batch) as rows:
@@ -128,15 +128,15 @@ class MeanFieldGuide(StatefulModule):
         values["weights"] = _as_site(point.weights)
         if (groups := self._groups) is not None:
             values |= mean_group_weights(groups, self._active_posteriors.concentration)
-        sites = Sites(self.model._pyro_name, self.model._units, self.model._dtype)
+        sites = Sites(self.model._pyro_name, self.model._scaler, self.model._dtype)
         return {
             sites.name(site): value.to(sites.dtype, copy=True) for site, value in values.items()
         }
 
     def _point(self) -> Parameters:
         self._follow_store(adopt=True)
-        posterior, units = _require(self._active_posteriors), self.model._units
-        return posterior.point().transformed(units.centre, units.scale)
+        posterior, scaler = _require(self._active_posteriors), self.model._scaler
+        return posterior.point().transformed(scaler.centre, scaler.scale)
 
     def _start(self, batch: Batch) -> Sites:
         """Make sure of a state, loaded or else from the batch, and of its place in the store."""
@@ -145,7 +145,7 @@ class MeanFieldGuide(StatefulModule):
         sites = model._sites(batch)
         _check_whole(batch.mixtures)
         if not self._parameters:
-            self._set_posterior(cold_start(model._prior, sites.units, batch, model.n_components))
+            self._set_posterior(cold_start(model._prior, sites.scaler, batch, model.n_components))
         self._check_model()
         self._check_plates(batch)
         if batch.groups is not None:
@@ -162,7 +162,7 @@ class MeanFieldGuide(StatefulModule):
         model, held = self.model, self._groups
         if held is None or held.size < model._groups.size:
             posterior = self._posterior
-            state = State(model._units, model._prior, posterior[posterior.active], groups=held)
+            state = State(model._scaler, model._prior, posterior[posterior.active], groups=held)
             groups = more_groups(state, model._groups, batch)
             model._tensor("group_prior").copy_(groups.prior)
             self._set_posterior(state.posterior, groups)
@@ -233,12 +233,12 @@ class MeanFieldGuide(StatefulModule):
 
     def _set_posterior(self, posterior: Any, groups: GroupWeights | None = None) -> None:
         """Take a q(θ) that belongs to the model's present units and prior."""
-        active, units = posterior.active, self.model._units
+        active, scaler = posterior.active, self.model._scaler
         symmetric = is_symmetric(self.model._prior)
         free, width = encode(posterior if active.all() else posterior[active], symmetric)
         if groups is not None:
             free[GROUPS] = groups.concentration[groups.firsts].T.log().contiguous()
-        self._assign(free, {"width": width, "units": torch.stack([units.centre, units.scale])})
+        self._assign(free, {"width": width, "units": torch.stack([scaler.centre, scaler.scale])})
         self._exact = posterior, self._coordinates()
 
     def _restore(self, tensors: Mapping[str, Tensor], check: bool = True) -> None:
@@ -263,12 +263,12 @@ class MeanFieldGuide(StatefulModule):
             self._lease.publish()
 
     def _check_model(self) -> None:
-        model, units = self.model, self._tensor("units")
+        model, scaler = self.model, self._tensor("units")
         if not (
             model._buffers
             and self.get_buffer("width").shape[-2] == model.n_components
-            and units[0].equal(model._units.centre)
-            and units[1].equal(model._units.scale)
+            and scaler[0].equal(model._scaler.centre)
+            and scaler[1].equal(model._scaler.scale)
         ):
             raise ValueError(REFITTED)
 

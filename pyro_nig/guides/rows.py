@@ -12,20 +12,20 @@ from pyro.distributions import Categorical, MultivariateNormal
 from pyro.poutine.enum_messenger import EnumMessenger
 from torch import Tensor
 
-from pyro_nig.conjugate import blocks
-from pyro_nig.conjugate.multivariate import Posterior
-from pyro_nig.conjugate.statistics import Statistics
-from pyro_nig.conjugate.units import Units
-from pyro_nig.conjugate.weights import GroupWeights, expected_log_weights
+from pyro_nig._vi import blocks
+from pyro_nig._vi.backends import local
+from pyro_nig._vi.backends.low_rank import Factors
+from pyro_nig._vi.multivariate import Posterior
+from pyro_nig._vi.scaler import Scaler
+from pyro_nig._vi.statistics import Statistics
+from pyro_nig._vi.weights import GroupWeights, expected_log_weights
 from pyro_nig.distributions import GeneralizedInverseGaussian
 from pyro_nig.models.batch import Drawn
 from pyro_nig.models.components import Components, factor_part
-from pyro_nig.models.gaps import MissingCells, find_gaps
-from pyro_nig.models.laws import TINY
+from pyro_nig.models.conjugate_families import TINY
+from pyro_nig.models.missing import MissingCells, find_missing
 from pyro_nig.models.plates import Layout, active_handlers
 from pyro_nig.models.sites import Sites, pick
-from pyro_nig.sweep import local
-from pyro_nig.sweep.low_rank import Factors
 
 
 def unstack(posterior: Any) -> list[Any]:
@@ -52,24 +52,24 @@ class LocalStep:
     """
 
     def __init__(
-        self, posterior: Any, prior: Any, units: Units, values: Tensor, log_weights: Tensor | None
+        self, posterior: Any, prior: Any, scaler: Scaler, values: Tensor, log_weights: Tensor | None
     ) -> None:
         if log_weights is None:
             expectations = posterior.expectations(prior)
-            log_weights = units.scale.new_zeros(()).expand(len(values), 1)
+            log_weights = scaler.scale.new_zeros(()).expand(len(values), 1)
         else:  # q(π) must get no gradient, not even rounding error, which Adam would magnify
             even = torch.ones_like(posterior.concentration)
             expectations = replace(posterior, concentration=even).expectations(prior)
             log_weights = log_weights - expected_log_weights(even)
         self.apart = expectations.map(lambda value: value.unsqueeze(1))
-        self.units, self.values, self.log_weights = units, values, log_weights
-        self.gaps = find_gaps(values) is not None
+        self.scaler, self.values, self.log_weights = scaler, values, log_weights
+        self.gaps = find_missing(values) is not None
 
     def bound(self) -> Tensor:
         """Each row's share of the ELBO."""
-        found = local.assign(self.apart, self.units, self.values, self.gaps)
+        found = local.assign(self.apart, self.scaler, self.values, self.gaps)
         log_mixture = (found.log_mixture.mT + self.log_weights).logsumexp(-1)
-        return torch.maximum(log_mixture, found.log_background[0])
+        return torch.maximum(log_mixture, found.log_outlier[0])
 
     def factors(self) -> list[Tensor]:
         """q(z) ``(m, G + 1)``, the background last; and the rate and distance of q(u | z).
@@ -92,13 +92,13 @@ class LocalStep:
         for at in local.chunk_slices(self.apart, len(self.values), self.gaps):
             step, chances = self._solve(at)
             members = (chances[:, :-1].mT * weight[at]).unsqueeze(1)
-            parts.append(local.statistics(self.apart, self.units, step, members))
+            parts.append(local.statistics(self.apart, self.scaler, step, members))
         return sum(parts[1:], parts[0]).map(lambda value: value.squeeze(1))
 
     def _solve(self, at: slice) -> tuple[local.Assignment, Tensor]:
-        step = local.local_step(self.apart, self.units, self.values[at], self.gaps)
+        step = local.local_step(self.apart, self.scaler, self.values[at], self.gaps)
         log_joint = step.log_mixture.mT + self.log_weights[at]
-        stray = (step.log_background[0] > log_joint.logsumexp(-1)).unsqueeze(-1)
+        stray = (step.log_outlier[0] > log_joint.logsumexp(-1)).unsqueeze(-1)
         return step, torch.cat([log_joint.softmax(-1) * ~stray, stray], -1)
 
 
@@ -110,12 +110,12 @@ def under_groups(rows: Drawn, groups: GroupWeights | None, posterior: Any) -> Dr
 
 
 def local_steps(
-    posterior: Any, prior: Any, units: Units, rows: Drawn
+    posterior: Any, prior: Any, scaler: Scaler, rows: Drawn
 ) -> tuple[Layout, list[LocalStep]]:
     """One for each mixture in the outer plates."""
     layout = Layout(posterior.concentration.shape[:-1], rows.shape)
     each = unstack(posterior), layout.split(rows.values), layout.split(rows.log_weights)
-    return layout, [LocalStep(one, prior, units, *own) for one, *own in zip(*each, strict=True)]
+    return layout, [LocalStep(one, prior, scaler, *own) for one, *own in zip(*each, strict=True)]
 
 
 class _OptimalCategorical(Categorical):
@@ -135,12 +135,12 @@ def draw_local(
 ) -> None:
     """q(z), q(u | z), q(f | u, z) and q(missing cells | f, u, z), from CAVI's own local step."""
     assert rows.values is not None
-    layout, steps = local_steps(posterior, prior, sites.units, rows)
+    layout, steps = local_steps(posterior, prior, sites.scaler, rows)
     each = zip(*(step.factors() for step in steps), strict=True)
     chances, rate, distance, *of_factors = map(layout.join, each)
     assignment = _draw_assignment(sites, chances if prior.outlier_rate else chances[..., :-1])
 
-    count, missing = rate.shape[-1], find_gaps(rows.values)
+    count, missing = rate.shape[-1], find_missing(rows.values)
     stray, index = assignment == count, assignment.clamp(max=count - 1)
     rate, distance = (pick(value, index.unsqueeze(-1), 0).squeeze(-1) for value in (rate, distance))
     variance: Any = 1.0
@@ -163,14 +163,14 @@ def draw_local(
         scores = sites.sample("factors", _factor_law(level, slope, root, mixing, stray))
 
     if missing is not None:
-        units, whitening = sites.units, posterior.expectations(prior).whitening
-        whitening = pick(whitening / units.scale.view(-1, 1, whitening.shape[-1]), index, 3)
+        scaler, whitening = sites.scaler, posterior.expectations(prior).whitening
+        whitening = pick(whitening / scaler.scale.view(-1, 1, whitening.shape[-1]), index, 3)
         loc, drift = pick(posterior.mean[..., :2, :], index, 2).unbind(-2)
         if scores is not None:
             loc = loc + factor_part(scores, posterior.mean[..., 2:, :], index)
         mixing = mixing * variance
-        mean = units.restore(loc + drift * mixing.unsqueeze(-1))
-        sites.sample("missing", MissingCells(rows.values, mean, whitening, mixing, stray, units))
+        mean = scaler.restore(loc + drift * mixing.unsqueeze(-1))
+        sites.sample("missing", MissingCells(rows.values, mean, whitening, mixing, stray, scaler))
 
 
 def _factor_law(level: Tensor, slope: Tensor, root: Tensor, mixing: Tensor, stray: Tensor) -> Any:

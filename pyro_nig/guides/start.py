@@ -6,22 +6,22 @@ from typing import Any
 import torch
 from scipy.optimize import linear_sum_assignment
 
-from pyro_nig.conjugate.units import Units
-from pyro_nig.conjugate.weights import GroupWeights
-from pyro_nig.fitting.clusters import with_new_groups
-from pyro_nig.fitting.start import k_means_start
-from pyro_nig.fitting.state import State
+from pyro_nig._data.source import Chunk
+from pyro_nig._fitting.clusters import with_new_groups
+from pyro_nig._fitting.start import k_means_start
+from pyro_nig._vi.backends.imputation import impute
+from pyro_nig._vi.scaler import Scaler
+from pyro_nig._vi.state import State
+from pyro_nig._vi.weights import GroupWeights
 from pyro_nig.guides.rows import LocalStep, stack
 from pyro_nig.models.batch import Batch, Drawn
-from pyro_nig.rows.source import Chunk
-from pyro_nig.sweep.missing import impute
 
 REFILLS = 2
 
 
-def cold_start(prior: Any, units: Units, batch: Batch, count: int) -> Any:
+def cold_start(prior: Any, scaler: Scaler, batch: Batch, count: int) -> Any:
     """k-means on the rows of each mixture."""
-    starts = [_start(prior, units, sample, count) for sample in batch.start_samples()]
+    starts = [_start(prior, scaler, sample, count) for sample in batch.start_samples()]
     return stack(starts, batch.mixtures)
 
 
@@ -42,19 +42,19 @@ def more_groups(state: State, stated: GroupWeights, batch: Batch) -> GroupWeight
     return found if held.size else found.learned()
 
 
-def _start(prior: Any, units: Units, sample: Drawn, count: int) -> Any:
+def _start(prior: Any, scaler: Scaler, sample: Drawn, count: int) -> Any:
     values, weight, log_weights, _ = sample
     assert values is not None
     seed, missing = int(torch.randint(2**31, ())), values.isnan()
     medians = values.double().nanmedian(0).values
-    filled = torch.where(missing, medians.where(medians.isfinite(), units.centre), values)
-    start = k_means_start(prior, units, filled, weight, count, seed)
+    filled = torch.where(missing, medians.where(medians.isfinite(), scaler.centre), values)
+    start = k_means_start(prior, scaler, filled, weight, count, seed)
     for _ in range(REFILLS if missing.any() else 0):  # a median may lie in another cluster
-        filled = impute(start.expectations(prior), units, values.double())
-        start = k_means_start(prior, units, filled, weight, count, seed)
+        filled = impute(start.expectations(prior), scaler, values.double())
+        start = k_means_start(prior, scaler, filled, weight, count, seed)
     if log_weights is None:
         return start
     # The parts come in any order, but the weights have their own.
-    chances = LocalStep(start, prior, units, values, None).factors()[0][:, :-1]
+    chances = LocalStep(start, prior, scaler, values, None).factors()[0][:, :-1]
     agreement = (log_weights.exp().mT * weight) @ chances
     return start[linear_sum_assignment(agreement.cpu().numpy(), maximize=True)[1].tolist()]

@@ -5,11 +5,11 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from pyro_nig.conjugate import blocks
-from pyro_nig.conjugate.learning import Learning
-from pyro_nig.conjugate.multivariate import Posterior, Prior
-from pyro_nig.conjugate.univariate import UnivariatePrior
-from pyro_nig.fitting.state import State
+from pyro_nig._vi import blocks
+from pyro_nig._vi.empirical_bayes import Learning
+from pyro_nig._vi.multivariate import Posterior, Prior
+from pyro_nig._vi.state import State
+from pyro_nig._vi.univariate import UnivariatePrior
 from pyro_nig.infer.information import CELLS, TAIL, WEIGHT, Information, add_rows, as_matrix
 from pyro_nig.models.components import Components, multiply
 
@@ -45,11 +45,11 @@ class Calibration:
         self.tail_evidence = of_rows / (of_rows + of_rest)
 
     def widen(self, weights: Tensor, drawn: Components) -> tuple[Tensor, Components]:
-        information, units = self.information, self.state.units
+        information, scaler = self.information, self.state.scaler
         noise = self.root.new_empty(len(weights), len(self.root)).normal_()
         steps = (noise @ self.root.T).unflatten(-1, (information.count, -1))
         moves = information.split(torch.einsum("sgk,gkr->sgr", steps, information.basis))
-        point = information.point.transformed(units.centre, units.scale)
+        point = information.point.transformed(scaler.centre, scaler.scale)
         root = point.tail.sqrt().unsqueeze(-1)
         unit = point.scale_tril / root[..., None, None]
         skew = drawn.drift / drawn.tail.unsqueeze(-1)
@@ -71,7 +71,7 @@ class Calibration:
 
     def _stretched(self, factor: Tensor, moves: Tensor) -> Tensor:
         entries = self.information.entries
-        if entries.shape[-1] == len(self.state.units.scale):
+        if entries.shape[-1] == len(self.state.scaler.scale):
             return factor * moves.exp().unflatten(-1, (factor.shape[-3], 1, -1))
         return factor @ _filled(torch.zeros_like(factor), entries, moves.unsqueeze(-2))
 

@@ -9,19 +9,20 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pyro_nig import checks, devices
-from pyro_nig.conjugate.learning import Learning
-from pyro_nig.fitting import paper, whole
-from pyro_nig.fitting.ascent import Fit
-from pyro_nig.fitting.options import MAX_ITER, OVERLAP_PENALTY, Options
-from pyro_nig.fitting.progress import Progress, monitored
-from pyro_nig.fitting.state import Run, State
+from pyro_nig import _checks as checks
+from pyro_nig import _devices as devices
+from pyro_nig._data.source import Chunk, Rows
+from pyro_nig._fitting import driver, paper
+from pyro_nig._fitting.loop import Fit
+from pyro_nig._fitting.options import MAX_ITER, OVERLAP_PENALTY, Options
+from pyro_nig._vi.empirical_bayes import Learning
+from pyro_nig._vi.progress import Progress, monitored
+from pyro_nig._vi.state import Run, State
 from pyro_nig.guides import MeanFieldGuide
 from pyro_nig.infer.conjugacy import check_pair, check_unhandled
 from pyro_nig.infer.mirror import Mirror
 from pyro_nig.models import NIGMixtureModel
 from pyro_nig.models.batch import Batch, check_table, check_weights, working_dtype
-from pyro_nig.rows.source import Chunk, Rows
 
 
 class CAVI:
@@ -129,8 +130,8 @@ class CAVI:
         rows = _as_rows(data, sample_weight, groups)
         warm = self._resume(data) if warm_start else None
         count = 0 if (own := getattr(rows, "groups", None)) is None else int(own.max()) + 1
-        with monitored(rows.size[1], progress_bar, callback) as monitor:
-            state, run = whole.fit(
+        with monitored(rows.total_weight, progress_bar, callback) as monitor:
+            state, run = driver.fit(
                 self.model._specification, rows, options, _generator(seed), monitor, warm, count
             )
         self._store(state.to(rows.device), _dtype(data))
@@ -162,8 +163,8 @@ class CAVI:
         """Check the arguments, and make sure of a state that covers them."""
         rows, specification = _as_rows(data, weight, groups), self.model._specification
         if self._resume(data) is None:
-            state = whole.initial_state(specification, rows, _generator(None))
-            learning = specification.learning(rows.size[1], len(state.units.scale))
+            state = driver.initial_state(specification, rows, _generator(None))
+            learning = specification.learning(rows.total_weight, len(state.scaler.scale))
             self._store(state.to(rows.device), _dtype(data), learning)
         if groups is not None:
             batch = Batch(data, sample_weight=weight, groups=groups)
@@ -172,23 +173,23 @@ class CAVI:
         return rows
 
     def _sweep_rows(self, rows: Rows, advance: bool) -> float:
-        ascent = whole.make_ascent(self.model._specification, rows, self.model._units)
+        loop = driver.make_loop(self.model._specification, rows, self.model._scaler)
         posterior = self.guide._posterior
         if getattr(rows, "groups", None) is not None and self.guide._groups is not None:
-            ascent = replace(ascent, groups=self.guide._groups)
+            loop = replace(loop, groups=self.guide._groups)
             posterior = posterior[posterior.active]
-        fit = ascent.evaluate(self.model._prior, posterior)
+        fit = loop.evaluate(self.model._prior, posterior)
         loss, active = _loss(fit), fit.active
         if not advance:
             return loss
-        if ascent.learning is None:
+        if loop.learning is None:
             active = active & paper.survivors(fit.statistics)
             if not active.any():
                 raise ValueError(paper.SINGULAR)
-        still_learning = ascent.learning if self.model._free else None
-        step = ascent.advance(fit, active)
+        still_learning = loop.learning if self.model._free else None
+        step = loop.advance(fit, active)
         learned = step.groups and step.groups.learned()
-        state = State(ascent.units, step.prior, step.posterior, groups=learned)
+        state = State(loop.scaler, step.prior, step.posterior, groups=learned)
         self._store(state, learning=still_learning)
         return loss
 
@@ -203,13 +204,13 @@ class CAVI:
     def _state(self) -> State | None:
         if (posterior := self.guide._posterior) is None:
             return None
-        return State(self.model._units, self.model._prior, posterior, groups=self.guide._groups)
+        return State(self.model._scaler, self.model._prior, posterior, groups=self.guide._groups)
 
     def _store(
         self, state: State, dtype: torch.dtype | None = None, learning: Learning | None = None
     ) -> None:
         count = int(state.posterior.active.sum())
-        self.model._set_state(state.units, state.prior, count, dtype, learning, state.groups)
+        self.model._set_state(state.scaler, state.prior, count, dtype, learning, state.groups)
         self.guide._set_posterior(state.posterior, state.groups)
 
 

@@ -10,12 +10,15 @@ from scipy.optimize import linear_sum_assignment
 from sklearn.metrics import adjusted_rand_score
 from torch import Tensor
 
-from pyro_nig import checks, devices
-from pyro_nig.conjugate.learning import Learning
-from pyro_nig.fitting.ascent import Ascent, Fit
-from pyro_nig.fitting.options import MAX_ITER, TOL
-from pyro_nig.fitting.progress import Monitor, Progress
-from pyro_nig.fitting.state import State
+from pyro_nig import _checks as checks
+from pyro_nig import _devices as devices
+from pyro_nig._data.source import Chunk
+from pyro_nig._fitting.loop import CaviLoop, Fit
+from pyro_nig._fitting.options import MAX_ITER, TOL
+from pyro_nig._vi.backends.update import Step
+from pyro_nig._vi.empirical_bayes import Learning
+from pyro_nig._vi.progress import Monitor, Progress
+from pyro_nig._vi.state import State
 from pyro_nig.guides import MeanFieldGuide
 from pyro_nig.infer import svi
 from pyro_nig.infer.conjugacy import check_pair
@@ -23,8 +26,6 @@ from pyro_nig.infer.randomness import seeded
 from pyro_nig.models import NIGMixtureModel
 from pyro_nig.models.batch import check_table
 from pyro_nig.models.plug_in import column_margins
-from pyro_nig.rows.source import Chunk
-from pyro_nig.sweep.update import Step
 
 CLOSE = 1.0  # nats
 GAP_UNITS = {
@@ -182,7 +183,7 @@ def compare(
 
 
 @dataclass(frozen=True)
-class _TimedAscent(Ascent):
+class _TimedLoop(CaviLoop):
     #: The CPU time at which each q(θ) came to be evaluated.
     ready: list[float] = field(default_factory=list)
 
@@ -202,22 +203,22 @@ def ascend_in_closed_form(
     """
 
     def read(progress: Progress) -> None:
-        readings.append(svi.Reading(len(readings), ascent.ready[-1] - began, progress.elbo))
+        readings.append(svi.Reading(len(readings), loop.ready[-1] - began, progress.elbo))
 
     learning = None if model._specification.preset == "paper" else Learning()
-    ascent = _TimedAscent(rows, start.units, learning, Monitor(rows.size[1], read))
-    readings = [svi.Reading(0, 0.0, float(ascent.evaluate(start.prior, start.posterior).elbo))]
+    loop = _TimedLoop(rows, start.scaler, learning, Monitor(rows.total_weight, read))
+    readings = [svi.Reading(0, 0.0, float(loop.evaluate(start.prior, start.posterior).elbo))]
     began = time.process_time()
     # A copy, so that nothing cached by the first reading comes free.
-    fit = ascent.evaluate(start.prior, replace(start.posterior))
-    result = ascent.converge(fit, TOL, max_iter)
-    return svi.Climb(replace(start, posterior=result.fit.posterior), readings, result.converged)
+    fit = loop.evaluate(start.prior, replace(start.posterior))
+    result = loop.converge(fit, TOL, max_iter)
+    return svi.Climb(replace(start, posterior=result.posterior), readings, result.converged)
 
 
 def matched_outcomes(by_cavi: svi.Climb, by_svi: svi.Climb, rows: Chunk) -> tuple[Outcome, Outcome]:
     """Describe both, with SVI's components paired to CAVI's by the rows they share."""
     ours, theirs = (
-        rows.assign(state.posterior.expectations(state.prior), state.units, rows.has_gaps)
+        rows.assign(state.posterior.expectations(state.prior), state.scaler, rows.has_missing)
         for state in (by_cavi.state, by_svi.state)
     )
     shared = (ours.responsibilities @ theirs.responsibilities.T).cpu().numpy()
@@ -229,8 +230,8 @@ def matched_outcomes(by_cavi: svi.Climb, by_svi: svi.Climb, rows: Chunk) -> tupl
 
 
 def _outcome(climb: svi.Climb, responsibilities: Tensor, order: list[int]) -> Outcome:
-    units = climb.state.units
-    point = climb.state.posterior[order].point().transformed(units.centre, units.scale)
+    scaler = climb.state.scaler
+    point = climb.state.posterior[order].point().transformed(scaler.centre, scaler.scale)
     columns = column_margins(point)
     moments = (point.weights, columns.mean, columns.stddev, columns.skewness, point.tail)
     steps, times, elbos = map(np.array, zip(*climb.readings, strict=True))

@@ -11,9 +11,10 @@ from pyro import poutine
 from pyro.infer import SVI
 from torch import Tensor
 
-from pyro_nig import checks
-from pyro_nig.fitting.clusters import divergence
-from pyro_nig.fitting.state import Run, State
+from pyro_nig import _checks as checks
+from pyro_nig._data.source import Chunk
+from pyro_nig._fitting.clusters import divergence
+from pyro_nig._vi.state import Run, State
 from pyro_nig.guides import MeanFieldGuide
 from pyro_nig.guides.rows import LocalStep, local_steps, stack, under_groups, unstack
 from pyro_nig.infer import natural
@@ -21,7 +22,6 @@ from pyro_nig.infer.cavi import CAVI
 from pyro_nig.infer.conjugacy import check_unhandled
 from pyro_nig.models.batch import Batch, Drawn
 from pyro_nig.models.plates import is_plated
-from pyro_nig.rows.source import Chunk
 
 
 class HybridSVI:
@@ -141,16 +141,16 @@ class _Block:
         groups = None if batch.groups is None else guide._groups
         with sites.rows(batch) as rows:
             weighted = under_groups(rows, groups, posterior)
-            layout, steps = local_steps(posterior, prior, sites.units, weighted)
+            layout, steps = local_steps(posterior, prior, sites.scaler, weighted)
             pyro.factor(sites.name("obs"), layout.join([s.bound() for s in steps]).to(sites.dtype))
         if rows.log_weights is not None:  # no q(π), so no KL of it
             unmoved = torch.full_like(posterior.concentration, prior.concentration)
             posterior = replace(posterior, concentration=unmoved)
-        kl = divergence(State(sites.units, prior, posterior, groups=groups)).to(sites.dtype)
+        kl = divergence(State(sites.scaler, prior, posterior, groups=groups)).to(sites.dtype)
         pyro.factor(sites.name("parameters"), -(kl.unsqueeze(-1) if kl.ndim else kl))
 
         particles = len(steps[0].values) // layout.shape[-1]
-        weight = sites.units.scale.new_ones(layout.shape[-1]) * rows.weight / particles
+        weight = sites.scaler.scale.new_ones(layout.shape[-1]) * rows.weight / particles
         with torch.no_grad():
             own = map(layout.split, rows._replace(weight=weight), (1, 0, 1, 0))
             self.seen.append([Drawn(*each) for each in zip(*own, strict=True)])
@@ -160,14 +160,16 @@ class _Block:
     @torch.no_grad()
     def update(self, step_size: float) -> None:
         guide, model = self.cavi.guide, self.cavi.model
-        prior, units, stepped = model._prior, model._units, []
+        prior, scaler, stepped = model._prior, model._scaler, []
         for old, (rows, logs) in zip(unstack(guide._active_posteriors), self._rows(), strict=True):
             groups = None if rows.groups is None else guide._groups
             if logs is None:
-                expectations = State(units, prior, old, groups=groups).expectations()
-                statistics = rows.summarise(expectations, units).statistics
+                expectations = State(scaler, prior, old, groups=groups).expectations()
+                statistics = rows.summarise(expectations, scaler).statistics
             else:
-                statistics = LocalStep(old, prior, units, rows.values, logs).statistics(rows.weight)
+                statistics = LocalStep(old, prior, scaler, rows.values, logs).statistics(
+                    rows.weight
+                )
             stepped.append(
                 natural.interpolate(old, prior.update(statistics, old.active), step_size)
             )
@@ -175,7 +177,7 @@ class _Block:
             target = groups.update(statistics.by_group).concentration
             moved = groups.concentration.lerp(target, step_size)
             groups = replace(groups, concentration=moved).learned()
-        learning = model._specification.learning(rows.size[1], len(units.scale))
+        learning = model._specification.learning(rows.total_weight, len(scaler.scale))
         if learning is not None:
             prior = natural.follow(prior, old.concatenate(stepped), learning)
         posterior = stack(stepped, guide._mixtures)
@@ -184,7 +186,7 @@ class _Block:
                 "a component has too few rows for flat priors, or has collapsed onto tied ones; "
                 "use preset='auto' with resolution='auto', or fewer components"
             )
-        model._set_state(units, prior, model.n_components, groups=groups)
+        model._set_state(scaler, prior, model.n_components, groups=groups)
         guide._set_posterior(posterior, groups)
 
     def searchable_rows(self) -> Chunk:

@@ -17,17 +17,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pyro_nig.conjugate import blocks
-from pyro_nig.conjugate.expectations import Expectations
-from pyro_nig.conjugate.learning import LEAST_DRIFT_PRECISION, Learning
-from pyro_nig.conjugate.multivariate import Posterior
-from pyro_nig.conjugate.statistics import TINY
-from pyro_nig.conjugate.units import Units
-from pyro_nig.fitting.state import State
-from pyro_nig.models.gaps import Completion, find_gaps
-from pyro_nig.models.laws import from_blocks
-from pyro_nig.sweep import fused, local
-from pyro_nig.sweep.low_rank import Factors
+from pyro_nig._vi import blocks
+from pyro_nig._vi.backends import fused, local
+from pyro_nig._vi.backends.low_rank import Factors
+from pyro_nig._vi.empirical_bayes import LEAST_DRIFT_PRECISION, Learning
+from pyro_nig._vi.expectations import Expectations
+from pyro_nig._vi.multivariate import Posterior
+from pyro_nig._vi.scaler import Scaler
+from pyro_nig._vi.state import State
+from pyro_nig._vi.statistics import TINY
+from pyro_nig.models.conjugate_families import from_blocks
+from pyro_nig.models.missing import Completion, find_missing
 
 MOST_DIRECTIONS = 1500  # of all components; the work grows with their cube
 ROWS, ROWS_A_DIRECTION = 2048, 12  # simulated for each component
@@ -66,7 +66,7 @@ class Information:
         prior = state.prior
         posterior = _principal(state.posterior) if prior.n_factors else state.posterior
         self.state = replace(state, posterior=posterior)
-        self.prior, self.gaps, self.learned = prior, state.units.gaps, learned
+        self.prior, self.gaps, self.learned = prior, state.scaler.missing_rate, learned
         self.point = posterior.point()
         self.counts = (posterior.concentration - prior.concentration).clamp(min=0)
         exact = self.point.expectations()
@@ -84,7 +84,7 @@ class Information:
 
     def samples(self) -> Iterator[Sample]:
         point, rng = self.point, np.random.default_rng(0)
-        expectations, units = point.expectations(), Units.identity(point.loc)
+        expectations, scaler = point.expectations(), Scaler.identity(point.loc)
         columns = point.loc.shape[-1]
         count = max(min(ROWS, CELLS // columns), ROWS_A_DIRECTION * self.width)
         for source in range(self.count):
@@ -103,7 +103,7 @@ class Information:
                 )
             if gaps := self.gaps is not None:
                 rows[rows.new_tensor(rng.random(rows.shape)) < self.gaps] = torch.nan
-            overlap = fused.assign(expectations, units, rows, gaps).responsibilities.mean(-1)
+            overlap = fused.assign(expectations, scaler, rows, gaps).responsibilities.mean(-1)
             overlap[source] = 1
             near = (overlap > NEAR).nonzero().flatten()
             parts = local.chunk_slices(expectations[near], count, gaps)
@@ -138,7 +138,7 @@ class Information:
         self, expectations: Expectations, near: Tensor, rows: Tensor
     ) -> tuple[Tensor, Tensor]:
         """By Fisher's identity, a row's score is the mean of the complete one given the row."""
-        step = local.local_step(expectations[near], Units.identity(rows), rows)
+        step = local.local_step(expectations[near], Scaler.identity(rows), rows)
         each = [near.tolist(), step.mixing.unsqueeze(-1), step.inverse_mixing.unsqueeze(-1)]
         score: Any = self._scores
         if isinstance(law := step.conditional, Factors):
@@ -150,7 +150,7 @@ class Information:
         own, drift, (i, j) = self.point[at], self.whitened_drift[at], self.entries
         whitening, residual = blocks.invert_factor(own.scale_tril), rows - own.loc
         expected = (i == j).double()
-        if (missing := find_gaps(rows)) is not None:
+        if (missing := find_missing(rows)) is not None:
             completion = Completion(whitening, missing)
             residual = completion.fill(residual)
             drift = blocks.apply(whitening, completion.fill(own.drift))

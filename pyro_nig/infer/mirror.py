@@ -6,14 +6,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from pyro_nig import devices
-from pyro_nig.devices import HOST
+from pyro_nig import _devices as devices
+from pyro_nig._data.source import Chunk
+from pyro_nig._devices import HOST
 from pyro_nig.guides import MeanFieldGuide
 from pyro_nig.guides.store import Lease
 from pyro_nig.models import NIGMixtureModel
 from pyro_nig.models.batch import working_dtype
 from pyro_nig.models.empirical import PREFIX
-from pyro_nig.rows.source import Chunk
 
 
 class Mirror:
@@ -29,7 +29,7 @@ class Mirror:
         self.guide._restore(_moved(_tensors(guide), HOST))
         if guide._exact is not None:
             self.guide._exact = guide._posterior.to(HOST), self.guide._coordinates()
-        self.shape, self.size, self.gaps = rows.values.shape, rows.size, rows.has_gaps
+        self.shape, self.size, self.has_missing = rows.values.shape, rows.size, rows.has_missing
         self.per_row = [None if t is None else t.clone() for t in (rows.weights, rows.groups)]
         self._remember()
 
@@ -56,7 +56,7 @@ class Mirror:
         stale = torch.stack([fault.any() for fault in faults]).any()
         # A gap where there was none spoils the sweep by itself.
         rows = Chunk(values, weights.masked_fill(stale, torch.nan), None, groups)
-        return rows.knowing(self.size, self.gaps)
+        return rows.knowing(self.size, self.has_missing)
 
     def run(self, action: Callable[[MeanFieldGuide], float]) -> float:
         try:

@@ -6,9 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from pyro_nig.conjugate import blocks
-from pyro_nig.conjugate.learning import Learning, learn_row_precision
-from pyro_nig.conjugate.multivariate import Posterior, Prior
+from pyro_nig._vi import blocks
+from pyro_nig._vi.empirical_bayes import Learning, learn_row_precision
+from pyro_nig._vi.multivariate import Posterior, Prior
 
 
 def interpolate(old: Any, new: Any, step_size: float) -> Any:

@@ -8,13 +8,14 @@ import torch
 from pyro.distributions import Dirichlet
 from torch import Tensor
 
-from pyro_nig import checks, devices
-from pyro_nig.conjugate import blocks
-from pyro_nig.conjugate.learning import Learning
-from pyro_nig.conjugate.multivariate import Parameters
+from pyro_nig import _checks as checks
+from pyro_nig import _devices as devices
+from pyro_nig._fitting.specification import Specification
+from pyro_nig._vi import blocks
+from pyro_nig._vi.empirical_bayes import Learning
+from pyro_nig._vi.multivariate import Parameters
+from pyro_nig._vi.state import State
 from pyro_nig.distributions import InverseGaussian
-from pyro_nig.fitting.specification import Specification
-from pyro_nig.fitting.state import State
 from pyro_nig.guides import MeanFieldGuide
 from pyro_nig.infer.calibration import Calibration
 from pyro_nig.infer.randomness import seeded
@@ -59,13 +60,15 @@ class MixturePosterior:
     ) -> None:
         """The draws are made on the host, and go to `device`: by default, that of `state`."""
         self._state, self._dtype, self._learned = state.to(devices.HOST), dtype, learned(options)
-        self._device = devices.holder(device or state.units.scale.device, dtype)
+        self._device = devices.holder(device or state.scaler.scale.device, dtype)
 
     @classmethod
     def from_guide(cls, guide: MeanFieldGuide) -> Self:
         """The guide's posterior as it is now; later training does not change it."""
         posterior, model = guide._fitted_posterior(), guide.model
-        return cls(State(model._units, model._prior, posterior), model._dtype, model._specification)
+        return cls(
+            State(model._scaler, model._prior, posterior), model._dtype, model._specification
+        )
 
     @devices.ignores_default
     def sample(
@@ -161,14 +164,14 @@ class MixturePosterior:
         return {name: torch.cat([part[name] for part in parts]) for name in parts[0]}
 
     def _components(self, posterior: Any, shape: tuple[int, ...]) -> Components:
-        units = self._state.units
+        scaler = self._state.scaler
 
         def draw(site: str, law: Any) -> Tensor:
             if law is None:
-                return units.scale.new_zeros(*shape, len(units.scale))
+                return scaler.scale.new_zeros(*shape, len(scaler.scale))
             return law.expand(shape).sample()
 
-        return draw_components(posterior, units, draw, symmetric=is_symmetric(self._state.prior))
+        return draw_components(posterior, scaler, draw, symmetric=is_symmetric(self._state.prior))
 
     def _active(self) -> Any:
         return self._state.posterior[self._state.posterior.active]

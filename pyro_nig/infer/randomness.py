@@ -6,7 +6,7 @@ from threading import RLock
 
 import torch
 
-from pyro_nig import checks
+from pyro_nig import _checks as checks
 
 #: Torch's generator and Pyro's handlers, store and settings belong to the whole process.
 PROCESS_STATE = RLock()

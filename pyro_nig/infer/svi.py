@@ -16,22 +16,23 @@ from pyro.optim import PyroOptim
 from sklearn.exceptions import ConvergenceWarning
 from tqdm import tqdm
 
-from pyro_nig import checks, devices
-from pyro_nig.conjugate.multivariate import Prior
-from pyro_nig.fitting import whole
-from pyro_nig.fitting.options import Options
-from pyro_nig.fitting.progress import BAR_DELAY, Progress
-from pyro_nig.fitting.start import START_TAIL, partition_start
-from pyro_nig.fitting.state import Run, State
+from pyro_nig import _checks as checks
+from pyro_nig import _devices as devices
+from pyro_nig._data.source import Chunk
+from pyro_nig._fitting import driver
+from pyro_nig._fitting.options import Options
+from pyro_nig._fitting.start import START_TAIL, partition_start
+from pyro_nig._vi.backends import fused
+from pyro_nig._vi.backends.imputation import impute
+from pyro_nig._vi.multivariate import Prior
+from pyro_nig._vi.progress import BAR_DELAY, Progress
+from pyro_nig._vi.state import Run, State
 from pyro_nig.guides import MeanFieldGuide
 from pyro_nig.guides.store import private_store
 from pyro_nig.infer.cavi import CAVI
 from pyro_nig.infer.randomness import PROCESS_STATE, seeded
 from pyro_nig.models import NIGMixtureModel
 from pyro_nig.models.batch import START_ROWS, check_cells
-from pyro_nig.rows.source import Chunk
-from pyro_nig.sweep import fused
-from pyro_nig.sweep.missing import impute
 
 BATCH_ROWS = 2048
 PARTICLE_ROWS = 4000  # of all particles together
@@ -109,15 +110,17 @@ def restart(state: State, rows: Chunk) -> State:
     """Forget all of q(θ) but its hard partition of the rows."""
     sample = rows.sample(START_ROWS, np.random.default_rng(0))
     expectations = state.posterior.expectations(state.prior)
-    assigned = fused.assign(expectations, state.units, sample.values)
+    assigned = fused.assign(expectations, state.scaler, sample.values)
     chances = assigned.responsibilities
     members = (chances == chances.amax(0)).double()
     # A component that wins too few rows for a scale matrix keeps its soft ones.
     few = (members @ sample.weight <= state.prior.block_size + 1).unsqueeze(-1)
-    weight = sample.weight * ~assigned.outlying * (rows.size[1] / sample.size[1])
+    weight = sample.weight * ~assigned.outlying * (rows.total_weight / sample.total_weight)
     members = torch.where(few, chances, members) * weight
-    values = impute(expectations, state.units, sample.values) if sample.has_gaps else sample.values
-    working = state.units.observe(values)[0]
+    values = (
+        impute(expectations, state.scaler, sample.values) if sample.has_missing else sample.values
+    )
+    working = state.scaler.observe(values)[0]
     # The learned prior on Σ presumes tails of this order.
     tail = (
         float(state.posterior.point().tail.median())
@@ -138,12 +141,12 @@ def ascend(
 ) -> Climb:
     """Run Adam from `start`, and lower its rate each time the exact ELBO stalls."""
     pair, rows = new_pair(model), rows if rows.weights is None else rows[rows.weights > 0]
-    rows, home, start = rows.to(rows.device), start.units.scale.device, start.to(rows.device)
+    rows, home, start = rows.to(rows.device), start.scaler.scale.device, start.to(rows.device)
     pair._store(start)
     data = rows.values.detach().double()
     batch = {"sample_weight": rows.weights, "subsample_size": BATCH_ROWS}
-    gain = max(NOISE, tol * rows.size[1] * PATIENCE)
-    exact, prior = whole.make_ascent(model._specification, rows, start.units), start.prior
+    gain = max(NOISE, tol * rows.total_weight * PATIENCE)
+    exact, prior = driver.make_loop(model._specification, rows, start.scaler), start.prior
     best = Reading(0, 0.0, -pair.evaluate_loss(rows))
     readings, state, stage, stalled = [best], start, 0, 0
     particles = min(tuning.max_particles, max(1, PARTICLE_ROWS // min(len(data), BATCH_ROWS)))

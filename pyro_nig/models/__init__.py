@@ -1,6 +1,6 @@
 """NIG mixtures as Pyro models."""
 
-from pyro_nig.fitting.priors import Priors
+from pyro_nig._fitting.priors import Priors
 from pyro_nig.models.collapsed import CollapsedMixtureModel
 from pyro_nig.models.mixture import NIGMixtureModel
 

@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from pyro_nig import checks, devices
+from pyro_nig import _checks as checks
+from pyro_nig import _devices as devices
 from pyro_nig.models.plates import Layout, mixture_shape
 from pyro_nig.models.weights import as_log_weights, check_groups, check_shape
 

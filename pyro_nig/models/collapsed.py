@@ -12,9 +12,9 @@ from pyro.distributions import Distribution, constraints
 from pyro.poutine.enum_messenger import EnumMessenger
 from torch import Tensor
 
-from pyro_nig import checks
-from pyro_nig.conjugate import blocks
-from pyro_nig.conjugate.multivariate import Prior
+from pyro_nig import _checks as checks
+from pyro_nig._vi import blocks
+from pyro_nig._vi.multivariate import Prior
 from pyro_nig.models.batch import Batch
 from pyro_nig.models.components import is_symmetric
 from pyro_nig.models.mixture import NIGMixtureModel

@@ -11,11 +11,11 @@ import torch
 from pyro.distributions import MultivariateNormal, Normal
 from torch import Tensor
 
-from pyro_nig.conjugate import blocks
-from pyro_nig.conjugate.multivariate import Posterior, Prior
-from pyro_nig.conjugate.units import Units
-from pyro_nig.conjugate.univariate import UnivariatePosterior, UnivariatePrior
-from pyro_nig.models.laws import (
+from pyro_nig._vi import blocks
+from pyro_nig._vi.multivariate import Posterior, Prior
+from pyro_nig._vi.scaler import Scaler
+from pyro_nig._vi.univariate import UnivariatePosterior, UnivariatePrior
+from pyro_nig.models.conjugate_families import (
     InverseWishartFactor,
     MatrixNormal,
     PositiveNormal,
@@ -57,7 +57,7 @@ def as_posterior(prior: Prior | UnivariatePrior, count: int) -> Posterior | Univ
 
 def draw_components(
     family: Posterior | UnivariatePosterior,
-    units: Units,
+    scaler: Scaler,
     draw: Draw,
     *,
     symmetric: bool,
@@ -65,12 +65,12 @@ def draw_components(
 ) -> Components:
     """Draw the scale, the tail, the location, the drift and any loadings, each given the rest."""
     if isinstance(family, Posterior):
-        by_row = units.scale.view(*family.scatter_tril.shape[-3:-1], 1)
+        by_row = scaler.scale.view(*family.scatter_tril.shape[-3:-1], 1)
         law = InverseWishartFactor(family.dof, by_row * family.scatter_tril, proper)
         diagonal = law.size == 1
         factor = as_blocks(draw("scale" if diagonal else "scale_tril", law), diagonal)
         tail = draw("tail", PositiveNormal(family.tail_loc, family.tail_precision))
-        spread, stretch = factor, units.scale.new_ones(())
+        spread, stretch = factor, scaler.scale.new_ones(())
     else:  # this model has the data's own units
         delta = draw("scale", UnivariateScale(family.mixing_gram))
         count, mixing = family.mixing_gram[..., 1, :].unbind(-1)
@@ -80,10 +80,10 @@ def draw_components(
         spread = torch.ones_like(factor)
 
     root = blocks.cholesky(family.row_covariance)
-    expected_loc = units.restore(family.mean[..., 0, :])
+    expected_loc = scaler.restore(family.mean[..., 0, :])
     loc = draw("loc", _normal(expected_loc, root[..., 0, :1], spread))
     slopes = root / root.diagonal(dim1=-2, dim2=-1).unsqueeze(-2)
-    expected = units.scale * family.mean + slopes[..., :1] * (loc - expected_loc).unsqueeze(-2)
+    expected = scaler.scale * family.mean + slopes[..., :1] * (loc - expected_loc).unsqueeze(-2)
     law = _normal(stretch * expected[..., 1, :], stretch * root[..., 1, 1:2], spread)
     drift = draw("drift", None if symmetric else law)
     if root.shape[-1] == 2:

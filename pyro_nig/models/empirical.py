@@ -7,14 +7,14 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from pyro_nig.conjugate import blocks
-from pyro_nig.conjugate.learning import (
+from pyro_nig._vi import blocks
+from pyro_nig._vi.empirical_bayes import (
     LOADING_PRECISION_RANGE,
     Learning,
     dof_range,
     precision_ranges,
 )
-from pyro_nig.conjugate.multivariate import Prior
+from pyro_nig._vi.multivariate import Prior
 from pyro_nig.models.supports import PackedCholesky
 
 PREFIX = "empirical_"

@@ -9,17 +9,17 @@ import torch
 from pyro.distributions import Categorical, Dirichlet
 from torch import Tensor
 
-from pyro_nig.conjugate.learning import Learning
-from pyro_nig.conjugate.multivariate import Prior
-from pyro_nig.conjugate.units import Units
-from pyro_nig.conjugate.univariate import UnivariatePrior
-from pyro_nig.conjugate.weights import GroupWeights
-from pyro_nig.fitting.priors import Priors, as_scale_matrix, per_column
-from pyro_nig.fitting.specification import Specification
+from pyro_nig._fitting.priors import Priors, as_scale_matrix, per_column
+from pyro_nig._fitting.specification import Specification
+from pyro_nig._vi.empirical_bayes import Learning
+from pyro_nig._vi.multivariate import Prior
+from pyro_nig._vi.scaler import Scaler
+from pyro_nig._vi.univariate import UnivariatePrior
+from pyro_nig._vi.weights import GroupWeights
 from pyro_nig.models import empirical
 from pyro_nig.models.batch import Batch, working_dtype
 from pyro_nig.models.components import Components, Draw, as_posterior, draw_components, is_symmetric
-from pyro_nig.models.gaps import find_gaps
+from pyro_nig.models.missing import find_missing
 from pyro_nig.models.observations import ConditionalRow, Contamination, factor_law, mixing_law
 from pyro_nig.models.plates import check_outside_rows, is_plated, is_supplied
 from pyro_nig.models.sites import Sites
@@ -27,6 +27,13 @@ from pyro_nig.models.stateful import StatefulModule
 from pyro_nig.models.supports import Presented
 from pyro_nig.models.weights import draw_group_weights
 
+#: The name of each field of `Scaler` in a state dict, which the releases have fixed.
+SCALER_BUFFERS = {
+    "centre": "units_centre",
+    "scale": "units_scale",
+    "point_masses": "units_piles",
+    "missing_rate": "units_gaps",
+}
 GROUP_BUFFERS = ("group_owners", "group_prior", "group_count")
 
 
@@ -150,7 +157,7 @@ class NIGMixtureModel(StatefulModule):
             values = pyro.sample(sites.name("obs"), Presented(law, sites.dtype), obs=rows.values)
             # No site depends on the gaps, so leaving theirs out integrates it exactly.
             integrated = enumerated and not is_supplied(sites.name("missing"))
-            if not integrated and find_gaps(values) is not None:
+            if not integrated and find_missing(values) is not None:
                 sites.sample("missing", law.missing_cells(values))
             return values
 
@@ -173,7 +180,7 @@ class NIGMixtureModel(StatefulModule):
         proper = getattr(prior, "proper", True)
         with sites.plate("components", self.n_components):
             components = draw_components(
-                family, sites.units, draw_or_fix, symmetric=is_symmetric(prior), proper=proper
+                family, sites.scaler, draw_or_fix, symmetric=is_symmetric(prior), proper=proper
             )
         if weights is None:
             return by_group, components
@@ -193,8 +200,8 @@ class NIGMixtureModel(StatefulModule):
         if self._buffers or batch.data is not None:
             return self
         model = NIGMixtureModel(**vars(self._specification), name=self._pyro_name)
-        units, prior = _stated_prior(self._specification)
-        model._set_state(units, prior, self.n_components, working_dtype(torch.empty(0)))
+        scaler, prior = _stated_prior(self._specification)
+        model._set_state(scaler, prior, self.n_components, working_dtype(torch.empty(0)))
         return model
 
     def _sites(self, batch: Batch) -> Sites:
@@ -203,22 +210,22 @@ class NIGMixtureModel(StatefulModule):
         batch.check_components(self.n_components)
         if not self._buffers:
             values, weight = batch.pooled_sample()
-            units, (prior, *_) = self._specification.prepare(values, weight)
+            scaler, (prior, *_) = self._specification.prepare(values, weight)
             learning = self._specification.learning(float(weight.sum()), values.shape[1])
-            self._set_state(units, prior, self.n_components, working_dtype(values), learning)
+            self._set_state(scaler, prior, self.n_components, working_dtype(values), learning)
         if batch.groups is not None:
             self._admit(int(batch.groups.max()) + 1)
         if batch.data is None:
-            return Sites(self._pyro_name, self._units, self._dtype)
+            return Sites(self._pyro_name, self._scaler, self._dtype)
         self._check_columns(batch.data)
-        return Sites(self._pyro_name, self._units, working_dtype(batch.data))
+        return Sites(self._pyro_name, self._scaler, working_dtype(batch.data))
 
     def _admit(self, count: int) -> None:
         """Make room for `count` groups. Until it is learned, their prior is that of the weights."""
         self._specification.check_groups()
         if (groups := self._groups) is None:
             prior = self._tensor("prior_concentration").repeat(self.n_components)
-            prior = prior.to(self._units.scale.device)
+            prior = prior.to(self._scaler.scale.device)
             groups = GroupWeights.even(torch.arange(len(prior), device=prior.device), prior, 0)
         if count > groups.size:
             self._buffers.update(_group_buffers(groups, count))
@@ -238,9 +245,9 @@ class NIGMixtureModel(StatefulModule):
     # The module's tensors are the only copy of the state, so whatever torch does to them holds.
 
     @property
-    def _units(self) -> Units:
-        held = (name for name in Units.__match_args__ if f"units_{name}" in self._buffers)
-        return Units(**{name: self._tensor(f"units_{name}") for name in held})
+    def _scaler(self) -> Scaler:
+        held = {field: name for field, name in SCALER_BUFFERS.items() if name in self._buffers}
+        return Scaler(**{field: self._tensor(name) for field, name in held.items()})
 
     @property
     def _prior(self) -> Any:
@@ -264,7 +271,7 @@ class NIGMixtureModel(StatefulModule):
     @property
     def _contamination(self) -> Contamination:
         rate = float(self._tensor("prior_outlier_rate"))
-        return Contamination(self._units, self._tensor("prior_noise"), rate)
+        return Contamination(self._scaler, self._tensor("prior_noise"), rate)
 
     @property
     def _dtype(self) -> torch.dtype:
@@ -273,7 +280,7 @@ class NIGMixtureModel(StatefulModule):
 
     def _set_state(
         self,
-        units: Units,
+        scaler: Scaler,
         prior: Any,
         n_components: int,
         dtype: torch.dtype | None = None,
@@ -282,7 +289,9 @@ class NIGMixtureModel(StatefulModule):
     ) -> None:
         """With `learning`, those hyperparameters become parameters for SVI to train."""
         values = {f"prior_{field.name}": getattr(prior, field.name) for field in fields(prior)}
-        values |= {f"units_{name}": each for name, each in vars(units).items() if each is not None}
+        for field, name in SCALER_BUFFERS.items():
+            if getattr(scaler, field) is not None:
+                values[name] = getattr(scaler, field)
         values["count"] = n_components
         if groups is not None:
             values.update(_group_buffers(groups, groups.size))
@@ -320,7 +329,7 @@ def _group_buffers(groups: GroupWeights, count: int) -> dict[str, Tensor]:
     return dict(zip(GROUP_BUFFERS, values, strict=True))
 
 
-def _stated_prior(specification: Specification) -> tuple[Units, Any]:
+def _stated_prior(specification: Specification) -> tuple[Scaler, Any]:
     """Units and a prior without data. Numbers alone describe one column."""
     priors = specification.priors
     if priors is None or priors.loc is None or priors.scale_matrix is None:
@@ -337,8 +346,8 @@ def _stated_prior(specification: Specification) -> tuple[Units, Any]:
         specification = replace(specification, resolution=0)
     # Two rows that stand for many: they set the units, and the form that ample data would get.
     rows = torch.stack([loc - spread, loc + spread])
-    units, (prior, *_) = specification.prepare(rows, ones.new_full((2,), 100.0 * columns))
-    return units, prior
+    scaler, (prior, *_) = specification.prepare(rows, ones.new_full((2,), 100.0 * columns))
+    return scaler, prior
 
 
 def _draw_assignment(sites: Sites, logits: Tensor, hidden: list[str]) -> tuple[Tensor, bool]:

@@ -14,32 +14,32 @@ import torch
 from pyro.distributions import Categorical, Normal, constraints
 from torch import Tensor
 
-from pyro_nig.conjugate import blocks, factors
-from pyro_nig.conjugate.units import Units
+from pyro_nig._vi import blocks, normal
+from pyro_nig._vi.backends.conditioning import ragged_bessel
+from pyro_nig._vi.backends.local import log_cauchy, outlier_scale
+from pyro_nig._vi.scaler import Scaler
 from pyro_nig.distributions import InverseGaussian, MultivariateNormalInverseGaussian
 from pyro_nig.models.components import Components, draw_rows, factor_part, multiply
-from pyro_nig.models.gaps import Completion, MissingCells, find_gaps
-from pyro_nig.models.laws import Law
+from pyro_nig.models.conjugate_families import Law
+from pyro_nig.models.missing import Completion, MissingCells, find_missing
 from pyro_nig.models.sites import pick
-from pyro_nig.sweep.gaps import ragged_bessel
-from pyro_nig.sweep.local import background_scale, log_cauchy
 
 
 @dataclass(frozen=True)
 class Contamination:
     """What lies between the components and the recorded rows."""
 
-    units: Units
+    scaler: Scaler
     noise: Tensor  # (d,): the rounding variance, in working units
     outlier_rate: float
 
     def observe(self, value: Tensor) -> tuple[Tensor, Tensor]:
         """The mean and variance of each cell's true value. A gap was never rounded."""
-        units, variance = self.units, self.noise * ~value.isnan()
-        if units.piles is not None:
-            shifts, widths = units.spread(units.standardise(value.detach()))
-            value, variance = value + shifts * units.scale, variance + widths
-        return value, variance * units.scale.square()
+        scaler, variance = self.scaler, self.noise * ~value.isnan()
+        if scaler.point_masses is not None:
+            shifts, widths = scaler.spread(scaler.standardise(value.detach()))
+            value, variance = value + shifts * scaler.scale, variance + widths
+        return value, variance * scaler.scale.square()
 
     def log_weights(self, logs: Tensor) -> Tensor:
         """The log probabilities of the components, and last of the background if there is one."""
@@ -48,15 +48,15 @@ class Contamination:
         stray = torch.full_like(logs[..., :1], math.log(self.outlier_rate))
         return torch.cat([logs + math.log1p(-self.outlier_rate), stray], -1)
 
-    def log_background(self, value: Tensor) -> Tensor:
+    def log_outlier(self, value: Tensor) -> Tensor:
         seen = ~value.isnan()
-        rows = self.units.standardise(value.where(seen, self.units.centre))
+        rows = self.scaler.standardise(value.where(seen, self.scaler.centre))
         order = (seen.sum(-1, dtype=rows.dtype) + 1) / 2
-        return log_cauchy(rows, order) - (self.units.scale.log() * seen).sum(-1)
+        return log_cauchy(rows, order) - (self.scaler.scale.log() * seen).sum(-1)
 
-    def draw_background(self, like: Tensor) -> Tensor:
+    def draw_outliers(self, like: Tensor) -> Tensor:
         standard = torch.randn_like(like) / torch.randn_like(like[..., :1])
-        return self.units.restore(background_scale(like.shape[-1]) * standard)
+        return self.scaler.restore(outlier_scale(like.shape[-1]) * standard)
 
 
 def blur(whitening: Tensor, variance: Tensor) -> Tensor:
@@ -105,16 +105,16 @@ class ConditionalRow(Law):
         rows = draw_rows(self.loc, self.drift, factor, mixing)
         if not self.contamination.outlier_rate:
             return rows
-        return torch.where(self.stray.unsqueeze(-1), self.contamination.draw_background(rows), rows)
+        return torch.where(self.stray.unsqueeze(-1), self.contamination.draw_outliers(rows), rows)
 
     def missing_cells(self, rows: Tensor) -> MissingCells:
         whitening = pick(blocks.invert_factor(self.components.scale_tril), self.index, 3)
         mean = self.loc + self.drift * self.mixing.unsqueeze(-1)
-        units = self.contamination.units
-        return MissingCells(rows, mean, whitening, self.mixing, self.stray, units)
+        scaler = self.contamination.scaler
+        return MissingCells(rows, mean, whitening, self.mixing, self.stray, scaler)
 
     def _log_density(self, value: Tensor) -> Tensor:
-        factor, missing = self.components.scale_tril, find_gaps(value)
+        factor, missing = self.components.scale_tril, find_missing(value)
         value, variance = self.contamination.observe(value)
         whitening = pick(blocks.invert_factor(factor), self.index, 3)
         log_volume = pick(blocks.log_determinant(factor), self.index, 0)
@@ -126,10 +126,10 @@ class ConditionalRow(Law):
         distance = multiply(whitening, residual).square().sum(-1)
         distance = distance + blur(whitening, variance)
         result = -0.5 * (distance / self.mixing + log_volume + columns * self.mixing.log())
-        result = result - columns * factors.LOG_ROOT_TWO_PI
+        result = result - columns * normal.LOG_ROOT_TWO_PI
         if not self.contamination.outlier_rate:
             return result
-        return torch.where(self.stray, self.contamination.log_background(value), result)
+        return torch.where(self.stray, self.contamination.log_outlier(value), result)
 
 
 class MarginalRow(Law):
@@ -164,8 +164,8 @@ class MarginalRow(Law):
     def _log_density(self, value: Tensor) -> Tensor:
         value, variance = self.contamination.observe(value)
         cells = value.unsqueeze(-2)
-        missing = find_gaps(cells)
-        plain = self.contamination.units.piles is None and self.components.loadings is None
+        missing = find_missing(cells)
+        plain = self.contamination.scaler.point_masses is None and self.components.loadings is None
         if missing is None and plain:
             each = self._of_whole(cells)
         else:
@@ -173,15 +173,13 @@ class MarginalRow(Law):
         result = (self.log_weights[..., : each.shape[-1]] + each).logsumexp(-1)
         if not self.contamination.outlier_rate:
             return result
-        return result.logaddexp(
-            self.log_weights[..., -1] + self.contamination.log_background(value)
-        )
+        return result.logaddexp(self.log_weights[..., -1] + self.contamination.log_outlier(value))
 
     def _of_whole(self, cells: Tensor) -> Tensor:
         """Each component's log density ``(..., n, G)`` at `cells` ``(..., n, 1, d)``."""
         loc, drift, tail, factor, _ = self.components
         # Rounding noise turns a component into another NIG law, with δ above 1 and less mass.
-        variance = self.contamination.noise * self.contamination.units.scale.square()
+        variance = self.contamination.noise * self.contamination.scaler.scale.square()
         delta = (1 + blur(blocks.invert_factor(factor), variance)).sqrt()
         blurred = MultivariateNormalInverseGaussian(
             loc.unsqueeze(-3),

@@ -2,9 +2,9 @@
 
 import torch
 
-from pyro_nig import devices
-from pyro_nig.conjugate import blocks
-from pyro_nig.conjugate.multivariate import Parameters
+from pyro_nig import _devices as devices
+from pyro_nig._vi import blocks
+from pyro_nig._vi.multivariate import Parameters
 from pyro_nig.distributions import (
     MixtureOfNIG,
     MultivariateNormalInverseGaussian,

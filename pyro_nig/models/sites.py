@@ -12,7 +12,7 @@ from pyro.distributions import Delta
 from pyro.poutine.runtime import InferDict
 from torch import Tensor
 
-from pyro_nig.conjugate.units import Units
+from pyro_nig._vi.scaler import Scaler
 from pyro_nig.models.batch import Batch, Drawn, check_cells
 from pyro_nig.models.plates import scoped
 from pyro_nig.models.supports import InUnits, Presented
@@ -23,7 +23,7 @@ class Sites:
     """Names the sites of one mixture, and shows their float64 values in `dtype`."""
 
     prefix: str
-    units: Units
+    scaler: Scaler
     dtype: torch.dtype
 
     def name(self, site: str) -> str:
@@ -42,7 +42,7 @@ class Sites:
         return pyro.sample(self.name(site), law, obs=value, infer=infer).double()
 
     def plate(self, site: str, size: int, subsample_size: int | None = None) -> Any:
-        device = self.units.scale.device
+        device = self.scaler.scale.device
         plate = pyro.plate(self.name(site), size, subsample_size, dim=-1, device=str(device))
         # A scope renames sites but not plates, and enumeration would merge plates of one name.
         plate.name = scoped(plate.name)
@@ -69,12 +69,12 @@ class Sites:
 
     def _support(self, site: str, law: Any) -> InUnits | None:
         if site == "loadings":  # torch sums the Jacobian over the shape of the scale alone
-            scale = self.units.scale.to(self.dtype).repeat(law.event_shape[0], 1)
+            scale = self.scaler.scale.to(self.dtype).repeat(law.event_shape[0], 1)
             return InUnits(law.support, 0.0, scale)
         if site not in ("loc", "drift", "scale", "scale_tril", "missing"):
             return None
-        shift = self.units.centre.to(self.dtype) if site in ("loc", "missing") else 0.0
-        return InUnits(law.support, shift, self.units.scale.to(self.dtype))
+        shift = self.scaler.centre.to(self.dtype) if site in ("loc", "missing") else 0.0
+        return InUnits(law.support, shift, self.scaler.scale.to(self.dtype))
 
 
 def pick(values: Tensor, index: Tensor, event_dim: int) -> Tensor:

@@ -7,7 +7,7 @@ from pyro.distributions import constraints
 from torch import Tensor
 from torch.distributions import biject_to, transform_to, transforms
 
-from pyro_nig.models.laws import Law
+from pyro_nig.models.conjugate_families import Law
 
 
 class InUnits(constraints.Constraint):

@@ -9,8 +9,8 @@ import torch
 from pyro.distributions import Beta, Dirichlet
 from torch import Tensor
 
-from pyro_nig.conjugate.weights import GroupWeights
-from pyro_nig.models.laws import TINY
+from pyro_nig._vi.weights import GroupWeights
+from pyro_nig.models.conjugate_families import TINY
 
 SUM_TOLERANCE = 1e-3
 MOST_GROUPS = 10**6  # a larger index is a label, such as a date

@@ -10,8 +10,8 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patheffects import withStroke
 
-from pyro_nig.estimators.mixture import NIGMixture
-from pyro_nig.estimators.summary import counted, printable
+from pyro_nig._estimators.mixture import NIGMixture
+from pyro_nig._estimators.summary import counted, printable
 from pyro_nig.plot import style
 from pyro_nig.plot.scene import CONTOUR_MASSES, Column, Scene
 

@@ -12,10 +12,10 @@ import torch
 from sklearn.utils.validation import check_is_fitted
 from torch import Tensor
 
-from pyro_nig.estimators.mixture import NIGMixture
-from pyro_nig.estimators.moments import ClusterMoments
-from pyro_nig.estimators.separation import discriminants, ranked_columns
-from pyro_nig.estimators.summary import column_names, printable
+from pyro_nig._estimators.mixture import NIGMixture
+from pyro_nig._estimators.moments import ClusterMoments
+from pyro_nig._estimators.separation import discriminants, ranked_columns
+from pyro_nig._estimators.summary import column_names, printable
 from pyro_nig.models.plug_in import as_distribution
 from pyro_nig.plot.views import telling_pairs
 
@@ -55,7 +55,7 @@ class Scene:
 
     def _show(self, clusters: ClusterMoments) -> None:
         self._clusters, self.moments = clusters, clusters.by_column()
-        self._units, self._point = clusters.units.to("cpu"), clusters.point.to("cpu")
+        self._scaler, self._point = clusters.scaler.to("cpu"), clusters.point.to("cpu")
         self._shares = clusters.shares.cpu().numpy()
 
     def projected(self) -> Self:
@@ -66,13 +66,13 @@ class Scene:
             columns = self.model.feature_names_in_ if named else None
             values = _as_array(self.model.impute(pd.DataFrame(values, columns=columns)))
         # What a standard deviation of each column, within clusters, adds along each direction.
-        spreads = self.moments["weights"] @ self.moments["std"] / self._units.scale.numpy()
+        spreads = self.moments["weights"] @ self.moments["std"] / self._scaler.scale.numpy()
         loadings = directions * spreads[:, None]
         signs = np.sign(loadings[np.abs(loadings).argmax(0), [0, 1]])
         new, axes = copy(self), torch.from_numpy(directions * signs)
         pieces = np.array_split(values, -(-values.size // PIECE_CELLS))
         scores = (
-            self._units.standardise(torch.from_numpy(piece.astype(float))) for piece in pieces
+            self._scaler.standardise(torch.from_numpy(piece.astype(float))) for piece in pieces
         )
         new.values = torch.cat([piece @ axes for piece in scores]).numpy()
         new.names = [
@@ -143,7 +143,7 @@ class Scene:
         peaks = self.moments["mean"][:, index] + np.outer(GRID, self.moments["std"][:, index])
         x = np.union1d(np.linspace(low, high, 400), peaks.clip(low, high))
         density = self._density([index], np.tile(x[:, None, None], (len(self.sizes), 1))) / float(
-            self._units.scale[index]
+            self._scaler.scale[index]
         )
         return x, density * self.moments["weights"]
 
@@ -168,7 +168,7 @@ class Scene:
 
     def _density(self, columns: list[int], points: np.ndarray) -> np.ndarray:
         """Each cluster's density in working units, at its own points ``(..., clusters, k)``."""
-        working = self._units[columns].standardise(torch.from_numpy(points))
+        working = self._scaler[columns].standardise(torch.from_numpy(points))
         components = as_distribution(self._point.marginal(columns), torch.float64).components
         each = components.log_prob(working[..., self.model.component_clusters_, :])
         return each.exp().numpy() @ self._shares.T

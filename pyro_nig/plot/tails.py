@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from scipy import stats
 
-from pyro_nig import checks
+from pyro_nig import _checks as checks
 from pyro_nig.distributions import NIG, MixtureOfNIG
 from pyro_nig.distributions.estimation import observations
 from pyro_nig.plot import style

@@ -2,6 +2,7 @@
 
 import os
 from dataclasses import dataclass
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
@@ -9,16 +10,22 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pyro_nig import checks, devices
-from pyro_nig.estimators import persistence
-from pyro_nig.estimators.classifier import NIGClassifier
-from pyro_nig.estimators.mixture import NIGMixture
-from pyro_nig.saving import archive
-from pyro_nig.saving.archive import ModelFileError
-from pyro_nig.tables.cytometry.frames import prepare
-from pyro_nig.tables.cytometry.preparation import Preparation
+from pyro_nig import _checks as checks
+from pyro_nig import _devices as devices
+from pyro_nig._tables.cytometry.frames import prepare
+from pyro_nig._tables.cytometry.preparation import Preparation
+from pyro_nig.storage import archive
+from pyro_nig.storage.archive import ModelFileError
+from pyro_nig.storage.header import describe, parameters, restore
 
-ESTIMATORS: dict[str, Any] = {"NIGMixture": NIGMixture, "NIGClassifier": NIGClassifier}
+KINDS = ("NIGMixture", "NIGClassifier")
+
+
+def _estimator_class(kind: str) -> Any:
+    """The estimators import this package, so they are found by their public names."""
+    if kind not in KINDS:
+        raise KeyError(kind)
+    return getattr(import_module("pyro_nig"), kind)
 
 
 @dataclass(frozen=True)
@@ -48,11 +55,11 @@ def save(
     preparation : dict, optional
         ``frame.attrs["preparation"]``, if the estimator was fitted to a frame from `read_fcs`.
     """
-    if not isinstance(estimator, NIGMixture | NIGClassifier):
+    if not isinstance(estimator, tuple(map(_estimator_class, KINDS))):
         raise TypeError(f"expected a NIGMixture or NIGClassifier; got {type(estimator).__name__}")
     if arcsinh is not None:
         checks.check_number("arcsinh", arcsinh, positive=True)
-    header, arrays = persistence.describe(estimator)
+    header, arrays = describe(estimator)
     header["arcsinh"] = None if arcsinh is None else float(arcsinh)
     if preparation is not None:
         header["preparation"] = _preparation(preparation, header).to_dict()
@@ -106,8 +113,8 @@ def read(path: str | os.PathLike[str], device: Any = None) -> Saved:
             checks.check_number("arcsinh", header["arcsinh"], positive=True)
         entry = header.get("preparation")
         preparation = None if entry is None else _preparation(entry, header)
-        estimator = ESTIMATORS[header["estimator"]](**persistence.parameters(header))
-        persistence.restore(estimator, header, arrays, place)
+        estimator = _estimator_class(header["estimator"])(**parameters(header))
+        restore(estimator, header, arrays, place)
     except (ArithmeticError, AttributeError, LookupError, TypeError, ValueError) as error:
         cause = f"missing or unknown entry {error}" if isinstance(error, KeyError) else error
         raise ModelFileError(f"{path} is damaged ({cause})") from error

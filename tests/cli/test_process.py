@@ -5,7 +5,8 @@ import sys
 import numpy as np
 import pytest
 
-from pyro_nig import NIGMixture, checks
+from pyro_nig import NIGMixture
+from pyro_nig import _checks as checks
 from pyro_nig.cli import console, limits, main
 
 
@@ -54,7 +55,7 @@ def test_a_fit_that_is_cut_short_writes_nothing(
 
 @pytest.mark.parametrize("terminal", [False, True])
 def test_the_progress_bar_is_for_terminals(run, faithful, monkeypatch, terminal):
-    monkeypatch.setattr("pyro_nig.fitting.progress.BAR_DELAY", 0)
+    monkeypatch.setattr("pyro_nig._vi.progress.BAR_DELAY", 0)
     if terminal:
         monkeypatch.setattr(console, "on_terminal", lambda: True)
     outcome = run("fit", faithful, "--json")

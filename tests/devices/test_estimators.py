@@ -9,8 +9,8 @@ from sklearn.metrics import adjusted_rand_score
 
 import pyro_nig
 from pyro_nig import NIGClassifier, NIGMixture
-from pyro_nig.rows import source
-from pyro_nig.sweep import local
+from pyro_nig._data import source
+from pyro_nig._vi.backends import local
 from tests.simulated import Simulated
 
 PER_ROW = ("predict", "predict_proba", "score_samples", "outlier_score", "impute")

@@ -9,30 +9,30 @@ import torch
 import torch.distributed as dist
 
 from benchmarks import device as benchmark
-from pyro_nig.conjugate import blocks
-from pyro_nig.conjugate.units import Units
-from pyro_nig.fitting.ascent import is_quiet
-from pyro_nig.rows import source
-from pyro_nig.rows.source import Chunk
-from pyro_nig.scaling.link import Link
-from pyro_nig.scaling.messages import decode, encode
-from pyro_nig.sweep import accelerator, local
+from pyro_nig._data import source
+from pyro_nig._data.source import Chunk
+from pyro_nig._fitting.large_data.link import Link
+from pyro_nig._fitting.large_data.messages import decode, encode
+from pyro_nig._fitting.loop import is_quiet
+from pyro_nig._vi import blocks
+from pyro_nig._vi.backends import accelerator, local
+from pyro_nig._vi.scaler import Scaler
 from tests.simulated import Simulated
-from tests.sweep.cases import (
+from tests.vi.backends.cases import (
     assert_same_summary,
     both_forms,
     make_case,
-    start_ascent,
+    start_loop,
     with_and_without_gaps,
 )
 
 
-def assert_same_pass(gpu, expectations, units, values, tolerance, weights=None):
+def assert_same_pass(gpu, expectations, scaler, values, tolerance, weights=None):
     """Return the syncs of the pass."""
-    expected = Chunk(values, weights).summarise(expectations, units)
+    expected = Chunk(values, weights).summarise(expectations, scaler)
     rows = Chunk(values, weights, worker=gpu.device)
     gpu.reset()
-    found = rows.summarise(expectations, units)
+    found = rows.summarise(expectations, scaler)
     syncs = gpu.syncs
     assert_same_summary(found, expected, tolerance)
     return syncs
@@ -75,9 +75,9 @@ def test_the_sums_of_many_rows_do_not_lose_digits(gpu):
 def test_piles_far_from_zero_are_recognised_in_float32(gpu, dtype):
     values = make_case(rows=600, columns=4).values + 1000
     values[:, 1] = values[:, 1].clamp(max=values[:, 1].quantile(0.7))
-    ascent, prior, posterior = start_ascent(values := values.to(dtype))
-    fit = posterior.expectations(prior), ascent.units
-    assert ascent.units.piles is not None
+    loop, prior, posterior = start_loop(values := values.to(dtype))
+    fit = posterior.expectations(prior), loop.scaler
+    assert loop.scaler.point_masses is not None
     assert accelerator.suits_float32(*fit)
     assert_same_pass(gpu, *fit, values, 1e-4)
     # On the host, torch looks at the piled column alone.
@@ -87,21 +87,21 @@ def test_piles_far_from_zero_are_recognised_in_float32(gpu, dtype):
 @pytest.mark.parametrize("fault", ["narrow", "collinear", "gaussian", "wild", "huge", "tf32"])
 def test_what_float32_would_spoil_is_done_in_float64(gpu, fault):
     case = make_case(tail=1e5 if fault == "gaussian" else 1.0)
-    point, units, values = case.point, case.units, case.values
+    point, scaler, values = case.point, case.scaler, case.values
     if fault == "narrow":
-        point, values = replace(point, loc=point.loc + 1e6), values + 1e6 * units.scale
+        point, values = replace(point, loc=point.loc + 1e6), values + 1e6 * scaler.scale
     elif fault == "collinear":
         point.scale_tril[..., -1, -1] = 1e-4
     elif fault == "wild":
         values[3, 0] = 1e30
     elif fault == "huge":
-        units, values = Units(units.centre * 1e60, units.scale * 1e60), values * 1e60
+        scaler, values = Scaler(scaler.centre * 1e60, scaler.scale * 1e60), values * 1e60
     expectations = replace(point.expectations(), outlier_rate=1e-3)
     before = torch.backends.cuda.matmul.allow_tf32
     torch.backends.cuda.matmul.allow_tf32 = fault == "tf32"
     try:
         loose = fault == "tf32" and gpu.device.type == "mps"  # the setting is CUDA's alone
-        assert_same_pass(gpu, expectations, units, values, 1e-4 if loose else 1e-7)
+        assert_same_pass(gpu, expectations, scaler, values, 1e-4 if loose else 1e-7)
     finally:
         torch.backends.cuda.matmul.allow_tf32 = before
 
@@ -138,9 +138,9 @@ def test_messages_go_where_the_group_has_a_backend(cuda, backends, kind):
 
 
 def test_a_factor_scale_can_be_sent_to_other_ranks():
-    ascent, prior, posterior = start_ascent(make_case().values, n_factors=1)
+    loop, prior, posterior = start_loop(make_case().values, n_factors=1)
     sent = posterior.expectations(prior)
-    summaries = (ascent.rows.summarise(fit, ascent.units) for fit in (decode(encode(sent)), sent))
+    summaries = (loop.rows.summarise(fit, loop.scaler) for fit in (decode(encode(sent)), sent))
     assert_same_summary(*summaries)
 
 

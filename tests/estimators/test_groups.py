@@ -10,7 +10,7 @@ from sklearn.metrics import adjusted_rand_score
 import pyro_nig
 from benchmarks.intervals import groups_covered
 from pyro_nig import NIGMixture
-from pyro_nig.scaling import stream
+from pyro_nig._fitting.large_data import stream
 
 
 def study(groups=20, rows=300, seed=0):

@@ -61,7 +61,7 @@ def test_sizes_cover_a_whole_stream():
 
 @pytest.mark.filterwarnings("ignore:1 row was set aside")
 def test_the_rows_own_figures_are_those_of_pandas(tmp_path, monkeypatch):
-    monkeypatch.setattr("pyro_nig.rows.source.MEMBERSHIP_CELLS", 100)
+    monkeypatch.setattr("pyro_nig._data.source.MEMBERSHIP_CELLS", 100)
     X = pd.DataFrame(np.r_[two_clusters(2), [[1e8, 0]]])
     X.iloc[::7, 0], weights = np.nan, 1 + np.arange(151) % 2
     weights[0], X.iloc[0, 1] = 0, -3

@@ -27,7 +27,7 @@ def gradients(cavi, data, kind, repeats=16):
 def test_elbo_at_the_optimum(fitted, form):
     cavi, data = fitted(form)
     assert (cavi.model._prior.outlier_rate > 0) == ("stray" in form)
-    assert (cavi.model._units.piles is not None) == ("piled" in form)
+    assert (cavi.model._scaler.point_masses is not None) == ("piled" in form)
     assert_centred_on(particles(cavi, data), -cavi.evaluate_loss(data), precision=0.2)
 
 

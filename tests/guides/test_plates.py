@@ -5,11 +5,11 @@ import pytest
 import torch
 from pyro.infer import SVI, Predictive, Trace_ELBO, TraceEnum_ELBO
 
+from pyro_nig._data.source import Chunk
 from pyro_nig.guides import MeanFieldGuide
 from pyro_nig.guides.rows import unstack
 from pyro_nig.infer import HybridSVI, MixturePosterior
 from pyro_nig.models import NIGMixtureModel
-from pyro_nig.rows.source import Chunk
 from tests.mixtures import two_clusters, with_gaps
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
@@ -29,9 +29,9 @@ def plated(program, size=3, dim=-2, **options):
 
 def separate_elbos(guide, sets):
     """By the sweep that CAVI uses, one mixture at a time."""
-    prior, units = guide.model._prior, guide.model._units
+    prior, scaler = guide.model._prior, guide.model._scaler
     return sum(
-        float(Chunk(rows).summarise(one.expectations(prior), units).log_normaliser - one.kl(prior))
+        float(Chunk(rows).summarise(one.expectations(prior), scaler).log_normaliser - one.kl(prior))
         for one, rows in zip(unstack(guide._posteriors), sets.flatten(0, -3), strict=True)
     )
 

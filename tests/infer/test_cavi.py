@@ -4,10 +4,10 @@ import pytest
 import torch
 from pyro import poutine
 
+from pyro_nig._data.source import Chunk, Rows
 from pyro_nig.guides import MeanFieldGuide
 from pyro_nig.infer import CAVI
 from pyro_nig.models import CollapsedMixtureModel, NIGMixtureModel
-from pyro_nig.rows.source import Chunk, Rows
 
 
 def test_step_returns_the_falling_loss_from_before_it(cold):

@@ -4,9 +4,9 @@ import torch
 from pyro import poutine
 from pyro.infer import Trace_ELBO
 
+from pyro_nig._data.source import Chunk
 from pyro_nig.infer import HybridSVI
 from pyro_nig.infer.natural import interpolate
-from pyro_nig.rows.source import Chunk
 from tests.mixtures import hybrid
 
 
@@ -15,7 +15,7 @@ def test_interpolation_is_the_update_on_blended_rows(fitted, form):
     state, other = cavi._state(), data.flip(0)[:50] + 0.05
 
     def update(rows):
-        summary = rows.summarise(state.posterior.expectations(state.prior), state.units)
+        summary = rows.summarise(state.posterior.expectations(state.prior), state.scaler)
         return state.prior.update(summary.statistics, state.posterior.active)
 
     shares = torch.tensor([0.7] * len(data) + [0.3] * len(other), dtype=torch.float64)

@@ -82,7 +82,7 @@ def keeps_density(make, in_working_units=False):
         start = autoguide.init_to_value(values=values)
         moved = InitMessenger(start)(poutine.reparam(case.model, make()))
         expected = trace(poutine.condition(case.model, values), case).log_prob_sum()
-        expected += in_working_units * 2 * case.guide.model._units.scale.log().sum()
+        expected += in_working_units * 2 * case.guide.model._scaler.scale.log().sum()
         assert trace(moved, case).log_prob_sum().item() == pytest.approx(expected.item(), abs=0.01)
 
     return tool
@@ -234,7 +234,7 @@ CELLS = [
 @pytest.mark.parametrize(("tool", "full", "refusal"), CELLS)
 def test_tool(fitted, tool, full, refusal, gaps):
     cavi, data = fitted("priors")
-    cavi.model._set_state(cavi.model._units, cavi.model._prior, 2, torch.float32)
+    cavi.model._set_state(cavi.model._scaler, cavi.model._prior, 2, torch.float32)
     case = SimpleNamespace(
         model=cavi.model if full else CollapsedMixtureModel(cavi.model),
         full=full,

@@ -14,9 +14,9 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.metrics import adjusted_rand_score
 
 from pyro_nig import NIGMixture
+from pyro_nig._data.source import Chunk
 from pyro_nig.infer import compare, comparison
 from pyro_nig.models import NIGMixtureModel
-from pyro_nig.rows.source import Chunk
 from tests.mixtures import with_gaps
 
 

@@ -14,7 +14,7 @@ from pyro.infer import MCMC, NUTS, SVI, Predictive, Trace_ELBO, TraceEnum_ELBO
 from pyro.infer.autoguide import init_to_value
 
 from pyro_nig import NIGMixture
-from pyro_nig.conjugate.weights import GroupWeights
+from pyro_nig._vi.weights import GroupWeights
 from pyro_nig.models import CollapsedMixtureModel
 from tests.mixtures import (
     PLAIN,

@@ -12,8 +12,8 @@ import numpy as np
 import pandas as pd
 
 from pyro_nig import NIGClassifier, NIGMixture, Priors, load, read_fcs
-from pyro_nig.saving.archive import FORMAT_VERSION
 from pyro_nig.storage import save
+from pyro_nig.storage.archive import FORMAT_VERSION
 from tests.tables.tubes import dyes, tube
 
 DATA = Path(__file__).resolve().parents[2] / "examples" / "data"
@@ -38,7 +38,7 @@ def tube_of_events():
 def check_kind(name, model):
     """A case must hold what it is there for, whatever the search has become."""
     if name == "piles":
-        assert model._state.units.piles is not None
+        assert model._state.scaler.point_masses is not None
     if name == "union":
         owners = model.component_clusters_
         assert owners.min() == -1, owners

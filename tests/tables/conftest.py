@@ -1,6 +1,6 @@
 import pytest
 
-from pyro_nig.tables import ReadOptions, read_table, select_columns
+from pyro_nig._tables import ReadOptions, read_table, select_columns
 
 
 @pytest.fixture(scope="session")

@@ -7,7 +7,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from pyro_nig.tables import TableError, read_table, spreadsheet_safe, write_table
+from pyro_nig._tables import TableError, read_table, spreadsheet_safe, write_table
 
 
 def rows_of(path, encoding="utf-8"):

@@ -11,10 +11,10 @@ from matplotlib import colormaps
 from matplotlib.colors import to_hex
 
 from pyro_nig import __version__, plot
+from pyro_nig._estimators.summary import counted, margin_text
 from pyro_nig.cli.data import by_reason, listed
 from pyro_nig.cli.pictures import as_png
 from pyro_nig.cli.report.markup import Markup, table, tag
-from pyro_nig.estimators.summary import counted, margin_text
 from pyro_nig.plot.style import colour
 from pyro_nig.plot.views import telling_pairs
 

@@ -8,7 +8,7 @@ import scipy
 import torch
 from torch import Tensor
 
-from pyro_nig import checks
+from pyro_nig import _checks as checks
 from pyro_nig.distributions.base import triangular_root
 from pyro_nig.distributions.estimation import observations
 from pyro_nig.distributions.estimation.observations import LOG_TAILS, Array
@@ -150,8 +150,8 @@ def fit(
         raise ValueError("a fixed scale_tril must be lower triangular, with a positive diagonal")
     z, median, spread = observations.standardise(x.T, np.broadcast_to(counts, x.T.shape))
     origins = dict(zip(given, (median, 0, 0, 0), strict=True))
-    units = dict(zip(given, (spread, spread, 1, spread[:, None]), strict=True))
-    fixed = {name: _tensor((value - origins[name]) / units[name]) for name, value in held.items()}
+    scaler = dict(zip(given, (spread, spread, 1, spread[:, None]), strict=True))
+    fixed = {name: _tensor((value - origins[name]) / scaler[name]) for name, value in held.items()}
     frame = _tensor(_scatter_root(z.T, counts, names))
     problem = _Problem(family, _tensor(z.T), _tensor(counts / counts.sum()), fixed, frame)
 
@@ -172,7 +172,9 @@ def fit(
             "value; drop the repeats, or fix tail",
             RuntimeWarning,
         )
-    parameters = {name: origins[name] + units[name] * value for name, value in found.items()} | held
+    parameters = {
+        name: origins[name] + scaler[name] * value for name, value in found.items()
+    } | held
     errors = _standard_errors(problem, point) if with_errors else {}
-    errors = {name: units[name] * value / np.sqrt(counts.sum()) for name, value in errors.items()}
+    errors = {name: scaler[name] * value / np.sqrt(counts.sum()) for name, value in errors.items()}
     return observations.like_data(parameters, data), observations.like_data(errors, data)

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from torch import Tensor
 
-from pyro_nig import checks
+from pyro_nig import _checks as checks
 from pyro_nig.distributions.estimation import likelihood, observations
 from pyro_nig.distributions.estimation.observations import LOG_TAILS, Array
 
@@ -57,7 +57,7 @@ class _Problem(NamedTuple):
     def expansion(self, point: Array) -> tuple[Array, Array, Array, Array]:
         """The value, gradient and Hessian at points (B, 4), and the chart's Jacobian."""
         moved = self.chart(
-            point.T[:, None, None] + _NUDGES[..., None] * _units(point).T[:, None, None]
+            point.T[:, None, None] + _NUDGES[..., None] * _scaler(point).T[:, None, None]
         )
         slopes = moved.imag.transpose(3, 1, 0, 2) / _IMAGINARY
         jacobian = slopes[:, 0]
@@ -67,7 +67,7 @@ class _Problem(NamedTuple):
         return value, np.einsum("bi,bij->bj", gradient, jacobian), hessian, jacobian
 
 
-def _units(point: Array) -> Array:
+def _scaler(point: Array) -> Array:
     """Steps of the middle are measured in the present width."""
     return np.exp(point[:, 1:2] * [1, 0, 0, 0])
 
@@ -109,7 +109,7 @@ def _climb(problem: _Problem) -> tuple[Array, Array]:
     for _ in range(_MOST_STEPS):
         blocked = np.where(gradient > 0, point >= _HIGHEST, point <= _LOWEST)
         step, gain = _step(gradient, hessian, free & ~blocked, radius)
-        trial, length = (point + step * _units(point)).clip(_LOWEST, _HIGHEST), abs(step).max(-1)
+        trial, length = (point + step * _scaler(point)).clip(_LOWEST, _HIGHEST), abs(step).max(-1)
         # A short last step is safe without a check, and doubles the correct digits.
         going = gain > _GAIN
         best[active] = np.where((~going & (length < 1e-2))[:, None], trial, point)
@@ -208,9 +208,9 @@ def fit(
     observations.check_series(x, counts, max(2, 5 - len(held)), describe)
     z, median, spread = observations.standardise(x, counts)
     origins = dict(zip(given, (median, 0, 0, 0), strict=True))
-    units = dict(zip(given, (spread, spread, 1, 1), strict=True))
+    scaler = dict(zip(given, (spread, spread, 1, 1), strict=True))
     mean_count = counts.mean(-1, where=counts > 0)
-    fixed = {name: (value - origins[name]) / units[name] for name, value in held.items()}
+    fixed = {name: (value - origins[name]) / scaler[name] for name, value in held.items()}
     problem = _Problem(z, counts / mean_count[:, None], fixed)
 
     point, unfinished = _climb(problem)
@@ -221,7 +221,7 @@ def fit(
     parameters, errors = dict(zip(given, found, strict=True)) | held, {}
     if with_errors:
         standard = _standard_errors(problem, point) / np.sqrt(mean_count)
-        errors = {name: units[name] * value for name, value in zip(given, standard, strict=True)}
+        errors = {name: scaler[name] * value for name, value in zip(given, standard, strict=True)}
     return (
         observations.like_data({name: v.reshape(batch) for name, v in parameters.items()}, data),
         observations.like_data({name: v.reshape(batch) for name, v in errors.items()}, data),

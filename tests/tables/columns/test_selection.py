@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_array_equal
 
-from pyro_nig.tables import TableError, read_table, select_columns, select_model_columns
+from pyro_nig._tables import TableError, read_table, select_columns, select_model_columns
 
 CRABS = Path(__file__).parents[3] / "examples" / "data" / "crabs.csv"
 SMALL = "Body Mass,x,X,kind\n1.5,2,3,a\n4.5,7,9,b\n"

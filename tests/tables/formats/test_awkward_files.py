@@ -13,8 +13,8 @@ import pyarrow.parquet as pq
 import pytest
 from numpy.testing import assert_array_equal
 
-from pyro_nig.tables import TableError
-from pyro_nig.tables.formats import compression, strays
+from pyro_nig._tables import TableError
+from pyro_nig._tables.formats import compression, isolated_cells
 
 NAN = np.nan
 TEXT = b"x,y\n1.5,2\n3.5,7\n"
@@ -63,7 +63,7 @@ def test_an_archive_of_several_tables_is_refused(load):
 @pytest.mark.parametrize("place", ["Z1048576", "XFD900", "C600000"])
 def test_a_stray_cell_never_reaches_the_workbook_reader(load, place):
     content = workbook([["x", "y"], *VALUES], **{place: 5})
-    trimmed = openpyxl.load_workbook(io.BytesIO(strays.without_strays(content)[0]))
+    trimmed = openpyxl.load_workbook(io.BytesIO(isolated_cells.without_strays(content)[0]))
     assert trimmed.active.dimensions == "A1:B3"
     data = load(content)
     assert_array_equal(data.values, VALUES)

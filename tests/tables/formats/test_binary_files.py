@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from pyro_nig.tables import TableError
+from pyro_nig._tables import TableError
 
 VALUES = np.array([[3.5, 79], [-1.75, 54], [3.125, 1074]])
 ROWS = [["x", "y"], *VALUES.tolist()]

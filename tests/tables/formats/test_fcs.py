@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 from benchmarks import datasets
-from pyro_nig.tables import TableError, read_table
+from pyro_nig._tables import TableError, read_table
 from tests.tables.tubes import fcs, labelled
 
 EVENTS = np.array([[3, 700], [258, 54], [1023, 0]])

@@ -10,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
-from pyro_nig.tables import ReadOptions, TableError, read_table
+from pyro_nig._tables import ReadOptions, TableError, read_table
 
 NAN = np.nan
 CLEAN = "name,x,y\nZoë,3.6,79\nBob,-1.8,54\nAl,3.333,1074\n"
@@ -282,7 +282,7 @@ def test_a_bad_option_names_its_flag(option):
 
 def test_standard_input_is_read_without_torch():
     code = (
-        "import sys; from pyro_nig.tables import read_table, select_columns;"
+        "import sys; from pyro_nig._tables import read_table, select_columns;"
         "print(select_columns(read_table('-')).values.tolist() , 'torch' in sys.modules)"
     )
     done = subprocess.run(

@@ -1,0 +1,87 @@
+"""What the mixture and the classifier share."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from sklearn.base import BaseEstimator
+from torch import Tensor
+
+from pyro_nig._devices import HOST, ignores_default
+from pyro_nig._vi.backends import fused
+from pyro_nig._vi.expectations import Expectations
+from pyro_nig._vi.scaler import FAR, Scaler
+from pyro_nig._vi.state import Run, State
+from pyro_nig.storage import archive, header, pickling
+
+LISTED_COLUMNS = 100  # beyond it, `dir` leaves out the attributes that are built on demand
+
+
+class NIGEstimator(BaseEstimator):
+    """An estimator whose fit is a `State` and the `Run` that reached it."""
+
+    #: The public class, as a model file names it.
+    _kind: str
+    #: Where the fit's torch objects are put. The fit itself is always on the host.
+    _device = HOST
+
+    @ignores_default
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the fitted model to one file, which `pyro_nig.load` reads."""
+        archive.write(Path(path), *header.describe(self))
+
+    @classmethod
+    def _saved_parameters(cls) -> list[str]:
+        """Those of our own class; a subclass may have more."""
+        own = next(base for base in cls.__mro__ if "_kind" in vars(base))
+        return list(own().get_params())
+
+    def __dir__(self) -> list[str]:
+        """Notebooks and debuggers read all that is listed, and wide data make some of it huge."""
+        wide = vars(self).get("n_features_in_", 0) > LISTED_COLUMNS
+
+        def is_costly(name: str) -> bool:
+            lazy = isinstance(getattr(type(self), name, None), property)
+            return wide and lazy and name.endswith("_") and not name.startswith("_")
+
+        return [n for n in object.__dir__(self) if not is_costly(n) and hasattr(self, n)]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return pickling.plain_state(super().__getstate__())
+
+    @ignores_default
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        pickling.restore(self)
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "_state")
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = True
+        return tags
+
+    def _adopt(self, state: State, run: Run, dtype: torch.dtype) -> None:
+        """Set every fitted attribute that does not depend on the rows themselves."""
+        self._state, self._run, self._dtype = state, run, dtype
+        self.elbo_, self.elbo_trace_ = run.elbo, np.array(run.elbo_trace)
+        self.n_iter_, self.converged_ = len(run.elbo_trace), run.converged
+
+
+def mend_far_rows(
+    log_density: Tensor, values: Tensor, expectations: Expectations, scaler: Scaler
+) -> Tensor:
+    """Correct the log density of rows beyond `FAR`, where a sweep caps their working values.
+
+    That far out it is linear along a ray, so the row is drawn in and its result scaled back.
+    """
+    if log_density.is_meta or not (far := log_density < -(FAR**0.5)).any():
+        return log_density
+    offsets = values[far].cpu().double() - scaler.centre
+    reach = (offsets.abs() / FAR / scaler.scale).nan_to_num(0.0).amax(-1).clamp(min=1)
+    near = scaler.centre + offsets / reach.unsqueeze(-1)
+    mended = reach * fused.assign(expectations, scaler, near).log_mixture
+    return log_density.masked_scatter(far, mended.to(log_density.dtype).to(far.device))

@@ -1,0 +1,113 @@
+"""The moments of a fit's clusters: from those of their components, and from their rows."""
+
+from copy import copy
+from dataclasses import replace
+from typing import Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pyro_nig._data.source import Chunk
+from pyro_nig._fitting.clusters import ownership
+from pyro_nig._vi import blocks
+from pyro_nig._vi.scaler import Scaler
+from pyro_nig._vi.state import State
+
+
+class ClusterMoments:
+    """They are worked out in working units, where no variance can overflow."""
+
+    def __init__(self, state: State) -> None:
+        self.scaler, self.point = state.scaler.exact, state.posterior.point()
+        shares = ownership(state) * self.point.weights
+        self.weights = shares.sum(-1) / shares.sum()
+        #: (clusters, G): each component's share of its cluster.
+        self.shares = shares / shares.sum(-1, keepdim=True)
+        own = self.point.loc + self.point.drift / self.point.tail.unsqueeze(-1)
+        self.working_means = self.shares @ own
+        self._gaps = own - self.working_means[state.owners]
+
+    def along(self, directions: Tensor) -> Self:
+        """The clusters of the working rows times `directions`, which is ``(d, k)``."""
+        new, point = copy(self), self.point
+        parts = directions.unflatten(0, point.scale_tril.shape[1:3])
+        root = torch.einsum("gbij,bik->gbjk", point.scale_tril, parts).flatten(1, 2)
+        if point.loadings is not None:
+            root = torch.cat([root, point.loadings @ directions], 1)
+        upper = torch.linalg.qr(root).R
+        tril = upper.mT * upper.diagonal(dim1=-2, dim2=-1).sign().unsqueeze(-2)
+        loc, drift = point.loc @ directions, point.drift @ directions
+        new.point = replace(
+            point, loc=loc, drift=drift, scale_tril=tril.unsqueeze(1), loadings=None
+        )
+        new.working_means, new._gaps = self.working_means @ directions, self._gaps @ directions
+        new.scaler = Scaler.identity(directions)
+        return new
+
+    def means(self) -> Tensor:
+        return self.scaler.restore(self.working_means)
+
+    def covariances(self, columns: list[int] | None = None, working: bool = False) -> Tensor:
+        at = slice(None) if columns is None else columns
+        point, scale = self.point.marginal(columns).dense(), self.scaler.scale[at]
+        tril, tail = point.scale_tril, point.tail[:, None, None]
+        spans = torch.stack([self._gaps[:, at], point.drift / point.tail[:, None] ** 1.5], -1)
+        second = blocks.to_dense(tril @ tril.mT) / tail + spans @ spans.mT
+        found = torch.einsum("kg,gij->kij", self.shares, second)
+        return found if working else found * scale.outer(scale)
+
+    def by_column(self) -> dict[str, np.ndarray]:
+        gap, tail = self._gaps, self.point.tail.unsqueeze(-1)
+        square, slope = self.point.scale.square(), self.point.drift / tail
+        variance = (square + slope**2) / tail
+        third = 3 * variance * slope / tail
+        fourth = 3 * variance * (variance + (square + 5 * slope**2) / tail**2)
+        second = self.shares @ (variance + gap**2)
+        fourth = self.shares @ (fourth + 4 * third * gap + 6 * variance * gap**2 + gap**4)
+        third = self.shares @ (third + 3 * variance * gap + gap**3)
+        arrays = {
+            "weights": self.weights,
+            "tails": 1 / (self.shares @ (1 / self.point.tail)),
+            "mean": self.means(),
+            "std": self.scaler.scale * second.sqrt(),
+            "skewness": third / second**1.5,
+            "kurtosis": fourth / second**2 - 3,
+        }
+        return {name: value.cpu().numpy() for name, value in arrays.items()}
+
+
+class RowTally:
+    """The figures of each cluster's own rows, gathered a piece at a time."""
+
+    def __init__(self, moments: ClusterMoments) -> None:
+        self.origins = moments.means().cpu().numpy()
+        self.scale = moments.scaler.scale.cpu().numpy()
+        self.sums = np.zeros((3, *self.origins.shape))
+        self.low, self.high = np.full((2, *self.origins.shape), np.nan)
+
+    def add(self, piece: Chunk, labels: np.ndarray, outlying: np.ndarray) -> None:
+        values, weights = piece.values.numpy(force=True), piece.weight.numpy(force=True)
+        labels = np.where(outlying | (weights == 0), -1, labels)
+        for cluster in np.flatnonzero(np.bincount(labels + 1)[1:]):
+            at = np.flatnonzero(labels == cluster)
+            # A column to a line, since NumPy reduces long lines fastest.
+            own, weight = np.array(values.take(at, 0).T, float, order="C"), weights[at]
+            self.low[cluster] = np.fmin(self.low[cluster], np.fmin.reduce(own, 1))
+            self.high[cluster] = np.fmax(self.high[cluster], np.fmax.reduce(own, 1))
+            with np.errstate(all="ignore"):
+                own -= self.origins[cluster, :, None]
+                own /= self.scale[:, None]
+                own[gaps := np.isnan(own)] = 0
+                count = ~gaps @ weight if gaps.any() else np.full(len(own), weight.sum())
+                self.sums[:, cluster] += count, own @ weight, own**2 @ weight
+
+    def figures(self) -> np.ndarray:
+        """``(5, clusters, d)``: the weight, mean, std, least and most; 0 where there is none."""
+        count, total, squares = self.sums
+        with np.errstate(all="ignore"):
+            mean = self.origins + self.scale * (total / count)
+            std = self.scale * np.sqrt(((squares - total**2 / count) / (count - 1)).clip(0))
+        std = np.where(self.low < self.high, std, 0)
+        found = np.stack([count, mean.clip(self.low, self.high), std, self.low, self.high])
+        return np.where(np.isfinite(found), found, 0)

@@ -1,0 +1,177 @@
+"""A whole fit, from rows and options to a result, for either preset."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+import torch
+from sklearn.exceptions import ConvergenceWarning
+
+from pyro_nig import _checks as checks
+from pyro_nig._data.source import Chunk, Rows
+from pyro_nig._devices import HOST
+from pyro_nig._fitting import clusters, paper
+from pyro_nig._fitting.loop import CaviLoop, Fit
+from pyro_nig._fitting.options import Options
+from pyro_nig._fitting.search import candidates, samples, wide
+from pyro_nig._fitting.search.count import Found, Search
+from pyro_nig._fitting.specification import Specification
+from pyro_nig._fitting.start import k_means_start
+from pyro_nig._vi.progress import Monitor
+from pyro_nig._vi.scaler import Scaler
+from pyro_nig._vi.state import Run, State
+from pyro_nig._vi.weights import GroupWeights
+
+MIN_WEIGHT = 0.01  # of all rows together; less is no evidence at all
+PRIOR_ROUNDS, ROUND_SWEEPS = 2, 9  # in which the groups' prior is learned
+
+
+def make_loop(
+    specification: Specification, rows: Rows, scaler: Scaler, monitor: Monitor | None = None
+) -> CaviLoop:
+    learning = specification.learning(rows.total_weight, len(scaler.scale))
+    return CaviLoop(rows, scaler, learning, monitor or Monitor())
+
+
+@torch.no_grad()
+def initial_state(specification: Specification, rows: Rows, rng: np.random.Generator) -> State:
+    """`max_components` components on a k-means partition, for sweeps without a search."""
+    sample, count = checked_sample(rows, rng), specification.start_count
+    scaler, (prior, *_) = specification.prepare(sample.values, sample.weight)
+    if prior.n_factors:
+        weight = sample.weight * (rows.total_weight / sample.total_weight)
+        values, seed = scaler.restore(candidates.filled(sample, scaler)), int(rng.integers(2**31))
+        return State(scaler, prior, k_means_start(prior, scaler, values, weight, count, seed))
+    if specification.preset == "paper":
+        statistics = paper.start(sample, scaler, count, "kmeans", rng)
+        active = paper.survivors(statistics)
+    else:
+        starts = candidates.starts(sample, scaler, prior, [count], rng, sphere=False).padded(count)
+        _, batch, mask = starts.build(slice(1))
+        statistics, active = batch[0], mask[0]
+    statistics = statistics.scaled(rows.total_weight / sample.total_weight)
+    return State(scaler, prior, prior.update(statistics, active))
+
+
+@torch.no_grad()
+def fit(
+    specification: Specification,
+    rows: Rows,
+    options: Options,
+    rng: np.random.Generator,
+    monitor: Monitor,
+    warm: State | None = None,
+    groups: int = 0,
+) -> tuple[State, Run]:
+    """`groups` is the number of groups that the rows come in, if they do.
+
+    The search and the state are on the host; only passes over all rows run on their device.
+    """
+    if groups:
+        specification.check_groups()
+    sample = checked_sample(rows, rng)
+    if (options.n_components or 0) > max(rows.size):
+        raise ValueError(f"n_components={options.n_components} exceeds the {rows.n_samples} rows")
+    if warm is not None and options.n_components not in (None, len(warm.posterior.active)):
+        raise ValueError(
+            f"a warm start from {len(warm.posterior.active)} components cannot give "
+            f"n_components={options.n_components}"
+        )
+    if warm is None:
+        specification.check_columns(sample.values.shape[1])
+        scaler, priors = specification.for_search.prepare(sample.values, sample.weight)
+    else:
+        warm = warm.to(HOST)
+        scaler, priors = warm.scaler, [warm.prior]
+    loop = make_loop(specification, rows, scaler, monitor)
+    if samples.is_whole(rows):  # quicker, and the same whatever the rows' order
+        loop = replace(loop, rows=sample.run_on(rows.device))
+    limit = specification.max_components
+    if specification.preset == "paper":
+        start = priors[0], specification.start_count
+        found = Found(paper.run(loop, sample, *start, options, rng, warm and warm.posterior))
+    else:
+        search = Search(loop, sample, priors, limit, specification.chooses_skew, options, rng)
+        found = wide.find_clusters(search, specification, warm)
+    result = found.result
+    if groups:
+        loop = replace(loop, rows=rows, learning=found.learning or loop.learning)
+        result = _by_group(loop, found, groups, options)
+    fit = result
+    state = State(scaler, fit.prior, fit.posterior, found.clusters, fit.groups).ordered()
+    for message in _faults(state, result, options, limit if found.limited else None, rows, sample):
+        checks.warn(message, ConvergenceWarning)
+    if not options.unions:
+        warn_of_outliers(float(fit.summary.outlying))
+    trace, rivals = list(result.trace), found.rivals
+    return state, Run(state.n_clusters, trace[-1], trace, result.converged, monitor.history, rivals)
+
+
+def _by_group(loop: CaviLoop, found: Found, groups: int, options: Options) -> Fit:
+    """Carry on from the shared weights, with each group's own under a learned prior."""
+    fit = found.result
+    pooled = fit.posterior.concentration
+    owners = torch.tensor(found.clusters or range(fit.count), device=pooled.device)
+    weights = GroupWeights.even(owners, pooled, groups)
+    fit = replace(loop, groups=weights).evaluate(fit.prior, fit.posterior)
+    for sweeps in [ROUND_SWEEPS] * PRIOR_ROUNDS + [options.max_iter]:
+        assert fit.statistics.by_group is not None
+        loop = replace(loop, groups=weights.update(fit.statistics.by_group).learned())
+        start = loop.evaluate(fit.prior, fit.posterior)
+        tol = options.tolerance(loop.weight, start.parameters)
+        fit = loop.converge(start, tol, sweeps)
+    return fit
+
+
+def checked_sample(rows: Rows, rng: np.random.Generator) -> Chunk:
+    count, weight = rows.size
+    if count < 2 and weight < 2:
+        raise ValueError(f"a mixture needs at least 2 rows; got {count} (n_samples={count})")
+    if weight == 0:
+        raise ValueError(checks.NO_WEIGHT)
+    if weight < MIN_WEIGHT:
+        raise ValueError(
+            f"the sample weights sum to {weight:.3g}, and they count as rows; "
+            "divide them by their mean"
+        )
+    sample = rows.sample(samples.most_rows(rows.head.shape[1]), rng)
+    empty = sample.values.isnan().all(0).nonzero().flatten().tolist()
+    if empty:
+        name = checks.column_name(empty[0], rows.names)
+        raise ValueError(f"{name} has no values, or almost none: it is all NaN; leave it out")
+    return sample
+
+
+def warn_of_outliers(count: float, advice: str = "") -> None:
+    if count:
+        rows = "1 row was" if count == 1 else f"{count:,.10g} rows were"
+        checks.warn(f"{rows} set aside as outlying, far from every cluster{advice}")
+
+
+def _faults(
+    state: State, result: Fit, options: Options, limit: int | None, rows: Rows, sample: Chunk
+) -> Iterator[str]:
+    if limit is not None:
+        heavy = rows.total_weight > 2 * rows.n_samples
+        advice = ", or rescale the weights if they are not counts of rows" if heavy else ""
+        yield (
+            f"max_components={limit} limited the result: the data support more clusters; "
+            f"raise it{advice}"
+        )
+    if not result.converged:
+        yield f"the fit did not converge in {len(result.trace)} sweeps; raise max_iter or tol"
+    if options.n_components not in (None, state.n_clusters):
+        yield (
+            f"n_components={options.n_components}, but only {state.n_clusters} kept enough rows "
+            "for preset='paper'"
+        )
+    labels = torch.cat([clusters.labels(each) for _, each in clusters.memberships(state, sample)])
+    empty = labels.bincount(minlength=state.n_clusters) == 0
+    if not samples.is_whole(rows):  # the sample may have missed a rare cluster
+        counts = state.posterior.concentration - state.prior.concentration
+        empty &= clusters.ownership(state) @ counts < 1
+    if empty.any():
+        yield (
+            f"{int(empty.sum())} of the {state.n_clusters} clusters are empty: no row is most "
+            "likely theirs; the data hold fewer, so lower n_components"
+        )

@@ -1,0 +1,210 @@
+"""A model's options, and the working units and conjugate priors they give on a data set."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from pyro_nig import _checks as checks
+from pyro_nig._fitting.priors import Priors, as_numbers, as_scale_matrix, per_column
+from pyro_nig._vi import blocks
+from pyro_nig._vi.empirical_bayes import Learning
+from pyro_nig._vi.multivariate import PINNED, Prior
+from pyro_nig._vi.scaler import Scaler
+from pyro_nig._vi.standardise import robust_scaler
+from pyro_nig._vi.univariate import UnivariatePrior
+
+START_COMPONENTS, START_FACTORS = 10, 2  # of a fit that does not search
+PRIOR_ROWS = 4096
+CLIP = 6.0  # robust units; outliers must not set the starting scale
+#: With fewer rows a column than this, a full matrix cannot be told from a diagonal one.
+ROWS_FOR_FULL = 1.0
+ROWS_FOR_FULL_PRIOR = 3.0
+#: Beyond these, a search among full matrices is slow and easily misled, so diagonal ones lead.
+ROWS_FOR_FULL_FIRST, FEW_COLUMNS = 10.0, 64
+
+
+@dataclass(frozen=True)
+class Specification:
+    """The options of `NIGMixtureModel`, which documents them."""
+
+    max_components: int | None = None
+    preset: str = "auto"
+    resolution: Any = "auto"
+    covariance_type: str = "auto"
+    skew: bool | str = "auto"
+    priors: Priors | None = None
+    flat_prior: float = 1e-8
+    n_factors: int | None = None
+
+    def __post_init__(self) -> None:
+        if self.max_components is not None:
+            checks.check_count("max_components", self.max_components, high=checks.MAX_COMPONENTS)
+        checks.check_choice("preset", self.preset, ("auto", "paper"))
+        checks.check_choice(
+            "covariance_type", self.covariance_type, ("auto", "full", "diag", "factor")
+        )
+        if self.n_factors is not None:
+            checks.check_count("n_factors", self.n_factors)
+            if self.covariance_type not in ("auto", "factor"):
+                raise ValueError(
+                    f"n_factors needs covariance_type='factor'; got {self.covariance_type!r}"
+                )
+            object.__setattr__(self, "covariance_type", "factor")
+        checks.check_choice("skew", self.skew, ("auto", True, False))
+        object.__setattr__(self, "skew", checks.plain(self.skew))
+        checks.check_number("flat_prior", self.flat_prior, positive=True)
+        if not (self.priors is None or isinstance(self.priors, Priors)):
+            raise ValueError(f"priors must be a pyro_nig.Priors or None; got {self.priors!r}")
+        if isinstance(self.resolution, str):
+            checks.check_choice("resolution", self.resolution, ("auto",))
+        else:
+            object.__setattr__(self, "resolution", as_numbers("resolution", self.resolution))
+            if (torch.tensor(self.resolution) < 0).any():
+                raise ValueError(f"resolution must not be negative; got {self.resolution!r}")
+        restricted = self.covariance_type in ("diag", "factor") or self.skew is False
+        if self.preset == "paper" and (restricted or self.priors is not None):
+            raise ValueError(
+                "preset='paper' has flat priors, full scale matrices and skew; "
+                "use preset='auto' to set priors, covariance_type or skew"
+            )
+
+    @property
+    def start_count(self) -> int:
+        """The components of a fit that does not search."""
+        return self.max_components or START_COMPONENTS
+
+    @property
+    def chooses_skew(self) -> bool:
+        """Whether the search decides on skew; a prior on the drift asks for it."""
+        priors = self.priors or Priors()
+        return self.skew == "auto" and priors.drift is None and priors.drift_precision is None
+
+    def check_columns(self, columns: int) -> None:
+        full = self.covariance_type == "full" or self.preset == "paper"
+        limit = checks.MAX_FULL_COLUMNS if full else checks.MAX_COLUMNS
+        if columns > limit:
+            kind = " with full scale matrices" if full else ""
+            raise ValueError(f"the data have {columns:,} columns; the limit{kind} is {limit:,}")
+        if self.covariance_type == "factor" and (self.n_factors or 1) >= columns:
+            raise ValueError(
+                f"a factor scale needs more columns than factors; got {self.n_factors or 1} for "
+                f"n_features={columns}"
+            )
+
+    def check_groups(self) -> None:
+        if self.preset == "paper":
+            raise ValueError("preset='paper' has one set of weights; groups need preset='auto'")
+
+    def learning(self, weight: float, columns: int) -> Learning | None:
+        """What empirical Bayes may change, given the rows' total `weight`; None for the paper."""
+        if self.preset == "paper":
+            return None
+        priors = self.priors or Priors()
+        return Learning(
+            scale=priors.scale_matrix is None,
+            dof=priors.dof is None,
+            loc_precision=priors.loc_precision is None,
+            drift_precision=priors.drift_precision is None,
+            diagonal_scale=weight < ROWS_FOR_FULL_PRIOR * columns,
+        )
+
+    def prepare(self, values: Tensor, weights: Tensor) -> tuple[Scaler, list[Any]]:
+        """Working units and a starting prior for each form of scale matrix, likeliest first."""
+        columns = values.shape[1]
+        self.check_columns(columns)
+        missing = values.isnan()
+        rate = weights @ missing.to(weights.dtype) / weights.sum() if missing.any() else None
+        if self.preset == "paper":
+            scaler = replace(Scaler.identity(values), missing_rate=rate)
+            return scaler, [_flat_prior(self.flat_prior, self._noise(scaler, 0 * scaler.scale))]
+        scaler, noise = robust_scaler(values, weights)
+        scaler = replace(scaler.exact if self.resolution == 0 else scaler, missing_rate=rate)
+        sizes = self._block_sizes(float(weights.sum()), columns)
+        step = -(-len(values) // PRIOR_ROWS)  # the learned scale needs no exact start
+        rows = scaler.standardise(values[::step]).nan_to_num(0.0).clamp(-CLIP, CLIP)
+        weights = weights[::step] * step
+        noise = self._noise(scaler, noise)
+        priors = [self._prior(scaler, noise, rows, weights, size) for size in sizes]
+        if self.covariance_type == "factor":
+            return scaler, [
+                priors[0].with_factors(self.n_factors or min(START_FACTORS, columns - 1))
+            ]
+        return scaler, priors
+
+    @property
+    def for_search(self) -> "Specification":
+        """Components are sought with full or diagonal scales, and given factors afterwards."""
+        if self.covariance_type != "factor":
+            return self
+        return replace(self, covariance_type="auto", n_factors=None)
+
+    def _block_sizes(self, weight: float, columns: int) -> list[int]:
+        if self.covariance_type != "auto" or columns == 1:
+            return [columns if self.covariance_type == "full" else 1]
+        stated = torch.tensor((self.priors or Priors()).scale_matrix or 0.0)
+        if stated.ndim == 2 and stated.triu(1).any():  # correlations ask for full matrices
+            return [columns]
+        if weight <= ROWS_FOR_FULL * columns or columns > checks.MAX_FULL_COLUMNS:
+            return [1]
+        ample = weight >= ROWS_FOR_FULL_FIRST * columns
+        if columns > FEW_COLUMNS:
+            return [1, columns] if ample else [1]
+        return [columns, 1] if ample else [1, columns]
+
+    def _noise(self, scaler: Scaler, detected: Tensor) -> Tensor:
+        if self.resolution == "auto":
+            return detected
+        return (per_column("resolution", self.resolution, scaler.scale) / scaler.scale) ** 2 / 12
+
+    def _prior(
+        self, scaler: Scaler, noise: Tensor, rows: Tensor, weights: Tensor, size: int
+    ) -> Prior:
+        priors, mean = self.priors or Priors(), noise.new_zeros(2, len(noise))
+        if priors.loc is not None:
+            mean[0] = scaler.standardise(per_column("loc", priors.loc, noise))
+        if priors.drift is not None:
+            mean[1] = per_column("drift", priors.drift, noise) / scaler.scale
+        if self.skew is False and mean[1].any():
+            raise ValueError("skew=False contradicts a prior drift that is not zero")
+        if priors.dof is not None and priors.dof <= size - 1:
+            raise ValueError(f"dof must be above d − 1 = {size - 1}; got {priors.dof}")
+        if priors.scale_matrix is None:
+            share = (weights / weights.sum()).unsqueeze(-1)
+            centred = rows - (share * rows).sum(0)
+            scale = 0.1 * blocks.outer(share * centred, centred, size)
+            if weights.sum() < ROWS_FOR_FULL_PRIOR * len(noise):
+                scale = scale.tril().triu()
+            scale = scale + blocks.from_diagonal(noise + 1e-6, size)
+        elif size == 1 and torch.tensor(priors.scale_matrix).ndim < 2:  # spare d × d cells
+            variances = per_column("scale_matrix", priors.scale_matrix, noise)
+            if (variances <= 0).any():
+                raise ValueError("scale_matrix must be symmetric and positive definite")
+            scale = blocks.from_diagonal(variances / scaler.scale.square(), 1)
+        else:
+            matrix = as_scale_matrix(priors.scale_matrix, noise) / scaler.scale.outer(scaler.scale)
+            scale = blocks.resize(matrix.unsqueeze(0), size)
+        drift_precision = PINNED if self.skew is False else priors.drift_precision or 1.0
+        row_precision = noise.new_tensor([[priors.loc_precision or 0.01, drift_precision]])
+        return Prior(
+            concentration=priors.weight_concentration,
+            tail_loc=priors.tail_loc,
+            tail_precision=priors.tail_precision,
+            mean=mean,
+            row_precision=torch.diag_embed(row_precision),
+            dof=noise.new_tensor([priors.dof or size + 2.0]),
+            scale=scale.unsqueeze(0),
+            noise=noise,
+        )
+
+
+def _flat_prior(flat: float, noise: Tensor) -> Prior | UnivariatePrior:
+    """Every hyperparameter at `flat`, with diagonals doubled so that the normals are proper."""
+    columns = len(noise)
+    gram = flat * noise.new_tensor([[[2, 1], [1, 2]]])
+    mean = noise.new_full((2, columns), 1 / 3)
+    if columns == 1:
+        return UnivariatePrior(flat, mean, gram, gram, noise)
+    scale = blocks.from_diagonal(noise.new_ones(1, columns), columns)
+    return Prior(flat, 1.0, flat, mean, gram, noise.new_tensor([flat]), scale, noise, proper=False)

@@ -1,0 +1,106 @@
+"""The law of a row's missing cells given its other cells, u and z, in torch.
+
+Every row gets matrices of full size, masked to its gaps. Shapes then do not depend on the values,
+so there is no host sync. ``docs/missing-values.md`` gives the formulas.
+"""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from pyro_nig._vi import blocks
+from pyro_nig._vi.record import Record
+from pyro_nig._vi.statistics import Statistics, accumulate
+from pyro_nig.special import log_kve_and_ratio
+
+
+@dataclass(frozen=True, eq=False)
+class Conditional(Record):
+    """The optimal q(y − loc | u, z) = N(residual + u · slope, u · covariance).
+
+    In observed cells the slope and the covariance are zero.
+    """
+
+    shared = ("spared_noise",)
+
+    residual: Tensor  # (..., G, n, d)
+    slope: Tensor  # (..., G, n, d)
+    covariance: Tensor  # (..., G, n, B, p, p)
+    log_volume: Tensor  # (..., G, n): ½ log |covariance| over the gaps
+    spent_rate: Tensor  # (..., G, n): the part of |drift|² that the gaps absorb
+    spared_offset: Tensor  # (..., G, n): the gaps' part of tr(EΛ noise)
+    spared_noise: Tensor  # (n, d): the rounding noise, in the gaps alone
+
+    def mean(self, mixing: Tensor) -> Tensor:
+        return self.residual + mixing.unsqueeze(-1) * self.slope
+
+    def mixed_mean(self, shares: Tensor, mixing: Tensor) -> Tensor:
+        """`mean`, over the components by their `shares`."""
+        return (shares.unsqueeze(-1) * self.mean(mixing)).sum(-3)
+
+    def statistics(
+        self, origin: Tensor, weight: Tensor, mixing: Tensor, inverse_mixing: Tensor
+    ) -> Statistics:
+        """The expected statistics under the ``(..., G, n)`` weights; `origin` is loc."""
+        size = self.covariance.shape[-1]
+        # Completing the square leaves a filled row, and a remainder that lies in the gaps alone.
+        filled = self.mean(1 / inverse_mixing)
+        plain = accumulate(filled, torch.zeros_like(origin), weight, mixing, inverse_mixing, size)
+        excess = (weight * (mixing - 1 / inverse_mixing)).unsqueeze(-1) * self.slope
+        shift = torch.stack([torch.zeros_like(origin), excess.sum(-2)], -2)
+        spread = (weight[..., None, None, None] * self.covariance).sum(-4)
+        # The global step adds rounding noise to every cell, but a gap was never rounded.
+        spared = blocks.over_rows(weight * inverse_mixing, self.spared_noise)
+        spared = blocks.from_diagonal(spared, size)
+        scatter = plain.scatter + spread + blocks.outer(excess, self.slope, size) - spared
+        return Statistics(origin, plain.gram, plain.cross + shift, scatter)
+
+
+def present(values: Tensor, known: bool | None = None) -> bool:
+    """Whether any cell is missing. Looking costs a host sync, so callers say if it is `known`."""
+    return bool(values.isnan().any()) if known is None else known
+
+
+def natural_parameters(whitening: Tensor, drift: Tensor) -> tuple[Tensor, Tensor]:
+    """EΛ ``(..., G, B, p, p)`` and EΛβ ``(..., G, 1, d)``."""
+    return blocks.product(whitening.mT, whitening), blocks.apply(whitening.mT, drift.unsqueeze(-2))
+
+
+def condition(
+    whitening: Tensor, drift: Tensor, noise: Tensor | None, residual: Tensor, missing: Tensor
+) -> Conditional:
+    """Condition on the cells of `residual` ``(..., G, n, d)`` that are not `missing` ``(n, d)``."""
+    size, gap = whitening.shape[-1], missing.to(residual.dtype)
+    precision, pull = natural_parameters(whitening, drift)
+    pairs = blocks.outer(gap.unsqueeze(-2), gap.unsqueeze(-2), size)
+    factor = blocks.cholesky(precision.unsqueeze(-4) * pairs + blocks.from_diagonal(1 - gap, size))
+    root = blocks.invert_factor(factor)
+    covariance = blocks.product(root.mT, root) * pairs
+    seen = residual.masked_fill(missing, 0)
+    pulls = torch.stack([blocks.apply(precision, seen), pull.expand_as(seen)], -2)
+    correction, slope = blocks.apply(covariance, pulls).unbind(-2)
+    spared = gap * (0 if noise is None else noise)
+    return Conditional(
+        residual=seen - correction,
+        slope=slope,
+        covariance=covariance,
+        log_volume=-0.5 * blocks.log_determinant(factor),
+        spent_rate=(slope * pull).sum(-1),
+        spared_offset=blocks.diagonal(precision) @ spared.T,
+        spared_noise=spared,
+    )
+
+
+def ragged_bessel(order: Tensor, highest: float, x: Tensor) -> tuple[Tensor, Tensor]:
+    """`log_kve_and_ratio` with an order for each row, from ½ up to `highest`."""
+    whole = order % 1 == 0
+    starts = zip(log_kve_and_ratio(1.0, x), log_kve_and_ratio(0.5, x), strict=True)
+    log_kve, ratio = (torch.where(whole, *pair) for pair in starts)
+    first = 1 - order % 1
+    for step in range(int(highest - 0.5)):
+        rising = first + step < order
+        growth = ratio + 2 * (first + step) / x
+        log_kve = torch.where(rising, log_kve + growth.log(), log_kve)
+        ratio = torch.where(rising, 1 / growth, ratio)
+    return log_kve, ratio

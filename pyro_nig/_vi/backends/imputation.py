@@ -1,0 +1,14 @@
+"""Conditional means for missing cells."""
+
+import torch
+from torch import Tensor
+
+from pyro_nig._vi.backends import fused
+from pyro_nig._vi.expectations import Expectations
+from pyro_nig._vi.scaler import Scaler
+
+
+def impute(expectations: Expectations, scaler: Scaler, values: Tensor) -> Tensor:
+    """A copy of `values` ``(n, d)`` with each NaN set to its mean given the rest of its row."""
+    means = scaler.restore(fused.missing_means(expectations, scaler, values))
+    return torch.where(values.isnan(), means.to(values.dtype), values)

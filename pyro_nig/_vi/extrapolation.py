@@ -1,0 +1,57 @@
+"""Squared extrapolation (SQUAREM, Varadhan and Roland 2008) of the statistics.
+
+Plain sweeps crawl along two ridges: γ and Σ grow together, and μ trades against β. Both are
+straight lines in the coordinates used here, which hold each component's mean and covariance
+apart from its tail and skew. The result is only a proposal; the caller checks its ELBO.
+"""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from pyro_nig._vi import blocks
+from pyro_nig._vi.statistics import TINY, Statistics
+
+
+def extrapolate(
+    first: Statistics, second: Statistics, third: Statistics, reach: Tensor
+) -> Statistics:
+    """Continue three successive statistics, by at most `reach` ``(...)`` steps."""
+    if third.gram.shape[-1] > 2:  # the factors' statistics have no such coordinates
+        return third
+    together = first.map(lambda *values: torch.stack(values), second, third)
+    start, middle, end = _coordinates(together)
+    step = middle - start
+    bend = end - middle - step
+    length = (step.square().sum(-1) / (bend.square().sum(-1) + TINY)).sqrt()
+    length = torch.minimum(length, reach.unsqueeze(-1)).clamp(min=1).unsqueeze(-1)
+    ahead = _statistics(start + length * (2 * step + length * bend), third.scatter.shape)
+    return replace(ahead, by_group=third.by_group).where(together.count.amin(0) > 1, third)
+
+
+def _coordinates(statistics: Statistics) -> Tensor:
+    count, inverse_mixing = statistics.count, statistics.inverse_mixing
+    mixing = statistics.mixing / count
+    excess = mixing * inverse_mixing / count - 1
+    means = statistics.cross / statistics.gram[..., 0, :, None]
+    weighted, plain = means.unbind(-2)
+    covariance = statistics.scatter / inverse_mixing[..., None, None, None] - blocks.outer(
+        means[..., :1, :], means[..., :1, :], statistics.scatter.shape[-1]
+    )
+    logs = torch.stack([count, mixing, excess], -1).log()
+    return torch.cat(
+        [logs, statistics.origin + plain, weighted - plain, covariance.flatten(-3)], -1
+    )
+
+
+def _statistics(coordinates: Tensor, shape: torch.Size) -> Statistics:
+    columns = shape[-3] * shape[-1]
+    logs, mean, tilt, covariance = coordinates.split([3, columns, columns, shape[-3:].numel()], -1)
+    count, mixing, excess = logs.exp().unbind(-1)
+    inverse_mixing = count * (1 + excess) / mixing
+    gram = torch.stack([inverse_mixing, count, count, count * mixing], -1).unflatten(-1, (2, 2))
+    # About the 1/u-weighted mean, the weighted residuals sum to zero.
+    cross = torch.stack([torch.zeros_like(tilt), -count.unsqueeze(-1) * tilt], -2)
+    scatter = covariance.reshape(shape) * inverse_mixing[..., None, None, None]
+    return Statistics(mean + tilt, gram, cross, scatter)

@@ -1,0 +1,47 @@
+"""Robust standardisation: a `Scaler` and the rounding variances, estimated from a sample."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pyro_nig._vi import ties
+from pyro_nig._vi.scaler import NOISE_FLOOR, WILD, Scaler
+
+#: For columns in an exact linear relation, whose scale matrix would lose digits at less.
+RELATED_NOISE_FLOOR = 1e-6
+RELATION_ROWS, RELATION_COLUMNS = 2048, 1000
+
+
+def robust_scaler(values: Tensor, weights: Tensor) -> tuple[Scaler, Tensor]:
+    """Return units that outliers cannot move, and each column's noise variance in them."""
+    cells, host_weights = values.numpy(force=True).T, weights.numpy(force=True)
+    described = [ties.describe(column.astype(float), host_weights) for column in cells]
+    centre, scale, step, two_valued = np.array([column[:4] for column in described], float).T
+    # Uniform noise (1/12) still pays a mixture for splitting every cluster along a two-valued
+    # column; triangular noise (1/6) does not.
+    noise = np.maximum((step / scale) ** 2 * (1 + two_valued) / 12, NOISE_FLOOR)
+    point_masses = np.zeros(
+        (4, max(len(column.point_masses) for column in described), len(described))
+    )
+    for index, column in enumerate(described):
+        for slot, (value, *widths) in enumerate(column.point_masses):
+            point_masses[:, slot, index] = np.array([value - column.centre, *widths]) / column.scale
+    point_masses[3] **= 2
+
+    def placed(array: np.ndarray) -> Tensor:
+        return torch.tensor(np.ascontiguousarray(array), device=values.device)
+
+    scaler = Scaler(
+        placed(centre), placed(scale), placed(point_masses) if point_masses.size else None
+    )
+    related = _related(scaler.standardise(values[:RELATION_ROWS]).cpu()).numpy()
+    return scaler, placed(np.where(related, np.maximum(noise, RELATED_NOISE_FLOOR), noise))
+
+
+def _related(rows: Tensor) -> Tensor:
+    """Which columns are constant, or a linear function of others to single precision."""
+    rows = rows[rows.abs().amax(-1) < WILD]  # neither gaps nor wild values
+    if rows.shape[1] > min(len(rows) - 2, RELATION_COLUMNS):
+        return rows.new_zeros(rows.shape[1], dtype=torch.bool)
+    _, spread, axes = torch.linalg.svd(rows - rows.mean(0), full_matrices=False)
+    return axes[spread < 3e-7 * len(rows) ** 0.5].square().sum(0) > 1e-6

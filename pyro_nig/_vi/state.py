@@ -1,0 +1,84 @@
+"""What a finished fit leaves behind."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, Self
+
+import torch
+
+from pyro_nig._vi.expectations import Expectations
+from pyro_nig._vi.progress import Progress
+from pyro_nig._vi.scaler import Scaler
+from pyro_nig._vi.weights import GroupWeights
+
+BACKGROUND = -1  # the cluster of a component that only spreads stray rows
+
+
+@dataclass(frozen=True, eq=False)
+class State:
+    """All that a fit has taken from the data."""
+
+    scaler: Scaler
+    prior: Any
+    posterior: Any
+    #: The cluster of each component; None if each is its own.
+    clusters: Sequence[int] | None = None
+    groups: GroupWeights | None = None
+
+    @property
+    def owners(self) -> list[int]:
+        return list(self.clusters or range(len(self.posterior.concentration)))
+
+    @property
+    def n_clusters(self) -> int:
+        return len(set(self.owners) - {BACKGROUND})
+
+    def expectations(self) -> Expectations:
+        expectations = self.posterior.expectations(self.prior)
+        if self.groups is None:
+            return expectations
+        return replace(expectations, by_group=self.groups.log_ratios(self.posterior.concentration))
+
+    def to(self, device: torch.device) -> Self:
+        scaler, prior, posterior = (
+            each.to(device) for each in (self.scaler, self.prior, self.posterior)
+        )
+        return type(self)(
+            scaler, prior, posterior, self.clusters, self.groups and self.groups.to(device)
+        )
+
+    def ordered(self) -> Self:
+        """With components, and then clusters, numbered by falling weight."""
+        mass, order = self.posterior.concentration.sort(descending=True, stable=True)
+        before, totals = self.owners, dict[int, float]()
+        owners = [before[at] for at in order.tolist()]
+        for owner, each in zip(owners, mass.tolist(), strict=True):
+            totals[owner] = totals.get(owner, 0.0) + each
+        totals.pop(BACKGROUND, None)
+        rank = {owner: at for at, owner in enumerate(sorted(totals, key=lambda o: -totals[o]))}
+        clusters = tuple(rank.get(owner, BACKGROUND) for owner in owners)
+        groups = self.groups and replace(self.groups[order], owners=order.new_tensor(clusters))
+        return replace(self, posterior=self.posterior[order], clusters=clusters, groups=groups)
+
+
+class AlternativeCount(NamedTuple):
+    """A count of clusters that the search weighed."""
+
+    n_components: int
+    #: The factor by which what a boundary needs would have to change for this count to win.
+    margin: float
+    chosen: bool
+
+
+@dataclass(frozen=True)
+class Run:
+    """What `CAVI.run` reports. The fit itself is left in the model and the guide."""
+
+    n_components: int
+    elbo: float
+    #: The ELBO after each sweep of the last ascent.
+    elbo_trace: list[float]
+    converged: bool
+    #: The leading candidate throughout the run, search included.
+    history: list[Progress]
+    rivals: Sequence[AlternativeCount] = ()
