@@ -7,7 +7,7 @@
    Transitions are positive, but their rows need not sum to one. */
 #define PY_SSIZE_T_CLEAN
 #include <Python.h>
-#include <math.h>
+#include <stddef.h>
 
 #define INLINE static inline __attribute__((always_inline))
 
