@@ -11,7 +11,7 @@ from pyro_nig._vi.progress import Progress
 from pyro_nig._vi.scaler import Scaler
 from pyro_nig._vi.weights import GroupWeights
 
-BACKGROUND = -1  # the cluster of a component that only spreads stray rows
+BACKGROUND = -1  # the cluster of a component that belongs to no cluster and covers scattered rows
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,10 +62,10 @@ class State:
 
 
 class AlternativeCount(NamedTuple):
-    """A count of clusters that the search weighed."""
+    """A number of clusters that the search considered."""
 
     n_components: int
-    #: The factor by which what a boundary needs would have to change for this count to win.
+    #: The ratio by which the separation threshold would have to change for this count to win.
     margin: float
     chosen: bool
 
@@ -76,9 +76,11 @@ class Run:
 
     n_components: int
     elbo: float
-    #: The ELBO after each sweep of the last ascent.
+    #: The ELBO after each sweep of the final CAVI loop.
     elbo_trace: list[float]
     converged: bool
     #: The leading candidate throughout the run, search included.
     history: list[Progress]
     rivals: Sequence[AlternativeCount] = ()
+    #: The messages of the warnings that the fit gave.
+    warnings: Sequence[str] = ()

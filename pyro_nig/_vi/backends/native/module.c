@@ -160,13 +160,16 @@ static PyMethodDef methods[] = {
     {"update", update, METH_VARARGS, "Run the global step on some candidates; see sweep.h."},
     {"sweep", sweep, METH_VARARGS, "Run the local step on some rows; see sweep.h."}, {0}};
 
+extern PyMethodDef markov_methods[]; /* markov.c */
+
 static struct PyModuleDef definition = {PyModuleDef_HEAD_INIT, "_kernel", NULL, 0, methods};
 
 PyMODINIT_FUNC PyInit__kernel(void) {
     PyObject *module = PyModule_Create(&definition);
     if (!module) return NULL;
     PyObject *form = Py_BuildValue("idd", BESSEL_TERMS, BESSEL_SHIFT, BESSEL_SPAN);
-    if (PyModule_AddObjectRef(module, "BESSEL_FORM", form) ||
+    if (PyModule_AddFunctions(module, markov_methods) ||
+        PyModule_AddObjectRef(module, "BESSEL_FORM", form) ||
         PyModule_AddIntConstant(module, "LANES", widest_lanes()) ||
         PyModule_AddIntMacro(module, STATISTICS) || PyModule_AddIntMacro(module, MEMBERSHIPS) ||
         PyModule_AddIntMacro(module, MEANS))
