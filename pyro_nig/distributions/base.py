@@ -1,7 +1,7 @@
-"""What the distributions on the line share: parameters, precision, tails and quantiles."""
+"""What the distributions on the line mass: parameters, precision, tails and quantiles."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple, Self
 
 import torch
@@ -9,6 +9,7 @@ from pyro.distributions import TorchDistribution, constraints
 from torch import Tensor
 
 from pyro_nig.distributions.inversion import Axis, Tails, quantile
+from pyro_nig.distributions.names import Names, aligned
 from pyro_nig.special.elementwise import convert, is_concrete, known_least, result_options, widen
 
 
@@ -57,13 +58,13 @@ def count_days(days: Tensor | float, like: Tensor) -> Tensor:
 
 
 class Overshoot(NamedTuple):
-    """E (x − X)⁺ = share · x − mean + exp(log_beyond).
+    """E (x − X)⁺ = mass · x − mean + exp(log_beyond).
 
     Only the tail that lies beyond x, seen from the middle, is integrated. Where that is the upper
-    one, the whole distribution counts towards `share` and `mean`.
+    one, the whole distribution counts towards `mass` and `mean`.
     """
 
-    share: Tensor
+    mass: Tensor
     mean: Tensor
     log_beyond: Tensor
 
@@ -75,6 +76,8 @@ class ScalarFamily(TorchDistribution):
     """
 
     has_rsample = True
+    #: The names along the last batch axis, if each element was fitted to a column of a data frame.
+    names: Names | None = None
 
     def __init__(self, *parameters: Any, validate_args: bool | None) -> None:
         options = result_options(*parameters)
@@ -117,15 +120,22 @@ class ScalarFamily(TorchDistribution):
     def _finish(self, result: Tensor, *inputs: Any) -> Tensor:
         """Give a result the caller's dtype and at least the batch shape."""
         result = torch.broadcast_tensors(result, result.new_empty(()).expand(self.batch_shape))[0]
-        return result.to(result_options(self._given[0], *inputs)["dtype"]).contiguous()
+        options = result_options(self._given[0], *(v for v in inputs if not isinstance(v, Mapping)))
+        return result.to(options["dtype"]).contiguous()
 
     def _fits(self, x: Tensor) -> bool:
         """Whether `x` broadcasts with the batch."""
         sizes = zip(reversed(x.shape), reversed(self.batch_shape), strict=False)
         return all(ours == theirs or 1 in (ours, theirs) for ours, theirs in sizes)
 
+    def _aligned(self, value: Any, argument: str = "value") -> Any:
+        """Labelled input in the order of `names`. For one column, a Series holds its values."""
+        if self.names is None or (len(self.names) == 1 and not hasattr(value, "columns")):
+            return value
+        return aligned(value, self.names, argument)
+
     def _tails_at(self, value: Tensor | float) -> Tails:
-        x = widen(value, self._given[0])[0]
+        x = widen(self._aligned(value), self._given[0])[0]
         if self._validate_args:  # the lower end is outside the support, but it is a quantile
             self._validate_sample(x.masked_fill(x == self._lower_end(), 1.0))
         below, above, missing = x <= self._lower_end(), x == math.inf, x.isnan()
@@ -138,6 +148,7 @@ class ScalarFamily(TorchDistribution):
 
     def log_prob(self, value: Tensor | float) -> Tensor:
         """The log density."""
+        value = self._aligned(value)
         x = widen(value, self._given[0])[0]
         if known_least(x) > self._lower_end() and self._fits(x):
             return self._finish(self._log_density(x), value)
@@ -162,7 +173,7 @@ class ScalarFamily(TorchDistribution):
         return self._finish(self._tails_at(value).upper, value)
 
     def _probability(self, value: Tensor | float, method: str) -> Tensor:
-        probability = widen(value, self._given[0])[0]
+        probability = widen(self._aligned(value), self._given[0])[0]
         if self._validate_args and is_concrete(probability):
             outside = probability[~constraints.unit_interval.check(probability)]
             if outside.numel():
@@ -192,7 +203,7 @@ class LineFamily(ScalarFamily):
         safe = probability.where(inside, 0.5)
         x = quantile(self, safe, self._given)
         # x − E (x − X)⁺ / p, which an error in x changes only to the second order.
-        share, mean, log_beyond = self._overshoot(x)
-        shortfall = x * ((safe - share) / safe) + mean / safe - (log_beyond - safe.log()).exp()
+        mass, mean, log_beyond = self._overshoot(x)
+        shortfall = x * ((safe - mass) / safe) + mean / safe - (log_beyond - safe.log()).exp()
         shortfall = shortfall.masked_fill(~inside, math.nan).where(probability != 1, self.mean)
         return self._finish(shortfall.masked_fill(probability == 0, -math.inf), p)

@@ -1,7 +1,7 @@
 """A finite mixture of normal inverse Gaussian distributions."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from typing import Any, Self
 
 import torch
@@ -13,8 +13,15 @@ from pyro_nig.distributions.inversion import Axis, Tails, sinh_axis
 from pyro_nig.distributions.multivariate_normal_inverse_gaussian import (
     MultivariateNormalInverseGaussian,
 )
+from pyro_nig.distributions.names import Names, aligned
 from pyro_nig.distributions.normal_inverse_gaussian import NormalInverseGaussian
-from pyro_nig.special.elementwise import convert, may_be_differentiated, result_options, widen
+from pyro_nig.special.elementwise import (
+    convert,
+    from_array,
+    may_be_differentiated,
+    result_options,
+    widen,
+)
 
 # Numbers drawn at a time: every component draws, and one of them is kept.
 _DRAW_CHUNK = 2**22
@@ -31,8 +38,13 @@ class MixtureOfNIG(TorchDistribution):
         Of shape ``(..., G)``, summing to 1 along the last axis.
     components : NormalInverseGaussian or MultivariateNormalInverseGaussian
         Of batch shape ``(..., G)``.
+    validate_args : bool, optional
+        Whether to check the parameters and the values. By default, as Pyro is set.
     logits : Tensor, optional
         In place of `weights`, their logarithms up to a constant. −∞ is a weight of zero.
+    names : sequence, optional
+        The columns' names; by default those of multivariate `components`. With them, a Series,
+        DataFrame or dict is aligned by name or refused, and `marginal` takes names.
 
     Examples
     --------
@@ -52,11 +64,16 @@ class MixtureOfNIG(TorchDistribution):
         validate_args: bool | None = None,
         *,
         logits: Tensor | None = None,
+        names: Iterable[Hashable] | None = None,
     ) -> None:
         if not isinstance(components, NormalInverseGaussian | MultivariateNormalInverseGaussian):
             raise TypeError(f"components must be a NIG or MNIG; got {type(components).__name__}")
         if (weights is None) == (logits is None):
             raise ValueError("give exactly one of weights and logits")
+        if names is not None:
+            if isinstance(components, NormalInverseGaussian):
+                raise ValueError("names need multivariate components: a NIG has no columns")
+            components = components._named(names)
         given = weights if logits is None else logits
         weights = convert(given, **result_options(components.loc, given))
         if logits is not None:
@@ -79,6 +96,11 @@ class MixtureOfNIG(TorchDistribution):
         return self.components.support
 
     @property
+    def names(self) -> Names | None:
+        """The columns' names, or None."""
+        return self.components.names if self.event_shape else None
+
+    @property
     def logits(self) -> Tensor:
         """The logarithms of the weights."""
         return self.weights.log() if self._logits is None else self._logits.expand_as(self.weights)
@@ -97,6 +119,7 @@ class MixtureOfNIG(TorchDistribution):
 
     def log_prob(self, value: Tensor) -> Tensor:
         """The log density."""
+        value = aligned(value, self.names, "value")
         value = convert(value, **result_options(value, self.weights))
         if self._validate_args and value.numel():
             self._validate_sample(value)
@@ -134,31 +157,33 @@ class MixtureOfNIG(TorchDistribution):
     @property
     def variance(self) -> Tensor:
         """Each column's variance."""
-        gap = self.components.mean - self.mean.unsqueeze(self._axis)
-        return self._average(self.components.variance + gap.square(), self.event_dim)
+        deviation = self.components.mean - self.mean.unsqueeze(self._axis)
+        return self._average(self.components.variance + deviation.square(), self.event_dim)
 
     @property
     def covariance_matrix(self) -> Tensor:
         """Cov X, for multivariate components."""
         components = self._multivariate()
-        gap = components.mean - self.mean.unsqueeze(-2)
+        deviation = components.mean - self.mean.unsqueeze(-2)
         return self._average(
-            components.covariance_matrix + gap.unsqueeze(-1) * gap.unsqueeze(-2), 2
+            components.covariance_matrix + deviation.unsqueeze(-1) * deviation.unsqueeze(-2), 2
         )
 
-    def marginal(self, indices: int | Sequence[int] | slice | Tensor) -> "MixtureOfNIG":
+    def marginal(self, indices: Any) -> "MixtureOfNIG":
         """The distribution of ``X[..., indices]``, for multivariate components."""
         return self._with(self._multivariate().marginal(indices))
 
     def affine(self, matrix: Tensor, shift: Tensor | float = 0.0) -> "MixtureOfNIG":
         """The distribution of ``matrix @ X + shift``, for multivariate components."""
+        matrix, shift, names = self._multivariate()._aligned_map(matrix, shift)
         options = result_options(matrix, shift, self.weights)
         matrix, shift = convert(matrix, **options), convert(shift, **options)
         if matrix.dim() > 1:
             matrix, shift = matrix.unsqueeze(-3), torch.atleast_1d(shift).unsqueeze(-2)
         else:
             shift = shift.unsqueeze(-1)
-        return self._with(self._multivariate().affine(matrix, shift))
+        image = self._multivariate().affine(matrix, shift)
+        return self._with(image if names is None else image._named(names))
 
     def horizon(self, days: Tensor | float) -> "MixtureOfNIG":
         """The distribution of the sum of `days` independent draws, for a single component."""
@@ -189,6 +214,8 @@ class MixtureOfNIG(TorchDistribution):
 
     def _numbers(self, value: Any) -> Any:
         """Rows of one column as plain numbers; plain numbers as they are."""
+        if hasattr(value, "columns"):
+            value = from_array(aligned(value, self.names, "value"))
         is_rows = self.event_shape and getattr(value, "shape", ())[-1:] == (1,)
         return value[..., 0] if is_rows else value
 
@@ -270,9 +297,9 @@ class _ScalarMixture(LineFamily):
         return Tails.from_one(upper.where(is_upper, lower), is_upper)
 
     def _overshoot(self, x: Tensor) -> Overshoot:
-        share, mean, log_beyond = self.components._overshoot(x.unsqueeze(-1))
-        share, mean = ((self.weights * value).sum(-1) for value in (share, mean))
-        return Overshoot(share, mean, self._log_average(log_beyond))
+        mass, mean, log_beyond = self.components._overshoot(x.unsqueeze(-1))
+        mass, mean = ((self.weights * value).sum(-1) for value in (mass, mean))
+        return Overshoot(mass, mean, self._log_average(log_beyond))
 
     def _axis(self) -> Axis:
         # The narrowest component needs the finest resolution, which the axis has at its centre.

@@ -1,10 +1,11 @@
 """The multivariate normal inverse Gaussian distribution."""
 
 import math
-from collections.abc import Callable, Sequence
-from numbers import Integral
+from collections.abc import Callable, Hashable, Iterable, Sequence
+from numbers import Real
 from typing import Any, Self
 
+import numpy as np
 import torch
 from pyro.distributions import TorchDistribution, constraints
 from torch import Tensor
@@ -19,6 +20,15 @@ from pyro_nig.distributions.base import (
 )
 from pyro_nig.distributions.estimation import multivariate
 from pyro_nig.distributions.inverse_gaussian import draw_unit_mean
+from pyro_nig.distributions.names import (
+    Names,
+    aligned,
+    aligned_matrix,
+    as_names,
+    labels_of,
+    position_of,
+    stated_labels,
+)
 from pyro_nig.distributions.normal_inverse_gaussian import NormalInverseGaussian
 from pyro_nig.special import recurrence
 from pyro_nig.special.elementwise import convert, is_concrete, result_options, widen
@@ -28,8 +38,9 @@ _MOST_COLUMNS = 524_280
 
 
 class MultivariateNormalInverseGaussian(TorchDistribution):
-    """The law of loc + drift U + √U L Z, with Z normal and U inverse Gaussian(1 / tail, 1).
+    """The multivariate normal inverse Gaussian distribution, that of loc + drift U + √U L Z.
 
+    Z is standard normal, and U is inverse Gaussian with mean 1 / tail and concentration 1.
     With one column it is `NormalInverseGaussian` at ``drift = scale * skew``.
 
     Parameters
@@ -44,6 +55,11 @@ class MultivariateNormalInverseGaussian(TorchDistribution):
         The lower Cholesky factor L of the scale matrix, of shape ``(..., d, d)``.
     scale_matrix : Tensor, optional
         L Lᵀ itself. Give exactly one of the two.
+    validate_args : bool, optional
+        Whether to check the parameters and the values. By default, as Pyro is set.
+    names : sequence, optional
+        The columns' names; by default the labels of `loc`, if it has any. With them, a Series,
+        DataFrame or dict is aligned by name or refused, and `marginal` takes names.
 
     Examples
     --------
@@ -61,6 +77,8 @@ class MultivariateNormalInverseGaussian(TorchDistribution):
     }
     support = constraints.real_vector
     has_rsample = True
+    #: The columns' names, or None.
+    names: Names | None = None
 
     def __init__(
         self,
@@ -70,10 +88,19 @@ class MultivariateNormalInverseGaussian(TorchDistribution):
         scale_tril: Tensor | None = None,
         scale_matrix: Tensor | None = None,
         validate_args: bool | None = None,
+        *,
+        names: Iterable[Hashable] | None = None,
     ) -> None:
         if (scale_tril is None) == (scale_matrix is None):
             raise ValueError("give exactly one of scale_tril and scale_matrix")
-        given = (loc, drift, tail, scale_matrix if scale_tril is None else scale_tril)
+        matrix = scale_matrix if scale_tril is None else scale_tril
+        names = stated_labels(loc) if names is None else names
+        if names is not None:
+            self.names = as_names(names, len(labels_of(loc) or ()) or np.shape(loc)[-1])
+            loc, drift = aligned(loc, self.names, "loc"), aligned(drift, self.names, "drift")
+            form = "scale_matrix" if scale_tril is None else "scale_tril"
+            matrix = aligned_matrix(matrix, self.names, form)
+        given = (loc, drift, tail, matrix)
         options = result_options(*given)
         loc, drift, tail, matrix = (convert(value, **options) for value in given)
         batch_shape = _batch_shape(loc, drift, tail, matrix)
@@ -118,16 +145,20 @@ class MultivariateNormalInverseGaussian(TorchDistribution):
         Returns
         -------
         MultivariateNormalInverseGaussian, or that and a dict
-            In the dtype and on the device of `X`.
+            In the dtype and on the device of `X`, with its columns' `names` if it has any.
         """
+        names = labels_of(X)
+        scale_tril = aligned_matrix(scale_tril, names, "scale_tril")
         if scale_matrix is not None:
             if scale_tril is not None:
                 raise ValueError("fix at most one of scale_tril and scale_matrix")
-            scale_tril = _factor(widen(scale_matrix)[0], validate=True)
+            scale_tril = _factor(
+                widen(aligned_matrix(scale_matrix, names, "scale_matrix"))[0], True
+            )
         given = {"loc": loc, "drift": drift, "tail": tail, "scale_tril": scale_tril}
         parameters, errors = multivariate.fit(cls, X, weights, given, standard_errors)
-        law = cls(*parameters.values())  # type: ignore[arg-type]
-        return (law, errors) if standard_errors else law
+        fitted = cls(*parameters.values(), names=names)  # type: ignore[arg-type]
+        return (fitted, errors) if standard_errors else fitted
 
     @classmethod
     def infer_shapes(cls, **shapes: Sequence[int] | None) -> tuple[torch.Size, torch.Size]:
@@ -153,6 +184,7 @@ class MultivariateNormalInverseGaussian(TorchDistribution):
 
     def log_prob(self, value: Tensor) -> Tensor:
         """The log density."""
+        value = aligned(value, self.names, "value")
         options = result_options(value, self.loc)
         value, loc, drift, tail, tril = (convert(v, **options) for v in (value, *self._given))
         if self._validate_args and value.numel():
@@ -225,14 +257,25 @@ class MultivariateNormalInverseGaussian(TorchDistribution):
         count = count_days(days, loc)
         each = count.unsqueeze(-1)
         parameters = (each * loc, each**2 * drift, count * self.tail, each.unsqueeze(-1) * tril)
-        return type(self)(*parameters, validate_args=self._validate_args)
+        return type(self)(*parameters, validate_args=self._validate_args, names=self.names)
 
-    def marginal(self, indices: int | Sequence[int] | slice | Tensor) -> Any:
-        """The distribution of ``X[..., indices]``: a `NormalInverseGaussian` for one integer."""
+    def marginal(self, indices: Any) -> Any:
+        """The distribution of ``X[..., indices]``.
+
+        Parameters
+        ----------
+        indices : int, name, slice, or a sequence of positions or names
+            The columns to keep. An integer is always a position.
+
+        Returns
+        -------
+        NormalInverseGaussian or MultivariateNormalInverseGaussian
+            The former for a single position or name.
+        """
         loc, drift, _, tril = self._given
-        chosen = _column_list(indices, self.event_shape[0])
-        image = self._image(loc[..., chosen], drift[..., chosen], tril[..., chosen, :])
-        single = isinstance(indices, Integral) or getattr(indices, "ndim", 1) == 0
+        chosen, single = _positions(indices, self.event_shape[0], self.names)
+        names = self.names and tuple(self.names[index] for index in chosen)
+        image = self._image(loc[..., chosen], drift[..., chosen], tril[..., chosen, :], names)
         return image._univariate() if single else image
 
     def affine(self, matrix: Tensor, shift: Tensor | float = 0.0) -> Any:
@@ -246,6 +289,7 @@ class MultivariateNormalInverseGaussian(TorchDistribution):
         shift : Tensor or float
             Added to the product.
         """
+        matrix, shift, names = self._aligned_map(matrix, shift)
         options = result_options(matrix, shift, self.loc)
         given = (matrix, shift, *self._given)
         matrix, shift, loc, drift, _, tril = (convert(value, **options) for value in given)
@@ -264,12 +308,27 @@ class MultivariateNormalInverseGaussian(TorchDistribution):
             if not (distances > 4 * columns * torch.finfo(rows.dtype).eps).all():
                 raise ValueError("the rows of matrix must be finite and linearly independent")
         loc, drift = (_apply(torch.matmul, matrix, vector) for vector in (loc, drift))
-        return self._image(loc + shift, drift, matrix @ tril)
+        return self._image(loc + shift, drift, matrix @ tril, names)
 
-    def _image(self, loc: Tensor, drift: Tensor, root: Tensor) -> Any:
+    def _aligned_map(self, matrix: Any, shift: Any) -> tuple[Any, Any, Names | None]:
+        """The arguments of `affine` in the order of the columns, and the names of its result."""
+        names = stated_labels(matrix.T) if hasattr(matrix, "iloc") and matrix.ndim == 2 else None
+        return aligned(matrix, self.names, "matrix"), aligned(shift, names, "shift"), names
+
+    def _named(self, names: Iterable[Hashable] | None) -> Self:
+        new = blank_copy(self, self.batch_shape, None)
+        new.names = as_names(names, self.event_shape[0])
+        return new
+
+    def _image(self, loc: Tensor, drift: Tensor, root: Tensor, names: Names | None) -> Any:
         """The same tail, with the scale matrix root rootᵀ."""
         return MultivariateNormalInverseGaussian(
-            loc, drift, self.tail, triangular_root(root), validate_args=self._validate_args
+            loc,
+            drift,
+            self.tail,
+            triangular_root(root),
+            validate_args=self._validate_args,
+            names=names,
         )
 
     def _univariate(self) -> NormalInverseGaussian:
@@ -297,14 +356,27 @@ def _factor(scale_matrix: Tensor, validate: bool) -> Tensor:
     return torch.linalg.cholesky(scale_matrix)
 
 
-def _column_list(indices: Any, columns: int) -> list[int]:
-    if isinstance(indices, slice):
-        indices = range(columns)[indices]
-    listed = torch.as_tensor(indices, device="cpu").reshape(-1).tolist()
+def _positions(indices: Any, columns: int, names: Names | None) -> tuple[list[int], bool]:
+    """The chosen columns' positions, and whether one was given alone."""
+    chosen = indices.tolist() if hasattr(indices, "tolist") else indices
+    if isinstance(chosen, slice) and not any(
+        isinstance(end, str) for end in (chosen.start, chosen.stop)
+    ):
+        chosen = range(columns)[chosen]
+    is_name = isinstance(chosen, str) or (isinstance(chosen, tuple) and chosen in (names or ()))
+    single = is_name or not isinstance(chosen, Iterable)
+    listed = [
+        each.item() if hasattr(each, "item") else each for each in ([chosen] if single else chosen)
+    ]
+    listed = [
+        each if isinstance(each, Real | slice | list) else position_of(each, names)
+        for each in listed
+    ]
     valid = all(type(index) is int and -columns <= index < columns for index in listed)
     if not (valid and listed and len({index % columns for index in listed}) == len(listed)):
-        raise ValueError(f"indices must be distinct integers below {columns}; got {indices!r}")
-    return listed
+        kinds = f"distinct integers below {columns}{' or names' if names else ''}"
+        raise ValueError(f"indices must be {kinds}; got {indices!r}")
+    return listed, single
 
 
 def _solve_lower(tril: Tensor, columns: Tensor) -> Tensor:

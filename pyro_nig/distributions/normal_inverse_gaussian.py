@@ -30,9 +30,10 @@ _FEW = 20_000
 
 
 class NormalInverseGaussian(LineFamily):
-    """The law of loc + scale (skew U + √U Z), with Z normal and U inverse Gaussian(1 / tail, 1).
+    """The normal inverse Gaussian distribution, that of loc + scale (skew U + √U Z).
 
-    Both shapes are free of the scale and of each other, so any prior or optimiser may move them.
+    Z is standard normal, and U is inverse Gaussian with mean 1 / tail and concentration 1. Both
+    shapes are free of the scale and of each other, so any prior or optimiser may move them.
 
     Parameters
     ----------
@@ -92,8 +93,9 @@ class NormalInverseGaussian(LineFamily):
 
         Parameters
         ----------
-        x : Tensor, array, Series or DataFrame
-            The values. NaN marks a missing one.
+        x : Tensor, array, Series, DataFrame or scipy.stats.CensoredData
+            The values. NaN marks a missing one. The fit to `CensoredData`, which is one series
+            without weights, describes the uncensored variable.
         weights : Tensor, array or Series, optional
             How many times each value counts: a vector along the series, or the shape of `x`.
         dim : int, optional
@@ -106,12 +108,14 @@ class NormalInverseGaussian(LineFamily):
         Returns
         -------
         NormalInverseGaussian, or that and a dict
-            In the dtype and on the device of `x`, with the other axes as its batch shape.
+            In the dtype and on the device of `x`, with the other axes as its batch shape. The fit
+            to a DataFrame keeps the series' `names`, and aligns labelled input with them.
         """
         given = {"loc": loc, "scale": scale, "tail": tail, "skew": skew}
-        parameters, errors = univariate.fit(x, weights, dim, given, standard_errors)
-        law = cls(*parameters.values())  # type: ignore[arg-type]
-        return (law, errors) if standard_errors else law
+        parameters, errors, names = univariate.fit(cls, x, weights, dim, given, standard_errors)
+        fitted = cls(*parameters.values())  # type: ignore[arg-type]
+        fitted.names = names
+        return (fitted, errors) if standard_errors else fitted
 
     @classmethod
     def from_alpha_beta(
@@ -189,12 +193,15 @@ class NormalInverseGaussian(LineFamily):
 
     def horizon(self, days: Tensor | float) -> Self:
         """The distribution of the sum of `days` independent draws. It need not be an integer."""
-        count = count_days(days, self.loc)
+        count = count_days(self._aligned(days, "days"), self.loc)
         loc, scale, tail, skew = (count * getattr(self, name) for name in self.arg_constraints)
-        return type(self)(loc, scale, tail, skew, self._validate_args)
+        total = type(self)(loc, scale, tail, skew, self._validate_args)
+        total.names = self.names
+        return total
 
     def log_prob(self, value: Tensor | float) -> Tensor:
         """The log density."""
+        value = self._aligned(value)
         quick = self._quick_log_prob(value)
         return super().log_prob(value) if quick is None else quick
 
@@ -246,8 +253,8 @@ class NormalInverseGaussian(LineFamily):
     def _overshoot(self, x: Tensor) -> Overshoot:
         loc, scale, tail, skew = self._parameters()
         log_beyond, is_upper = self._outer_tail(x, overshoot=True)
-        share = is_upper.to(x.dtype)
-        return Overshoot(share, share * (loc + scale * (skew / tail)), log_beyond + scale.log())
+        mass = is_upper.to(x.dtype)
+        return Overshoot(mass, mass * (loc + scale * (skew / tail)), log_beyond + scale.log())
 
     def _axis(self) -> Axis:
         return sinh_axis(*self._parameters()[:2])

@@ -35,39 +35,54 @@ class NIGReparam(Reparam):
     """
 
     def apply(self, msg: Any) -> Any:
-        law, event_dim = self._unwrap(msg["fn"])
-        if not isinstance(law, NormalInverseGaussian | MultivariateNormalInverseGaussian):
-            raise TypeError(f"NIGReparam needs a NIG or MNIG site; got {type(law).__name__}")
+        distribution, event_dim = self._unwrap(msg["fn"])
+        if not isinstance(distribution, NormalInverseGaussian | MultivariateNormalInverseGaussian):
+            raise TypeError(
+                f"NIGReparam needs a NIG or MNIG site; got {type(distribution).__name__}"
+            )
         # Of mean 1 whatever the tail, which suits a guide's starting point.
-        prior = self._wrap(InverseGaussian(1.0, law.tail), event_dim - law.event_dim)
-        mixing = pyro.sample(f"{msg['name']}_mixing", prior) / law.tail
+        prior = self._wrap(
+            InverseGaussian(1.0, distribution.tail), event_dim - distribution.event_dim
+        )
+        mixing = pyro.sample(f"{msg['name']}_mixing", prior) / distribution.tail
         normal: Any
-        if isinstance(law, NormalInverseGaussian):
-            normal = Normal(law.loc + law.scale * law.skew * mixing, law.scale * mixing.sqrt())
+        if isinstance(distribution, NormalInverseGaussian):
+            normal = Normal(
+                distribution.loc + distribution.scale * distribution.skew * mixing,
+                distribution.scale * mixing.sqrt(),
+            )
         else:
-            tril = law.scale_tril * mixing.sqrt()[..., None, None]
-            normal = MultivariateNormal(law.loc + law.drift * mixing[..., None], scale_tril=tril)
+            tril = distribution.scale_tril * mixing.sqrt()[..., None, None]
+            normal = MultivariateNormal(
+                distribution.loc + distribution.drift * mixing[..., None], scale_tril=tril
+            )
         wrapped = self._wrap(normal, event_dim)
         return {"fn": wrapped, "value": msg["value"], "is_observed": msg["is_observed"]}
 
 
-def _rebuild(law: Any, change: Callable[[Tensor], Tensor]) -> Any:
+def _rebuild(distribution: Any, change: Callable[[Tensor], Tensor]) -> Any:
     """Change every parameter. Each starts with the batch shape, and may have axes after it."""
-    if isinstance(law, MixtureOfNIG):
-        return law._with(_rebuild(law.components, change), change)
-    parameters = {name: change(getattr(law, name)) for name in law.arg_constraints}
-    return type(law)(**parameters, validate_args=law._validate_args)
+    if isinstance(distribution, MixtureOfNIG):
+        return distribution._with(_rebuild(distribution.components, change), change)
+    parameters = {
+        name: change(getattr(distribution, name)) for name in distribution.arg_constraints
+    }
+    if isinstance(distribution, MultivariateNormalInverseGaussian):
+        return type(distribution)(
+            **parameters, validate_args=distribution._validate_args, names=distribution.names
+        )
+    return type(distribution)(**parameters, validate_args=distribution._validate_args)
 
 
-def _reshape_batch(law: Any, batch_shape: torch.Size) -> Any:
-    rank = len(law.batch_shape)
-    return _rebuild(law, lambda value: value.reshape((*batch_shape, *value.shape[rank:])))
+def _reshape_batch(distribution: Any, batch_shape: torch.Size) -> Any:
+    rank = len(distribution.batch_shape)
+    return _rebuild(distribution, lambda value: value.reshape((*batch_shape, *value.shape[rank:])))
 
 
-def _drop_prefix(law: Any, data: Tensor) -> Any:
+def _drop_prefix(distribution: Any, data: Tensor) -> Any:
     """Steps are independent, so those that were observed say nothing about the rest."""
-    before_time = (slice(None),) * (len(law.shape()) - 2)
-    return _rebuild(law, lambda value: value[(*before_time, slice(data.size(-2), None))])
+    before_time = (slice(None),) * (len(distribution.shape()) - 2)
+    return _rebuild(distribution, lambda value: value[(*before_time, slice(data.size(-2), None))])
 
 
 for _family in (ScalarFamily, MultivariateNormalInverseGaussian, MixtureOfNIG):

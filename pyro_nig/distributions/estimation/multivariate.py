@@ -12,14 +12,15 @@ from pyro_nig import _checks as checks
 from pyro_nig.distributions.base import triangular_root
 from pyro_nig.distributions.estimation import observations
 from pyro_nig.distributions.estimation.observations import LOG_TAILS, Array
+from pyro_nig.distributions.names import aligned, labels_of
 
 _MOST_STEPS = 2000
-# The least share of a column's variance that the columns before it must leave unexplained.
+# The least fraction of a column's variance that the columns before it must leave unexplained.
 _COLLINEAR = 1e-12
 
 
 class _Problem(NamedTuple):
-    """Standardised rows, weights that sum to 1, and the fixed parameters in those units."""
+    """Standardised rows, weights that sum to 1, and the fixed parameters on that scale."""
 
     family: Callable[..., Any]
     rows: Tensor
@@ -50,8 +51,8 @@ class _Problem(NamedTuple):
         return {"loc": loc, "drift": drift, "tail": tail, "scale_tril": tril}
 
     def loss(self, point: Tensor) -> Tensor:
-        law = self.family(**self.chart(point), validate_args=False)
-        return -law.log_prob(self.rows) @ self.weights
+        distribution = self.family(**self.chart(point), validate_args=False)
+        return -distribution.log_prob(self.rows) @ self.weights
 
     def loss_and_gradient(self, values: Array) -> tuple[float, Array]:
         point = _tensor(values).requires_grad_()
@@ -95,11 +96,11 @@ def _read(data: Any, weights: Any, names: Any) -> tuple[Array, Array]:
     if counts.shape != x.shape[:1]:
         raise ValueError(f"weights of shape {counts.shape} do not fit X of shape {x.shape}")
     counts = np.where(np.isnan(x).all(-1), 0.0, counts)
-    if (gaps := np.isnan(x) & (counts > 0)[:, None]).any():
-        row, column = np.argwhere(gaps)[0]
+    if (missing := np.isnan(x) & (counts > 0)[:, None]).any():
+        row, column = np.argwhere(missing)[0]
         raise ValueError(
             f"{checks.column_name(column, names)} is missing at row {row}; drop such rows, or use "
-            "NIGMixture(n_components=1), which fits rows with gaps"
+            "NIGMixture(n_components=1), which fits rows with missing values"
         )
     observations.check_series(
         x.T,
@@ -136,12 +137,12 @@ def fit(
     family: Callable[..., Any], data: Any, weights: Any, given: Mapping[str, Any], with_errors: bool
 ) -> tuple[dict[str, Tensor], dict[str, Tensor]]:
     """The parameters of `MultivariateNormalInverseGaussian.fit`, and their errors if wanted."""
-    names = getattr(data, "columns", None)
+    names = labels_of(data)
     x, counts = _read(data, weights, names)
     columns = x.shape[1]
     shapes = dict(zip(given, [(columns,), (columns,), (), (columns, columns)], strict=True))
     held = {
-        name: observations.as_fixed(value, name, shapes[name])
+        name: observations.as_fixed(aligned(value, names, name), name, shapes[name])
         for name, value in given.items()
         if value is not None
     }
@@ -150,8 +151,8 @@ def fit(
         raise ValueError("a fixed scale_tril must be lower triangular, with a positive diagonal")
     z, median, spread = observations.standardise(x.T, np.broadcast_to(counts, x.T.shape))
     origins = dict(zip(given, (median, 0, 0, 0), strict=True))
-    scaler = dict(zip(given, (spread, spread, 1, spread[:, None]), strict=True))
-    fixed = {name: _tensor((value - origins[name]) / scaler[name]) for name, value in held.items()}
+    factors = dict(zip(given, (spread, spread, 1, spread[:, None]), strict=True))
+    fixed = {name: _tensor((value - origins[name]) / factors[name]) for name, value in held.items()}
     frame = _tensor(_scatter_root(z.T, counts, names))
     problem = _Problem(family, _tensor(z.T), _tensor(counts / counts.sum()), fixed, frame)
 
@@ -173,8 +174,8 @@ def fit(
             RuntimeWarning,
         )
     parameters = {
-        name: origins[name] + scaler[name] * value for name, value in found.items()
+        name: origins[name] + factors[name] * value for name, value in found.items()
     } | held
     errors = _standard_errors(problem, point) if with_errors else {}
-    errors = {name: scaler[name] * value / np.sqrt(counts.sum()) for name, value in errors.items()}
+    errors = {name: factors[name] * value / np.sqrt(counts.sum()) for name, value in errors.items()}
     return observations.like_data(parameters, data), observations.like_data(errors, data)

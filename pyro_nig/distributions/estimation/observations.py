@@ -8,6 +8,8 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from pyro_nig.distributions.names import aligned, labels_of
+
 Array = NDArray[Any]
 
 #: The logarithms of the tails between which a fit stays. Beyond the upper one a NIG is normal to
@@ -44,6 +46,8 @@ def as_weights(weights: Any, data: Any) -> Array:
         raise ValueError(
             "weights and the data have different indexes; align them, or pass an array"
         )
+    if hasattr(weights, "columns") and hasattr(data, "columns"):
+        weights = aligned(weights, labels_of(data), "weights")
     array = as_array(weights, "weights")
     if not (np.isfinite(array) & (array >= 0)).all():
         raise ValueError("weights must be finite and at least 0")
@@ -86,10 +90,10 @@ def standardise(x: Array, weights: Array) -> tuple[Array, Array, Array]:
     ranks = np.stack([(totals < q * totals[:, -1:]).sum(-1) for q in (0.25, 0.5, 0.75)], -1)
     low, median, high = np.take_along_axis(x, np.take_along_axis(order, ranks, -1), -1).T
     with np.errstate(over="ignore", invalid="ignore"):
-        gaps = np.where(weights > 0, x - median[:, None], 0.0)
-        mean_gap = (weights * abs(gaps)).sum(-1) / totals[:, -1]
-        spread = np.where(high > low, (high - low) / 2, mean_gap)
-        z = gaps / spread[:, None]
+        deviations = np.where(weights > 0, x - median[:, None], 0.0)
+        mean_deviation = (weights * abs(deviations)).sum(-1) / totals[:, -1]
+        spread = np.where(high > low, (high - low) / 2, mean_deviation)
+        z = deviations / spread[:, None]
     if not (abs(z) < _FARTHEST).all():
         raise ValueError(f"a value is over {_FARTHEST:g} spreads from the median; correct it")
     return z, median, spread
@@ -98,8 +102,8 @@ def standardise(x: Array, weights: Array) -> tuple[Array, Array, Array]:
 def variances(information: Array, jacobian: Array) -> Array:
     """The diagonal of J I⁻¹ Jᵀ. A direction without curvature gives a huge variance."""
     curvatures, directions = np.linalg.eigh(information)
-    floor = 1e-16 * abs(curvatures).max(-1, keepdims=True, initial=1e-100)
-    return ((jacobian @ directions) ** 2 / np.maximum(curvatures, floor)[..., None, :]).sum(-1)
+    least = 1e-16 * abs(curvatures).max(-1, keepdims=True, initial=1e-100)
+    return ((jacobian @ directions) ** 2 / np.maximum(curvatures, least)[..., None, :]).sum(-1)
 
 
 def like_data(results: Mapping[str, Any], data: Any) -> dict[str, Tensor]:

@@ -13,8 +13,9 @@ import numpy as np
 from torch import Tensor
 
 from pyro_nig import _checks as checks
-from pyro_nig.distributions.estimation import likelihood, observations
+from pyro_nig.distributions.estimation import censoring, likelihood, observations
 from pyro_nig.distributions.estimation.observations import LOG_TAILS, Array
+from pyro_nig.distributions.names import Names, aligned, labels_of
 
 _MOST_STEPS = 200
 # A series is done when a step promises less than this, in nats.
@@ -27,15 +28,17 @@ _NUDGES = _REAL * np.eye(4, 5, 1)[:, :, None] + 1j * _IMAGINARY * np.eye(4)[:, N
 
 
 class _Problem(NamedTuple):
-    """Standardised series with weights of mean 1, and the fixed parameters in those units."""
+    """Standardised series with weights of mean 1, and the fixed parameters on that scale."""
 
     x: Array
     weights: Array
     fixed: dict[str, Array]
+    #: The censored values of a single series. In `x` they have no weight.
+    censored: censoring.Intervals | None = None
 
     def rows(self, index: Array) -> "_Problem":
         fixed = {name: value[index] for name, value in self.fixed.items()}
-        return _Problem(self.x[index], self.weights[index], fixed)
+        return _Problem(self.x[index], self.weights[index], fixed, self.censored)
 
     @property
     def free(self) -> Array:
@@ -57,23 +60,26 @@ class _Problem(NamedTuple):
     def expansion(self, point: Array) -> tuple[Array, Array, Array, Array]:
         """The value, gradient and Hessian at points (B, 4), and the chart's Jacobian."""
         moved = self.chart(
-            point.T[:, None, None] + _NUDGES[..., None] * _scaler(point).T[:, None, None]
+            point.T[:, None, None] + _NUDGES[..., None] * _step_sizes(point).T[:, None, None]
         )
         slopes = moved.imag.transpose(3, 1, 0, 2) / _IMAGINARY
         jacobian = slopes[:, 0]
-        value, gradient, hessian = likelihood.evaluate(self.x, self.weights, moved.real[:, 0, 0])
+        parameters = moved.real[:, 0, 0]
+        terms = [likelihood.evaluate(self.x, self.weights, parameters)]
+        if self.censored is not None:
+            terms.append(self.censored.evaluate(parameters))
+        value, gradient, hessian = (sum(rest, first) for first, *rest in zip(*terms, strict=True))
         bend = np.einsum("bi,bjik->bjk", gradient, slopes[:, 1:] - slopes[:, :1]) / _REAL
         hessian = jacobian.swapaxes(1, 2) @ hessian @ jacobian + bend
         return value, np.einsum("bi,bij->bj", gradient, jacobian), hessian, jacobian
 
 
-def _scaler(point: Array) -> Array:
+def _step_sizes(point: Array) -> Array:
     """Steps of the middle are measured in the present width."""
     return np.exp(point[:, 1:2] * [1, 0, 0, 0])
 
 
-def _start(problem: _Problem) -> Array:
-    x, weights, fixed = problem
+def _start(x: Array, weights: Array, fixed: Mapping[str, Array]) -> Array:
     # Var X over (E |X|)² is about (1 + 1 / (4 tail)) π / 2.
     ratio = (weights * x * x).sum(-1) * weights.sum(-1) / (weights * abs(x)).sum(-1) ** 2
     tail = fixed.get("tail", 0.25 / (ratio * 2 / np.pi - 1).clip(0.02, 5))
@@ -97,9 +103,8 @@ def _step(gradient: Array, hessian: Array, moving: Array, radius: Array) -> tupl
 
 
 @np.errstate(all="ignore")  # a trial point may overflow, and is then refused
-def _climb(problem: _Problem) -> tuple[Array, Array]:
+def _maximise(problem: _Problem, point: Array) -> tuple[Array, Array]:
     """The highest point of each series, and the numbers of the series that did not reach it."""
-    point = _start(problem)
     value, gradient, hessian, _ = problem.expansion(point)
     if not np.isfinite(hessian).all():
         raise ValueError("the likelihood overflows: the fixed parameters are too far from the data")
@@ -109,7 +114,10 @@ def _climb(problem: _Problem) -> tuple[Array, Array]:
     for _ in range(_MOST_STEPS):
         blocked = np.where(gradient > 0, point >= _HIGHEST, point <= _LOWEST)
         step, gain = _step(gradient, hessian, free & ~blocked, radius)
-        trial, length = (point + step * _scaler(point)).clip(_LOWEST, _HIGHEST), abs(step).max(-1)
+        trial, length = (
+            (point + step * _step_sizes(point)).clip(_LOWEST, _HIGHEST),
+            abs(step).max(-1),
+        )
         # A short last step is safe without a check, and doubles the correct digits.
         going = gain > _GAIN
         best[active] = np.where((~going & (length < 1e-2))[:, None], trial, point)
@@ -145,9 +153,9 @@ def _warn_of_trouble(
     narrow = np.flatnonzero(point[:, 1] < np.log(1e-2))
     if not len(narrow) and not len(unfinished):
         return
-    x, weights, _ = problem.rows(narrow)
-    gaps = np.where(weights > 0, abs(x - point[narrow, :1]), np.inf)
-    repeats = (weights * (gaps == gaps.min(-1, keepdims=True))).sum(-1)
+    x, weights, *_ = problem.rows(narrow)
+    distances = np.where(weights > 0, abs(x - point[narrow, :1]), np.inf)
+    repeats = (weights * (distances == distances.min(-1, keepdims=True))).sum(-1)
     collapsed = narrow[(3 * repeats >= weights.sum(-1)) & ("scale" not in problem.fixed)]
     warn(
         collapsed,
@@ -168,14 +176,18 @@ def _standard_errors(problem: _Problem, point: Array) -> Array:
     return np.sqrt(variances * problem.free).T
 
 
-def _read(data: Any, weights: Any, dim: int | None) -> tuple[Array, Array, Callable[[Any], str]]:
-    """Values and weights with each series along the last axis, and what to call a series."""
+def _read(
+    data: Any, weights: Any, dim: int | None
+) -> tuple[Array, Array, Names | None, Callable[[Any], str]]:
+    """Values and weights with each series along the last axis, and what the series are called."""
     x, names = observations.as_array(data, "x"), getattr(data, "columns", None)
     if not x.ndim:
         raise ValueError("x has too few values: it is a single number, not a series")
     dim = (-1 if names is None else 0) if dim is None else dim
     checks.check_count("dim", dim, -x.ndim, x.ndim - 1)
-    counts = np.ones(x.shape[dim]) if weights is None else observations.as_weights(weights, data)
+    by_row = names is not None and dim % 2 == 1
+    along = data.T if by_row and np.ndim(weights) == 1 and hasattr(data, "iloc") else data
+    counts = np.ones(x.shape[dim]) if weights is None else observations.as_weights(weights, along)
     if counts.shape not in (x.shape, (x.shape[dim],)):
         raise ValueError(
             f"weights of shape {counts.shape} do not fit x of shape {x.shape}: "
@@ -190,30 +202,49 @@ def _read(data: Any, weights: Any, dim: int | None) -> tuple[Array, Array, Calla
         index = ", ".join(map(str, np.unravel_index(series, x.shape[:-1]))) if x.ndim > 1 else ""
         return f"series {index} (along dim={dim})" if index else "x"
 
-    return x, np.where(np.isnan(x), 0.0, counts), describe
+    series = None if names is None else labels_of(getattr(data, "T", None) if by_row else data)
+    return x, np.where(np.isnan(x), 0.0, counts), series, describe
 
 
 def fit(
-    data: Any, weights: Any, dim: int | None, given: Mapping[str, Any], with_errors: bool
-) -> tuple[dict[str, Tensor], dict[str, Tensor]]:
-    """The parameters of `NormalInverseGaussian.fit`, and their standard errors if wanted."""
-    x, counts, describe = _read(data, weights, dim)
+    family: Callable[..., Any],
+    data: Any,
+    weights: Any,
+    dim: int | None,
+    given: Mapping[str, Any],
+    with_errors: bool,
+) -> tuple[dict[str, Tensor], dict[str, Tensor], Names | None]:
+    """The parameters of `NormalInverseGaussian.fit`, their standard errors, the series' names."""
+    least = max(2, 1 + sum(value is None for value in given.values()))
+    intervals = np.empty((0, 2))
+    if censoring.is_censored_data(data):
+        if weights is not None:
+            raise ValueError("CensoredData does not keep its values' order, so it takes no weights")
+        exact, intervals = censoring.read(data, least)
+        data = np.concatenate([censoring.typical_values(intervals), exact])
+    x, counts, names, describe = _read(data, weights, dim)
     *batch, length = x.shape
     x, counts = (array.reshape(int(np.prod(batch)), length) for array in (x, counts))
     held = {
-        name: observations.as_fixed(value, name, tuple(batch)).reshape(-1)
+        name: observations.as_fixed(aligned(value, names, name), name, tuple(batch)).reshape(-1)
         for name, value in given.items()
         if value is not None
     }
-    observations.check_series(x, counts, max(2, 5 - len(held)), describe)
+    observations.check_series(x, counts, least, describe)
     z, median, spread = observations.standardise(x, counts)
     origins = dict(zip(given, (median, 0, 0, 0), strict=True))
-    scaler = dict(zip(given, (spread, spread, 1, 1), strict=True))
+    factors = dict(zip(given, (spread, spread, 1, 1), strict=True))
     mean_count = counts.mean(-1, where=counts > 0)
-    fixed = {name: (value - origins[name]) / scaler[name] for name, value in held.items()}
+    fixed = {name: (value - origins[name]) / factors[name] for name, value in held.items()}
     problem = _Problem(z, counts / mean_count[:, None], fixed)
+    start = _start(z, problem.weights, fixed)
+    if len(intervals):
+        problem.weights[:, : len(intervals)] = 0
+        problem = problem._replace(
+            censored=censoring.Intervals.of(family, (intervals - median) / spread)
+        )
 
-    point, unfinished = _climb(problem)
+    point, unfinished = _maximise(problem, start)
     _warn_of_trouble(problem, point, unfinished, describe)
     loc, log_scale, log_tail, centre = problem.chart(point.T)
     tail = np.exp(log_tail)
@@ -221,8 +252,9 @@ def fit(
     parameters, errors = dict(zip(given, found, strict=True)) | held, {}
     if with_errors:
         standard = _standard_errors(problem, point) / np.sqrt(mean_count)
-        errors = {name: scaler[name] * value for name, value in zip(given, standard, strict=True)}
+        errors = {name: factors[name] * value for name, value in zip(given, standard, strict=True)}
     return (
         observations.like_data({name: v.reshape(batch) for name, v in parameters.items()}, data),
         observations.like_data({name: v.reshape(batch) for name, v in errors.items()}, data),
+        names,
     )
