@@ -24,12 +24,12 @@ FORMS = {
     "diagonal": (3, {"covariance_type": "diag", "skew": True}),
     "factor": (5, {"n_factors": 2, "skew": True, "resolution": [2.0, 20.0, 0, 0, 0]}),
     "one factor": (3, {"n_factors": 1, "skew": False}),
-    "piled factor": (4, {"n_factors": 1, "skew": True}),
-    "stray factor": (4, {"n_factors": 1, "skew": True}),
+    "censored factor": (4, {"n_factors": 1, "skew": True}),
+    "outlier factor": (4, {"n_factors": 1, "skew": True}),
     "symmetric": (2, {"covariance_type": "full", "skew": False}),
     "rounded": (2, {**PLAIN, "resolution": [2.0, 20.0]}),
-    "stray": (2, PLAIN),
-    "piled": (2, {"covariance_type": "full", "skew": True}),
+    "outlier": (2, PLAIN),
+    "censored": (2, {"covariance_type": "full", "skew": True}),
     "priors": (2, {**PLAIN, "priors": Priors(loc=[90, 0], drift=[1, -5], dof=7, scale_matrix=9)}),
     "paper": (2, {"preset": "paper"}),
     "univariate": (1, {"preset": "paper", "resolution": 0.5}),
@@ -99,24 +99,27 @@ def log_likelihood(model, point, data, **arguments):
     return obs["fn"].log_prob(obs["value"])
 
 
-def with_gaps(data):
+def with_missing(data):
     """A fifth of the cells missing, with all of row 3 and, but for its first cell, of row 7."""
     missing = torch.rand(data.shape, generator=torch.Generator().manual_seed(1)) < 0.2
     missing[3], missing[7, 0], missing[7, 1:] = True, False, True
     return data.masked_fill(missing, torch.nan)
 
 
+with_gaps = with_missing  # until its users have switched
+
+
 @cache
 def _fitted(form):
     columns, options = FORMS[form]
     data, cavi = two_clusters(columns), new_cavi(3, **options)
-    if "stray" in form:
+    if "outlier" in form:
         data[7, 0] = 1e6
-    if "piled" in form:  # the instrument's floor and ceiling
+    if "censored" in form:  # the instrument's floor and ceiling
         data = data.clamp(*data.quantile(data.new_tensor([0.15, 0.8]), 0))
     # Under flat priors the tails of so few rows drift for ever, so those fits stop early.
     tol = 1e-3 if options.get("preset") == "paper" else 1e-9
-    cavi.run(data, n_components=None if "stray" in form else 2, seed=0, tol=tol)
+    cavi.run(data, n_components=None if "outlier" in form else 2, seed=0, tol=tol)
     return cavi, data
 
 

@@ -10,7 +10,9 @@ from pyro.distributions import Dirichlet
 from torch import Tensor
 
 from pyro_nig import _checks as checks
+from pyro_nig import _compat
 from pyro_nig._vi import blocks
+from pyro_nig._vi.empirical_bayes import Learning
 from pyro_nig._vi.multivariate import Parameters, Posterior
 from pyro_nig._vi.state import State
 from pyro_nig._vi.univariate import UnivariatePosterior
@@ -26,6 +28,7 @@ from pyro_nig.models.components import draw_components, is_symmetric
 from pyro_nig.models.plates import mixture_shape, outer_plates
 from pyro_nig.models.plug_in import as_distribution
 from pyro_nig.models.sites import Sites
+from pyro_nig.models.state import ModelState
 from pyro_nig.models.stateful import StatefulModule, under
 from pyro_nig.models.weights import draw_group_weights, mean_group_weights
 
@@ -37,7 +40,7 @@ REFITTED = (
 )
 
 
-class MeanFieldGuide(StatefulModule):
+class MeanFieldGuide(_compat.NamingHooks, StatefulModule):
     """q(π) Π q(γ) q(μ, β, Σ) Π q(z) q(u | z) for `model`, trained by `CAVI` or by `SVI`.
 
     Its parameters describe the global factors alone. Each row's factors are the best ones given
@@ -64,7 +67,7 @@ class MeanFieldGuide(StatefulModule):
                 "pyro.infer.SVI or HybridSVI; any other model needs an autoguide"
             )
         super().__init__()
-        self._modules["model"] = model
+        _compat.submodules(self)["model"] = model
         self._lease = Lease()
         #: The last q(θ) set, with its coordinates: until they move, it is returned unrounded.
         self._exact: tuple[Any, Tensor] | None = None
@@ -73,7 +76,7 @@ class MeanFieldGuide(StatefulModule):
     @property
     def model(self) -> NIGMixtureModel:
         """The model. As an ordinary submodule, it would have its sites renamed after the guide."""
-        return cast(NIGMixtureModel, self._modules["model"])
+        return cast(NIGMixtureModel, _compat.submodules(self)["model"])
 
     def forward(
         self,
@@ -87,167 +90,244 @@ class MeanFieldGuide(StatefulModule):
         groups: Tensor | None = None,
     ) -> None:
         """Draw the latent sites for the model's arguments; without `data`, the global ones."""
-        model = self.model
-        if model._delegate is not None:
-            return
-        batch = Batch(data, n_rows, subsample_size, sample_weight, weights, logits, groups)
-        sites = self._start(batch)
-        self._traced |= torch.jit.is_tracing()
-        posterior, prior, by_group = self._trainable_posterior(), model._prior, None
-        zero = torch.zeros_like(sites.scaler.scale)
-
-        def draw(site: str, law: Any) -> Tensor:
-            return zero if law is None else sites.sample(site, law)
-
-        if groups is not None:
-            by_group = self._decode_groups(getattr(self, GROUPS))
-            draw_group_weights(sites.plate, draw, by_group, posterior.concentration)
-        elif batch.log_weights is None:
-            draw("weights", Dirichlet(_as_site(posterior.concentration)))
-        with sites.plate("components", model.n_components):
-            components = draw_components(
-                posterior, sites.scaler, draw, symmetric=is_symmetric(prior)
-            )
-        if data is not None:
-            with sites.rows(batch) as rows:
-                draw_local(
-                    sites, posterior, prior, components, under_groups(rows, by_group, posterior)
-                )
+        if not self.model.is_substituted:
+            self.draw(Batch(data, n_rows, subsample_size, sample_weight, weights, logits, groups))
 
     @property
     def distribution(self) -> MixtureOfNIG:
         """The mixture at the posterior means, as `NIGMixture.distribution_` gives it."""
-        return as_distribution(self._point(), self.model._dtype)
+        return as_distribution(_point(self.active_state()), self.model.dtype)
 
     def point_estimate(self) -> dict[str, Tensor]:
-        """A central value for each global site, for `init_to_value` or `poutine.condition`."""
-        point = self._point()
+        """A central value for each global site.
+
+        Returns
+        -------
+        dict of Tensor
+            By site name, for `init_to_value` or `poutine.condition`.
+        """
+        state = self.active_state()
+        point = _point(state)
         values = {site: value for site, value in vars(point).items() if value is not None}
         values["scale_tril"] = blocks.to_dense(point.dense().scale_tril)
         values["scale"] = point.scale_tril.norm(dim=-1).flatten(-2)
         values["weights"] = _as_site(point.weights)
-        if (groups := self._groups) is not None:
-            values |= mean_group_weights(groups, self._active_posteriors.concentration)
-        sites = Sites(self.model._pyro_name, self.model._scaler, self.model._dtype)
-        return {
-            sites.name(site): value.to(sites.dtype, copy=True) for site, value in values.items()
-        }
+        if is_symmetric(state.prior):
+            values["drift"] = torch.zeros_like(point.drift)
+        if state.groups is not None:
+            values |= mean_group_weights(state.groups, state.posterior.concentration)
+        name, dtype = self.model.site_name, self.model.dtype
+        return {name(site): value.to(dtype, copy=True) for site, value in values.items()}
 
-    def _point(self) -> Parameters:
-        self._follow_store(adopt=True)
-        posterior, scaler = _require(self._active_posteriors), self.model._scaler
-        return posterior.point().transformed(scaler.centre, scaler.scale)
-
-    def _start(self, batch: Batch) -> Sites:
-        """Make sure of a state, loaded or else from the batch, and of its place in the store."""
-        self._follow_store(adopt=True)
-        model = self.model
-        sites = model._sites(batch)
-        _check_whole(batch.mixtures)
-        if not self._parameters:
-            self._set_posterior(cold_start(model._prior, sites.scaler, batch, model.n_components))
-        self._check_model()
-        self._check_plates(batch)
-        if batch.groups is not None:
-            self._cover_groups(batch)
-        if not pyro.settings.get("module_local_params"):
-            self._lease.acquire(self._store_name, adopt=False)
-            self._track()
-            self._lease.publish()
-        return sites
-
-    @torch.no_grad()
-    def _cover_groups(self, batch: Batch) -> None:
-        """Give parameters to the groups that the model has admitted."""
-        model, held = self.model, self._groups
-        if held is None or held.size < model._groups.size:
-            posterior = self._posterior
-            state = State(model._scaler, model._prior, posterior[posterior.active], groups=held)
-            groups = more_groups(state, model._groups, batch)
-            model._tensor("group_prior").copy_(groups.prior)
-            self._set_posterior(state.posterior, groups)
+    # What follows is the interface for the package's inference, and is not public.
 
     @property
-    def _groups(self) -> GroupWeights | None:
-        """q of the groups' weights without gradients, or None."""
-        free = self._free.get(GROUPS)
-        return None if free is None else self._decode_groups(free.detach())
+    def is_fitted(self) -> bool:
+        """Whether there is a q(θ), which a loaded param store may supply.
 
-    def _decode_groups(self, free: Tensor) -> GroupWeights:
-        if (stated := self.model._groups) is None:
-            raise ValueError(REFITTED)
-        return replace(stated, concentration=free.double().exp().T[stated.membership.argmax(0)])
-
-    def _fitted_posterior(self) -> Any:
+        :meta private:
+        """
         self._follow_store(adopt=True)
-        return _require(self._posterior)
+        return bool(self._free)
 
     @property
-    def _mixtures(self) -> tuple[int, ...]:
-        """The sizes of the outer plates that the guide has parameters for."""
-        return tuple(map(int, self.get_buffer("width").shape[:-2]))
+    def is_composed(self) -> bool:
+        """Whether the mixture's rows depend on other parts of a larger model.
 
-    @property
-    def _posterior(self) -> Any:
-        """`_posteriors`, for the tools that work on one mixture."""
-        posterior = self._posteriors
-        if posterior is not None and self._mixtures:
+        :meta private:
+        """
+        return self.model.has_state and self.model.get_state().composed
+
+    def get_state(self) -> State:
+        """The fit of a single mixture, without gradients.
+
+        :meta private:
+        """
+        state = self._state()
+        if self._mixtures:
             raise ValueError(
                 f"this needs one mixture, but the guide holds a plate of {self._mixtures}; use "
                 "SVI, HybridSVI, Predictive and guide.distribution, or a guide for each mixture"
             )
-        return posterior
+        return state
 
-    @property
-    def _active_posteriors(self) -> Any:
-        posterior = self._posteriors
-        return posterior if posterior is None or self._mixtures else posterior[posterior.active]
+    def active_state(self) -> State:
+        """The fit without switched-off components, and with an axis for each outer plate.
 
-    @property
-    def _posteriors(self) -> Any:
-        """q(θ) without gradients, or None before the first data."""
-        self._follow_store(adopt=False)
-        if not self._parameters:
-            return None
-        self._check_model()
+        :meta private:
+        """
+        state = self._state()
+        if self._mixtures:
+            return state
+        return replace(state, posterior=state.posterior[state.posterior.active])
+
+    def set_state(
+        self,
+        state: State,
+        dtype: torch.dtype | None = None,
+        learning: Learning | None = None,
+        like: ModelState | None = None,
+    ) -> None:
+        """Put a fit into the guide and its model.
+
+        SVI goes on to train the hyperparameters in `learning`. A fit that carries on from an
+        earlier one keeps the place in a larger model of the state that it is `like`.
+
+        :meta private:
+        """
+        active = state.posterior.active
+        count = active.shape[-1] if active.ndim > 1 else int(active.sum())
+        clusters = state.clusters if len(state.clusters or ()) == count else None
+        own = ModelState(
+            state.scaler, state.prior, count, dtype or self.model.dtype, clusters, state.groups
+        )
+        if like is not None:
+            own = replace(own, composed=like.composed, recording=like.recording)
+        self.model.set_state(own, learning)
+        self._set_posterior(state)
+
+    def prepare(self, batch: Batch) -> tuple[Sites, ModelState]:
+        """Make sure of a fit that covers the batch, loaded or else from its rows.
+
+        :meta private:
+        """
+        self._follow_store(adopt=True)
+        sites, state = self.model.prepare(batch)
+        _check_whole(batch.mixtures)
+        if not self._free:
+            self._set_posterior(cold_start(state, batch))
+        self._check_model(state)
+        self._check_plates(batch)
+        if batch.groups is not None:
+            self._cover_groups(state, batch)
+        return sites, state
+
+    def enter_store(self) -> None:
+        """Put the parameters into Pyro's param store, under a name that no other guide holds.
+
+        :meta private:
+        """
+        if not pyro.settings.get("module_local_params"):
+            self._lease.acquire(self._store_name, adopt=False)
+            self._track()
+            self._lease.publish()
+
+    def draw(self, batch: Batch) -> None:
+        """Run the guide's sites.
+
+        :meta private:
+        """
+        sites, state = self.prepare(batch)
+        self.enter_store()
+        self._traced |= torch.jit.is_tracing()
+        posterior, by_group = self._trainable_posterior(), None
+        zero = torch.zeros_like(sites.scaler.scale)
+
+        def draw(site: str, distribution: Any) -> Tensor:
+            return zero if distribution is None else sites.sample(site, distribution)
+
+        if batch.groups is not None:
+            by_group = _decode_groups(state, getattr(self, GROUPS))
+            draw_group_weights(sites.plate, draw, by_group, posterior.concentration)
+        elif batch.log_weights is None:
+            draw("weights", Dirichlet(_as_site(posterior.concentration)))
+        with sites.plate("components", state.n_components):
+            components = draw_components(
+                posterior, sites.scaler, draw, symmetric=is_symmetric(state.prior)
+            )
+        if batch.data is not None:
+            with sites.rows(batch) as rows:
+                weighted = under_groups(rows, by_group, posterior)
+                draw_local(sites, posterior, state.prior, components, weighted)
+
+    def decode(self, free: Mapping[str, Tensor]) -> Any:
+        """The q(θ) that these values of the guide's own parameters stand for.
+
+        :meta private:
+        """
+        free = {name: value.double() for name, value in free.items()}
+        return decode(free, self.get_buffer("width").double())
+
+    def restore(self, tensors: Mapping[str, Tensor], check: bool = True) -> None:
+        """:meta private:"""
+        constants = {name: tensors[name] for name in CONSTANTS}
+        free = {key: tensors[key] for key in tensors if key not in CONSTANTS and "." not in key}
+        if check:  # a state that is incomplete fails before any is lost
+            decode(free, constants["width"])
+        self.model.restore(under("model.", tensors))
+        self._assign(free, constants)
+
+    def copy_to(self, device: torch.device) -> "MeanFieldGuide":
+        """A copy of the guide and its model that has no place in the param store.
+
+        :meta private:
+        """
+        copy = MeanFieldGuide(NIGMixtureModel.from_specification(self.model.specification))
+        copy.restore({name: each.to(device, copy=True) for name, each in self.state_dict().items()})
+        if self._exact is not None:
+            copy._exact = self._state().posterior.to(device), copy._coordinates()
+        return copy
+
+    def _fitted_posterior(self) -> Any:  # until its users have switched
+        return self.get_state().posterior
+
+    def _state(self) -> State:
+        if not self.is_fitted:
+            raise ValueError("the guide is not fitted yet: run CAVI or SVI first")
+        if not self.model.has_state:
+            raise ValueError(REFITTED)
+        self._check_model(own := self.model.get_state())
+        free = self._free.get(GROUPS)
+        groups = None if free is None else _decode_groups(own, free.detach())
+        return State(own.scaler, own.prior, self._posterior(), own.clusters, groups)
+
+    def _posterior(self) -> Any:
         if self._exact is not None:
             posterior, then = self._exact
             now = self._coordinates()
             if now.device == then.device and now.equal(then):
                 return posterior
         with torch.no_grad():
-            return self._decode(self._free)
+            return self.decode(self._free)
 
     def _trainable_posterior(self) -> Any:
         if not pyro.settings.get("module_local_params"):
-            for name in self.model._free:  # the guide holds the names in the store
-                pyro.param(self._pyro_get_fullname(f"model.{name}"))
+            for name in _compat.own_parameters(self.model):  # the guide holds the store's names
+                pyro.param(self._parameter_name(f"model.{name}"))
         # Reading a PyroModule's parameter is its `pyro.param` statement.
-        return self._decode({name: getattr(self, name) for name in self._free})
+        return self.decode({name: getattr(self, name) for name in self._free})
 
-    def _decode(self, free: Mapping[str, Tensor]) -> Any:
-        return decode({name: value.double() for name, value in free.items()}, self._tensor("width"))
+    @torch.no_grad()
+    def _cover_groups(self, own: ModelState, batch: Batch) -> None:
+        """Give parameters to the groups that the model has admitted."""
+        assert own.groups is not None
+        if len(self._free.get(GROUPS, ())) < own.groups.size:
+            state = self.active_state()
+            groups = more_groups(state, own.groups, batch)
+            own.groups.prior.copy_(groups.prior)  # which is the model's own tensor
+            self._set_posterior(replace(state, groups=groups))
+
+    @property
+    def _free(self) -> dict[str, Any]:
+        return dict(_compat.own_parameters(self))
+
+    @property
+    def _mixtures(self) -> tuple[int, ...]:
+        """The sizes of the outer plates that the guide has parameters for."""
+        return tuple(map(int, self.get_buffer("width").shape[:-2]))
 
     def _coordinates(self) -> Tensor:
         return torch.cat([value.detach().flatten() for value in self.parameters(recurse=False)])
 
-    def _set_posterior(self, posterior: Any, groups: GroupWeights | None = None) -> None:
-        """Take a q(θ) that belongs to the model's present units and prior."""
-        active, scaler = posterior.active, self.model._scaler
-        symmetric = is_symmetric(self.model._prior)
+    def _set_posterior(self, state: State) -> None:
+        """Take the guide's part of a fit whose standardisation and prior the model has."""
+        posterior, scaler, groups = state.posterior, state.scaler, state.groups
+        active, symmetric = posterior.active, is_symmetric(state.prior)
         free, width = encode(posterior if active.all() else posterior[active], symmetric)
         if groups is not None:
             free[GROUPS] = groups.concentration[groups.firsts].T.log().contiguous()
         self._assign(free, {"width": width, "units": torch.stack([scaler.centre, scaler.scale])})
         self._exact = posterior, self._coordinates()
-
-    def _restore(self, tensors: Mapping[str, Tensor], check: bool = True) -> None:
-        constants = {name: tensors[name] for name in CONSTANTS}
-        free = {key: tensors[key] for key in tensors if key not in CONSTANTS and "." not in key}
-        if check:  # a state that is incomplete fails before any is lost
-            decode(free, constants["width"])
-        self.model._restore(under("model.", tensors))
-        self._assign(free, constants)
 
     def _assign(self, free: Mapping[str, Tensor], constants: Mapping[str, Tensor]) -> None:
         super()._assign(free, constants)
@@ -262,13 +342,12 @@ class MeanFieldGuide(StatefulModule):
         if self._lease.held:
             self._lease.publish()
 
-    def _check_model(self) -> None:
-        model, scaler = self.model, self._tensor("units")
+    def _check_model(self, own: ModelState) -> None:
+        centre, scale = self.get_buffer("units").double()
         if not (
-            model._buffers
-            and self.get_buffer("width").shape[-2] == model.n_components
-            and scaler[0].equal(model._scaler.centre)
-            and scaler[1].equal(model._scaler.scale)
+            self.get_buffer("width").shape[-2] == own.n_components
+            and centre.equal(own.scaler.centre)
+            and scale.equal(own.scaler.scale)
         ):
             raise ValueError(REFITTED)
 
@@ -301,10 +380,10 @@ class MeanFieldGuide(StatefulModule):
 
     def _follow_store(self, adopt: bool) -> None:
         """Take up values that were put into the store, as any PyroModule does."""
-        if adopt and not self._parameters:
+        if adopt and not self._free:
             self._lease.acquire(self._store_name, adopt=True)
         if (stored := self._lease.changes()) is not None:
-            self._restore(stored)
+            self.restore(stored)
 
     def _track(self) -> None:
         constants = dict(self.named_buffers(remove_duplicate=False))
@@ -312,20 +391,21 @@ class MeanFieldGuide(StatefulModule):
 
     @property
     def _store_name(self) -> str:
-        return self._pyro_name or self.model._pyro_name or "mixture"
+        return _compat.module_name(self) or _compat.module_name(self.model) or "mixture"
 
-    def _pyro_get_fullname(self, name: str) -> str:
+    def _parameter_name(self, name: str) -> str:
         return f"{self._lease.prefix or self._store_name}.{name}"
 
-    def _pyro_set_supermodule(self, name: str, context: Any) -> None:
-        # The model belongs to its own parent, which names its sites.
-        self._pyro_name, self._pyro_context = name, context
+
+def _point(state: State) -> Parameters:
+    return state.posterior.point().transformed(state.scaler.centre, state.scaler.scale)
 
 
-def _require(posterior: Any) -> Any:
-    if posterior is None:
-        raise ValueError("the guide is not fitted yet: run CAVI or SVI first")
-    return posterior
+def _decode_groups(own: ModelState, free: Tensor) -> GroupWeights:
+    """q of the groups' weights."""
+    if (stated := own.groups) is None:
+        raise ValueError(REFITTED)
+    return replace(stated, concentration=free.double().exp().T[stated.membership.argmax(0)])
 
 
 def _as_site(weights: Tensor) -> Tensor:

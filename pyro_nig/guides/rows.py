@@ -63,11 +63,11 @@ class LocalStep:
             log_weights = log_weights - expected_log_weights(even)
         self.apart = expectations.map(lambda value: value.unsqueeze(1))
         self.scaler, self.values, self.log_weights = scaler, values, log_weights
-        self.gaps = find_missing(values) is not None
+        self.has_missing = find_missing(values) is not None
 
     def bound(self) -> Tensor:
         """Each row's share of the ELBO."""
-        found = local.assign(self.apart, self.scaler, self.values, self.gaps)
+        found = local.assign(self.apart, self.scaler, self.values, self.has_missing)
         log_mixture = (found.log_mixture.mT + self.log_weights).logsumexp(-1)
         return torch.maximum(log_mixture, found.log_outlier[0])
 
@@ -76,30 +76,30 @@ class LocalStep:
 
         A factor scale adds the level, the slope and the covariance's root of q(f | u, z).
         """
-        step, chances = self._solve(slice(None))
+        step, responsibilities = self._solve(slice(None))
         rate = self.apart.rate.unsqueeze(-1).expand_as(step.distance)
         if step.conditional is not None:
             rate = rate - step.conditional.spent_rate
         parts = [rate, step.distance]
-        if isinstance(law := step.conditional, Factors):
-            root = blocks.cholesky(law.covariance).expand(*law.level.shape, -1)
-            parts += [law.level, law.slope.expand_as(law.level), root]
-        return [chances, *(part[:, 0].transpose(0, 1) for part in parts)]
+        if isinstance(distribution := step.conditional, Factors):
+            root = blocks.cholesky(distribution.covariance).expand(*distribution.level.shape, -1)
+            parts += [distribution.level, distribution.slope.expand_as(distribution.level), root]
+        return [responsibilities, *(part[:, 0].transpose(0, 1) for part in parts)]
 
     def statistics(self, weight: Tensor) -> Statistics:
         """The statistics for the global step, with each row counted `weight` times."""
         parts = []
-        for at in local.chunk_slices(self.apart, len(self.values), self.gaps):
-            step, chances = self._solve(at)
-            members = (chances[:, :-1].mT * weight[at]).unsqueeze(1)
+        for at in local.chunk_slices(self.apart, len(self.values), self.has_missing):
+            step, responsibilities = self._solve(at)
+            members = (responsibilities[:, :-1].mT * weight[at]).unsqueeze(1)
             parts.append(local.statistics(self.apart, self.scaler, step, members))
         return sum(parts[1:], parts[0]).map(lambda value: value.squeeze(1))
 
     def _solve(self, at: slice) -> tuple[local.Assignment, Tensor]:
-        step = local.local_step(self.apart, self.scaler, self.values[at], self.gaps)
+        step = local.local_step(self.apart, self.scaler, self.values[at], self.has_missing)
         log_joint = step.log_mixture.mT + self.log_weights[at]
-        stray = (step.log_outlier[0] > log_joint.logsumexp(-1)).unsqueeze(-1)
-        return step, torch.cat([log_joint.softmax(-1) * ~stray, stray], -1)
+        outlying = (step.log_outlier[0] > log_joint.logsumexp(-1)).unsqueeze(-1)
+        return step, torch.cat([log_joint.softmax(-1) * ~outlying, outlying], -1)
 
 
 def under_groups(rows: Drawn, groups: GroupWeights | None, posterior: Any) -> Drawn:
@@ -137,11 +137,13 @@ def draw_local(
     assert rows.values is not None
     layout, steps = local_steps(posterior, prior, sites.scaler, rows)
     each = zip(*(step.factors() for step in steps), strict=True)
-    chances, rate, distance, *of_factors = map(layout.join, each)
-    assignment = _draw_assignment(sites, chances if prior.outlier_rate else chances[..., :-1])
+    responsibilities, rate, distance, *of_factors = map(layout.join, each)
+    assignment = _draw_assignment(
+        sites, responsibilities if prior.outlier_rate else responsibilities[..., :-1]
+    )
 
     count, missing = rate.shape[-1], find_missing(rows.values)
-    stray, index = assignment == count, assignment.clamp(max=count - 1)
+    outlying, index = assignment == count, assignment.clamp(max=count - 1)
     rate, distance = (pick(value, index.unsqueeze(-1), 0).squeeze(-1) for value in (rate, distance))
     variance: Any = 1.0
     if not isinstance(posterior, Posterior):  # the site holds the univariate model's u / δ²
@@ -150,9 +152,9 @@ def draw_local(
     if missing is not None:
         order = order + missing.sum(-1, dtype=order.dtype) / 2
     rate, distance = rate * variance, distance / variance
-    if prior.outlier_rate:  # the model's own law
-        order = torch.where(stray, -0.5, order)
-        rate, distance = (torch.where(stray, 1.0, value) for value in (rate, distance))
+    if prior.outlier_rate:  # the model's own distribution
+        order = torch.where(outlying, -0.5, order)
+        rate, distance = (torch.where(outlying, 1.0, value) for value in (rate, distance))
     mixing = sites.sample("mixing", GeneralizedInverseGaussian(order, rate, distance, False))
     scores = None
     if of_factors:
@@ -160,7 +162,7 @@ def draw_local(
             pick(value, index.unsqueeze(-1), event_dim).squeeze(-1 - event_dim)
             for value, event_dim in zip(of_factors, (1, 1, 2), strict=True)
         )
-        scores = sites.sample("factors", _factor_law(level, slope, root, mixing, stray))
+        scores = sites.sample("factors", _factor_distribution(level, slope, root, mixing, outlying))
 
     if missing is not None:
         scaler, whitening = sites.scaler, posterior.expectations(prior).whitening
@@ -170,20 +172,24 @@ def draw_local(
             loc = loc + factor_part(scores, posterior.mean[..., 2:, :], index)
         mixing = mixing * variance
         mean = scaler.restore(loc + drift * mixing.unsqueeze(-1))
-        sites.sample("missing", MissingCells(rows.values, mean, whitening, mixing, stray, scaler))
+        sites.sample(
+            "missing", MissingCells(rows.values, mean, whitening, mixing, outlying, scaler)
+        )
 
 
-def _factor_law(level: Tensor, slope: Tensor, root: Tensor, mixing: Tensor, stray: Tensor) -> Any:
-    """N(level + u · slope, u · root rootᵀ), or the model's own law for a `stray` row."""
-    mixing, stray = mixing.unsqueeze(-1), stray.unsqueeze(-1)
-    root = torch.where(stray.unsqueeze(-1), torch.diag(root.new_ones(root.shape[-1])), root)
-    mean = torch.where(stray, 0, level + mixing * slope)
+def _factor_distribution(
+    level: Tensor, slope: Tensor, root: Tensor, mixing: Tensor, outlying: Tensor
+) -> Any:
+    """N(level + u · slope, u · root rootᵀ), or the model's own distribution for an `outlying` row."""
+    mixing, outlying = mixing.unsqueeze(-1), outlying.unsqueeze(-1)
+    root = torch.where(outlying.unsqueeze(-1), torch.diag(root.new_ones(root.shape[-1])), root)
+    mean = torch.where(outlying, 0, level + mixing * slope)
     root = root * mixing.sqrt().unsqueeze(-1)
     return MultivariateNormal(mean, scale_tril=root, validate_args=False)
 
 
-def _draw_assignment(sites: Sites, chances: Tensor) -> Tensor:
-    name, logits = sites.name("assignment"), chances.clamp(min=TINY).log().to(sites.dtype)
+def _draw_assignment(sites: Sites, responsibilities: Tensor) -> Tensor:
+    name, logits = sites.name("assignment"), responsibilities.clamp(min=TINY).log().to(sites.dtype)
     if active_handlers(EnumMessenger):
         return pyro.sample(name, Categorical(logits=logits), infer={"enumerate": "parallel"})
     return pyro.sample(name, _OptimalCategorical(logits=logits.detach()))

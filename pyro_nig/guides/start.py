@@ -15,14 +15,16 @@ from pyro_nig._vi.state import State
 from pyro_nig._vi.weights import GroupWeights
 from pyro_nig.guides.rows import LocalStep, stack
 from pyro_nig.models.batch import Batch, Drawn
+from pyro_nig.models.state import ModelState
 
 REFILLS = 2
 
 
-def cold_start(prior: Any, scaler: Scaler, batch: Batch, count: int) -> Any:
+def cold_start(own: ModelState, batch: Batch) -> State:
     """k-means on the rows of each mixture."""
-    starts = [_start(prior, scaler, sample, count) for sample in batch.start_samples()]
-    return stack(starts, batch.mixtures)
+    scaler, prior = own.scaler, own.prior
+    starts = [_start(prior, scaler, sample, own.n_components) for sample in batch.start_samples()]
+    return State(scaler, prior, stack(starts, batch.mixtures))
 
 
 def more_groups(state: State, stated: GroupWeights, batch: Batch) -> GroupWeights:
@@ -55,6 +57,6 @@ def _start(prior: Any, scaler: Scaler, sample: Drawn, count: int) -> Any:
     if log_weights is None:
         return start
     # The parts come in any order, but the weights have their own.
-    chances = LocalStep(start, prior, scaler, values, None).factors()[0][:, :-1]
-    agreement = (log_weights.exp().mT * weight) @ chances
+    responsibilities = LocalStep(start, prior, scaler, values, None).factors()[0][:, :-1]
+    agreement = (log_weights.exp().mT * weight) @ responsibilities
     return start[linear_sum_assignment(agreement.cpu().numpy(), maximize=True)[1].tolist()]

@@ -16,6 +16,7 @@ from pyro.distributions import constraints
 from torch import Tensor
 from torch.distributions import transform_to, transforms
 
+from pyro_nig import _compat
 from pyro_nig.models import empirical
 from pyro_nig.models.stateful import under
 
@@ -124,7 +125,7 @@ def private_store() -> Iterator[None]:
 
 
 def _constraints() -> dict[str, Any]:
-    return pyro.get_param_store()._constraints
+    return _compat.store_constraints(pyro.get_param_store())
 
 
 def _variants(name: str) -> Iterator[str]:

@@ -15,7 +15,6 @@ from pyro_nig._data.source import Chunk, Rows
 from pyro_nig._fitting import driver, paper
 from pyro_nig._fitting.loop import Fit
 from pyro_nig._fitting.options import MAX_ITER, OVERLAP_PENALTY, Options
-from pyro_nig._vi.empirical_bayes import Learning
 from pyro_nig._vi.progress import Progress, monitored
 from pyro_nig._vi.state import Run, State
 from pyro_nig.guides import MeanFieldGuide
@@ -23,6 +22,7 @@ from pyro_nig.infer.conjugacy import check_pair, check_unhandled
 from pyro_nig.infer.mirror import Mirror
 from pyro_nig.models import NIGMixtureModel
 from pyro_nig.models.batch import Batch, check_table, check_weights, working_dtype
+from pyro_nig.models.state import check_data
 
 
 class CAVI:
@@ -132,9 +132,9 @@ class CAVI:
         count = 0 if (own := getattr(rows, "groups", None)) is None else int(own.max()) + 1
         with monitored(rows.total_weight, progress_bar, callback) as monitor:
             state, run = driver.fit(
-                self.model._specification, rows, options, _generator(seed), monitor, warm, count
+                self.model.specification, rows, options, _generator(seed), monitor, warm, count
             )
-        self._store(state.to(rows.device), _dtype(data))
+        self.guide.set_state(state.to(rows.device), _dtype(data))
         return run
 
     def _sweep(
@@ -144,7 +144,7 @@ class CAVI:
         check_unhandled(self.model)
 
         def mirrored(mirror: Mirror, rows: Chunk) -> float:
-            loss = mirror.run(lambda guide: CAVI(guide.model, guide)._sweep_rows(rows, advance))
+            loss = CAVI(mirror.guide.model, mirror.guide)._sweep_rows(rows, advance)
             if advance:
                 mirror.write_back()
             self._mirror = mirror
@@ -161,57 +161,49 @@ class CAVI:
 
     def _prepare(self, data: Tensor | Rows, weight: Tensor | None, groups: Tensor | None) -> Rows:
         """Check the arguments, and make sure of a state that covers them."""
-        rows, specification = _as_rows(data, weight, groups), self.model._specification
+        rows, specification = _as_rows(data, weight, groups), self.model.specification
         if self._resume(data) is None:
             state = driver.initial_state(specification, rows, _generator(None))
             learning = specification.learning(rows.total_weight, len(state.scaler.scale))
-            self._store(state.to(rows.device), _dtype(data), learning)
+            self.guide.set_state(state.to(rows.device), _dtype(data), learning)
         if groups is not None:
-            batch = Batch(data, sample_weight=weight, groups=groups)
-            self.model._sites(batch)
-            self.guide._cover_groups(batch)
+            self.guide.prepare(Batch(data, sample_weight=weight, groups=groups))
         return rows
 
     def _sweep_rows(self, rows: Rows, advance: bool) -> float:
-        loop = driver.make_loop(self.model._specification, rows, self.model._scaler)
-        posterior = self.guide._posterior
-        if getattr(rows, "groups", None) is not None and self.guide._groups is not None:
-            loop = replace(loop, groups=self.guide._groups)
-            posterior = posterior[posterior.active]
-        fit = loop.evaluate(self.model._prior, posterior)
+        specification, state = self.model.specification, self.guide.get_state()
+        loop, posterior = driver.make_loop(specification, rows, state.scaler), state.posterior
+        if getattr(rows, "groups", None) is not None and state.groups is not None:
+            loop, posterior = replace(loop, groups=state.groups), posterior[posterior.active]
+        fit = loop.evaluate(state.prior, posterior)
         loss, active = _loss(fit), fit.active
         if not advance:
             return loss
-        if loop.learning is None:
+        if specification.preset == "paper":
             active = active & paper.survivors(fit.statistics)
             if not active.any():
                 raise ValueError(paper.SINGULAR)
-        still_learning = loop.learning if self.model._free else None
         step = loop.advance(fit, active)
-        learned = step.groups and step.groups.learned()
-        state = State(loop.scaler, step.prior, step.posterior, groups=learned)
-        self._store(state, learning=still_learning)
+        groups = step.groups and step.groups.learned()
+        state = replace(state, prior=step.prior, posterior=step.posterior, groups=groups)
+        learning = loop.learning if list(self.model.parameters()) else None
+        self.guide.set_state(state, learning=learning, like=self.model.get_state())
         return loss
 
     def _resume(self, data: Tensor | Rows) -> State | None:
-        """The state to go on from, which a loaded param store may supply."""
-        self.guide._follow_store(adopt=True)
-        state = self._state()
-        if state is not None and isinstance(data, Tensor):
-            self.model._check_columns(data)
+        """The state to go on from, if there is one."""
+        if not self.guide.is_fitted:
+            return None
+        state = self.guide.get_state()
+        if isinstance(data, Tensor):
+            check_data(state.scaler, data)
         return state
 
-    def _state(self) -> State | None:
-        if (posterior := self.guide._posterior) is None:
-            return None
-        return State(self.model._scaler, self.model._prior, posterior, groups=self.guide._groups)
+    def _state(self) -> State:  # until its users have switched
+        return self.guide.get_state()
 
-    def _store(
-        self, state: State, dtype: torch.dtype | None = None, learning: Learning | None = None
-    ) -> None:
-        count = int(state.posterior.active.sum())
-        self.model._set_state(state.scaler, state.prior, count, dtype, learning, state.groups)
-        self.guide._set_posterior(state.posterior, state.groups)
+    def _store(self, state: State, dtype: torch.dtype | None = None) -> None:  # likewise
+        self.guide.set_state(state, dtype)
 
 
 def _as_rows(data: Any, weight: Tensor | None, groups: Tensor | None) -> Rows:

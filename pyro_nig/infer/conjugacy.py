@@ -8,6 +8,7 @@ from pyro.poutine.mask_messenger import MaskMessenger
 from pyro.poutine.scale_messenger import ScaleMessenger
 from torch import Tensor
 
+from pyro_nig import _compat
 from pyro_nig.guides import MeanFieldGuide
 from pyro_nig.infer.randomness import PROCESS_STATE
 from pyro_nig.models import NIGMixtureModel
@@ -32,8 +33,7 @@ def check_pair(model: Any, guide: Any) -> None:
         elif (
             getattr(program.forward, "__func__", None) is not kind.forward
             or type(program).__call__ is not kind.__call__
-            or program._forward_hooks
-            or program._forward_pre_hooks
+            or _compat.has_forward_hooks(program)
         ):
             found = f"the {role} overrides or hooks {kind.__name__}.forward"
         else:
@@ -54,9 +54,8 @@ def check_unhandled(model: NIGMixtureModel) -> None:
             "the mixture only the rows to keep, or give it sample_weight. pyro.infer.SVI can mask "
             "a whole mixture"
         )
-    prefix = f"{model._pyro_name}." if model._pyro_name else ""
     of_rows = "assignment", "mixing", "factors", "obs", "missing"
-    names = [prefix + site for site in (*SITES, "splits", *of_rows)]
+    names = [model.site_name(site) for site in (*SITES, "splits", *of_rows)]
     for handler in active_handlers(ConditionMessenger | DoMessenger):
         for name in names:
             if name in handler.data or scoped(name) in handler.data:

@@ -98,8 +98,7 @@ class HybridSVI:
         with ExitStack() as stack:
             for block in self._blocks:
                 block.seen.clear()
-                block.cavi.model._delegate = block.observe
-                stack.callback(setattr, block.cavi.model, "_delegate", None)
+                stack.enter_context(block.cavi.model.substituted(block.observe))
             yield
         if not all(block.seen for block in self._blocks):
             raise ValueError("the model never called one of the mixtures; check `mixtures`")
@@ -131,14 +130,16 @@ class _Block:
             )
         check_unhandled(self.cavi.model)
         guide = self.cavi.guide
-        sites = guide._start(batch)
+        sites, _ = guide.prepare(batch)
+        guide.enter_store()
         if not is_plated(batch.shape[:-1]):
             raise ValueError(
                 f"the mixture's rows have batch shape {tuple(batch.shape)}, with an axis that is "
                 "in no plate; closed-form updates cannot follow enumerated sites"
             )
-        prior, posterior = guide.model._prior, guide._active_posteriors
-        groups = None if batch.groups is None else guide._groups
+        state = guide.active_state()
+        prior, posterior = state.prior, state.posterior
+        groups = None if batch.groups is None else state.groups
         with sites.rows(batch) as rows:
             weighted = under_groups(rows, groups, posterior)
             layout, steps = local_steps(posterior, prior, sites.scaler, weighted)
@@ -160,9 +161,10 @@ class _Block:
     @torch.no_grad()
     def update(self, step_size: float) -> None:
         guide, model = self.cavi.guide, self.cavi.model
-        prior, scaler, stepped = model._prior, model._scaler, []
-        for old, (rows, logs) in zip(unstack(guide._active_posteriors), self._rows(), strict=True):
-            groups = None if rows.groups is None else guide._groups
+        state, stepped = guide.active_state(), []
+        prior, scaler = state.prior, state.scaler
+        for old, (rows, logs) in zip(unstack(state.posterior), self._rows(), strict=True):
+            groups = None if rows.groups is None else state.groups
             if logs is None:
                 expectations = State(scaler, prior, old, groups=groups).expectations()
                 statistics = rows.summarise(expectations, scaler).statistics
@@ -177,17 +179,16 @@ class _Block:
             target = groups.update(statistics.by_group).concentration
             moved = groups.concentration.lerp(target, step_size)
             groups = replace(groups, concentration=moved).learned()
-        learning = model._specification.learning(rows.total_weight, len(scaler.scale))
-        if learning is not None:
+        learning = model.specification.learning(rows.total_weight, len(scaler.scale))
+        if learning is not None and model.specification.preset != "paper":
             prior = natural.follow(prior, old.concatenate(stepped), learning)
-        posterior = stack(stepped, guide._mixtures)
+        posterior = stack(stepped, state.posterior.concentration.shape[:-1])
         if not posterior.kl(prior).isfinite().all():
             raise ValueError(
                 "a component has too few rows for flat priors, or has collapsed onto tied ones; "
                 "use preset='auto' with resolution='auto', or fewer components"
             )
-        model._set_state(scaler, prior, model.n_components, groups=groups)
-        guide._set_posterior(posterior, groups)
+        guide.set_state(replace(state, prior=prior, posterior=posterior, groups=groups))
 
     def searchable_rows(self) -> Chunk:
         (rows, log_weights), *others = self._rows()

@@ -1,6 +1,5 @@
 """A copy on the host of a model and guide that are on a device, for steps with a single sync."""
 
-from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -10,8 +9,6 @@ from pyro_nig import _devices as devices
 from pyro_nig._data.source import Chunk
 from pyro_nig._devices import HOST
 from pyro_nig.guides import MeanFieldGuide
-from pyro_nig.guides.store import Lease
-from pyro_nig.models import NIGMixtureModel
 from pyro_nig.models.batch import working_dtype
 from pyro_nig.models.empirical import PREFIX
 
@@ -25,18 +22,16 @@ class Mirror:
 
     def __init__(self, guide: MeanFieldGuide, rows: Chunk) -> None:
         self.source, self.device = guide, rows.values.device
-        self.guide = MeanFieldGuide(NIGMixtureModel(**vars(guide.model._specification)))
-        self.guide._restore(_moved(_tensors(guide), HOST))
-        if guide._exact is not None:
-            self.guide._exact = guide._posterior.to(HOST), self.guide._coordinates()
+        self.guide = guide.copy_to(HOST)
         self.shape, self.size, self.has_missing = rows.values.shape, rows.size, rows.has_missing
         self.per_row = [None if t is None else t.clone() for t in (rows.weights, rows.groups)]
         self._remember()
 
     def rows(self, data: Any, weight: Any, groups: Any) -> Chunk | None:
         """These arguments as rows, or None if it is plain that the mirror does not apply."""
-        self.source._follow_store(adopt=True)
-        if not isinstance(data, Tensor) or (data.shape, data.device) != (self.shape, self.device):
+        if not (self.source.is_fitted and isinstance(data, Tensor)):
+            return None
+        if (data.shape, data.device) != (self.shape, self.device):
             return None
         if data.is_complex() or _layout(now := _tensors(self.source)) != self.layout:
             return None
@@ -54,20 +49,14 @@ class Mirror:
         if weights is None:
             weights = values.new_ones(len(values))
         stale = torch.stack([fault.any() for fault in faults]).any()
-        # A gap where there was none spoils the sweep by itself.
+        # A missing cell where there was none spoils the sweep by itself.
         rows = Chunk(values, weights.masked_fill(stale, torch.nan), None, groups)
         return rows.knowing(self.size, self.has_missing)
-
-    def run(self, action: Callable[[MeanFieldGuide], float]) -> float:
-        try:
-            return action(self.guide)
-        finally:
-            self.guide._lease = Lease()  # the param store is the source's alone
 
     def write_back(self) -> None:
         """Give the source the state of the copy."""
         moved = _moved(_tensors(self.guide), self.device)
-        self.source._restore(moved, check=False)
+        self.source.restore(moved, check=False)
         self._remember()
 
     def _remember(self) -> None:
@@ -90,8 +79,6 @@ def _layout(tensors: dict[str, Tensor]) -> list[tuple[str, torch.Size, Any]]:
 
 def _moved(tensors: dict[str, Tensor], device: torch.device) -> dict[str, Tensor]:
     """Tensors without axes are a model's plain numbers, which it reads on the host."""
-    if device == HOST:
-        return {name: tensor.to(HOST, copy=True) for name, tensor in tensors.items()}
     arrays = {name: each for name, each in tensors.items() if each.ndim or PREFIX in name}
     moved = devices.send_together(list(arrays.values()), device)
     return tensors | dict(zip(arrays, moved, strict=True))

@@ -4,7 +4,6 @@ import math
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
-from copy import deepcopy
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -58,7 +57,7 @@ class Reading(NamedTuple):
     elbo: float
 
 
-class Climb(NamedTuple):
+class Trajectory(NamedTuple):
     state: State  # at the best reading
     readings: list[Reading]
     converged: bool
@@ -84,13 +83,15 @@ def fit_svi(
     """
     steps, tol = options.max_iter, options.tolerance()
     with seeded(seed, rows.device):
-        climb = ascend(model, restart(found, rows), rows, steps, tol, progress_bar)
-    if not climb.converged:
+        trajectory = optimise(model, restart(found, rows), rows, steps, tol, progress_bar)
+    if not trajectory.converged:
         message = f"SVI did not converge in {steps} steps; raise max_iter or tol"
         checks.warn(message, ConvergenceWarning)
-    history = [Progress(step, elbo, len(found.owners)) for step, _, elbo in climb.readings]
+    history = [Progress(step, elbo, len(found.owners)) for step, _, elbo in trajectory.readings]
     trace = np.maximum.accumulate([progress.elbo for progress in history]).tolist()
-    return climb.state.ordered(), Run(found.n_clusters, climb.elbo, trace, climb.converged, history)
+    return trajectory.state.ordered(), Run(
+        found.n_clusters, trajectory.elbo, trace, trajectory.converged, history
+    )
 
 
 def require_plain(rows: Any) -> None:
@@ -102,7 +103,7 @@ def require_plain(rows: Any) -> None:
 
 def new_pair(model: NIGMixtureModel) -> CAVI:
     """An unfitted model with the options of `model`, and its guide."""
-    fresh = NIGMixtureModel(**deepcopy(vars(model._specification)))
+    fresh = NIGMixtureModel.from_specification(model.specification)
     return CAVI(fresh, MeanFieldGuide(fresh))
 
 
@@ -111,12 +112,12 @@ def restart(state: State, rows: Chunk) -> State:
     sample = rows.sample(START_ROWS, np.random.default_rng(0))
     expectations = state.posterior.expectations(state.prior)
     assigned = fused.assign(expectations, state.scaler, sample.values)
-    chances = assigned.responsibilities
-    members = (chances == chances.amax(0)).double()
+    responsibilities = assigned.responsibilities
+    members = (responsibilities == responsibilities.amax(0)).double()
     # A component that wins too few rows for a scale matrix keeps its soft ones.
     few = (members @ sample.weight <= state.prior.block_size + 1).unsqueeze(-1)
     weight = sample.weight * ~assigned.outlying * (rows.total_weight / sample.total_weight)
-    members = torch.where(few, chances, members) * weight
+    members = torch.where(few, responsibilities, members) * weight
     values = (
         impute(expectations, state.scaler, sample.values) if sample.has_missing else sample.values
     )
@@ -130,7 +131,7 @@ def restart(state: State, rows: Chunk) -> State:
     return replace(state, posterior=partition_start(state.prior, working, members, tail))
 
 
-def ascend(
+def optimise(
     model: NIGMixtureModel,
     start: State,
     rows: Chunk,
@@ -138,15 +139,15 @@ def ascend(
     tol: float,
     progress_bar: bool = False,
     tuning: Tuning = Tuning(),
-) -> Climb:
+) -> Trajectory:
     """Run Adam from `start`, and lower its rate each time the exact ELBO stalls."""
     pair, rows = new_pair(model), rows if rows.weights is None else rows[rows.weights > 0]
     rows, home, start = rows.to(rows.device), start.scaler.scale.device, start.to(rows.device)
-    pair._store(start)
+    pair.guide.set_state(start)
     data = rows.values.detach().double()
     batch = {"sample_weight": rows.weights, "subsample_size": BATCH_ROWS}
     gain = max(NOISE, tol * rows.total_weight * PATIENCE)
-    exact, prior = driver.make_loop(model._specification, rows, start.scaler), start.prior
+    exact, prior = driver.make_loop(model.specification, rows, start.scaler), start.prior
     best = Reading(0, 0.0, -pair.evaluate_loss(rows))
     readings, state, stage, stalled = [best], start, 0, 0
     particles = min(tuning.max_particles, max(1, PARTICLE_ROWS // min(len(data), BATCH_ROWS)))
@@ -168,10 +169,13 @@ def ascend(
             if elbo > best.elbo:
                 best, state = readings[-1], replace(start, posterior=mean)
             if diverged or stalled >= PATIENCE:
-                pair._store(state)
+                pair.guide.set_state(state)
                 stage, stalled = stage + 1, 0
                 svi = _new_svi(pair, tuning.learning_rate * DECAY**stage, particles)
-    return Climb(state.to(home), readings, stage == STAGES)
+    return Trajectory(state.to(home), readings, stage == STAGES)
+
+
+Climb, ascend = Trajectory, optimise  # until their users have switched
 
 
 def _mean_of_steps(svi: SVI, steps: int, data: torch.Tensor, batch: dict[str, Any]) -> Any:
@@ -183,9 +187,9 @@ def _mean_of_steps(svi: SVI, steps: int, data: torch.Tensor, batch: dict[str, An
     for _ in range(steps):
         if not math.isfinite(svi.step(data, **batch)):
             return None
-        for name, value in svi.guide._free.items():
+        for name, value in svi.guide.named_parameters(recurse=False):
             mean[name] = mean.get(name, 0) + value.detach() / steps
-    return svi.guide._decode(mean)
+    return svi.guide.decode(mean)
 
 
 def _new_svi(pair: CAVI, learning_rate: float, particles: int) -> SVI:

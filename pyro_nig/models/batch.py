@@ -1,8 +1,8 @@
 """The arguments that every program of the mixture takes, checked."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor
@@ -91,6 +91,10 @@ class Batch:
     def shape(self) -> torch.Size:
         """``(..., n)``, where the other axes are particles or mixtures."""
         return _rows_shape((self.length,), self.data, self.weights, self.logits)
+
+    def all_rows(self) -> Self:
+        """Without the minibatch that the plate would draw."""
+        return replace(self, subsample_size=None)
 
     def check_components(self, count: int) -> None:
         rows = (self.length,) if self.data is None else self.data.shape[:-1]

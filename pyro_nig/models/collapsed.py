@@ -18,15 +18,16 @@ from pyro_nig._vi.multivariate import Prior
 from pyro_nig.models.batch import Batch
 from pyro_nig.models.components import is_symmetric
 from pyro_nig.models.mixture import NIGMixtureModel
-from pyro_nig.models.observations import MarginalRow
+from pyro_nig.models.observations import Contamination, MarginalRow
 from pyro_nig.models.plates import active_handlers, is_plated
+from pyro_nig.models.program import draw_parameters
 from pyro_nig.models.sites import Sites
 from pyro_nig.models.stateful import PICKLE_FORMAT, is_versioned
 from pyro_nig.models.supports import Presented
 from pyro_nig.models.weights import as_log_weights
 
-SHARES = ("weights", "group_weights")
-SITES = (*SHARES, "scale_tril", "scale", "tail", "loc", "drift", "loadings")
+WEIGHT_SITES = ("weights", "group_weights")
+SITES = (*WEIGHT_SITES, "scale_tril", "scale", "tail", "loc", "drift", "loadings")
 
 
 class CollapsedMixtureModel:
@@ -78,25 +79,35 @@ class CollapsedMixtureModel:
     ) -> Tensor:
         """Observe or draw rows, as `NIGMixtureModel.forward` does."""
         batch = Batch(data, n_rows, subsample_size, sample_weight, weights, logits, groups)
-        model, priors = self.model._ready(batch), dict(self.priors)
-        if "weights" in priors and groups is not None:
+        return self.observe(batch)
+
+    def observe(self, batch: Batch, prior: Any = None) -> Tensor:
+        """Run the sites on a batch, with `prior` in place of the model's if it is given.
+
+        :meta private:
+        """
+        priors = dict(self.priors)
+        if "weights" in priors and batch.groups is not None:
             raise ValueError("with groups the site is 'group_weights'; give the prior that name")
-        if "weights" in priors and weights is None and logits is None:
+        if "weights" in priors and batch.log_weights is None:
             priors["weights"] = stated = _resolved(priors["weights"])
             if _is_by_row(stated, batch, computed=stated is not self.priors["weights"]):
                 batch = replace(batch, weights=stated)
-        sites = model._sites(batch)
+        sites, state = self.model.prepare(batch)
 
-        def draw(site: str, law: Any) -> Tensor:
+        def draw(site: str, distribution: Any) -> Tensor:
             if site not in priors:
-                return sites.sample(site, law)
-            return _draw_replaced(sites, site, law, _resolved(priors[site]))
+                return sites.sample(site, distribution)
+            return _draw_replaced(sites, site, distribution, _resolved(priors[site]))
 
-        prior = self._conjugate_prior(model._prior)
-        shared, components = model._draw_parameters(sites, batch, draw, prior)
+        state = replace(state, prior=self._conjugate_prior(prior or state.prior))
+        shared, components = draw_parameters(sites, state, batch, draw)
+        contamination = Contamination(state.scaler, state.prior.noise, state.prior.outlier_rate)
         with sites.rows(batch) as rows:
-            law = MarginalRow(rows.own(shared), components, model._contamination)
-            return pyro.sample(sites.name("obs"), Presented(law, sites.dtype), obs=rows.values)
+            distribution = MarginalRow(rows.own(shared), components, contamination)
+            return pyro.sample(
+                sites.name("obs"), Presented(distribution, sites.dtype), obs=rows.values
+            )
 
     def __getstate__(self) -> dict[str, Any]:
         return {"format": PICKLE_FORMAT, "attributes": vars(self)}
@@ -150,19 +161,19 @@ def _is_by_row(weights: Any, batch: Batch, computed: bool) -> bool:
     return not draws
 
 
-def _draw_replaced(sites: Sites, site: str, law: Any, prior: Any) -> Tensor:
+def _draw_replaced(sites: Sites, site: str, distribution: Any, prior: Any) -> Tensor:
     if isinstance(prior, Tensor):
-        shape = _joint_shape(site, prior.shape, law)
-        if site in SHARES:
+        shape = _joint_shape(site, prior.shape, distribution)
+        if site in WEIGHT_SITES:
             as_log_weights(prior.expand(shape))  # refuses what is no set of weights
-        return sites.fix(site, prior.expand(shape), law.event_dim)
-    shape = _joint_shape(site, prior.shape(), law)
-    if prior.event_dim < law.event_dim and site not in (*SHARES, "scale_tril"):
-        lacking = law.event_dim - prior.event_dim
+        return sites.fix(site, prior.expand(shape), distribution.event_dim)
+    shape = _joint_shape(site, prior.shape(), distribution)
+    if prior.event_dim < distribution.event_dim and site not in (*WEIGHT_SITES, "scale_tril"):
+        lacking = distribution.event_dim - prior.event_dim
         prior = prior.expand(shape[: len(shape) - prior.event_dim]).to_event(lacking)
-    if prior.event_shape != law.event_shape:
+    if prior.event_shape != distribution.event_shape:
         raise ValueError(
-            f"the prior of {site!r} must have event shape {tuple(law.event_shape)}; "
+            f"the prior of {site!r} must have event shape {tuple(distribution.event_shape)}; "
             f"got {tuple(prior.event_shape)}"
         )
     if site not in ("loc", "drift", "loadings") and _is_unbounded(prior.support):
@@ -178,12 +189,12 @@ def _is_unbounded(support: Any) -> bool:
     return isinstance(support, type(constraints.real))
 
 
-def _joint_shape(site: str, given: torch.Size, law: Any) -> torch.Size:
+def _joint_shape(site: str, given: torch.Size, distribution: Any) -> torch.Size:
     """The site's shape with the prior's further axes, if those are plates or enumerations."""
-    needed = law.shape()
+    needed = distribution.shape()
     with suppress(RuntimeError):
         joint = torch.broadcast_shapes(given, needed)
-        further = joint[: -1 - law.event_dim]
+        further = joint[: -1 - distribution.event_dim]
         if joint[-len(needed) :] == needed and (
             is_plated(further) or active_handlers(EnumMessenger)
         ):

@@ -66,9 +66,9 @@ def draw_components(
     """Draw the scale, the tail, the location, the drift and any loadings, each given the rest."""
     if isinstance(family, Posterior):
         by_row = scaler.scale.view(*family.scatter_tril.shape[-3:-1], 1)
-        law = InverseWishartFactor(family.dof, by_row * family.scatter_tril, proper)
-        diagonal = law.size == 1
-        factor = as_blocks(draw("scale" if diagonal else "scale_tril", law), diagonal)
+        distribution = InverseWishartFactor(family.dof, by_row * family.scatter_tril, proper)
+        diagonal = distribution.size == 1
+        factor = as_blocks(draw("scale" if diagonal else "scale_tril", distribution), diagonal)
         tail = draw("tail", PositiveNormal(family.tail_loc, family.tail_precision))
         spread, stretch = factor, scaler.scale.new_ones(())
     else:  # this model has the data's own units
@@ -84,14 +84,14 @@ def draw_components(
     loc = draw("loc", _normal(expected_loc, root[..., 0, :1], spread))
     slopes = root / root.diagonal(dim1=-2, dim2=-1).unsqueeze(-2)
     expected = scaler.scale * family.mean + slopes[..., :1] * (loc - expected_loc).unsqueeze(-2)
-    law = _normal(stretch * expected[..., 1, :], stretch * root[..., 1, 1:2], spread)
-    drift = draw("drift", None if symmetric else law)
+    distribution = _normal(stretch * expected[..., 1, :], stretch * root[..., 1, 1:2], spread)
+    drift = draw("drift", None if symmetric else distribution)
     if root.shape[-1] == 2:
         return Components(loc, drift, tail, factor)
     if not symmetric:
         expected = expected + slopes[..., 1:2] * (drift - expected[..., 1, :]).unsqueeze(-2)
-    law = MatrixNormal(expected[..., 2:, :], root[..., 2:, 2:], from_blocks(factor))
-    return Components(loc, drift, tail, factor, draw("loadings", law))
+    distribution = MatrixNormal(expected[..., 2:, :], root[..., 2:, 2:], from_blocks(factor))
+    return Components(loc, drift, tail, factor, draw("loadings", distribution))
 
 
 def factor_part(factors: Tensor, loadings: Tensor, index: Tensor) -> Tensor:

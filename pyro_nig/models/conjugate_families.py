@@ -1,4 +1,4 @@
-"""The laws of the conjugate family that Pyro lacks, with pathwise gradients. All are float64."""
+"""The conjugate distributions that Pyro lacks, with pathwise gradients. All are float64."""
 
 import math
 from functools import cache
@@ -18,7 +18,7 @@ TINY = 1e-300
 CDF_NODES = 96
 
 
-class Law(TorchDistribution):
+class BroadcastDistribution(TorchDistribution):
     """A distribution whose tensors broadcast against its batch shape, and so never expand."""
 
     arg_constraints: dict[str, Any] = {}
@@ -45,7 +45,7 @@ class Law(TorchDistribution):
         raise NotImplementedError
 
 
-class PositiveNormal(Law):
+class PositiveNormal(BroadcastDistribution):
     """A normal with ``loc ≥ 0``, truncated to positive values."""
 
     support = constraints.positive
@@ -70,12 +70,12 @@ class PositiveNormal(Law):
         return -0.5 * ((value - self.loc) * root).square() - normaliser
 
 
-class InverseWishartFactor(Law):
+class InverseWishartFactor(BroadcastDistribution):
     """The Cholesky factor L of Σ, where each block of Σ⁻¹ is Wishart(dof, (C Cᵀ)⁻¹).
 
-    `scatter_tril` is C, in blocks. Values are laid out by `from_blocks`. An improper law has no
-    normaliser, as in the closed-form KL, and no draws: it gives placeholders of the right shape,
-    which Pyro needs in order to inspect a model.
+    `scatter_tril` is C, in blocks. Values are laid out by `from_blocks`. An improper distribution
+    has no normaliser, as in the closed-form KL, and no draws: it gives placeholders of the right
+    shape, which Pyro needs in order to inspect a model.
     """
 
     def __init__(self, dof: Tensor, scatter_tril: Tensor, proper: bool = True) -> None:
@@ -130,7 +130,7 @@ class InverseWishartFactor(Law):
         return torch.arange(self.size - 1, -1, -1, dtype=self.dof.dtype, device=self.dof.device)
 
 
-class MatrixNormal(Law):
+class MatrixNormal(BroadcastDistribution):
     """``(q, d)`` normals whose column j has covariance scale[j]² R Rᵀ, with R = `row_tril`."""
 
     support = constraints.independent(constraints.real, 2)
@@ -155,8 +155,8 @@ class MatrixNormal(Law):
         return -each.sum((-2, -1))
 
 
-class UnivariateScale(Law):
-    """The marginal of δ, as a vector of length one, in the law that `mixing_moments` describes."""
+class UnivariateScale(BroadcastDistribution):
+    """The marginal of δ, as a vector of length one, in the density of `mixing_moments`."""
 
     support = constraints.independent(constraints.positive, 1)
 

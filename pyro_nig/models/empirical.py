@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -23,7 +24,10 @@ FIRST_RELEASE = {"loc_precision": (1e-14, 0.01), "drift_precision": (1.0, 100.0)
 EDGE = 1 - 1e-12  # exactly on a bound, a gradient method could never leave it
 
 
-def encode(prior: Prior, learning: Learning) -> dict[str, Tensor]:
+def encode(prior: Any, learning: Learning | None) -> dict[str, Tensor]:
+    """Unconstrained coordinates of the hyperparameters in `learning`."""
+    if learning is None or not (isinstance(prior, Prior) and prior.proper):
+        return {}
     free, size = {}, prior.block_size
     loc_precision, drift_precision, *loadings = prior.row_precision[0].diagonal()
     if learning.scale and (size == 1 or learning.diagonal_scale):
@@ -42,7 +46,7 @@ def encode(prior: Prior, learning: Learning) -> dict[str, Tensor]:
     return {PREFIX + name: value for name, value in free.items()}
 
 
-def decode(prior: Prior, coordinates: Mapping[str, Tensor]) -> Prior:
+def decode(prior: Any, coordinates: Mapping[str, Tensor]) -> Prior:
     """`prior` with the values that the coordinates give; differentiable."""
     free = {name.removeprefix(PREFIX): value.double() for name, value in coordinates.items()}
     scale, dof, size = prior.scale, prior.dof, prior.block_size

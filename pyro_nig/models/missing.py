@@ -9,7 +9,7 @@ from torch import Tensor
 from pyro_nig._vi import blocks, normal
 from pyro_nig._vi.scaler import Scaler
 from pyro_nig.models.components import multiply
-from pyro_nig.models.conjugate_families import Law
+from pyro_nig.models.conjugate_families import BroadcastDistribution
 
 
 def find_missing(values: Tensor) -> Tensor | None:
@@ -41,10 +41,10 @@ class Completion:
         return seen - multiply(self.root.mT, multiply(self.root, pull))
 
 
-class MissingCells(Law):
+class MissingCells(BroadcastDistribution):
     """The NaN cells of `rows` given the others, where a row is N(mean, mixing · (WᵀW)⁻¹).
 
-    A site has one shape for all rows, so it is padded: observed cells, and the gaps of `stray`
+    A site has one shape for all rows, so it is padded: observed cells, and the gaps of `outlying`
     rows, are standard normal in working units. They affect nothing, and cancel in the ELBO.
     """
 
@@ -56,10 +56,10 @@ class MissingCells(Law):
         mean: Tensor,
         whitening: Tensor,
         mixing: Tensor,
-        stray: Tensor,
+        outlying: Tensor,
         scaler: Scaler,
     ) -> None:
-        missing = rows.isnan() & ~stray.unsqueeze(-1)
+        missing = rows.isnan() & ~outlying.unsqueeze(-1)
         self.completion = Completion(whitening, missing)
         expected = mean + self.completion.fill(rows.double().nan_to_num() - mean)
         self.centre = torch.where(missing, expected, scaler.centre)

@@ -1,6 +1,6 @@
-"""The law of a row: given its component and mixing variable, and with both integrated out.
+"""The distribution of a row: given its component and mixing variable, and with both integrated out.
 
-Both log densities are those that CAVI bounds. They include the background for stray rows, and the
+Both log densities are those that CAVI bounds. They include the background for outliers, and the
 average over a value's rounding cell, which adds −tr(Σ⁻¹D) / 2u, or −tr(Ψ⁻¹D) / 2u under a factor
 scale. A value on a pile stands for its own range of true values. Draws have neither.
 NaN cells are integrated out.
@@ -20,7 +20,7 @@ from pyro_nig._vi.backends.local import log_cauchy, outlier_scale
 from pyro_nig._vi.scaler import Scaler
 from pyro_nig.distributions import InverseGaussian, MultivariateNormalInverseGaussian
 from pyro_nig.models.components import Components, draw_rows, factor_part, multiply
-from pyro_nig.models.conjugate_families import Law
+from pyro_nig.models.conjugate_families import BroadcastDistribution
 from pyro_nig.models.missing import Completion, MissingCells, find_missing
 from pyro_nig.models.sites import pick
 
@@ -45,8 +45,8 @@ class Contamination:
         """The log probabilities of the components, and last of the background if there is one."""
         if not self.outlier_rate:
             return logs
-        stray = torch.full_like(logs[..., :1], math.log(self.outlier_rate))
-        return torch.cat([logs + math.log1p(-self.outlier_rate), stray], -1)
+        outlying = torch.full_like(logs[..., :1], math.log(self.outlier_rate))
+        return torch.cat([logs + math.log1p(-self.outlier_rate), outlying], -1)
 
     def log_outlier(self, value: Tensor) -> Tensor:
         seen = ~value.isnan()
@@ -64,20 +64,23 @@ def blur(whitening: Tensor, variance: Tensor) -> Tensor:
     return (whitening.square().sum(-2).flatten(-2) * variance).sum(-1)
 
 
-def mixing_law(components: Components, assignment: Tensor) -> InverseGaussian:
+def mixing_distribution(components: Components, assignment: Tensor) -> InverseGaussian:
     """u given z. The background's u affects nothing, and is standard."""
     tail = torch.cat([components.tail, torch.ones_like(components.tail[..., :1])], -1)
     mean = pick(tail, assignment, 0).reciprocal()
     return InverseGaussian(mean, torch.ones_like(mean), validate_args=False)
 
 
-def factor_law(loadings: Tensor, mixing: Tensor) -> Any:
+def factor_distribution(loadings: Tensor, mixing: Tensor) -> Any:
     """f given u: N(0, u I)."""
     zero = mixing.new_zeros(loadings.shape[-2])
     return Normal(zero, mixing.sqrt().unsqueeze(-1), validate_args=False).to_event(1)
 
 
-class ConditionalRow(Law):
+factor_law = factor_distribution  # until its users have switched
+
+
+class ConditionalRow(BroadcastDistribution):
     """y given z and u: N(loc + drift · u, u Σ). Factors `scores` add fᵀL, and leave Ψ."""
 
     support = constraints.real_vector
@@ -92,7 +95,7 @@ class ConditionalRow(Law):
     ) -> None:
         count = components.tail.shape[-1]
         self.components, self.contamination, self.mixing = components, contamination, mixing
-        self.stray, self.index = assignment == count, assignment.clamp(max=count - 1)
+        self.outlying, self.index = assignment == count, assignment.clamp(max=count - 1)
         self.loc, self.drift = (pick(value, self.index, 1) for value in components[:2])
         if scores is not None and components.loadings is not None:
             self.loc = self.loc + factor_part(scores, components.loadings, self.index)
@@ -105,13 +108,15 @@ class ConditionalRow(Law):
         rows = draw_rows(self.loc, self.drift, factor, mixing)
         if not self.contamination.outlier_rate:
             return rows
-        return torch.where(self.stray.unsqueeze(-1), self.contamination.draw_outliers(rows), rows)
+        return torch.where(
+            self.outlying.unsqueeze(-1), self.contamination.draw_outliers(rows), rows
+        )
 
     def missing_cells(self, rows: Tensor) -> MissingCells:
         whitening = pick(blocks.invert_factor(self.components.scale_tril), self.index, 3)
         mean = self.loc + self.drift * self.mixing.unsqueeze(-1)
         scaler = self.contamination.scaler
-        return MissingCells(rows, mean, whitening, self.mixing, self.stray, scaler)
+        return MissingCells(rows, mean, whitening, self.mixing, self.outlying, scaler)
 
     def _log_density(self, value: Tensor) -> Tensor:
         factor, missing = self.components.scale_tril, find_missing(value)
@@ -129,10 +134,10 @@ class ConditionalRow(Law):
         result = result - columns * normal.LOG_ROOT_TWO_PI
         if not self.contamination.outlier_rate:
             return result
-        return torch.where(self.stray, self.contamination.log_outlier(value), result)
+        return torch.where(self.outlying, self.contamination.log_outlier(value), result)
 
 
-class MarginalRow(Law):
+class MarginalRow(BroadcastDistribution):
     """y given the parameters alone. Their component axis stands where the plate has its rows."""
 
     support = constraints.real_vector
@@ -155,11 +160,13 @@ class MarginalRow(Law):
     def sample(self, sample_shape: Any = ()) -> Tensor:
         choice = Categorical(logits=self.log_weights).expand(self.batch_shape)
         assignment = choice.sample(sample_shape)
-        mixing = mixing_law(self.components, assignment).sample()
+        mixing = mixing_distribution(self.components, assignment).sample()
         loadings = self.components.loadings
-        scores = None if loadings is None else factor_law(loadings, mixing).sample()
-        law = ConditionalRow(self.components, self.contamination, assignment, mixing, scores)
-        return law.sample()
+        scores = None if loadings is None else factor_distribution(loadings, mixing).sample()
+        distribution = ConditionalRow(
+            self.components, self.contamination, assignment, mixing, scores
+        )
+        return distribution.sample()
 
     def _log_density(self, value: Tensor) -> Tensor:
         value, variance = self.contamination.observe(value)
@@ -178,7 +185,7 @@ class MarginalRow(Law):
     def _of_whole(self, cells: Tensor) -> Tensor:
         """Each component's log density ``(..., n, G)`` at `cells` ``(..., n, 1, d)``."""
         loc, drift, tail, factor, _ = self.components
-        # Rounding noise turns a component into another NIG law, with δ above 1 and less mass.
+        # Rounding noise turns a component into another NIG distribution, with δ above 1 and less mass.
         variance = self.contamination.noise * self.contamination.scaler.scale.square()
         delta = (1 + blur(blocks.invert_factor(factor), variance)).sqrt()
         blurred = MultivariateNormalInverseGaussian(

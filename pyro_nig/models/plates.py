@@ -13,17 +13,18 @@ from pyro.contrib.autoname.scoping import ScopeMessenger
 from pyro.poutine.condition_messenger import ConditionMessenger
 from pyro.poutine.mask_messenger import MaskMessenger
 from pyro.poutine.replay_messenger import ReplayMessenger
-from pyro.poutine.runtime import _PYRO_STACK
 from pyro.poutine.scale_messenger import ScaleMessenger
 from torch import Tensor
 
-#: The plates in which Pyro's own tools draw one model many times.
-PARTICLES = ("num_particles_vectorized", "_num_predictive_samples", "particles")
+from pyro_nig import _compat
+
+#: The plates that draw one model many times.
+PARTICLES = (*_compat.PARTICLE_PLATES, "particles")
 
 
 def active_handlers(kind: Any) -> list[Any]:
     """The effect handlers of this class that are in force, outermost first."""
-    return [handler for handler in _PYRO_STACK if isinstance(handler, kind)]
+    return [handler for handler in _compat.handler_stack() if isinstance(handler, kind)]
 
 
 def scoped(name: str) -> str:

@@ -25,6 +25,6 @@ def as_distribution(
 
 
 def column_margins(point: Parameters) -> NormalInverseGaussian:
-    """Each component's law in each column, ``(G, d)``, without a dense scale matrix."""
+    """Each component's distribution in each column, ``(G, d)``, without a dense scale matrix."""
     scale = point.scale
     return NormalInverseGaussian(point.loc, scale, point.tail[:, None], point.drift / scale)

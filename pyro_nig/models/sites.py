@@ -9,13 +9,13 @@ import pyro
 import torch
 from pyro import poutine
 from pyro.distributions import Delta
-from pyro.poutine.runtime import InferDict
 from torch import Tensor
 
+from pyro_nig import _compat
 from pyro_nig._vi.scaler import Scaler
 from pyro_nig.models.batch import Batch, Drawn, check_cells
 from pyro_nig.models.plates import scoped
-from pyro_nig.models.supports import InUnits, Presented
+from pyro_nig.models.supports import Presented, ScaledSupport
 
 
 @dataclass(frozen=True)
@@ -27,19 +27,19 @@ class Sites:
     dtype: torch.dtype
 
     def name(self, site: str) -> str:
-        return f"{self.prefix}.{site}" if self.prefix else site
+        return site_name(self.prefix, site)
 
-    def sample(self, site: str, law: Any) -> Tensor:
-        support = self._support(site, law)
+    def sample(self, site: str, distribution: Any) -> Tensor:
+        support = self._support(site, distribution)
         if support is not None or self.dtype != torch.float64:
-            law = Presented(law, self.dtype, support)
-        return pyro.sample(self.name(site), law).double()
+            distribution = Presented(distribution, self.dtype, support)
+        return pyro.sample(self.name(site), distribution).double()
 
     def fix(self, site: str, value: Tensor, event_dim: int) -> Tensor:
         """`pyro.deterministic`, whose default-dtype log density would break enumeration."""
         value = value.to(self.dtype)
-        law, infer = Delta(value, event_dim=event_dim), InferDict(_deterministic=True)
-        return pyro.sample(self.name(site), law, obs=value, infer=infer).double()
+        distribution, infer = Delta(value, event_dim=event_dim), _compat.deterministic_infer()
+        return pyro.sample(self.name(site), distribution, obs=value, infer=infer).double()
 
     def plate(self, site: str, size: int, subsample_size: int | None = None) -> Any:
         device = self.scaler.scale.device
@@ -67,14 +67,18 @@ class Sites:
             with nullcontext() if plain else poutine.scale(scale=weight):
                 yield Drawn(data, weight * (batch.length / len(index)), log_weights, groups)
 
-    def _support(self, site: str, law: Any) -> InUnits | None:
+    def _support(self, site: str, distribution: Any) -> ScaledSupport | None:
         if site == "loadings":  # torch sums the Jacobian over the shape of the scale alone
-            scale = self.scaler.scale.to(self.dtype).repeat(law.event_shape[0], 1)
-            return InUnits(law.support, 0.0, scale)
+            scale = self.scaler.scale.to(self.dtype).repeat(distribution.event_shape[0], 1)
+            return ScaledSupport(distribution.support, 0.0, scale)
         if site not in ("loc", "drift", "scale", "scale_tril", "missing"):
             return None
         shift = self.scaler.centre.to(self.dtype) if site in ("loc", "missing") else 0.0
-        return InUnits(law.support, shift, self.scaler.scale.to(self.dtype))
+        return ScaledSupport(distribution.support, shift, self.scaler.scale.to(self.dtype))
+
+
+def site_name(prefix: str, site: str) -> str:
+    return f"{prefix}.{site}" if prefix else site
 
 
 def pick(values: Tensor, index: Tensor, event_dim: int) -> Tensor:

@@ -7,10 +7,10 @@ from pyro.distributions import constraints
 from torch import Tensor
 from torch.distributions import biject_to, transform_to, transforms
 
-from pyro_nig.models.conjugate_families import Law
+from pyro_nig.models.conjugate_families import BroadcastDistribution
 
 
-class InUnits(constraints.Constraint):
+class ScaledSupport(constraints.Constraint):
     """The support `base`, whose bijection ends with x ↦ shift + scale · x."""
 
     def __init__(self, base: Any, shift: Tensor | float, scale: Tensor) -> None:
@@ -63,16 +63,16 @@ class PackedCholesky(transforms.Transform):
         return torch.Size((*shape[:-2], self.size * (self.size + 1) // 2))
 
 
-@biject_to.register(InUnits)
-@transform_to.register(InUnits)
-def _bijection(support: InUnits) -> transforms.Transform:
+@biject_to.register(ScaledSupport)
+@transform_to.register(ScaledSupport)
+def _bijection(support: ScaledSupport) -> transforms.Transform:
     if support.base is constraints.lower_cholesky:
         return PackedCholesky(support.scale)
     stretch = transforms.AffineTransform(support.shift, support.scale, support.event_dim)
     return transforms.ComposeTransform([biject_to(support.base), stretch])
 
 
-class Presented(Law):
+class Presented(BroadcastDistribution):
     """A float64 distribution that takes and gives `dtype`, and may state another support."""
 
     def __init__(self, base: Any, dtype: torch.dtype, support: Any = None) -> None:

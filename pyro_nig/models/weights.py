@@ -98,6 +98,9 @@ def mean_group_weights(groups: GroupWeights, pooled: Tensor) -> dict[str, Tensor
     """The means of the sites of `draw_group_weights`."""
     means: dict[str, Tensor] = {}
     draw_group_weights(
-        lambda *_: nullcontext(), lambda site, law: means.setdefault(site, law.mean), groups, pooled
+        lambda *_: nullcontext(),
+        lambda site, distribution: means.setdefault(site, distribution.mean),
+        groups,
+        pooled,
     )
     return means

@@ -57,7 +57,7 @@ def test_a_step_notices_what_has_changed_since_the_last(cuda, table, change):
         cavi, data, given = new_cavi(), table().to(device), arguments(device, True)
         cavi.step(data, **given)
         if change == "parameter":
-            cavi.guide._free["centre"].data += 0.5  # as Pyro's ClippedAdam does
+            cavi.guide.get_parameter("centre").data += 0.5  # as Pyro's ClippedAdam does
         elif change == "gap":
             data[:20, 0] = torch.nan
         elif change == "weight":

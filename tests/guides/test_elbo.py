@@ -26,8 +26,8 @@ def gradients(cavi, data, kind, repeats=16):
 
 def test_elbo_at_the_optimum(fitted, form):
     cavi, data = fitted(form)
-    assert (cavi.model._prior.outlier_rate > 0) == ("stray" in form)
-    assert (cavi.model._scaler.point_masses is not None) == ("piled" in form)
+    assert (cavi.model.get_state().prior.outlier_rate > 0) == ("outlier" in form)
+    assert (cavi.model.get_state().scaler.point_masses is not None) == ("censored" in form)
     assert_centred_on(particles(cavi, data), -cavi.evaluate_loss(data), precision=0.2)
 
 
@@ -41,7 +41,7 @@ def test_elbo_away_from_the_optimum(cold):
 
 @pytest.mark.parametrize("kind", [Trace_ELBO, TraceEnum_ELBO, TraceMeanField_ELBO])
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
-@pytest.mark.parametrize("name", ["symmetric", "stray", "stray factor"])
+@pytest.mark.parametrize("name", ["symmetric", "outlier", "outlier factor"])
 def test_stock_losses_agree(fitted, name, dtype, kind):
     cavi, data = fitted(name)
     estimate = loss(kind, 300).loss(cavi.model, cavi.guide, data.to(dtype))
@@ -63,7 +63,7 @@ def test_subsampling_is_unbiased(fitted):
     assert_centred_on(draws, -cavi.evaluate_loss(data), precision=4.0)
 
 
-@pytest.mark.parametrize("name", ["d2", "symmetric", "stray", "piled", "factor", "one factor"])
+@pytest.mark.parametrize("name", ["d2", "symmetric", "outlier", "censored", "factor", "one factor"])
 def test_gradient_vanishes_at_the_fixed_point(fitted, name):
     mean, error = gradients(*fitted(name), TraceEnum_ELBO)
     assert error.median() < 1

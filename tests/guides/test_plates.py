@@ -10,7 +10,7 @@ from pyro_nig.guides import MeanFieldGuide
 from pyro_nig.guides.rows import unstack
 from pyro_nig.infer import HybridSVI, MixturePosterior
 from pyro_nig.models import NIGMixtureModel
-from tests.mixtures import two_clusters, with_gaps
+from tests.mixtures import two_clusters, with_missing
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
@@ -29,16 +29,18 @@ def plated(program, size=3, dim=-2, **options):
 
 def separate_elbos(guide, sets):
     """By the sweep that CAVI uses, one mixture at a time."""
-    prior, scaler = guide.model._prior, guide.model._scaler
+    prior, scaler = guide.model.get_state().prior, guide.model.get_state().scaler
     return sum(
         float(Chunk(rows).summarise(one.expectations(prior), scaler).log_normaliser - one.kl(prior))
-        for one, rows in zip(unstack(guide._posteriors), sets.flatten(0, -3), strict=True)
+        for one, rows in zip(
+            unstack(guide.active_state().posterior), sets.flatten(0, -3), strict=True
+        )
     )
 
 
 def test_pyros_elbo_is_the_sum_over_separate_mixtures(cold):
     cavi, data = cold
-    sets = with_gaps(three_sets(data.shape[1]).movedim(0, -1)).movedim(-1, 0)
+    sets = with_missing(three_sets(data.shape[1]).movedim(0, -1)).movedim(-1, 0)
     loss = TraceEnum_ELBO(60, max_plate_nesting=2, vectorize_particles=True)
     found = -loss.loss(plated(cavi.model), plated(cavi.guide), sets)
     assert found == pytest.approx(separate_elbos(cavi.guide, sets), abs=5)

@@ -4,6 +4,7 @@ import io
 import pickle
 import re
 from copy import deepcopy
+from dataclasses import replace
 
 import pyro
 import pytest
@@ -27,8 +28,9 @@ def train(cavi, data, steps=2):
 
 def test_coordinates_lose_nothing(fitted, form):
     cavi, data = fitted(form)
-    before, state = cavi.evaluate_loss(data), cavi._state()
-    cavi.guide._set_posterior(decode(*encode(state.posterior, is_symmetric(state.prior))))
+    before, state = cavi.evaluate_loss(data), cavi.guide.get_state()
+    posterior = decode(*encode(state.posterior, is_symmetric(state.prior)))
+    cavi.guide.set_state(replace(state, posterior=posterior))
     assert cavi.evaluate_loss(data) == pytest.approx(before, abs=1e-7)
 
 
@@ -143,9 +145,9 @@ def test_module_local_parameters_train_with_a_torch_optimiser(new_cavi, two_clus
 def test_switched_off_components_have_no_sites(new_cavi, two_clusters):
     cavi, data = new_cavi(3), two_clusters()
     cavi.step(data)
-    state = cavi._state()
+    state = cavi.guide.get_state()
     state.posterior.concentration[1] = 0
-    cavi._store(state)
+    cavi.guide.set_state(state)
     estimate = Trace_ELBO(300, 1, vectorize_particles=True).loss(cavi.model, cavi.guide, data)
     assert estimate == pytest.approx(cavi.evaluate_loss(data), rel=0.02)
     assert MixturePosterior.from_guide(cavi.guide).sample(1)["tail"].shape == (1, 2)
@@ -182,7 +184,7 @@ def test_a_pickle_names_public_modules_only(fitted, name):
     named = set(re.findall(rb"pyro_nig[\w.]*", content))
     assert named == {b"pyro_nig.models", b"pyro_nig.guides"}
     collapsed, guide = pickle.loads(content)
-    assert guide.model._specification == cavi.model._specification
+    assert guide.model.specification == cavi.model.specification
     assert CAVI(collapsed.model, guide).evaluate_loss(data) == cavi.evaluate_loss(data)
 
 

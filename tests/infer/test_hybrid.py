@@ -12,7 +12,7 @@ from tests.mixtures import hybrid
 
 def test_interpolation_is_the_update_on_blended_rows(fitted, form):
     cavi, data = fitted(form)
-    state, other = cavi._state(), data.flip(0)[:50] + 0.05
+    state, other = cavi.guide.get_state(), data.flip(0)[:50] + 0.05
 
     def update(rows):
         summary = rows.summarise(state.posterior.expectations(state.prior), state.scaler)
@@ -59,7 +59,9 @@ def test_minibatch_steps_approach_the_full_fit(new_cavi, two_clusters, given):
             svi.step(data, subsample_size=200)
     best = new_cavi(2).run(data, n_components=2).elbo
     assert -cavi.evaluate_loss(data) == pytest.approx(best, abs=25)
-    assert float(cavi._state().posterior.concentration.sum()) == pytest.approx(1000, rel=0.01)
+    assert float(cavi.guide.get_state().posterior.concentration.sum()) == pytest.approx(
+        1000, rel=0.01
+    )
 
 
 def test_one_step_trains_both_parts_and_search_finds_the_count(new_cavi, two_clusters):

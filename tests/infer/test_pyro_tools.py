@@ -15,7 +15,7 @@ from pyro.infer.inspect import get_dependencies
 
 from pyro_nig.infer import HybridSVI
 from pyro_nig.models import CollapsedMixtureModel
-from tests.mixtures import log_likelihood, with_gaps
+from tests.mixtures import log_likelihood, with_missing
 
 GLOBAL = {"weights", "scale_tril", "tail", "loc", "drift"}
 
@@ -82,7 +82,7 @@ def keeps_density(make, in_working_units=False):
         start = autoguide.init_to_value(values=values)
         moved = InitMessenger(start)(poutine.reparam(case.model, make()))
         expected = trace(poutine.condition(case.model, values), case).log_prob_sum()
-        expected += in_working_units * 2 * case.guide.model._scaler.scale.log().sum()
+        expected += in_working_units * 2 * case.guide.model.get_state().scaler.scale.log().sum()
         assert trace(moved, case).log_prob_sum().item() == pytest.approx(expected.item(), abs=0.01)
 
     return tool
@@ -234,13 +234,13 @@ CELLS = [
 @pytest.mark.parametrize(("tool", "full", "refusal"), CELLS)
 def test_tool(fitted, tool, full, refusal, gaps):
     cavi, data = fitted("priors")
-    cavi.model._set_state(cavi.model._scaler, cavi.model._prior, 2, torch.float32)
+    cavi.guide.set_state(cavi.guide.get_state(), torch.float32)
     case = SimpleNamespace(
         model=cavi.model if full else CollapsedMixtureModel(cavi.model),
         full=full,
         guide=cavi.guide,
         point=cavi.guide.point_estimate(),
-        data=(with_gaps(data) if gaps else data).float(),
+        data=(with_missing(data) if gaps else data).float(),
     )
     if refusal is WORKS:
         tool(case)

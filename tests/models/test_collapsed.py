@@ -12,7 +12,7 @@ from pyro.infer.autoguide import AutoNormal, init_to_value
 from benchmarks.intervals import nuts_draws
 from pyro_nig.infer import MixturePosterior
 from pyro_nig.models import CollapsedMixtureModel
-from tests.mixtures import with_gaps
+from tests.mixtures import with_missing
 
 
 def traced(program, values, data):
@@ -36,11 +36,11 @@ def over_factors(model, values, rows, shape):
 @pytest.mark.parametrize("gaps", [False, True])
 def test_density_is_the_full_model_integrated(fitted, form, gaps):
     cavi, data = fitted(form)
-    data = with_gaps(data) if gaps else data
+    data = with_missing(data) if gaps else data
     # Flat priors drive the tails to the Gaussian limit, which no fixed grid resolves.
     source = fitted({"paper": "d2", "univariate": "d1"}.get(form, form))[0]
     point, rows = source.guide.point_estimate(), data[5:9]
-    states = cavi.model.n_components + ("stray" in form)
+    states = cavi.model.n_components + ("outlier" in form)
     log_mixing = torch.linspace(-14, 9, 1200, dtype=torch.float64)[:, None]
     local = {"mixing": log_mixing.exp(), "assignment": torch.arange(states)[:, None, None]}
     full = traced(cavi.model, point | local, rows)

@@ -68,9 +68,9 @@ def test_the_closed_form_is_pyros_elbo_and_its_optimum(cavi):
 def test_clusters_of_several_components_share_a_weight(dtype):
     cavi = new_cavi(4, **PLAIN)
     cavi.step(DATA)
-    state = cavi._state()
+    state = cavi.guide.get_state()
     pooled, owners = state.posterior.concentration, torch.tensor([0, 1, 0, 0])
-    cavi._store(replace(state, groups=GroupWeights.even(owners, pooled, 3)))
+    cavi.guide.set_state(replace(state, groups=GroupWeights.even(owners, pooled, 3)))
     for _ in range(3):
         cavi.step(DATA, groups=GROUPS)
     point = cavi.guide.point_estimate()

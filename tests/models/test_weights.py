@@ -9,7 +9,7 @@ from pyro.infer import SVI, Predictive, Trace_ELBO, TraceEnum_ELBO
 
 from pyro_nig.infer import HybridSVI
 from pyro_nig.models import CollapsedMixtureModel
-from tests.mixtures import assert_centred_on, hybrid, log_likelihood, particles, with_gaps
+from tests.mixtures import assert_centred_on, hybrid, log_likelihood, particles, with_missing
 
 
 def some_logits(rows=60, count=2):
@@ -18,15 +18,15 @@ def some_logits(rows=60, count=2):
 
 def test_the_closed_form_is_pyros_elbo(fitted, form):
     (cavi, data), logits = fitted(form), some_logits()
-    data = with_gaps(data) if len(form) % 2 else data
+    data = with_missing(data) if len(form) % 2 else data
     exact = -hybrid(cavi).evaluate_loss(data, logits=logits)
     assert_centred_on(particles(cavi, data, 300, logits=logits), exact, precision=0.6)
 
 
-@pytest.mark.parametrize("name", ["rounded", "stray"])
+@pytest.mark.parametrize("name", ["rounded", "outlier"])
 def test_pyros_gradient_vanishes_at_the_closed_form_fixed_point(fitted, name):
     cavi, data = fitted(name)
-    data, logits = with_gaps(data), some_logits().requires_grad_()
+    data, logits = with_missing(data), some_logits().requires_grad_()
     svi = hybrid(cavi, step_size=1)
     losses = [svi.step(data, logits=logits.detach()) for _ in range(60)]
     assert (torch.tensor(losses).diff() < 1e-4).all()

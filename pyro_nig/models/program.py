@@ -1,0 +1,98 @@
+"""The sample statements of the mixture: its parameters, then each row's latents and value."""
+
+from typing import Any
+
+import pyro
+import torch
+from pyro.distributions import Categorical, Dirichlet
+from torch import Tensor
+
+from pyro_nig import _compat
+from pyro_nig.models.batch import Batch
+from pyro_nig.models.components import Components, Draw, as_posterior, draw_components, is_symmetric
+from pyro_nig.models.missing import find_missing
+from pyro_nig.models.observations import (
+    ConditionalRow,
+    Contamination,
+    factor_distribution,
+    mixing_distribution,
+)
+from pyro_nig.models.plates import is_plated, is_supplied
+from pyro_nig.models.sites import Sites
+from pyro_nig.models.state import ModelState
+from pyro_nig.models.supports import Presented
+from pyro_nig.models.weights import draw_group_weights
+
+
+def generate(sites: Sites, state: ModelState, batch: Batch) -> Tensor:
+    """Run every site of `NIGMixtureModel`, and return the rows."""
+    shared, components = draw_parameters(sites, state, batch, sites.sample)
+    contamination = Contamination(state.scaler, state.prior.noise, state.prior.outlier_rate)
+    with sites.rows(batch) as rows:
+        logits = contamination.log_weights(rows.own(shared)).to(sites.dtype)
+        loadings = components.loadings
+        hidden = ["mixing"] if loadings is None else ["mixing", "factors"]
+        assignment, enumerated = _draw_assignment(sites, logits, hidden)
+        mixing = sites.sample("mixing", mixing_distribution(components, assignment))
+        scores = None
+        if loadings is not None:
+            scores = sites.sample("factors", factor_distribution(loadings, mixing))
+        row = ConditionalRow(components, contamination, assignment, mixing, scores)
+        values = pyro.sample(sites.name("obs"), Presented(row, sites.dtype), obs=rows.values)
+        # No site depends on the missing cells, so leaving theirs out integrates it exactly.
+        integrated = enumerated and not is_supplied(sites.name("missing"))
+        if not integrated and find_missing(values) is not None:
+            sites.sample("missing", row.missing_cells(values))
+        return values
+
+
+def draw_parameters(
+    sites: Sites, state: ModelState, batch: Batch, draw: Draw
+) -> tuple[Any, Components]:
+    """The log weights of all rows or of each group, if the batch has none; the components."""
+    prior, family = state.prior, as_posterior(state.prior, state.n_components)
+
+    def draw_or_fix(site: str, distribution: Any) -> Tensor:
+        if distribution is None:
+            return sites.fix(site, torch.zeros_like(family.mean[:, 1]), event_dim=1)
+        return draw(site, distribution)
+
+    weights = by_group = None
+    if batch.groups is not None:
+        assert state.groups is not None
+        by_group = draw_group_weights(sites.plate, draw, state.groups, family.concentration)
+    elif batch.log_weights is None:
+        weights = draw("weights", Dirichlet(family.concentration))
+    proper = getattr(prior, "proper", True)
+    with sites.plate("components", state.n_components):
+        components = draw_components(
+            family, sites.scaler, draw_or_fix, symmetric=is_symmetric(prior), proper=proper
+        )
+    if weights is None:
+        return by_group, components
+    # Predictive(parallel=True) hands over MCMC's draws without the axis of the rows.
+    if weights.ndim > 1 and weights.shape[-2] > 1:
+        draws = weights.shape[:-1]
+        if not (is_plated(draws) or draws == components.tail.shape[:-1]):
+            raise ValueError(
+                f"the site 'weights' has shape {tuple(family.concentration.shape)}, but was "
+                f"given {tuple(weights.shape)}; pass a vector for each row as weights=..."
+            )
+        weights = weights.unsqueeze(-2)
+    return weights.log(), components
+
+
+def _draw_assignment(sites: Sites, logits: Tensor, hidden: list[str]) -> tuple[Tensor, bool]:
+    """z, and whether it is enumerated. Pyro would then draw a u for each z, and not notice."""
+    with pyro.poutine.trace() as tracer:
+        assignment = pyro.sample(sites.name("assignment"), Categorical(logits=logits))
+    (site,) = tracer.trace.nodes.values()
+    enumerated = _compat.is_enumerated(site)
+    for name in map(sites.name, hidden):
+        if enumerated and not is_supplied(name):
+            raise ValueError(
+                f"the assignments cannot be summed out while {name!r} has no value. For NUTS, use "
+                "CollapsedMixtureModel; for infer_discrete, condition or replay that site too, or "
+                "take the assignments from MeanFieldGuide"
+            )
+    return assignment, enumerated
