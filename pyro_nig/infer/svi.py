@@ -175,7 +175,8 @@ def optimise(
     return Trajectory(state.to(home), readings, stage == STAGES)
 
 
-Climb, ascend = Trajectory, optimise  # until their users have switched
+Climb = Trajectory  # until their users have switched
+ascend = optimise
 
 
 def _mean_of_steps(svi: SVI, steps: int, data: torch.Tensor, batch: dict[str, Any]) -> Any:
