@@ -13,8 +13,10 @@ from pyro_nig._devices import HOST
 from pyro_nig._fitting import clusters, paper
 from pyro_nig._fitting.loop import CaviLoop, Fit
 from pyro_nig._fitting.options import Options
-from pyro_nig._fitting.search import candidates, samples, wide
-from pyro_nig._fitting.search.count import Found, Search
+from pyro_nig._fitting.search import candidates
+from pyro_nig._fitting.search.config import SearchBudget
+from pyro_nig._fitting.search.pipeline import find_clusters
+from pyro_nig._fitting.search.plan import Clustering, Search, fits_in_sample
 from pyro_nig._fitting.specification import Specification
 from pyro_nig._fitting.start import k_means_start
 from pyro_nig._vi.progress import Monitor
@@ -84,16 +86,16 @@ def fit(
         warm = warm.to(HOST)
         scaler, priors = warm.scaler, [warm.prior]
     loop = make_loop(specification, rows, scaler, monitor)
-    if samples.is_whole(rows):  # quicker, and the same whatever the rows' order
+    if fits_in_sample(rows, options.budget):  # quicker, and the same whatever the rows' order
         loop = replace(loop, rows=sample.run_on(rows.device))
     limit = specification.max_components
     if specification.preset == "paper":
         start = priors[0], specification.start_count
-        found = Found(paper.run(loop, sample, *start, options, rng, warm and warm.posterior))
+        found = Clustering(paper.run(loop, sample, *start, options, rng, warm and warm.posterior))
     else:
-        search = Search(loop, sample, priors, limit, specification.chooses_skew, options, rng)
-        found = wide.find_clusters(search, specification, warm)
-    result = found.result
+        search = Search(loop, sample, priors, specification, options, rng, warm)
+        found = find_clusters(search)
+    result = found.fit
     if groups:
         loop = replace(loop, rows=rows, learning=found.learning or loop.learning)
         result = _by_group(loop, found, groups, options)
@@ -103,13 +105,13 @@ def fit(
         checks.warn(message, ConvergenceWarning)
     if not options.unions:
         warn_of_outliers(float(fit.summary.outlying))
-    trace, rivals = list(result.trace), found.rivals
+    trace, rivals = list(result.trace), found.alternatives
     return state, Run(state.n_clusters, trace[-1], trace, result.converged, monitor.history, rivals)
 
 
-def _by_group(loop: CaviLoop, found: Found, groups: int, options: Options) -> Fit:
+def _by_group(loop: CaviLoop, found: Clustering, groups: int, options: Options) -> Fit:
     """Carry on from the shared weights, with each group's own under a learned prior."""
-    fit = found.result
+    fit = found.fit
     pooled = fit.posterior.concentration
     owners = torch.tensor(found.clusters or range(fit.count), device=pooled.device)
     weights = GroupWeights.even(owners, pooled, groups)
@@ -134,7 +136,7 @@ def checked_sample(rows: Rows, rng: np.random.Generator) -> Chunk:
             f"the sample weights sum to {weight:.3g}, and they count as rows; "
             "divide them by their mean"
         )
-    sample = rows.sample(samples.most_rows(rows.head.shape[1]), rng)
+    sample = rows.sample(SearchBudget().sample_rows(rows.head.shape[1]), rng)
     empty = sample.values.isnan().all(0).nonzero().flatten().tolist()
     if empty:
         name = checks.column_name(empty[0], rows.names)
@@ -167,7 +169,7 @@ def _faults(
         )
     labels = torch.cat([clusters.labels(each) for _, each in clusters.memberships(state, sample)])
     empty = labels.bincount(minlength=state.n_clusters) == 0
-    if not samples.is_whole(rows):  # the sample may have missed a rare cluster
+    if not fits_in_sample(rows, options.budget):  # the sample may have missed a rare cluster
         counts = state.posterior.concentration - state.prior.concentration
         empty &= clusters.ownership(state) @ counts < 1
     if empty.any():

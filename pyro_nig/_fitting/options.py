@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from pyro_nig import _checks as checks
+from pyro_nig._fitting.search.config import SearchBudget, SeparationConfig
 
 MAX_ITER = 2000
 TOL, LOOSE_TOL = 1e-7, 1e-4
@@ -22,6 +23,8 @@ class Options:
     init: str = "kmeans"
     #: Whether a cluster may keep several components. A Pyro model has one for each.
     unions: bool = True
+    separation: SeparationConfig = SeparationConfig()  # noqa: RUF009 (it is frozen)
+    budget: SearchBudget = SearchBudget()  # noqa: RUF009
 
     def __post_init__(self) -> None:
         if self.n_components is not None:
@@ -34,10 +37,10 @@ class Options:
         checks.check_choice("init", self.init, ("kmeans", "random"))
 
     def tolerance(self, weight: float = TYPICAL_ROWS, parameters: int = 0) -> float:
-        """The gain a row at which an ascent on rows of this total `weight` ends.
+        """The gain a row at which the CAVI loop on rows of this total `weight` ends.
 
-        By default no sweep is made for under 1e-4 nats. The bar rises as rows and parameters make
-        sweeps dear, and on very few rows, where the ascent crawls along a flat ridge.
+        By default no sweep is made for under 1e-4 nats. That rises as rows and parameters make
+        sweeps costly, and on very few rows, where the loop moves slowly along a flat ridge.
         """
         if self.tol is not None:
             return self.tol

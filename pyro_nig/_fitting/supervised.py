@@ -21,8 +21,9 @@ from pyro_nig._devices import HOST
 from pyro_nig._fitting import clusters, driver, factor_analysis
 from pyro_nig._fitting.loop import CaviLoop, Fit
 from pyro_nig._fitting.options import Options
-from pyro_nig._fitting.search import candidates, wide
-from pyro_nig._fitting.search.samples import FIRST_ROWS
+from pyro_nig._fitting.search import candidates
+from pyro_nig._fitting.search.config import SearchBudget
+from pyro_nig._fitting.search.plan import is_wide
 from pyro_nig._fitting.specification import Specification
 from pyro_nig._vi import blocks
 from pyro_nig._vi.empirical_bayes import MANY_COLUMNS
@@ -36,7 +37,7 @@ from pyro_nig._vi.statistics import Statistics, Summary
 TRIAL_TOL, TRIAL_SWEEPS = 1e-4, 45
 ROWS_TO_SPLIT = 12  # a smaller class is not searched for subgroups or factors
 LOC_CEILING = 0.01  # a firmer prior draws the means of small classes together
-RARE_SHARE = 0.1  # of the rows; the smallest classes, up to this, do not limit the factors
+RARE_PROPORTION = 0.1  # of the rows; the smallest classes, up to this, do not limit the factors
 
 #: For each class, the rows from which each of its components starts.
 Partition = list[list[Chunk]]
@@ -106,7 +107,7 @@ def fit(
     rng: np.random.Generator,
 ) -> tuple[State, Fit, tuple[int, ...]]:
     """Fit with these `counts` of components by class, or choose them; they are returned too."""
-    search = _ClassSearch(specification, rows.by_class(FIRST_ROWS, rng), rng)
+    search = _ClassSearch(specification, rows.by_class(options.budget.first_rows, rng), rng)
     best = search.run(counts)
     rows = replace(rows, counts=best.counts)
     loop = _loop(specification, rows, search.scaler)
@@ -124,7 +125,7 @@ def _loop(specification: Specification, rows: LabelledRows, scaler: Scaler) -> C
 def _converge(
     loop: CaviLoop, rows: LabelledRows, start: tuple[Prior, Posterior], tol: float, sweeps: int
 ) -> Fit:
-    """The background is for wild values, and is done without if it takes half of a class."""
+    """The outlier density is for wild values, and is done without if it takes half of a class."""
     prior, posterior = start
     if prior.n_factors or len(prior.noise) > MANY_COLUMNS:
         tol *= len(prior.noise)  # the learned precisions creep, with gains that grow as the columns
@@ -139,12 +140,12 @@ def _converge(
 def _small_class(groups: list[Chunk]) -> float:
     """The rows of the smallest class, rare ones apart."""
     sizes = np.sort([rows.total_weight for rows in groups])
-    return float(sizes[np.searchsorted(sizes.cumsum(), RARE_SHARE * sizes.sum())])
+    return float(sizes[np.searchsorted(sizes.cumsum(), RARE_PROPORTION * sizes.sum())])
 
 
 @dataclass(frozen=True)
 class _Trial:
-    """A short ascent, and the partition and prior that it started from."""
+    """A short run of CAVI, and the partition and prior that it started from."""
 
     partition: Partition
     prior: Prior
@@ -170,7 +171,7 @@ class _ClassSearch:
         specification.check_columns(columns := pooled.values.shape[1])
         kind = specification.covariance_type
         self.tries_factors = kind == "factor" or (
-            kind == "auto" and wide.is_wide(columns, pooled.total_weight)
+            kind == "auto" and is_wide(columns, pooled.total_weight, SearchBudget())
         )
         self.scaler, self.priors = specification.for_search.prepare(pooled.values, pooled.weight)
         if specification.chooses_skew:
@@ -206,9 +207,9 @@ class _ClassSearch:
         count = specification.n_factors or factor_analysis.best_count(
             lambda q: tried(q).merit, most
         )
-        rivals = [prior.with_factors(count) for prior in others]
-        rivals += self.priors if optional else []
-        trials = [tried(count), *(self._trial(partition, prior) for prior in rivals)]
+        alternatives = [prior.with_factors(count) for prior in others]
+        alternatives += self.priors if optional else []
+        trials = [tried(count), *(self._trial(partition, prior) for prior in alternatives)]
         return max(trials, key=lambda trial: trial.merit)
 
     def _groupings(self, plain: _Trial) -> Iterator[list[Chunk]]:

@@ -15,7 +15,9 @@ from pyro_nig._vi.scaler import Scaler
 from pyro_nig._vi.statistics import TINY, Statistics, accumulate
 
 GATHERED_CELLS = 2**18
-START_RADIUS = 8.0  # in robust units; rows beyond it would swamp a starting covariance
+START_RADIUS = (
+    8.0  # in robust standard deviations; rows beyond it would swamp a starting covariance
+)
 
 
 @dataclass(frozen=True)
@@ -91,12 +93,12 @@ def repeat(prior: Prior, count: int) -> Prior:
 
 
 def filled(sample: Chunk, scaler: Scaler) -> Tensor:
-    """Working values with gaps at the median, which is good enough to start from."""
+    """Standardised values with missing ones at the median, which is good enough to start from."""
     return scattered(*scaler.observe(sample.values)).nan_to_num(0.0)
 
 
 def scattered(rows: Tensor, variances: Tensor | None) -> Tensor:
-    """Values on piles spread over their range, as a start must be wide enough to hold them."""
+    """Tied values spread over their range, as a start must be wide enough to hold them."""
     if variances is None:
         return rows
     tied, rows = variances > 0, rows.clone()

@@ -17,6 +17,8 @@ from pyro_nig._data.source import Chunk, Rows
 from pyro_nig._fitting import partitions
 from pyro_nig._fitting.loop import CaviLoop, Fit
 from pyro_nig._fitting.search.candidates import Candidates, fresh_components, repeat, scattered
+from pyro_nig._fitting.search.config import SearchBudget
+from pyro_nig._fitting.search.separation import MIN_RESPONSIBILITY
 from pyro_nig._vi import blocks
 from pyro_nig._vi.backends import fused
 from pyro_nig._vi.backends.imputation import impute
@@ -27,13 +29,6 @@ from pyro_nig._vi.multivariate import Posterior, Prior
 from pyro_nig._vi.scaler import WILD, Scaler
 from pyro_nig._vi.state import BACKGROUND
 from pyro_nig._vi.statistics import TINY, Statistics, Summary
-
-BIRTHS, UNEXPLAINED_ROWS = 3, 256
-OWN_SHARE = 0.01  # a row with less of a component takes no part in its moves
-LOCAL_ROWS, LOCAL_CYCLES = 512, 2
-#: A component whose size and mean have moved by less is taken to have the same moves as before.
-UNCHANGED = 0.1
-AGREEMENT = 0.97
 
 Components = tuple[int, ...]
 
@@ -64,19 +59,22 @@ class _Segments(Rows):
 
 
 class Moves:
-    """The neighbours of one fit, worked out on the ascent's rows, which are in memory.
+    """The neighbours of one fit, worked out on the loop's rows, which are in memory.
 
     Splits and merges that were tried on an `earlier` fit are not run again on the same components.
     """
 
-    def __init__(self, fit: Fit, loop: CaviLoop, earlier: "Moves | None" = None) -> None:
+    def __init__(
+        self, fit: Fit, loop: CaviLoop, budget: SearchBudget, earlier: "Moves | None" = None
+    ) -> None:
         assert isinstance(loop.rows, Chunk)
         self.fit, self.sample, self.loop, self.scaler = fit, loop.rows, loop, loop.scaler
+        self.budget = budget
         self.components = list(range(len(fit.active)))
         self.expectations = fit.posterior.expectations(fit.prior)
         statistics, count = fit.statistics, fit.statistics.count + TINY
         self.mixing = statistics.mixing / count
-        self._marks = torch.cat(
+        self._signatures = torch.cat(
             [count[:, None], statistics.origin + statistics.cross[:, 1] / count[:, None]], -1
         )
         self._known: dict[Components, list[Move]] = {}
@@ -86,7 +84,7 @@ class Moves:
 
     @cached_property
     def observed(self) -> tuple[Tensor, Tensor | None]:
-        """See `Scaler.observe`; gaps are at their conditional means, to keep a cluster's shape."""
+        """See `Scaler.observe`. Missing values are at their conditional means."""
         values = self.sample.values
         if self.sample.has_missing:
             values = impute(self.expectations, self.scaler, values)
@@ -103,14 +101,14 @@ class Moves:
         return replace(found, responsibilities=found.responsibilities.contiguous())
 
     @cached_property
-    def shares(self) -> Tensor:
+    def responsibilities(self) -> Tensor:
         """The responsibilities ``(G, n)``, with none for the outlying rows."""
-        shares, outlying = self.memberships.responsibilities, self.memberships.outlying
-        return shares * ~outlying if outlying.any() else shares
+        responsibilities, outlying = self.memberships.responsibilities, self.memberships.outlying
+        return responsibilities * ~outlying if outlying.any() else responsibilities
 
     @cached_property
     def log_density(self) -> Tensor:
-        """In working units, in which rows with different gaps are comparable."""
+        """In working units, in which rows with different missing values are comparable."""
         seen = ~self.sample.values.isnan() if self.sample.has_missing else 1
         return self.memberships.log_mixture + (self.scaler.scale.log() * seen).sum(-1)
 
@@ -120,16 +118,16 @@ class Moves:
         return self.fit.posterior[:, None].kl(self.fit.prior)
 
     def halves(self, split: Move) -> tuple[Tensor, Tensor]:
-        """The rows of a component that is split, and their ``(2, m)`` shares in its halves."""
+        """A split component's rows, and their ``(2, m)`` responsibilities in its halves."""
         assert split.posterior is not None
-        share = self.memberships.responsibilities[split.removed]
-        near = (share > OWN_SHARE).nonzero().squeeze(-1)
+        responsibility = self.memberships.responsibilities[split.removed]
+        near = (responsibility > MIN_RESPONSIBILITY).nonzero().squeeze(-1)
         expectations, sample = split.posterior.expectations(self.fit.prior), self.sample
         found = fused.assign(expectations, self.scaler, sample.values[near], sample.has_missing)
-        return near, found.responsibilities * (share[near] * ~found.outlying)
+        return near, found.responsibilities * (responsibility[near] * ~found.outlying)
 
-    def heirs(self, index: int) -> Tensor:
-        """The share of a component's rows that each of the others would take from it."""
+    def reassigned(self, index: int) -> Tensor:
+        """The proportion of a component's rows that each of the others would take from it."""
         near, weight = self._own_rows((index,))
         constant = self.expectations.constant.index_fill(0, near.new_tensor(index), -torch.inf)
         others = replace(self.expectations, constant=constant)
@@ -161,20 +159,26 @@ class Moves:
     def members(self, clusters: Sequence[int]) -> Tensor:
         """The weight of each row in each cluster, given the cluster of each component."""
         names = self.mixing.new_tensor(sorted(set(clusters) - {BACKGROUND})).unsqueeze(-1)
-        return (names == names.new_tensor(clusters)).to(names) @ self.shares * self.sample.weight
+        return (
+            (names == names.new_tensor(clusters)).to(names)
+            @ self.responsibilities
+            * self.sample.weight
+        )
 
     def united(self, clusters: Sequence[int]) -> Candidates:
         """One component for each cluster. A background's rows are left to the clusters' tails."""
         pool = self._fresh(self.rows, self.members(clusters), self.mixing.median())
         return Candidates(pool, [list(range(len(pool.gram)))], repeat(self.fit.prior, 1))
 
-    def agree(self, other: "Moves", clusters: Sequence[int]) -> bool:
+    def agree(self, other: "Moves", clusters: Sequence[int], agreement: float) -> bool:
         """Whether these components divide the rows as the `clusters` of the other's do."""
         theirs = other.members(clusters)
-        same = self.shares.max(0).indices == self.mixing.new_tensor(self.components)[:, None]
+        same = (
+            self.responsibilities.max(0).indices == self.mixing.new_tensor(self.components)[:, None]
+        )
         table = theirs @ same.to(theirs).T
         most, match = table.max(-1)
-        return bool((most >= AGREEMENT * table.sum(-1)).all()) and len(match.unique()) == len(table)
+        return bool((most >= agreement * table.sum(-1)).all()) and len(match.unique()) == len(table)
 
     def splits(self, new: bool = False) -> list[Move]:
         """Several cuts of each component, or of each that is `new` since the earlier fit."""
@@ -196,9 +200,9 @@ class Moves:
     def births(self) -> list[Move]:
         """Splits that take a tight clump of badly explained rows from their component."""
         worst, weight = self._unexplained, self.sample.weight[self._unexplained]
-        members = partitions.clumps(self.rows[worst], weight, BIRTHS) * weight
-        shares = self.memberships.responsibilities[:, worst]
-        parents = (members @ shares.T).argmax(-1)
+        members = partitions.clumps(self.rows[worst], weight, self.budget.births) * weight
+        responsibilities = self.memberships.responsibilities[:, worst]
+        parents = (members @ responsibilities.T).argmax(-1)
         born = self._fresh(self.rows[worst], members, self.mixing.median())
         added = self.fit.statistics[parents].map(lambda *both: torch.stack(both, 1), born)
         return self._tried([(parent,) for parent in parents.tolist()], added)
@@ -207,9 +211,9 @@ class Moves:
         """Each component with the one that it overlaps most."""
         if len(self.components) < 2:
             return []
-        shares = self.shares * self.sample.weight.sqrt()
-        shares = shares / (shares.norm(dim=-1, keepdim=True) + TINY)
-        partners = (shares @ shares.T).fill_diagonal_(-1).argmax(-1).tolist()
+        responsibilities = self.responsibilities * self.sample.weight.sqrt()
+        responsibilities = responsibilities / (responsibilities.norm(dim=-1, keepdim=True) + TINY)
+        partners = (responsibilities @ responsibilities.T).fill_diagonal_(-1).argmax(-1).tolist()
 
         def merged(pair: Components) -> Statistics:
             near, weight = self._own_rows(pair)
@@ -226,14 +230,14 @@ class Moves:
         fit = self.fit
         counts = fit.statistics.count
         gains = (
-            (1 - self.shares).clamp(min=TINY).log() @ self.sample.weight
+            (1 - self.responsibilities).clamp(min=TINY).log() @ self.sample.weight
             - counts.sum() * (1 - counts / counts.sum()).clamp(min=TINY).log()
             + self.costs
         )
         nothing = fit.statistics[:0]
         return [Move(gain, (index,), nothing) for index, gain in enumerate(gains.tolist())]
 
-    def backdrop(self) -> Move:
+    def background_birth(self) -> Move:
         """One wide component on all badly explained rows."""
         rows = self.rows[self._unexplained]
         weight = self.sample.weight[self._unexplained] * (rows.abs().amax(-1) < WILD)
@@ -242,16 +246,22 @@ class Moves:
     @cached_property
     def _unexplained(self) -> Tensor:
         rows = len(self.log_density)
-        return self.log_density.topk(min(UNEXPLAINED_ROWS, rows, max(8, rows // 10)), 0, False)[1]
+        return self.log_density.topk(
+            min(self.budget.birth_rows, rows, max(8, rows // 10)), 0, False
+        )[1]
 
     def _inherit(self, earlier: "Moves") -> None:
-        old, whitening = earlier._marks, self.expectations.whitening
-        gaps = blocks.apply(whitening, old[:, 1:] - self._marks[:, None, 1:]).square().mean(-1)
-        change = (gaps / self.mixing[:, None]).sqrt() + (old[:, 0] / self._marks[:, :1]).log().abs()
+        old, whitening = earlier._signatures, self.expectations.whitening
+        shifts = (
+            blocks.apply(whitening, old[:, 1:] - self._signatures[:, None, 1:]).square().mean(-1)
+        )
+        change = (shifts / self.mixing[:, None]).sqrt() + (
+            old[:, 0] / self._signatures[:, :1]
+        ).log().abs()
         least, source = change.min(-1)
-        same = least < UNCHANGED
-        # The old marks stay, so that small changes add up.
-        self._marks = torch.where(same[:, None], old[source], self._marks)
+        same = least < self.budget.unchanged
+        # The old signatures stay, so that small changes add up.
+        self._signatures = torch.where(same[:, None], old[source], self._signatures)
         now = dict(zip(source[same].tolist(), same.nonzero().flatten().tolist(), strict=True))
         for components, moves in earlier._known.items():
             if all(index in now for index in components):
@@ -278,7 +288,7 @@ class Moves:
 
     def _tried(self, removed: Sequence[Components], added: Statistics) -> list[Move]:
         """Run each replacement on the rows of what it replaces, all in one batch."""
-        own = {each: self._own_rows(each, strays=True) for each in dict.fromkeys(removed)}
+        own = {each: self._own_rows(each, outliers=True) for each in dict.fromkeys(removed)}
         near, weights = map(torch.cat, zip(*own.values(), strict=True))
         ends = pairwise(accumulate((len(weight) for _, weight in own.values()), initial=0))
         spans = {each: slice(*span) for each, span in zip(own, ends, strict=True)}
@@ -286,10 +296,12 @@ class Moves:
         loop = replace(self.loop, rows=rows, learning=Learning())
         prior = repeat(self.fit.prior, len(removed))
         before = loop.evaluate(prior, self.fit.posterior[near.new_tensor(removed)])
-        if added.gram.shape[1] > before.active.shape[1]:  # a fair rival has these very rows too
+        if (
+            added.gram.shape[1] > before.active.shape[1]
+        ):  # for fairness, fit the parent to these very rows
             before = loop.sweep(prior, before.statistics, before.active)
         after = loop.sweep(prior, added, torch.ones_like(added.count, dtype=torch.bool))
-        for _ in range(LOCAL_CYCLES):
+        for _ in range(self.budget.local_cycles):
             *_, after = loop.cycle(after, after.active)
         gains = after.elbo - before.elbo
         costs = after.summary.log_normaliser - before.summary.log_normaliser - gains
@@ -301,16 +313,16 @@ class Moves:
             if abs(gain) < torch.inf
         ]
 
-    def _own_rows(self, components: Components, strays: bool = False) -> tuple[Tensor, Tensor]:
+    def _own_rows(self, components: Components, outliers: bool = False) -> tuple[Tensor, Tensor]:
         """The positions of these components' rows, and the weight that they hold of each.
 
         Many rows are thinned, but never the badly explained ones.
         """
         if components not in self._own:
-            share = self.memberships.responsibilities[[*components]].sum(0)
-            near = (share > OWN_SHARE).nonzero().squeeze(-1)
-            weight = share[near] * self.sample.weight[near]
-            if len(near) > (most := max(LOCAL_ROWS, 8 * self.fit.prior.block_size)):
+            responsibility = self.memberships.responsibilities[[*components]].sum(0)
+            near = (responsibility > MIN_RESPONSIBILITY).nonzero().squeeze(-1)
+            weight = responsibility[near] * self.sample.weight[near]
+            if len(near) > (most := max(self.budget.local_rows, 8 * self.fit.prior.block_size)):
                 rare = self.log_density[near] <= self.log_density[self._unexplained[-1]]
                 each = weight.sum() / most
                 draws = ((weight * ~rare).cumsum(0) / each).floor().diff(prepend=each.new_zeros(1))
@@ -318,7 +330,7 @@ class Moves:
                 near, weight = near[weight > 0], weight[weight > 0]
             self._own[components] = near, weight
         near, weight = self._own[components]
-        if strays:
+        if outliers:
             return near, weight
         kept = ~self.memberships.outlying[near]
         return near[kept], weight[kept]

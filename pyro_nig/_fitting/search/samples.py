@@ -5,34 +5,23 @@ import torch
 from torch import Tensor
 
 from pyro_nig._data.source import Chunk, Rows
+from pyro_nig._fitting.search.config import SeparationConfig
 from pyro_nig._vi.expectations import Expectations
 from pyro_nig._vi.scaler import Scaler
 
-#: The search runs on a first sample, and looks for boundaries in a second.
-FIRST_ROWS, MOST_ROWS, MOST_CELLS = 2048, 32768, 2**24
-#: The evidence from which components are first chosen: rows a column, but within these bounds.
-COARSE_ROWS_A_COLUMN, COARSE_ROWS = 80.0, (300.0, 1000.0)
-SHELL_ROWS = 1024
 POINT_MASS = 5.0  # typical rows; a heavier one is no mere copy
 PROBES = 256
-FEWEST_ISOLATED, ISOLATED_SHARE = 10, 0.2
+FEWEST_ISOLATED, ISOLATED_FRACTION = 10, 0.2
 
 
-def most_rows(columns: int) -> int:
-    return int(np.clip(MOST_CELLS // columns, FIRST_ROWS, MOST_ROWS))
-
-
-def is_whole(rows: Rows) -> bool:
-    """Whether the largest sample holds all rows."""
-    return rows.n_samples <= most_rows(rows.head.shape[1])
-
-
-def coarsened(sample: Chunk) -> Chunk:
+def coarsened(sample: Chunk, config: SeparationConfig) -> Chunk:
     """`sample` with its evidence capped (the coarsened posterior of Miller and Dunson).
 
     No real cluster is exactly NIG, so with enough rows each is better fitted by several.
     """
-    most = float(np.clip(COARSE_ROWS_A_COLUMN * sample.values.shape[1], *COARSE_ROWS))
+    most = float(
+        np.clip(config.coarse_rows_per_column * sample.values.shape[1], *config.coarse_rows)
+    )
     return sample if sample.total_weight <= most else sample.scaled(most / sample.total_weight)
 
 
@@ -48,27 +37,35 @@ def independent(sample: Chunk, scaler: Scaler, noise: Tensor) -> Chunk:
     probes = slice(None, None, -(-len(steps) // PROBES))
     isolated = (torch.cdist(steps[probes], steps, p=torch.inf) < 1.5).sum(-1) == 1
     copies = sample.weight[probes][isolated].cpu().numpy()
-    if len(copies) < max(FEWEST_ISOLATED, ISOLATED_SHARE * len(isolated)):
+    if len(copies) < max(FEWEST_ISOLATED, ISOLATED_FRACTION * len(isolated)):
         return sample
     copies = np.minimum(copies, np.quantile(copies, 0.9))  # a point mass is not typical
     weight = sample.weight * min(1.0, copies.sum() / (copies @ copies))  # Kish's effective size
-    if len(copies) > (1 - ISOLATED_SHARE) * len(isolated):  # hardly any tie is chance
+    if len(copies) > (1 - ISOLATED_FRACTION) * len(isolated):  # hardly any tie is chance
         weight = torch.where(weight > POINT_MASS, weight, (2 * weight).clamp(max=1))
     return Chunk(sample.values, weight)
 
 
 def enriched(
-    sample: Chunk, share: float, rows: Rows, expectations: Expectations, scaler: Scaler
+    sample: Chunk,
+    fraction: float,
+    rows: Rows,
+    expectations: Expectations,
+    scaler: Scaler,
+    size: int,
 ) -> tuple[Chunk, Tensor]:
     """A stand-in for all `rows`: the least explained of them, and `sample` for the others.
 
-    `sample` holds this `share` of their evidence. Also returns the weight that one independent
+    `sample` holds this `fraction` of their evidence. Also returns the weight that one independent
     row has at each place.
     """
-    shell = rows.worst(expectations, scaler, SHELL_ROWS)
-    shell = shell.scaled(sample.total_weight / (share * rows.total_weight))
-    edge = shell.log_density(expectations, scaler).max()
-    inner = sample[sample.log_density(expectations, scaler) > edge].scaled(1 / share)
-    lone = max(1.0, sample.total_weight / (share * rows.n_samples))
-    unit = [torch.full_like(inner.weight, 1 / share), torch.full_like(shell.weight, lone)]
-    return Chunk.join([inner, shell]), torch.cat(unit)
+    worst = rows.worst(expectations, scaler, size)
+    worst = worst.scaled(sample.total_weight / (fraction * rows.total_weight))
+    edge = worst.log_density(expectations, scaler).max()
+    inner = sample[sample.log_density(expectations, scaler) > edge].scaled(1 / fraction)
+    single = max(1.0, sample.total_weight / (fraction * rows.n_samples))
+    unit_weight = [
+        torch.full_like(inner.weight, 1 / fraction),
+        torch.full_like(worst.weight, single),
+    ]
+    return Chunk.join([inner, worst]), torch.cat(unit_weight)

@@ -1,4 +1,4 @@
-"""A race between candidate fits: all run briefly in one batch, and the best few run longer."""
+"""Successive halving: all candidates run briefly in one batch, and the best few run longer."""
 
 import math
 from dataclasses import dataclass
@@ -8,20 +8,20 @@ from torch import Tensor
 
 from pyro_nig._fitting.loop import CaviLoop, Fit
 from pyro_nig._fitting.search.candidates import Candidates
+from pyro_nig._fitting.search.config import SearchBudget
 
-FINAL_CYCLES = 12
-SETTLED, SETTLED_A_ROW = 0.05, 5e-4  # nats a cycle
 BATCH_CELLS = 2**20  # of scatter matrices, in one batch
-MIN_ROWS = 2.5  # a component with fewer is a stray row or two, not a cluster
+LOOK_AHEAD = 5  # cycles, over which a candidate might keep up its last gain
 
 
 @dataclass(frozen=True)
-class Race:
+class SuccessiveHalving:
     loop: CaviLoop
-    #: Whether components that hold next to no rows are switched off.
-    prune: bool
-    heats: tuple[tuple[int, int], ...]  # the cycles of each, and the candidates that go on from it
-    overlap_penalty: float = 0.0  # see `Climb`
+    budget: SearchBudget
+    rounds: tuple[tuple[int, int], ...]  # see `SearchBudget`
+    #: Components with fewer rows are switched off.
+    min_rows: float
+    overlap_penalty: float = 0.0  # see `SplitMerge`
     #: Whether the leader is reported after each cycle, as it is until there is a fit to report.
     reported: bool = False
 
@@ -31,7 +31,7 @@ class Race:
             return evidence
         return evidence - self.overlap_penalty * fit.summary.entropy.nan_to_num()
 
-    def winner(self, candidates: Candidates, to_beat: float = -math.inf) -> Fit | None:
+    def best(self, candidates: Candidates, to_beat: float = -math.inf) -> Fit | None:
         """The best candidate, if it scores above `to_beat`."""
         step = max(1, BATCH_CELLS // candidates.cells)
         best = None
@@ -42,29 +42,29 @@ class Race:
         return best
 
     def _run(self, candidates: Candidates, at: slice, to_beat: float) -> Fit:
-        loop = self.loop
+        loop, (least, per_row) = self.loop, self.budget.converged_gain
         fit = loop.sweep(*candidates.build(at))
-        for cycles, places in self.heats:
+        for cycles, places in self.rounds:
             for _ in range(cycles):
                 fit, score, gain = self._cycle(fit)
             # Slow starters, such as components that must find their skew, are given credit.
             fit = fit[(score + gain).topk(min(places, len(score))).indices]
-        for _ in range(FINAL_CYCLES):
+        for _ in range(self.budget.final_cycles):
             fit, score, gain = self._cycle(fit)
             pruning = (self.kept(fit) != fit.active).any(-1)
-            rising = (gain > SETTLED + SETTLED_A_ROW * loop.weight) | pruning
-            hopeful = score + 5 * gain >= score.max().clamp(min=to_beat)
-            going = (rising & hopeful) | (score == score.max())
-            if not (rising & hopeful).any():
+            rising = (gain > least + per_row * loop.weight) | pruning
+            promising = score + LOOK_AHEAD * gain >= score.max().clamp(min=to_beat)
+            going = (rising & promising) | (score == score.max())
+            if not (rising & promising).any():
                 break
             fit, score = fit[going], score[going]
         return fit[score.argmax()]
 
     def kept(self, fit: Fit) -> Tensor:
-        if not self.prune:
+        if not self.min_rows:
             return fit.active
         count = fit.statistics.count
-        return fit.active & (count >= count.amax(-1, keepdim=True).clamp(max=MIN_ROWS))
+        return fit.active & (count >= count.amax(-1, keepdim=True).clamp(max=self.min_rows))
 
     def _cycle(self, fit: Fit) -> tuple[Fit, Tensor, Tensor]:
         """Advance each candidate; return it with its score and the size of its last gain."""

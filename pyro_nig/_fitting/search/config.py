@@ -1,0 +1,118 @@
+"""The search's constants: those that define a cluster, and those that only bound its effort.
+
+``docs/clustering.md`` gives the equations in which they stand.
+"""
+
+import math
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class SeparationConfig:
+    """What a cluster is."""
+
+    # The separation test.
+    #: A dip must be significant in a sample of this many rows, however many there are.
+    reference_rows: float = 500.0
+    #: A rare cluster never makes such a dip, so a valley counts too if its log density is this far
+    #: below the lower of its two modes, by this many standard errors.
+    valley_depth: float = math.log(5)
+    valley_z: float = 2.5
+    #: Of the kernel density estimate, in standard deviations within the two groups.
+    bandwidth: float = 0.35
+    #: The proportion of each column's variance that is added to it in Fisher's discriminant. It
+    #: keeps the direction out of the nearly flat dimensions that derived columns make.
+    ridge: float = 0.1
+    #: About 2√2; see `separation.selection_bound`, which applies from this many columns on.
+    selection_bound: float = 3.0
+    selection_columns: int = 8
+    #: Up to this many columns, the test uses correlations even if the components have none.
+    correlated_columns: int = 64
+
+    # Merging components.
+    #: With more components than this, the threshold of a dip is corrected for multiple tests.
+    few_components: int = 4
+    #: The largest proportion of the rows that may be a background.
+    max_background: float = 0.15
+    #: A component with less of its cluster's weight may be dropped for covering others' tails.
+    minor_component: float = 0.25
+    #: One component replaces a cluster's several if it takes this proportion of their rows.
+    agreement: float = 0.97
+
+    # Choosing components.
+    #: The effective sample size of the coarsened posterior: rows a column, within these bounds.
+    coarse_rows_per_column: float = 80.0
+    coarse_rows: tuple[float, float] = (300.0, 1000.0)
+    #: A move must raise the ELBO by this many nats, and this many more for each row.
+    min_gain: float = 1.0
+    gain_per_row: float = 1e-3
+    #: A component with fewer rows is an outlier or two.
+    min_component_rows: float = 2.5
+    #: With fewer rows for each of the clusters asked for, the separation test has no power.
+    rows_per_cluster: int = 20
+
+    # Projecting many columns.
+    #: Bounds the probability that some column of noise seems to be bimodal.
+    column_false_alarm: float = 0.1
+    #: A principal score is added if the bimodal columns leave this proportion of its variance.
+    new_variance: float = 0.3
+
+
+@dataclass(frozen=True)
+class SearchBudget:
+    """How hard the search tries."""
+
+    # Samples.
+    #: Components are chosen on a first sample, and tested for separation on a larger one.
+    first_rows: int = 2048
+    max_rows: int = 32768
+    max_cells: int = 2**24
+    #: The least well explained of all rows, which are added to the larger sample.
+    unexplained_rows: int = 1024
+
+    # Starts.
+    #: The numbers of k-means centres, in the batches in which they are tried.
+    start_counts: tuple[tuple[int, ...], ...] = ((1, 2, 3, 4, 6, 8), (12, 20), (40,))
+    fixed_count_starts: int = 4
+    start_rows: int = 1024
+    start_rows_per_centre: tuple[int, int] = (10, 32)  # the fewest, and as many as are of use
+
+    # Successive halving.
+    #: Up to this many rows, further candidates cost next to nothing.
+    thorough_rows: int = 512
+    #: For each round, its cycles and the number of candidates that go on from it.
+    thorough_rounds: tuple[tuple[int, int], ...] = ((2, 12), (2, 4))
+    quick_rounds: tuple[tuple[int, int], ...] = ((1, 4), (1, 2))
+    final_cycles: int = 12
+    #: A candidate has converged when a cycle gains under this many nats, plus this many a row.
+    converged_gain: tuple[float, float] = (0.05, 5e-4)
+
+    # Moves.
+    births: int = 3
+    birth_rows: int = 256
+    #: A move is tried on this many of its components' rows, for this many cycles.
+    local_rows: int = 512
+    local_cycles: int = 2
+    #: The components in all the single moves that are tried on the whole fit.
+    final_components: int = 24
+    #: A component whose size and mean have moved by less has the same moves as before.
+    unchanged: float = 0.1
+    #: Splits whose assignments have more entropy, for each row of the smaller half, have no valley.
+    max_overlap: float = 0.5
+    #: A group of components is tested against this many of its nearest.
+    neighbours: int = 4
+
+    # The form of the scale matrices.
+    #: Another form within this many nats of the best gets a search of its own.
+    close_form: float = 25.0
+    form_sweeps: int = 6
+    #: With no more columns, a full matrix never costs much more than factors do.
+    narrow_columns: int = 20
+    #: The largest projection of many columns, and the rows that each principal score needs.
+    max_scores: int = 24
+    max_bimodal_columns: int = 12
+    rows_per_score: int = 8
+
+    def sample_rows(self, columns: int) -> int:
+        """The size of the larger sample."""
+        return min(max(self.max_cells // columns, self.first_rows), self.max_rows)

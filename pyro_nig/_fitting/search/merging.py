@@ -1,0 +1,122 @@
+"""One fit's components merged into clusters, as a sample of the rows shows them."""
+
+from collections.abc import Sequence
+from functools import cache, cached_property
+
+import torch
+from torch import Tensor
+
+from pyro_nig._fitting.search import merge_tree
+from pyro_nig._fitting.search.config import SeparationConfig
+from pyro_nig._fitting.search.moves import Move, Moves
+from pyro_nig._fitting.search.separation import Sample, Separation, separation
+from pyro_nig._vi.state import BACKGROUND
+
+REPORTED_SPLITS = 2
+
+
+class ComponentMerging:
+    """Merge a fit's components into clusters.
+
+    `threshold` multiplies the separation required, and `unit_weight` is the weight of one
+    independent observation.
+    """
+
+    def __init__(
+        self,
+        moves: Moves,
+        config: SeparationConfig,
+        threshold: float,
+        unit_weight: Tensor | None = None,
+    ) -> None:
+        self.moves, self.config, self.threshold = moves, config, threshold
+        (rows, variances), prior = moves.observed, moves.fit.prior
+        self.sample = Sample(
+            config,
+            rows.numpy(),
+            moves.sample.weight.numpy(),
+            prior.noise.numpy(),
+            None if variances is None else variances.numpy(),
+            prior.block_size == 1,
+            None if unit_weight is None else unit_weight.numpy(),
+        )
+
+    @cached_property
+    def background(self) -> list[int]:
+        moves = self.moves
+        seen, kept = ~moves.sample.values.isnan(), ~moves.memberships.outlying
+        arrays = (
+            moves.responsibilities.numpy(),
+            moves.log_density.numpy(),
+            seen.numpy(),
+            kept.numpy(),
+        )
+        return merge_tree.background(self.sample, *arrays)
+
+    @cached_property
+    def tree(self) -> merge_tree.Tree:
+        return merge_tree.agglomerate(
+            self.sample,
+            self.moves.responsibilities.numpy(),
+            self.background,
+            self.threshold,
+            self.moves.budget.neighbours,
+        )
+
+    def without_tail_components(self) -> list[int]:
+        """The components, but for any minor one whose rows lie mostly around other clusters.
+
+        It holds the far tails of several, and would give them all to one.
+        """
+        moves, owners = self.moves, torch.tensor(self.tree.cut(self.tree.count))
+        counts = moves.fit.statistics.count
+
+        def covers_tails(index: int) -> bool:
+            same = owners == owners[index]
+            if (
+                owners[index] == BACKGROUND
+                or counts[index] > self.config.minor_component * counts[same].sum()
+            ):
+                return False
+            return bool(moves.reassigned(index)[same].sum() < 1 / 2)
+
+        return [index for index in moves.components if not covers_tails(index)]
+
+    def separated(self, splits: Sequence[Move]) -> list[Move]:
+        """For each component a split whose halves pass the separation test, if it has one.
+
+        Few are tested, since the largest of many dips is due to chance.
+        """
+        found, between = [], cache(self._between)  # the cleanest is often the best too
+        for parent in sorted({split.removed for split in splits}):
+            own = [split for split in splits if split.removed == parent]
+            # Splitting off a rare cluster can raise the ELBO less than halving a large one, so
+            # also test the split with the lowest assignment entropy.
+            cleanest = min(own, key=lambda split: split.overlap)
+            best = max(own, key=lambda split: split.gain)
+            if (
+                cleanest.overlap < self.moves.budget.max_overlap
+                and between(cleanest).valley > self.threshold
+            ):
+                found.append(cleanest)
+            # A heavy tail is not log-concave either, but a component for it barely repays its cost.
+            elif best.gain > best.cost and between(best).strength > self.threshold:
+                found.append(best)
+        return found
+
+    def next_split(self) -> float | None:
+        """How near the best splits come to both the evidence and the separation that they need."""
+        best = sorted(self.moves.splits(), key=lambda split: -split.gain)[:REPORTED_SPLITS]
+        ratios = (
+            min(
+                1 + split.gain / max(split.cost, 1.0),
+                self._between(split).strength / self.threshold,
+            )
+            for split in best
+        )
+        return max(ratios, default=None)
+
+    def _between(self, split: Move) -> Separation:
+        near, responsibilities = (each.numpy() for each in self.moves.halves(split))
+        first, second = (self.sample.group(each, near) for each in responsibilities)
+        return separation(self.sample, first, second)

@@ -1,0 +1,76 @@
+"""The default algorithm, from rows to clusters. ``docs/clustering.md`` describes each stage.
+
+The ELBO chooses the components. They are then merged into one cluster unless a test finds a dip
+or a shoulder in the density between them.
+"""
+
+from dataclasses import replace
+
+from torch import Tensor
+
+from pyro_nig._data.source import Chunk
+from pyro_nig._fitting.loop import CaviLoop
+from pyro_nig._fitting.search import candidates, fixed_count, form, projection, samples, stages
+from pyro_nig._fitting.search.plan import Clustering, Search
+from pyro_nig._fitting.specification import Specification
+from pyro_nig._vi.backends import fused
+from pyro_nig._vi.progress import Monitor
+
+
+def cluster(search: Search) -> Clustering:
+    """The stages of the search, in the columns as they are."""
+    if not search.plan.merges:
+        return fixed_count.one_component_each(search, search.options.n_components, search.warm)
+    coarse = samples.coarsened(search.samples[0], search.options.separation)
+    coarsened = coarse is not search.samples[0]
+
+    moves = stages.choose_components(search, search.split_merge(coarse), search.warm)
+    next_split = search.merging(moves).next_split()
+    fit = stages.select_form(search, moves.fit) if coarsened else moves.fit
+    evidence = stages.gather_evidence(search, fit)
+    if coarsened:
+        fit = stages.split_separated(evidence, fit)
+    fit, merging = stages.refit(evidence, fit)
+    found = stages.cut_tree(search, fit, merging.tree, next_split)
+    return fixed_count.adjusted(search, found, merging)
+
+
+def find_clusters(search: Search) -> Clustering:
+    """`cluster`, in a projection if the columns are many, and then the form for wide data."""
+    plan, warm = search.plan, search.warm
+    if warm is not None and warm.prior.n_factors:
+        return Clustering(search.refit(search.loop.evaluate(warm.prior, warm.posterior)))
+    if plan.projects_first and (projected := _cluster_projections(search)):
+        return form.in_all_columns(search, *projected)
+    found = cluster(search)
+    if plan.projects_last and found.undivided:
+        projected = _cluster_projections(search)
+        if projected and projected[0].count > 1:
+            return form.in_all_columns(search, *projected)
+    return form.with_factors(search, found) if plan.tries_factors else found
+
+
+def _cluster_projections(search: Search) -> tuple[Clustering, Tensor] | None:
+    """The first projection that shows several clusters, or else the first; None if none exists."""
+    sample, options, first = search.samples[-1], search.options, None
+    rows = candidates.filled(sample, search.loop.scaler)
+    for values in projection.projections(
+        rows, sample.weight, search.rng, options.separation, options.budget
+    ):
+        projected = _cluster_projection(search, Chunk(values, sample.weights))
+        if projected[0].count > 1:
+            return projected
+        first = first or projected
+    return first
+
+
+def _cluster_projection(search: Search, rows: Chunk) -> tuple[Clustering, Tensor]:
+    """The clusters of projected `rows`, and the ``(G, n)`` weight of each row in each component."""
+    plain = Specification(search.specification.max_components, skew=search.specification.skew)
+    scaler, priors = plain.prepare(rows.values, rows.weight)
+    learning = plain.learning(rows.total_weight, rows.values.shape[1])
+    loop = CaviLoop(rows, scaler, learning, Monitor(bar=search.loop.monitor.bar))
+    found = cluster(replace(search, loop=loop, sample=rows, priors=priors, specification=plain))
+    prior, posterior = found.fit.estimate
+    assigned = fused.assign(posterior.expectations(prior), scaler, rows.values)
+    return found, assigned.responsibilities * rows.weight * ~assigned.outlying
