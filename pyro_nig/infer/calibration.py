@@ -1,4 +1,4 @@
-"""The spread that the mean field leaves out, by a Laplace step on the collapsed model."""
+"""The variance that the mean field leaves out, from a Laplace approximation to the likelihood."""
 
 from dataclasses import replace
 
@@ -7,13 +7,14 @@ from torch import Tensor
 
 from pyro_nig._vi import blocks
 from pyro_nig._vi.empirical_bayes import Learning
-from pyro_nig._vi.multivariate import Posterior, Prior
+from pyro_nig._vi.multivariate import Parameters, Posterior, Prior
 from pyro_nig._vi.state import State
+from pyro_nig._vi.statistics import TINY
 from pyro_nig._vi.univariate import UnivariatePrior
-from pyro_nig.infer.information import CELLS, TAIL, WEIGHT, Information, add_rows, as_matrix
-from pyro_nig.models.components import Components, multiply
+from pyro_nig.infer.information import CELLS, TAIL, WEIGHT, Information, Moves, add_rows, as_matrix
+from pyro_nig.models.components import multiply
 
-#: The likelihood is taken as quadratic in log(1 + GAUSSIAN_TAIL / γ), which ends at the normal law.
+#: The likelihood is taken as quadratic in log(1 + GAUSSIAN_TAIL / γ), which is 0 for a Gaussian.
 GAUSSIAN_TAIL = 8.0
 TAIL_NODES, TAIL_REACH = 401, 6.0
 
@@ -24,12 +25,17 @@ class Calibration:
     def __init__(self, state: State, learned: Learning) -> None:
         self.information = information = Information(_multivariate(state), learned)
         self.state = state = information.state
+        self.point = information.point.transformed(state.scaler.centre, state.scaler.scale)
         of_prior = information.of_prior(as_fitted=False)
         observed, complete = torch.zeros_like(of_prior), information.of_prior(as_fitted=True)
         for sample in information.samples():
-            at, chances = sample.source, sample.chances
-            each = information.counts[at] / len(chances)
-            add_rows(observed, sample, each * chances.unsqueeze(-1) * chances.unsqueeze(-2))
+            at, responsibilities = sample.source, sample.responsibilities
+            each = information.counts[at] / len(responsibilities)
+            add_rows(
+                observed,
+                sample,
+                each * responsibilities.unsqueeze(-1) * responsibilities.unsqueeze(-2),
+            )
             complete[at, :, at] += each * sample.complete.T @ sample.complete
         root = blocks.invert_factor(torch.linalg.cholesky(as_matrix(complete)))
         kept, axes = torch.linalg.eigh(root @ as_matrix(observed + of_prior) @ root.T)
@@ -41,33 +47,36 @@ class Calibration:
         self.tail_deviation = (own + missing).sqrt()
         ridges = (axes / kept)[TAIL :: information.width] @ axes.T  # how all moves with each tail
         of_rows, of_rest = ((ridges @ as_matrix(p) * ridges).sum(-1) for p in (observed, of_prior))
-        #: Of the precision of each log tail, the share that the rows give.
+        #: Of the precision of each log tail, the fraction that the rows give.
         self.tail_evidence = of_rows / (of_rows + of_rest)
 
-    def widen(self, weights: Tensor, drawn: Components) -> tuple[Tensor, Components]:
-        information, scaler = self.information, self.state.scaler
-        noise = self.root.new_empty(len(weights), len(self.root)).normal_()
+    def steps(self, count: int) -> Moves:
+        """Draws of the missing variance. The mean and the skew move in the data's units."""
+        information = self.information
+        noise = self.root.new_empty(count, self.root.shape[-1]).normal_()
         steps = (noise @ self.root.T).unflatten(-1, (information.count, -1))
         moves = information.split(torch.einsum("sgk,gkr->sgr", steps, information.basis))
-        point = information.point.transformed(scaler.centre, scaler.scale)
-        root = point.tail.sqrt().unsqueeze(-1)
-        unit = point.scale_tril / root[..., None, None]
-        skew = drawn.drift / drawn.tail.unsqueeze(-1)
-        mean = drawn.loc + skew + multiply(unit, moves.mean)
-        skew = skew + multiply(unit, moves.skew)
+        unit = self.point.scale_tril / self.point.tail.sqrt()[..., None, None, None]
+        return moves._replace(mean=multiply(unit, moves.mean), skew=multiply(unit, moves.skew))
+
+    def widen(self, drawn: Parameters, moves: Moves) -> Parameters:
+        """Mean-field draws, each moved by one of the `steps`."""
+        information, point = self.information, self.point
+        mean = means(drawn) + moves.mean
+        skew = drawn.drift / drawn.tail.unsqueeze(-1) + moves.skew
         offsets = (drawn.tail / point.tail).log().unsqueeze(-1) + moves.tail
         tail = self._reshaped(offsets.squeeze(-1))
         # The same to first order, but normal in the whitened drift, as the drift's prior is.
-        skew = skew + offsets / 2 * multiply(unit, information.whitened_drift) / root
-        skew = skew * root / tail.sqrt().unsqueeze(-1)
+        fitted = point.drift / point.tail.unsqueeze(-1) * ~information.prior.symmetric
+        skew = (skew + offsets / 2 * fitted) * (point.tail / tail).sqrt().unsqueeze(-1)
         factor = self._stretched(drawn.scale_tril, moves.scale)
         growth, loadings = (tail / drawn.tail).sqrt()[..., None, None], drawn.loadings
         if loadings is not None:
             change = loadings.new_zeros(*loadings.shape[:-1], loadings.shape[-2])
             loadings = _filled(change, information.turns, moves.loadings) @ loadings * growth
-        weights = (weights.log() + moves.weight.squeeze(-1)).softmax(-1)
+        weights = (drawn.weights.log() + moves.weight.squeeze(-1)).softmax(-1)
         drift, factor = skew * tail.unsqueeze(-1), factor * growth.unsqueeze(-1)
-        return weights, Components(mean - skew, drift, tail, factor, loadings)
+        return Parameters(weights, mean - skew, drift, tail, factor, loadings)
 
     def _stretched(self, factor: Tensor, moves: Tensor) -> Tensor:
         entries = self.information.entries
@@ -106,10 +115,32 @@ class Calibration:
         return (fitted * grid.gather(-1, after - 1).lerp(grid.gather(-1, after), part).exp()).T
 
 
-def group_betas(state: State, learned: Learning) -> Tensor:
-    """``(groups, clusters, 2)``: a Beta law for each share, as wide as overlap makes it.
+def means(draws: Parameters) -> Tensor:
+    return draws.loc + draws.drift / draws.tail.unsqueeze(-1)
 
-    A share is uncertain through its group's own assignments, and through the components.
+
+def by_cluster(drawn: Parameters, owned: Tensor, moves: Moves | None) -> dict[str, Tensor]:
+    """The clusters' weights and means, from mean-field draws; `owned` is ``(clusters, G)``.
+
+    The components of one cluster can trade rows almost freely, so their `moves` are large and
+    cancel only to first order. They are applied to first order here, by the delta method.
+    """
+    masses = owned * drawn.weights.unsqueeze(-2)
+    weights = masses.sum(-1)
+    within, own = masses / weights.clamp(min=TINY).unsqueeze(-1), means(drawn)
+    mean = within @ own
+    if moves is not None:
+        growth = within @ moves.weight
+        mean = mean + within @ (moves.mean + moves.weight * own) - growth * mean
+        weights = weights * growth.squeeze(-1).exp()
+    return {"weights": weights / weights.sum(-1, keepdim=True), "mean": mean}
+
+
+def group_betas(state: State, learned: Learning) -> Tensor:
+    """``(groups, clusters, 2)``: a Beta distribution for each proportion in each group.
+
+    Where clusters overlap, a proportion is uncertain through its group's own assignments and
+    through the components too. The Beta is widened to the variance that these give.
     """
     assert state.groups is not None
     groups, information = state.groups, Information(state, learned)
@@ -122,16 +153,18 @@ def group_betas(state: State, learned: Learning) -> Tensor:
     own = torch.diag(prior).repeat(len(counts), 1, 1)
     cross = shared.new_zeros(len(counts), len(owned), *shared.shape[2:])
     for sample in information.samples():
-        near, (rows, size) = sample.near, sample.chances.shape
+        near, (rows, size) = sample.near, sample.responsibilities.shape
         pairs = shared.new_zeros(rows, size, size)
         step = max(1, CELLS // (rows * size))
         for at in (slice(start, start + step) for start in range(0, len(counts), step)):
-            chances = sample.chances * ratios[at, None, near]
-            chances = chances / chances.sum(-1, keepdim=True)
-            weighted = chances * (counts[at, sample.source, None, None] / rows)
-            pairs += torch.einsum("jna,jnb->nab", weighted, chances)
+            responsibilities = sample.responsibilities * ratios[at, None, near]
+            responsibilities = responsibilities / responsibilities.sum(-1, keepdim=True)
+            weighted = responsibilities * (counts[at, sample.source, None, None] / rows)
+            pairs += torch.einsum("jna,jnb->nab", weighted, responsibilities)
             for position, component in enumerate(near.tolist()):
-                block = (weighted * chances[..., position, None]).mT @ sample.scores[:, position]
+                block = (weighted * responsibilities[..., position, None]).mT @ sample.scores[
+                    :, position
+                ]
                 cross[at, :, component] += owned[:, near] @ block
         add_rows(shared, sample, pairs)
     own += cross[..., WEIGHT] @ owned.T
@@ -142,7 +175,7 @@ def group_betas(state: State, learned: Learning) -> Tensor:
     response = response @ blocks.invert_factor(torch.linalg.cholesky(schur)).T
     covariance = own.inverse() + response @ response.mT
 
-    real = slice(state.n_clusters)  # shares leave out the background
+    real = slice(state.n_clusters)  # proportions leave out the background
     concentration, covariance = concentration[:, real], covariance[:, real, real]
     identity = torch.diag(torch.ones_like(prior[real]))
     others = concentration.unsqueeze(-2) * (1 - identity)

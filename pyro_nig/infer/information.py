@@ -1,8 +1,8 @@
 """Fisher information about a fitted mixture, from rows simulated under it.
 
-The mean field is as sure as if each row's component, mixing variable and gaps were seen. The same
-rows, scored with and without those, show how much of that certainty the data do not give. Only the
-fit is needed, so a saved model has it too.
+The mean field is as sure as if each row's component, mixing variable and missing values were
+observed. The same rows, scored with and without those, show how much of that certainty the data do
+not give. Only the fit is needed, so a saved model has it too.
 
 A component moves in its log weight, its log tail, and three things that hardly depend on the tail:
 its mean, its skew β / γ and the factor of Σ / γ. Lengths are in units of that factor.
@@ -32,7 +32,7 @@ from pyro_nig.models.missing import Completion, find_missing
 MOST_DIRECTIONS = 1500  # of all components; the work grows with their cube
 ROWS, ROWS_A_DIRECTION = 2048, 12  # simulated for each component
 CELLS = 2**22
-NEAR = 2e-4  # the share of another component's rows from which a component overlaps it
+NEAR = 2e-4  # the fraction of another component's rows from which a component overlaps it
 WEIGHT, TAIL = 0, 1  # the first two directions
 
 
@@ -50,9 +50,11 @@ class Sample(NamedTuple):
 
     source: int
     near: Tensor  # (m,)
-    chances: Tensor  # (n, m)
+    responsibilities: Tensor  # (n, m)
     scores: Tensor  # (n, m, k), each given that the row is this component's
-    complete: Tensor  # (n, k): the source's, given the mixing variable, factors and gaps too
+    complete: (
+        Tensor  # (n, k): the source's, given the mixing variable, factors and missing values too
+    )
 
 
 class Information:
@@ -66,7 +68,7 @@ class Information:
         prior = state.prior
         posterior = _principal(state.posterior) if prior.n_factors else state.posterior
         self.state = replace(state, posterior=posterior)
-        self.prior, self.gaps, self.learned = prior, state.scaler.missing_rate, learned
+        self.prior, self.missing_rate, self.learned = prior, state.scaler.missing_rate, learned
         self.point = posterior.point()
         self.counts = (posterior.concentration - prior.concentration).clamp(min=0)
         exact = self.point.expectations()
@@ -101,15 +103,17 @@ class Information:
                 complete = torch.cat(
                     [self._given_factors(source, *piece) for piece in zip(*pieces, strict=True)]
                 )
-            if gaps := self.gaps is not None:
-                rows[rows.new_tensor(rng.random(rows.shape)) < self.gaps] = torch.nan
-            overlap = fused.assign(expectations, scaler, rows, gaps).responsibilities.mean(-1)
+            if has_missing := self.missing_rate is not None:
+                rows[rows.new_tensor(rng.random(rows.shape)) < self.missing_rate] = torch.nan
+            overlap = fused.assign(expectations, scaler, rows, has_missing).responsibilities.mean(
+                -1
+            )
             overlap[source] = 1
             near = (overlap > NEAR).nonzero().flatten()
-            parts = local.chunk_slices(expectations[near], count, gaps)
+            parts = local.chunk_slices(expectations[near], count, has_missing)
             seen = zip(*(self._seen(expectations, near, rows[at]) for at in parts), strict=True)
-            chances, scores = map(torch.cat, seen)
-            yield Sample(source, near, chances, scores, complete)
+            responsibilities, scores = map(torch.cat, seen)
+            yield Sample(source, near, responsibilities, scores, complete)
 
     def of_prior(self, as_fitted: bool) -> Tensor:
         """The prior's precision ``(G, k, G, k)``, which the rows' is to be added to.
@@ -141,8 +145,8 @@ class Information:
         step = local.local_step(expectations[near], Scaler.identity(rows), rows)
         each = [near.tolist(), step.mixing.unsqueeze(-1), step.inverse_mixing.unsqueeze(-1)]
         score: Any = self._scores
-        if isinstance(law := step.conditional, Factors):
-            score, each = self._over_factors, [*each, law.level, law.slope, law.covariance]
+        if isinstance(given := step.conditional, Factors):
+            score, each = self._over_factors, [*each, given.level, given.slope, given.covariance]
         scores = [score(at, rows, *moments) for at, *moments in zip(*each, strict=True)]
         return step.responsibilities.T, torch.stack(scores, 1)
 
@@ -156,7 +160,7 @@ class Information:
             drift = blocks.apply(whitening, completion.fill(own.drift))
             root = completion.root * missing.unflatten(-1, (len(whitening), 1, -1))
             root = blocks.product(root, whitening.mT)
-            unseen = from_blocks(blocks.product(root.mT, root))  # the gaps' whitened covariance
+            unseen = from_blocks(blocks.product(root.mT, root))  # whitened covariance
             expected = expected - (unseen if unseen.ndim == 2 else unseen[:, i, j])
         residual = blocks.apply(whitening, residual)
         return self._project(at, residual, drift, expected, mixing, inverse_mixing)
@@ -177,7 +181,7 @@ class Information:
         slope: Tensor,
         covariance: Tensor,
     ) -> Tensor:
-        """Their mean over f ~ N(level + u · slope, u · covariance), and over the gaps."""
+        """Their mean over f ~ N(level + u · slope, u · covariance), and over missing values."""
         own, loadings, seen, (i, j) = self.point[at], self.loadings[at], ~rows.isnan(), self.turns
         residual = ((rows - own.loc) / own.scale_tril.flatten() - level @ loadings).where(seen, 0)
         drift = (self.whitened_drift[at] + slope @ loadings) * seen

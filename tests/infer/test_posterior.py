@@ -143,7 +143,7 @@ def test_a_loaded_model_has_the_same_intervals(two_clusters, tmp_path):
 def test_intervals_of_the_weights_are_those_of_a_beta(fitted):
     cavi, _ = fitted()
     interval = MixturePosterior.from_guide(cavi.guide).interval(0.8)["weights"]
-    expected = stats.beta(*cavi._state().posterior.concentration).interval(0.8)
+    expected = stats.beta(*cavi.guide.get_state().posterior.concentration).interval(0.8)
     assert (interval.lower[0], interval.upper[0]) == pytest.approx(expected, abs=0.005)
 
 
