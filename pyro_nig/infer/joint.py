@@ -1,0 +1,157 @@
+"""Joint draws of a larger model's sites and its mixtures' parameters, and their likelihood."""
+
+from collections import defaultdict
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from pyro_nig import _checks as checks
+from pyro_nig.guides import MeanFieldGuide
+from pyro_nig.infer import export, samplers
+from pyro_nig.infer.moment_coordinates import Values
+from pyro_nig.infer.randomness import seeded
+from pyro_nig.infer.target import CollapsedMixture, Target, sample_sites, standing_in, trace_at
+
+GUIDE_DRAWS = 15  # whose median is the start
+#: Nats; see `samplers.excess_potential`. Draws that miss by more would distort LOO.
+MAX_EXCESS = 3.0
+USE_NUTS = "Use method='nuts', which is slower but makes no such approximation"
+
+Program = Callable[..., Any]
+
+
+def sample(
+    model: Program,
+    guide: Program,
+    guides: Sequence[MeanFieldGuide],
+    args: Sequence[Any],
+    kwargs: Mapping[str, Any],
+    num_samples: int,
+    method: str,
+    warmup_steps: int | None = None,
+    seed: int | None = None,
+) -> Values:
+    """See `HybridSVI.posterior`. `guides` are those of the mixtures."""
+    checks.check_count("num_samples", num_samples)
+    checks.check_choice("method", method, ("laplace", "nuts"))
+    if warmup_steps is not None:
+        checks.check_count("warmup_steps", warmup_steps, low=0)
+    mixtures = [CollapsedMixture(each) for each in guides]
+    with seeded(seed, mixtures[0].scaler.scale.device):
+        with standing_in(guides, [lambda batch: batch.data] * len(guides)):
+            start = _guide_draws(partial(guide, *args, **kwargs))
+        with standing_in(guides, mixtures):
+            target = Target(partial(model, *args, **kwargs), mixtures, start)
+            obstacle = _obstacle(target, start)
+            normal = None if obstacle else samplers.laplace(target.potential, target.start)
+            if method == "nuts":
+                return target.sites(_nuts(target, normal, num_samples, warmup_steps))
+            if normal is None:
+                obstacle = obstacle or (
+                    "no mode with positive curvature was found near the guide's values. The fit "
+                    "may be far from converged, or a hierarchical scale may shrink to zero there"
+                )
+                raise ValueError(
+                    f"the Laplace approximation does not apply: {obstacle}. {USE_NUTS}"
+                )
+            _check_normal(target, normal)
+            return target.sites(normal.place(normal.noise(num_samples)))
+
+
+def log_likelihood(
+    model: Program,
+    guides: Sequence[MeanFieldGuide],
+    draws: Mapping[str, Tensor],
+    args: Sequence[Any],
+    kwargs: Mapping[str, Any],
+) -> Values:
+    """See `HybridSVI.log_likelihood`."""
+    return _pointwise(partial(model, *args, **kwargs), guides, draws)[0]
+
+
+def to_arviz(
+    model: Program,
+    guides: Sequence[MeanFieldGuide],
+    draws: Mapping[str, Tensor],
+    args: Sequence[Any],
+    kwargs: Mapping[str, Any],
+) -> Any:
+    """See `HybridSVI.to_arviz`."""
+    export.require_arviz()
+    return export.to_arviz(draws, *_pointwise(partial(model, *args, **kwargs), guides, draws))
+
+
+@torch.no_grad()
+def _guide_draws(guide: Callable[[], Any]) -> Values:
+    drawn = defaultdict(list)
+    for _ in range(GUIDE_DRAWS):
+        for site in sample_sites(trace_at(guide, {})):
+            drawn[site["name"]].append(site["value"])
+    return {name: torch.stack(values) for name, values in drawn.items()}
+
+
+def _obstacle(target: Target, own: Values) -> str | None:
+    """Why a Laplace approximation must not be tried, if there is a reason."""
+    sizes = {name: shape.numel() for name, shape in target.shapes.items() if name in own}
+    n_rows = max(mixture.n_rows for mixture in target.mixtures)
+    if 2 * sum(sizes.values()) >= n_rows:
+        return (
+            f"the model has {sum(sizes.values()):,} latent values for {n_rows:,} rows, the largest "
+            f"site being {max(sizes, key=sizes.__getitem__)!r}. With about one for each row, the "
+            "joint mode fits the noise and lies far from the bulk of the posterior"
+        )
+    if len(target.start) > (limit := samplers.MAX_LAPLACE_SIZE):
+        return f"there are {len(target.start):,} parameters, and the limit is {limit:,}"
+    return None
+
+
+def _check_normal(target: Target, normal: samplers.Normal) -> None:
+    excess = samplers.excess_potential(target.potential, normal)
+    if excess > MAX_EXCESS:
+        checks.warn(
+            f"the posterior is far from normal: a typical Laplace draw fits {excess:,.0f} nats "
+            "worse than it should, so predictions and LOO from these draws will be poor. Usual "
+            "causes are needless components (call search), a site that repeats the mixture's own "
+            f"location or scale, and a hierarchical scale. {USE_NUTS}"
+        )
+
+
+def _nuts(
+    target: Target, normal: samplers.Normal | None, n_samples: int, warmup_steps: int | None
+) -> Tensor:
+    chain = samplers.nuts(target.potential, target.start, normal, n_samples, warmup_steps)
+    if not chain.mixed:
+        checks.warn(
+            f"NUTS has not mixed well: the largest split R-hat is {chain.r_hat:.2f}, and "
+            f"{chain.n_divergences} of {n_samples} transitions diverged. Raise num_samples and "
+            "warmup_steps, or reparameterise the model"
+        )
+    return chain.draws
+
+
+@torch.no_grad()
+def _pointwise(
+    program: Callable[[], Any], guides: Sequence[MeanFieldGuide], draws: Mapping[str, Tensor]
+) -> tuple[Values, Values]:
+    """Each observed site's log-likelihood under each draw, and the values that no draw changes."""
+    export.check_draws(draws)
+    logs, observed, varying = defaultdict(list), dict[str, Tensor](), set()
+    with standing_in(guides, [CollapsedMixture(each) for each in guides]):
+        for values in zip(*draws.values(), strict=True):
+            for site in sample_sites(trace_at(program, dict(zip(draws, values, strict=True)))):
+                name, value, kind = site["name"], site["value"], site["infer"]
+                if not site["is_observed"]:
+                    raise ValueError(f"draws has no values for the site {name!r}")
+                if name in draws or kind.get("_deterministic") or kind.get("is_auxiliary"):
+                    continue
+                each = site["fn"].log_prob(value)
+                logs[name].append(each if site["mask"] is None else each.where(site["mask"], 0))
+                if not torch.allclose(
+                    observed.setdefault(name, value), value, 0, 0, equal_nan=True
+                ):
+                    varying.add(name)
+    observed = {name: value for name, value in observed.items() if name not in varying}
+    return {name: torch.stack(each) for name, each in logs.items()}, observed
