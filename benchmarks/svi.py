@@ -21,6 +21,7 @@ from pyro_nig._data.source import Chunk
 from pyro_nig._fitting.start import k_means_start
 from pyro_nig.guides import MeanFieldGuide
 from pyro_nig.infer import CAVI, comparison, svi
+from pyro_nig.infer.training import Trajectory, Tuning
 from pyro_nig.models import NIGMixtureModel
 
 LEARNING_RATES = (0.05, 0.1, 0.2)
@@ -43,36 +44,39 @@ def fitted(data: Tensor) -> CAVI:
     return cavi
 
 
-def seconds_to(climbs: list[svi.Climb], elbo: float) -> float:
+def seconds_to(trajectories: list[Trajectory], elbo: float) -> float:
     """The median time at which the runs first reached `elbo`."""
     return median(
-        next((reading.seconds for reading in climb.readings if reading.elbo >= elbo), math.inf)
-        for climb in climbs
+        next((reading.seconds for reading in trajectory.readings if reading.elbo >= elbo), math.inf)
+        for trajectory in trajectories
     )
 
 
 def speed(name: str, data: Tensor) -> Iterator[list[str]]:
     cavi, rows = fitted(data), Chunk(data)
-    model, state = cavi.model, cavi._state()
+    model, state = cavi.model, cavi.guide.get_state()
     posterior = k_means_start(state.prior, state.scaler, data, rows.weight, model.n_components, 0)
     start = replace(state, posterior=posterior)
     closed_form, grid = [], {}
     for rate, particles, seed in product(LEARNING_RATES, PARTICLES, SEEDS):
         pyro.set_rng_seed(seed)
-        tuning = svi.Tuning(rate, particles, check_every=1)
-        closed_form.append(comparison.ascend_in_closed_form(model, start, rows, 1000))
-        climb = svi.ascend(model, start, rows, GRID_STEPS, 0.0, tuning=tuning)
-        grid.setdefault(tuning, []).append(climb)
-    whole = svi.ascend(model, start, rows, 2000, 0.0)
+        tuning = Tuning(rate, particles, check_every=1)
+        closed_form.append(comparison.run_cavi(model, start, rows, 1000))
+        trajectory = svi.optimise(model, start, rows, GRID_STEPS, 0.0, tuning=tuning)
+        grid.setdefault(tuning, []).append(trajectory)
+    whole = svi.optimise(model, start, rows, 2000, 0.0)
     both = comparison.Comparison(*comparison.matched_outcomes(closed_form[0], whole, rows), 0.0)
     best = both.cavi.elbo
-    for target, gap in (("1%", 0.01 * abs(best)), ("1 nat", 1.0)):
-        ours = seconds_to(closed_form, best - gap)
-        tuning = min(grid, key=lambda tuning: seconds_to(grid[tuning], best - gap))
-        theirs = seconds_to(grid[tuning], best - gap)
+    for target, distance in (("1%", 0.01 * abs(best)), ("1 nat", 1.0)):
+        ours = seconds_to(closed_form, best - distance)
+        tuning = min(grid, key=lambda tuning: seconds_to(grid[tuning], best - distance))
+        theirs = seconds_to(grid[tuning], best - distance)
         settings = f"{tuning.learning_rate}, {tuning.max_particles}"
         yield [name, target, f"{ours:.4f}", f"{theirs:.2f}", settings, f"{theirs / ours:.0f}"]
-    ours, theirs = median(climb.readings[-1].seconds for climb in closed_form), both.svi.seconds
+    ours, theirs = (
+        median(trajectory.readings[-1].seconds for trajectory in closed_form),
+        both.svi.seconds,
+    )
     target = f"converged: ELBO {best:.2f} and {both.svi.elbo:.2f}, index {both.ari:.3f}"
     yield [name, target, f"{ours:.4f}", f"{theirs:.2f}", "default", f"{theirs / ours:.0f}"]
 

@@ -1,19 +1,14 @@
 """A whole fit by Pyro's stock SVI: the engine of ``NIGMixture(inference="svi")``."""
 
-import math
-import time
-from collections.abc import Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
-import pyro
 import torch
 from pyro.infer import SVI, TraceEnum_ELBO
 from pyro.optim import PyroOptim
 from sklearn.exceptions import ConvergenceWarning
-from tqdm import tqdm
+from torch import Tensor
 
 from pyro_nig import _checks as checks
 from pyro_nig import _devices as devices
@@ -24,47 +19,14 @@ from pyro_nig._fitting.start import START_TAIL, partition_start
 from pyro_nig._vi.backends import fused
 from pyro_nig._vi.backends.imputation import impute
 from pyro_nig._vi.multivariate import Prior
-from pyro_nig._vi.progress import BAR_DELAY, Progress
+from pyro_nig._vi.progress import Progress
 from pyro_nig._vi.state import Run, State
 from pyro_nig.guides import MeanFieldGuide
-from pyro_nig.guides.store import private_store
 from pyro_nig.infer.cavi import CAVI
-from pyro_nig.infer.randomness import PROCESS_STATE, seeded
+from pyro_nig.infer.randomness import seeded
+from pyro_nig.infer.training import Trajectory, Tuning, isolated, train
 from pyro_nig.models import NIGMixtureModel
 from pyro_nig.models.batch import START_ROWS, check_cells
-
-BATCH_ROWS = 2048
-PARTICLE_ROWS = 4000  # of all particles together
-PATIENCE = 30  # steps without a gain, after which the learning rate falls
-DECAY, STAGES = 0.4, 5
-NOISE = 0.02  # nats; smaller gains are luck
-
-
-@dataclass(frozen=True)
-class Tuning:
-    """The settings of SVI that ``benchmarks/svi.py`` varies."""
-
-    learning_rate: float = 0.05  # Adam's, at the start
-    max_particles: int = 32  # nearly free on few rows, where a step is mostly overhead
-    check_every: int = 10  # steps between exact evaluations of the ELBO
-
-
-class Reading(NamedTuple):
-    """The exact ELBO after some steps, and the CPU time of those steps alone."""
-
-    step: int
-    seconds: float
-    elbo: float
-
-
-class Trajectory(NamedTuple):
-    state: State  # at the best reading
-    readings: list[Reading]
-    converged: bool
-
-    @property
-    def elbo(self) -> float:
-        return max(reading.elbo for reading in self.readings)
 
 
 def fit_svi(
@@ -89,9 +51,8 @@ def fit_svi(
         checks.warn(message, ConvergenceWarning)
     history = [Progress(step, elbo, len(found.owners)) for step, _, elbo in trajectory.readings]
     trace = np.maximum.accumulate([progress.elbo for progress in history]).tolist()
-    return trajectory.state.ordered(), Run(
-        found.n_clusters, trajectory.elbo, trace, trajectory.converged, history
-    )
+    run = Run(found.n_clusters, trajectory.elbo, trace, trajectory.converged, history)
+    return trajectory.state.ordered(), run
 
 
 def require_plain(rows: Any) -> None:
@@ -138,76 +99,36 @@ def optimise(
     max_iter: int,
     tol: float,
     progress_bar: bool = False,
-    tuning: Tuning = Tuning(),
+    tuning: Tuning | None = None,
 ) -> Trajectory:
-    """Run Adam from `start`, and lower its rate each time the exact ELBO stalls."""
-    pair, rows = new_pair(model), rows if rows.weights is None else rows[rows.weights > 0]
+    """Train a `MeanFieldGuide` from `start`, and read its exact ELBO on the way."""
+    rows = rows if rows.weights is None else rows[rows.weights > 0]
     rows, home, start = rows.to(rows.device), start.scaler.scale.device, start.to(rows.device)
-    pair.guide.set_state(start)
-    data = rows.values.detach().double()
-    batch = {"sample_weight": rows.weights, "subsample_size": BATCH_ROWS}
-    gain = max(NOISE, tol * rows.total_weight * PATIENCE)
-    exact, prior = driver.make_loop(model.specification, rows, start.scaler), start.prior
-    best = Reading(0, 0.0, -pair.evaluate_loss(rows))
-    readings, state, stage, stalled = [best], start, 0, 0
-    particles = min(tuning.max_particles, max(1, PARTICLE_ROWS // min(len(data), BATCH_ROWS)))
-    svi = _new_svi(pair, tuning.learning_rate, particles)
-    with (
-        _isolated(),
-        tqdm(unit=" steps", delay=BAR_DELAY, leave=False, disable=not progress_bar) as bar,
-    ):
-        while stage < STAGES and readings[-1].step < max_iter:
-            done, seconds, _ = readings[-1]
-            steps, began = min(tuning.check_every, max_iter - done), time.process_time()
-            mean = _mean_of_steps(svi, steps, data, batch)
-            seconds += time.process_time() - began
-            elbo = -math.inf if mean is None else float(exact.evaluate(prior, mean).elbo)
-            diverged = elbo == -math.inf
-            readings.append(Reading(done + steps, seconds, best.elbo if diverged else elbo))
-            bar.update(steps)
-            stalled = 0 if elbo > best.elbo + gain else stalled + steps
-            if elbo > best.elbo:
-                best, state = readings[-1], replace(start, posterior=mean)
-            if diverged or stalled >= PATIENCE:
-                pair.guide.set_state(state)
-                stage, stalled = stage + 1, 0
-                svi = _new_svi(pair, tuning.learning_rate * DECAY**stage, particles)
-    return Trajectory(state.to(home), readings, stage == STAGES)
+    objective = _MeanField(model, start, rows)
+    first = -objective.pair.evaluate_loss(rows), start
+    with isolated():
+        found = train(objective, first, rows, max_iter, tol, tuning or Tuning(), progress_bar)
+    return found._replace(state=found.state.to(home))
 
 
-Climb = Trajectory  # until their users have switched
-ascend = optimise
+class _MeanField:
+    """The `Objective` of the mixture's own model and guide."""
 
+    def __init__(self, model: NIGMixtureModel, start: State, rows: Chunk) -> None:
+        self.pair, self.start = new_pair(model), start
+        self.exact = driver.make_loop(model.specification, rows, start.scaler)
+        self.restore(start)
 
-def _mean_of_steps(svi: SVI, steps: int, data: torch.Tensor, batch: dict[str, Any]) -> Any:
-    """Step on; return q(θ) at the mean of the steps, or None if they diverged.
+    def new_svi(self, optim: PyroOptim, particles: int) -> SVI:
+        loss = TraceEnum_ELBO(particles, max_plate_nesting=1, vectorize_particles=True)
+        return SVI(self.pair.model, self.pair.guide, optim, loss)
 
-    Any one step is so far up a ridge's sides that the progress along it would not show.
-    """
-    mean: dict[str, Any] = {}
-    for _ in range(steps):
-        if not math.isfinite(svi.step(data, **batch)):
-            return None
-        for name, value in svi.guide.named_parameters(recurse=False):
-            mean[name] = mean.get(name, 0) + value.detach() / steps
-    return svi.guide.decode(mean)
+    def parameters(self) -> dict[str, Tensor]:
+        return dict(self.pair.guide.named_parameters(recurse=False))
 
+    def evaluate(self, parameters: dict[str, Tensor]) -> tuple[float, State]:
+        state = replace(self.start, posterior=self.pair.guide.decode(parameters))
+        return float(self.exact.evaluate(state.prior, state.posterior).elbo), state
 
-def _new_svi(pair: CAVI, learning_rate: float, particles: int) -> SVI:
-    optimiser = PyroOptim(torch.optim.Adam, {"lr": learning_rate, "betas": (0.8, 0.95)})
-    loss = TraceEnum_ELBO(particles, max_plate_nesting=1, vectorize_particles=True)
-    return SVI(pair.model, pair.guide, optimiser, loss)
-
-
-@contextmanager
-def _isolated() -> Iterator[None]:
-    """A param store of its own, out of sight of the caller's handlers, with gradients on."""
-    with (
-        PROCESS_STATE,
-        private_store(),
-        pyro.settings.context(module_local_params=False),
-        pyro.poutine.block(),
-        pyro.validation_enabled(False),
-        torch.enable_grad(),
-    ):
-        yield
+    def restore(self, state: State) -> None:
+        self.pair.guide.set_state(state)

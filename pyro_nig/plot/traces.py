@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 
 
 def plot_history(model: NIGMixture, *, figure: Figure | None = None) -> Figure:
-    """The candidates that the search tried, and then the ascent of the one that it chose.
+    """The candidates that the search tried, and then the sweeps of the one that it chose.
 
     The score is the ELBO. A candidate's is from a sample of the rows or from part of their weight,
     scaled up, so it can lie below an earlier one's or above the result.
@@ -28,13 +28,17 @@ def plot_history(model: NIGMixture, *, figure: Figure | None = None) -> Figure:
         A fitted mixture.
     figure : Figure, optional
         An empty figure to draw in.
+
+    Returns
+    -------
+    Figure
     """
     check_mixture(model)
     searched, elbos = search_steps(model), model.elbo_trace_
     history = np.array(model.history_, float).reshape(-1, 3)
     tried, steps = history[history[:, 0] <= searched], searched + 1 + np.arange(len(elbos))
     counts = np.full(len(elbos), len(model.component_clusters_))
-    if len(history) >= len(elbos) and model.preset == "paper":  # its ascent drops components
+    if len(history) >= len(elbos) and model.preset == "paper":  # its sweeps drop components
         counts = history[-len(elbos) :, 2]
     figure = style.figure_or_new(figure)
     top, bottom = figure.subplots(2, sharex=True, height_ratios=(2, 1))
@@ -67,10 +71,14 @@ def plot_rivals(model: NIGMixture, *, ax: Axes | None = None) -> Figure:
         A fitted mixture whose search weighed several counts.
     ax : Axes, optional
         Where to draw.
+
+    Returns
+    -------
+    Figure
     """
     check_mixture(model)
     if not model._run.rivals:
-        raise ValueError("this fit weighed no rival counts; fit with the default n_components")
+        raise ValueError("this fit weighed no other numbers of clusters; leave n_components unset")
     counts, margins, chosen = map(np.array, zip(*model._run.rivals, strict=True))
     ax = style.axes_or_new(ax)
     ax.plot(counts, margins, ".-", color=style.colour(0))
@@ -86,32 +94,90 @@ def plot_rivals(model: NIGMixture, *, ax: Axes | None = None) -> Figure:
     return style.figure_of(ax)
 
 
-def plot_comparison(comparison: "Comparison", *, ax: Axes | None = None) -> Figure:
-    """The ELBO of CAVI and of SVI against time.
+def plot_comparison(
+    comparison: "Comparison", *, ax: Axes | None = None, figure: Figure | None = None
+) -> Figure:
+    """The ELBO of each method against time, and what else `compare` measured.
+
+    A comparison of CAVI and SVI alone gives one panel. Any other adds the held-out log density,
+    the agreement of the labels and the widths of the intervals, with a point for each seed.
 
     Parameters
     ----------
     comparison : Comparison
         From `pyro_nig.infer.compare`.
     ax : Axes, optional
-        Where to draw.
+        Where to draw the ELBO; the other panels are then left out.
+    figure : Figure, optional
+        An empty figure to draw in.
+
+    Returns
+    -------
+    Figure
     """
-    ax = style.axes_or_new(ax)
-    for index, (name, run) in enumerate((("CAVI", comparison.cavi), ("SVI", comparison.svi))):
-        times, elbos = np.asarray(run.times), np.asarray(run.elbos)
+    if ax is not None and figure is not None:
+        raise ValueError("give ax or figure, not both")
+    plain = getattr(comparison, "_is_plain", True)
+    if ax is None and not plain:
+        figure = style.figure_or_new(figure, (9.0, 7.0))
+        top, bottom = np.ravel(np.array(figure.subfigures(2, height_ratios=(3, 2))))
+        _draw_elbos(top.add_subplot(), comparison, _runs(comparison))
+        _draw_measures(bottom.subplots(1, 4, sharey=True), comparison.to_frame())
+        return figure
+    ax = style.figure_or_new(figure).add_subplot() if ax is None else ax
+    pair = [("CAVI", comparison.cavi), ("SVI", comparison.svi)]
+    _draw_elbos(ax, comparison, pair if plain else _runs(comparison))
+    return style.figure_of(ax)
+
+
+def _runs(comparison: "Comparison") -> list[tuple[str, Any]]:
+    from pyro_nig.infer.outcomes import LABELS
+
+    return [(LABELS[trial.method], trial) for trial in comparison.trials if len(trial.times)]
+
+
+def _draw_elbos(ax: Axes, comparison: "Comparison", runs: list[tuple[str, Any]]) -> None:
+    names, start = list(dict.fromkeys(name for name, _ in runs)), comparison.cavi.elbos[0]
+    for position, (name, run) in enumerate(runs):
+        times, elbos, index = np.asarray(run.times), np.asarray(run.elbos), names.index(name)
         ax.plot(
             times[times > 0],  # a logarithmic axis has no place for the start
             elbos[times > 0],
             color=style.colour(index),
             marker=style.marker(index),
             markevery=[-1],
-            label=f"{name}: {run.elbo:,.1f} in {run.seconds:.3g} s",
+            label=f"{name}: {run.elbo:,.1f} in {run.seconds:.3g} s" if position == index else None,
         )
     guide: dict[str, Any] = {"color": style.INK, "linewidth": 0.8, "zorder": 0}
     ax.axhline(comparison.cavi.elbo, linestyle=":", **guide)
-    ax.axhline(comparison.cavi.elbos[0], linestyle="--", label="shared start", **guide)
+    ax.axhline(start, linestyle="--", label="shared start", **guide)
     ax.ticklabel_format(axis="y", useOffset=False)
     ax.set(xscale="log", xlabel="CPU seconds", ylabel="ELBO")
     ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, frameon=False, fontsize="small")
     style.tidy(ax)
-    return style.figure_of(ax)
+
+
+def _draw_measures(axes: Any, frame: Any) -> None:
+    from pyro_nig.infer.outcomes import LABELS, WIDTHS
+
+    methods = list(frame["method"].unique())
+    heights = frame["method"].map(methods.index)
+    titles = {"seconds": "CPU seconds", "held_out": "held-out log density", "ari": "ARI with CAVI"}
+    for ax, (name, title) in zip(axes, titles.items(), strict=False):
+        ax.scatter(frame[name], heights, 18, style.INK, alpha=0.7)
+        ax.set_xlabel(title)
+        ax.xaxis.set_major_locator(MaxNLocator(3))
+        ax.ticklabel_format(axis="x", useOffset=False)
+    if frame["held_out"].isna().all():
+        axes[1].set(xticks=[], xlabel="no rows held out")
+    for index, name in enumerate(WIDTHS):
+        look = {"color": style.colour(4 + index), "marker": style.marker(index), "label": name}
+        axes[3].scatter(frame[f"width_{name}"], heights + (index - 1.5) / 6, 14, **look)
+    axes[3].axvline(1, color=style.INK, linewidth=0.8, linestyle=":", zorder=0)
+    axes[3].set(xlabel="width / calibrated", xlim=(0, None))
+    axes[3].legend(loc="center left", bbox_to_anchor=(1, 0.5), frameon=False, fontsize="small")
+    axes[0].set_xscale("log")
+    axes[0].set_yticks(range(len(methods)), [LABELS[method] for method in methods])
+    axes[0].invert_yaxis()
+    for ax in axes:
+        style.tidy(ax)

@@ -92,11 +92,11 @@ def test_a_reading_of_cavi_has_the_time_of_its_own_updates(fitted, monkeypatch):
     summarise = Chunk.summarise
     monkeypatch.setattr(Chunk, "summarise", lambda *args: passes.append(1) or summarise(*args))
     monkeypatch.setattr(comparison, "time", SimpleNamespace(process_time=passes.__len__))
-    climb = comparison.ascend_in_closed_form(cavi.model, cavi._state(), Chunk(data), 4)
-    assert [reading.seconds for reading in climb.readings] == [0, 1, 2, 3, 4]
+    trajectory = comparison.run_cavi(cavi.model, cavi.guide.get_state(), Chunk(data), 4)
+    assert [reading.seconds for reading in trajectory.readings] == [0, 1, 2, 3, 4]
 
 
-def test_svi_follows_cavi_through_gaps(two_clusters):
+def test_svi_follows_cavi_through_missing_values(two_clusters):
     result = compare(with_gaps(two_clusters(rows=120)), n_components=2, seed=0, max_iter=30)
     assert result.ari > 0.95
     assert result.svi.elbos[0] == pytest.approx(result.cavi.elbos[0])
