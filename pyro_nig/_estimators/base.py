@@ -1,20 +1,26 @@
-"""What the mixture and the classifier share."""
+"""What the estimators have in common."""
 
 import os
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
 from sklearn.base import BaseEstimator
+from sklearn.utils.validation import check_is_fitted
 from torch import Tensor
 
+from pyro_nig._data.source import Chunk
 from pyro_nig._devices import HOST, ignores_default
+from pyro_nig._estimators.outliers import OutlierScores
+from pyro_nig._fitting.point_estimate import PointEstimate
 from pyro_nig._vi.backends import fused
 from pyro_nig._vi.expectations import Expectations
 from pyro_nig._vi.scaler import FAR, Scaler
 from pyro_nig._vi.state import Run, State
 from pyro_nig.storage import archive, header, pickling
+from pyro_nig.storage.snapshot import Snapshot
 
 LISTED_COLUMNS = 100  # beyond it, `dir` leaves out the attributes that are built on demand
 
@@ -26,17 +32,19 @@ class NIGEstimator(BaseEstimator):
     _kind: str
     #: Where the fit's torch objects are put. The fit itself is always on the host.
     _device = HOST
+    #: Quantiles of the fitted rows' surprisal, with which `predict` compares new rows.
+    _row_surprisals: np.ndarray | None = None
 
     @ignores_default
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the fitted model to one file, which `pyro_nig.load` reads."""
-        archive.write(Path(path), *header.describe(self))
+        """Write the fitted model to one file, which `pyro_nig.load` reads.
 
-    @classmethod
-    def _saved_parameters(cls) -> list[str]:
-        """Those of our own class; a subclass may have more."""
-        own = next(base for base in cls.__mro__ if "_kind" in vars(base))
-        return list(own().get_params())
+        Parameters
+        ----------
+        path : str or path
+            The file, which appears whole or not at all.
+        """
+        archive.write(Path(path), *header.encode(self._snapshot()))
 
     def __dir__(self) -> list[str]:
         """Notebooks and debuggers read all that is listed, and wide data make some of it huge."""
@@ -54,7 +62,8 @@ class NIGEstimator(BaseEstimator):
     @ignores_default
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
-        pickling.restore(self)
+        if (fit := pickling.take_fit(self.__dict__)) is not None:
+            self._adopt(*fit)
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "_state")
@@ -69,14 +78,47 @@ class NIGEstimator(BaseEstimator):
         self._state, self._run, self._dtype = state, run, dtype
         self.elbo_, self.elbo_trace_ = run.elbo, np.array(run.elbo_trace)
         self.n_iter_, self.converged_ = len(run.elbo_trace), run.converged
+        self._point = PointEstimate(state)
+        weight = float((state.posterior.concentration - state.prior.concentration).sum())
+        self._outlier_scores = OutlierScores(self._point, max(weight, 1.0))
+
+    @property
+    def _names(self) -> list[str] | None:
+        return list(self.feature_names_in_) if hasattr(self, "feature_names_in_") else None
+
+    def _warn_if_unlike(self, samples: Iterable[Chunk]) -> None:
+        self._outlier_scores.warn_if_unlike(samples, self._row_surprisals)
+
+    def _snapshot(self) -> Snapshot:
+        """What `save` writes. The parameters are our own class's; a subclass may have more."""
+        check_is_fitted(self)
+        own = next(base for base in type(self).__mro__ if "_kind" in vars(base))
+        return Snapshot(
+            self._kind,
+            {name: getattr(self, name) for name in own().get_params() if name != "device"},
+            self._state,
+            self._run,
+            self._dtype,
+            getattr(self, "feature_names_in_", None),
+            row_surprisals=self._row_surprisals,
+        )
+
+    def _restore(self, snapshot: Snapshot) -> None:
+        """The inverse of `_snapshot`, on an estimator that was made with its parameters."""
+        self.n_features_in_ = len(snapshot.state.scaler.scale)
+        if snapshot.feature_names is not None:
+            self.feature_names_in_ = snapshot.feature_names
+        self._row_surprisals = snapshot.row_surprisals
+        self._adopt(snapshot.state, snapshot.run, snapshot.dtype)
 
 
 def mend_far_rows(
     log_density: Tensor, values: Tensor, expectations: Expectations, scaler: Scaler
 ) -> Tensor:
-    """Correct the log density of rows beyond `FAR`, where a sweep caps their working values.
+    """Correct the log density of rows beyond `FAR`, where a sweep caps their standardised values.
 
-    That far out it is linear along a ray, so the row is drawn in and its result scaled back.
+    That far out the log density is linear along a ray from the centre. So it is evaluated nearer
+    on the same ray, and scaled up.
     """
     if log_density.is_meta or not (far := log_density < -(FAR**0.5)).any():
         return log_density

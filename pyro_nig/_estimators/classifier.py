@@ -1,6 +1,7 @@
 """Discriminant analysis and semi-supervised classification with NIG components."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -15,16 +16,23 @@ from pyro_nig import _devices as devices
 from pyro_nig._data.source import Chunk
 from pyro_nig._estimators import inputs, targets
 from pyro_nig._estimators.base import NIGEstimator, mend_far_rows
+from pyro_nig._estimators.columns import by_position, check_by_column, is_labelled
+from pyro_nig._estimators.derived import plug_in_distribution
+from pyro_nig._estimators.outliers import checked_rows
 from pyro_nig._fitting import driver, supervised
 from pyro_nig._fitting.options import MAX_ITER, Options
 from pyro_nig._fitting.priors import Priors
 from pyro_nig._fitting.specification import Specification
+from pyro_nig._vi.multivariate import Parameters
 from pyro_nig._vi.state import Run, State
+from pyro_nig.storage.snapshot import Snapshot
 
 if TYPE_CHECKING:  # a fit does not load Pyro
     from pyro_nig.distributions import MixtureOfNIG
 
 __all__ = ["NIGClassifier"]
+
+MODEL_OPTIONS = ("max_components", "resolution", "covariance_type", "skew", "priors", "n_factors")
 
 
 class NIGClassifier(ClassifierMixin, NIGEstimator):
@@ -38,11 +46,11 @@ class NIGClassifier(ClassifierMixin, NIGEstimator):
     ----------
     max_components : int, default=5
         The most components that one class may get.
-    n_components : int or sequence of int, optional
+    n_components : int, sequence of int or dict by class, optional
         Fixes the number of components: for every class, or for each in the order of `classes_`.
         By default it is chosen from the data.
     max_iter : int, default=2000
-        The most sweeps of the last ascent.
+        The most sweeps of the final fit.
     tol : float, default=1e-6
         The fit has converged when a sweep gains less ELBO than this for each row; or for each
         cell, beyond 32 columns or under a factor scale.
@@ -52,6 +60,10 @@ class NIGClassifier(ClassifierMixin, NIGEstimator):
         Where to compute. By default, where the data are.
     covariance_type, skew, resolution, priors, n_factors
         As in `NIGMixture`.
+    class_prior : array-like of shape (n_classes,) or dict by class, optional
+        The classes' prior probabilities for new rows, in the order of `classes_`; scikit-learn's
+        discriminant analysis calls them ``priors``. They leave the fit of each class alone. By
+        default they are the classes' estimated proportions.
 
     Attributes
     ----------
@@ -60,7 +72,7 @@ class NIGClassifier(ClassifierMixin, NIGEstimator):
     n_components_ : ndarray of shape (n_classes,)
         The number of components of each class.
     class_prior_ : ndarray of shape (n_classes,)
-        The share of each class.
+        The prior probability of each class, as `predict` uses it.
     transduction_ : ndarray of shape (n_samples,)
         The class of each fitted row: its label, or the most probable class if it had none.
     n_factors_ : int
@@ -70,12 +82,17 @@ class NIGClassifier(ClassifierMixin, NIGEstimator):
     elbo_ : float
         The lower bound on the log probability of the rows and the known labels.
     elbo_trace_ : ndarray of shape (n_iter_,)
-        The bound after each sweep of the last ascent.
+        The bound after each sweep of the final fit.
     n_iter_ : int
     converged_ : bool
     n_features_in_ : int
     feature_names_in_ : ndarray of shape (n_features_in_,)
         Set if `X` had column names.
+
+    References
+    ----------
+    Hastie, T. and Tibshirani, R. (1996). Discriminant analysis by Gaussian mixtures. Journal of
+    the Royal Statistical Society B 58, 155–176.
 
     Examples
     --------
@@ -88,6 +105,8 @@ class NIGClassifier(ClassifierMixin, NIGEstimator):
     __module__ = "pyro_nig"  # the name that pickles hold
     _kind = "NIGClassifier"
     n_factors: int | None = None  # for the pickles of the first release
+    class_prior: Any = None  # and of the second
+    _given_prior: np.ndarray | None = None
 
     def __init__(
         self,
@@ -103,6 +122,7 @@ class NIGClassifier(ClassifierMixin, NIGEstimator):
         resolution: Any = "auto",
         priors: Priors | None = None,
         n_factors: int | None = None,
+        class_prior: Any = None,
     ) -> None:
         self.max_components = max_components
         self.n_components = n_components
@@ -115,6 +135,7 @@ class NIGClassifier(ClassifierMixin, NIGEstimator):
         self.resolution = resolution
         self.priors = priors
         self.n_factors = n_factors
+        self.class_prior = class_prior
 
     @devices.ignores_default
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
@@ -128,6 +149,10 @@ class NIGClassifier(ClassifierMixin, NIGEstimator):
             Numbers or strings; −1 is an unknown class.
         sample_weight : array-like of shape (n_samples,), optional
             An integer weight equals repeating the row.
+
+        Returns
+        -------
+        self
         """
         with inputs.all_or_nothing(self):
             self._fit(X, y, sample_weight)
@@ -135,32 +160,78 @@ class NIGClassifier(ClassifierMixin, NIGEstimator):
 
     @devices.ignores_default
     def predict(self, X: Any) -> np.ndarray:
-        """The most probable class of each row, as an array of labels."""
-        log_joint = self._log_joint(self._rows(X))
+        """The most probable class of each row. It warns as `NIGMixture.predict_proba` does.
+
+        Parameters
+        ----------
+        X : array, tensor or data frame of shape (n_samples, n_features)
+
+        Returns
+        -------
+        ndarray of shape (n_samples,)
+        """
+        log_joint = self._log_joint(self._new_rows(X))
         return self.classes_[log_joint.argmax(-1).cpu().numpy()]
 
     @devices.ignores_default
     def predict_proba(self, X: Any) -> Any:
-        """The probability of each class, of shape (n_samples, n_classes)."""
-        rows = self._rows(X)
+        """The probability of each class, by Bayes' rule with `class_prior_`.
+
+        Parameters
+        ----------
+        X : array, tensor or data frame of shape (n_samples, n_features)
+
+        Returns
+        -------
+        array or tensor of shape (n_samples, n_classes)
+        """
+        rows = self._new_rows(X)
         return inputs.like_input(self._log_joint(rows).softmax(-1), X, rows.values.dtype)
 
     @devices.ignores_default
     def predict_log_proba(self, X: Any) -> Any:
-        """The log of `predict_proba`, which stays finite where that rounds to zero."""
-        rows = self._rows(X)
+        """The log of `predict_proba`, which stays finite where that rounds to zero.
+
+        Parameters
+        ----------
+        X : array, tensor or data frame of shape (n_samples, n_features)
+
+        Returns
+        -------
+        array or tensor of shape (n_samples, n_classes)
+        """
+        rows = self._new_rows(X)
         return inputs.like_input(self._log_joint(rows).log_softmax(-1), X, rows.values.dtype)
 
     @devices.ignores_default
     def score_samples(self, X: Any) -> Any:
-        """The log density of each row over all classes; it is low for a row unlike any."""
+        """The log density of each row under `distribution_`; it is low for a row unlike any class.
+
+        Parameters
+        ----------
+        X : array, tensor or data frame of shape (n_samples, n_features)
+
+        Returns
+        -------
+        array or tensor of shape (n_samples,)
+        """
         rows = self._rows(X)
-        fit = self._state.posterior.point().expectations(), self._state.scaler.exact
+        fit = self._parameters().expectations(), self._point.scaler
         found = torch.cat([part.log_mixture for _, part in rows.memberships(*fit)])
         return inputs.like_input(mend_far_rows(found, rows.values, *fit), X, rows.values.dtype)
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
-        """The accuracy on the rows whose class is known."""
+        """The accuracy on the rows whose class is known.
+
+        Parameters
+        ----------
+        X, y, sample_weight
+            As for `fit`.
+
+        Returns
+        -------
+        float
+        """
         predicted, labels = self.predict(X), targets.as_labels(y)
         check_consistent_length(predicted, labels, sample_weight)
         known = ~targets.is_unknown(labels) | targets.is_unknown(self.classes_).any()
@@ -171,30 +242,24 @@ class NIGClassifier(ClassifierMixin, NIGEstimator):
 
     @property
     def distribution_(self) -> "MixtureOfNIG":
-        """All components, class by class, as a Pyro distribution."""
-        from pyro_nig.models.plug_in import as_distribution
-
+        """All components, class by class and weighted by `class_prior_`, as a Pyro distribution."""
         check_is_fitted(self)
-        scaler, point = self._state.scaler, self._state.posterior.point()
-        point = point.transformed(scaler.centre, scaler.scale)
-        return as_distribution(point, self._dtype, self._device)
+        scaler, names = self._point.scaler, self._names
+        return plug_in_distribution(self._parameters(), scaler, self._dtype, names, self._device)
 
     def _fit(self, X: Any, y: Any, sample_weight: Any) -> None:
-        specification = Specification(
-            self.max_components,
-            resolution=self.resolution,
-            covariance_type=self.covariance_type,
-            skew=self.skew,
-            priors=self.priors,
-            n_factors=self.n_factors,
-        )
+        model_options = {name: getattr(self, name) for name in MODEL_OPTIONS}
+        Specification(**check_by_column(model_options))
         options = Options(max_iter=self.max_iter, tol=self.tol)
         rng = np.random.default_rng(inputs.as_seed(self.random_state))
         rows, labels = inputs.as_rows(self, X, sample_weight, reset=True), targets.as_labels(y)
         check_consistent_length(rows.values, labels)
+        inputs.warn_of_other_order(X, y=y, sample_weight=sample_weight)
         inputs.warn_of_low_weights(rows)
+        specification = Specification(**by_position(model_options, rows.names, rows.head.shape[1]))
         present = (rows.weight > 0).cpu().numpy()
         classes, codes = targets.encode(labels, present)
+        self._given_prior = targets.class_prior(self.class_prior, classes)
         targets.warn_if_a_class(rows.values, classes, codes, present)
         *by_class, unlabelled = (
             rows[torch.from_numpy(np.flatnonzero((codes == code) & present))]
@@ -212,19 +277,18 @@ class NIGClassifier(ClassifierMixin, NIGEstimator):
         self._device = rows.device
         self._adopt(state, run, rows.values.dtype)
         if len(unknown := np.flatnonzero(codes == targets.UNKNOWN)):
-            codes[unknown] = (
-                self._log_joint(rows[torch.from_numpy(unknown)]).argmax(-1).cpu().numpy()
-            )
+            # These rows belong to the fitted sample, so its own proportions apply to them.
+            log_joint = supervised.log_joint(state, counts, rows[torch.from_numpy(unknown)])
+            codes[unknown] = log_joint.argmax(-1).cpu().numpy()
         self.transduction_ = classes[codes]
+        self._row_surprisals = self._outlier_scores.quantiles(map(checked_rows, rows.chunks()))
 
     def _fixed_counts(self, classes: np.ndarray, sizes: list[float]) -> list[int] | None:
         if self.n_components is None:
             return None
         counts: list[Any] = [self.n_components] * len(classes)
-        if np.ndim(self.n_components):
-            counts = list(counts[0])
-        if len(counts) != len(classes):
-            raise ValueError(f"n_components has {len(counts)} entries for {len(classes)} classes")
+        if is_labelled(self.n_components) or np.ndim(self.n_components):
+            counts = targets.per_class("n_components", self.n_components, classes)
         for label, count, size in zip(classes.tolist(), counts, sizes, strict=True):
             checks.check_count("n_components", count, high=checks.MAX_COMPONENTS)
             if count > size:
@@ -236,13 +300,46 @@ class NIGClassifier(ClassifierMixin, NIGEstimator):
     def _adopt(self, state: State, run: Run, dtype: torch.dtype) -> None:
         """Set the fitted attributes that follow from the fit and `n_components_`."""
         super()._adopt(state, run, dtype)
-        shares = state.posterior.point().weights.split(self.n_components_.tolist())
-        self.class_prior_ = np.array([float(share.sum()) for share in shares])
+        by_class = self._point.parameters.weights.split(self.n_components_.tolist())
+        self._proportions = np.array([float(weights.sum()) for weights in by_class])
+        self.class_prior_ = self._proportions if self._given_prior is None else self._given_prior
         self.n_factors_ = state.prior.n_factors
+
+    def _snapshot(self) -> Snapshot:
+        snapshot = super()._snapshot()
+        return replace(
+            snapshot,
+            parameters=snapshot.parameters | {"class_prior": self._given_prior},
+            classes=self.classes_,
+            class_components=self.n_components_,
+            labels=np.searchsorted(self.classes_, self.transduction_),
+        )
+
+    def _restore(self, snapshot: Snapshot) -> None:
+        assert snapshot.classes is not None
+        assert snapshot.class_components is not None
+        self.classes_, self.n_components_ = snapshot.classes, snapshot.class_components
+        self.transduction_ = self.classes_[snapshot.labels]
+        self._given_prior = targets.class_prior(self.class_prior, self.classes_)
+        super()._restore(snapshot)
 
     def _rows(self, X: Any) -> Chunk:
         check_is_fitted(self)
         return inputs.as_rows(self, X, reset=False)
 
+    def _new_rows(self, X: Any) -> Chunk:
+        rows = self._rows(X)
+        self._warn_if_unlike(map(checked_rows, rows.chunks()))
+        return rows
+
+    def _parameters(self) -> Parameters:
+        """Those at the posterior means, with the classes weighted by `class_prior_`."""
+        point = self._point.parameters
+        ratios = (self.class_prior_ / self._proportions).repeat(self.n_components_)
+        return replace(point, weights=point.weights * torch.from_numpy(ratios))
+
     def _log_joint(self, rows: Chunk) -> Tensor:
-        return supervised.log_joint(self._state, self.n_components_.tolist(), rows)
+        found = supervised.log_joint(self._state, self.n_components_.tolist(), rows)
+        if self._given_prior is None:
+            return found
+        return found + found.new_tensor(self._given_prior / self._proportions).log()

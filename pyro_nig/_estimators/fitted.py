@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Iterator
-from functools import cached_property
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -19,229 +19,286 @@ from pyro_nig import _checks as checks
 from pyro_nig import _devices as devices
 from pyro_nig._data.groups import encode
 from pyro_nig._data.source import Chunk, Rows
+from pyro_nig._estimators import inputs
 from pyro_nig._estimators.base import NIGEstimator, mend_far_rows
-from pyro_nig._estimators.inputs import as_seed, as_source, check_not_empty, like_input
-from pyro_nig._estimators.moments import ClusterMoments, RowTally
-from pyro_nig._estimators.summary import MixtureSummary, summarise
-from pyro_nig._fitting import clusters
-from pyro_nig._fitting.point_estimate import PointEstimate
-from pyro_nig._fitting.specification import Specification
-from pyro_nig._vi.backends.local import Memberships
+from pyro_nig._estimators.derived import Derived
+from pyro_nig._estimators.inference import model_options
+from pyro_nig._estimators.moments import RowTally
+from pyro_nig._estimators.outliers import checked_rows
+from pyro_nig._estimators.stability import Stability
+from pyro_nig._estimators.summary import UNCERTAIN, MixtureSummary, summarise
+from pyro_nig._fitting import clusters, driver
 from pyro_nig._vi.state import Run, State
+from pyro_nig.storage.snapshot import Snapshot
 
 if TYPE_CHECKING:  # a plain fit does not load Pyro
+    from pyro_nig._vi.backends.local import Memberships
     from pyro_nig.distributions import MixtureOfNIG
     from pyro_nig.guides import MeanFieldGuide
-    from pyro_nig.infer import CAVI, MixturePosterior
+    from pyro_nig.infer import MixturePosterior
     from pyro_nig.models import NIGMixtureModel
 
 NO_GROUPS = "the model was fitted without groups; pass groups= to fit first"
-
-
-class _Views:
-    """A fit's larger objects, built when first used: wide data make dense matrices huge."""
-
-    def __init__(
-        self,
-        state: State,
-        dtype: torch.dtype,
-        model_options: dict[str, Any],
-        device: torch.device = devices.HOST,
-    ) -> None:
-        self.device = device
-        self.state, self.dtype, self.model_options = state, dtype, model_options
-
-    @cached_property
-    def point(self) -> PointEstimate:
-        return PointEstimate(self.state)
-
-    @cached_property
-    def distribution(self) -> MixtureOfNIG:
-        from pyro_nig.models.plug_in import as_distribution
-
-        scaler = self.state.scaler
-        return as_distribution(
-            self.point.parameters.transformed(scaler.centre, scaler.scale), self.dtype, self.device
-        )
-
-    @cached_property
-    @devices.ignores_default
-    def covariances(self) -> np.ndarray:
-        return self.moments.covariances().to(self.dtype).cpu().numpy()
-
-    @cached_property
-    def moments(self) -> ClusterMoments:
-        return ClusterMoments(self.state)
-
-    @cached_property
-    @devices.ignores_default
-    def posterior(self) -> MixturePosterior:
-        from pyro_nig.infer import MixturePosterior
-
-        options = Specification(**self.model_options)
-        return MixturePosterior(self.state, self.dtype, options, self.device)
-
-    @cached_property
-    def group_betas(self) -> np.ndarray:
-        from pyro_nig.infer.calibration import group_betas
-        from pyro_nig.infer.posterior import learned
-
-        learning = learned(Specification(**self.model_options))
-        return group_betas(self.state, learning).cpu().numpy()
-
-    @cached_property
-    @devices.ignores_default
-    def cavi(self) -> CAVI:
-        cavi = new_cavi(self.model_options)
-        cavi._store(self.state.to(devices.holder(self.device)), self.dtype)
-        return cavi
-
-
-def new_cavi(model_options: dict[str, Any]) -> CAVI:
-    from pyro_nig.guides import MeanFieldGuide
-    from pyro_nig.infer import CAVI
-    from pyro_nig.models import NIGMixtureModel
-
-    model = NIGMixtureModel(**model_options)
-    return CAVI(model, MeanFieldGuide(model))
 
 
 class FittedMixture(DensityMixin, NIGEstimator):
     """The half of `NIGMixture` that follows from a fit, however that was made."""
 
     random_state: Any
+    max_components: int | None
+    n_components: int | None
     groups_: np.ndarray
+    #: `RowTally.figures`, if `labels_` covers the fit.
+    _row_figures: np.ndarray | None = None
+    #: For each cluster, how many rows of `labels_` are uncertain. Older files do not say.
+    _uncertain: np.ndarray | None = None
 
     @devices.ignores_default
     def predict(self, X: Any, groups: Any = None) -> Any:
-        """The most probable cluster of each row, of shape (n_samples,); see `predict_proba`."""
+        """The most probable cluster of each row.
+
+        Parameters
+        ----------
+        X, groups
+            As for `predict_proba`, which also warns in the same way.
+
+        Returns
+        -------
+        array or tensor of shape (n_samples,)
+        """
         pieces = self._memberships(X, groups)
         return _per_row(X, ((piece, clusters.labels(found)) for piece, found in pieces))
 
     @devices.ignores_default
     def predict_proba(self, X: Any, groups: Any = None) -> Any:
-        """The probability of each cluster, of shape (n_samples, n_components_).
+        """The probability of each cluster for each row.
 
-        With `groups`, each row is judged under its group's weights. Those of a group that the fit
-        did not see are inferred from its rows in `X`.
+        Parameters
+        ----------
+        X : array, tensor or data frame of shape (n_samples, n_features), or a source of them
+        groups : array-like of shape (n_samples,), optional
+            Each row is then judged under its group's weights. Those of a group that the fit did
+            not see are inferred from its rows in `X`.
+
+        Returns
+        -------
+        array or tensor of shape (n_samples, n_clusters)
+
+        Warns
+        -----
+        UserWarning
+            If far more of the rows are outlying under the model than of those it was fitted to.
         """
         pieces = self._memberships(X, groups)
         return _per_row(X, ((piece, found.responsibilities.T) for piece, found in pieces))
 
     @devices.ignores_default
     def score_samples(self, X: Any) -> Any:
-        """The log density of each row's observed cells under `distribution_`."""
+        """The log density of each row's observed cells under `distribution_`.
+
+        Parameters
+        ----------
+        X : array, tensor or data frame of shape (n_samples, n_features), or a source of them
+            Every value is taken as exact, in rounded and censored columns too.
+
+        Returns
+        -------
+        array or tensor of shape (n_samples,)
+        """
         return _per_row(X, self._log_densities(X))
 
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
-        """The weighted mean of `score_samples`; higher is better. `y` is ignored."""
+        """The mean of `score_samples`; higher is better.
+
+        Parameters
+        ----------
+        X : array, tensor or data frame of shape (n_samples, n_features), or a source of them
+        y : ignored
+        sample_weight : array-like of shape (n_samples,), optional
+
+        Returns
+        -------
+        float
+        """
         log_likelihood, weight = self._log_likelihood(X, sample_weight)
         return log_likelihood / weight
 
     def bic(self, X: Any, sample_weight: Any = None) -> float:
-        """−2 log-likelihood + `n_parameters_` · log(rows); lower is better."""
+        """The Bayesian information criterion of the fitted density; lower is better.
+
+        It compares densities, and cannot choose the number of clusters: a cluster may have
+        several components, so fits with different `n_components` can have the same density. With
+        ``overlap_penalty=0`` each cluster is one component, as in mclust and scikit-learn.
+
+        Parameters
+        ----------
+        X, sample_weight
+            As for `score`.
+
+        Returns
+        -------
+        float
+            −2 log-likelihood + `n_parameters_` · log(rows).
+        """
         log_likelihood, weight = self._log_likelihood(X, sample_weight)
+        self._warn_if_count_is_no_size("bic")
         return self.n_parameters_ * math.log(weight) - 2 * log_likelihood
 
     def aic(self, X: Any, sample_weight: Any = None) -> float:
-        """−2 log-likelihood + 2 · `n_parameters_`; lower is better."""
+        """Akaike's information criterion, which has the same limits as `bic`; lower is better.
+
+        Parameters
+        ----------
+        X, sample_weight
+            As for `score`.
+
+        Returns
+        -------
+        float
+            −2 log-likelihood + 2 · `n_parameters_`.
+        """
         log_likelihood, _ = self._log_likelihood(X, sample_weight)
+        self._warn_if_count_is_no_size("aic")
         return 2 * self.n_parameters_ - 2 * log_likelihood
 
     @devices.ignores_default
     def outlier_score(self, X: Any) -> Any:
         """How rare each row is; higher is more outlying.
 
+        Parameters
+        ----------
+        X : array, tensor or data frame of shape (n_samples, n_features), or a source of them
+            Missing cells are filled from the row's own component, which lowers its score.
+
         Returns
         -------
         array or tensor of shape (n_samples,)
             −log₁₀ of the probability that a row drawn from `distribution_` has a lower density.
             On any data that the model fits, one row in 100 scores above 2 and one in 1,000 above
-            3. A row's gaps are filled from its own component, which lowers its score.
+            3.
         """
         chunks = _counted(self._rows(X).chunks())
-        return _per_row(X, ((chunk, self._views.point.rarity(chunk)) for chunk in chunks))
+        return _per_row(X, ((chunk, self._outlier_scores.score(chunk)) for chunk in chunks))
 
     @devices.ignores_default
     def impute(self, X: Any) -> Any:
-        """A copy of `X` with each NaN replaced by its mean given the rest of its row.
+        """Replace each missing value by its mean given the rest of its row.
 
-        A pandas data frame keeps its index and columns.
+        Parameters
+        ----------
+        X : array, tensor or data frame of shape (n_samples, n_features), or a source of them
+
+        Returns
+        -------
+        array, tensor or data frame of shape (n_samples, n_features)
+            A copy of `X`. A pandas data frame keeps its index and columns.
         """
 
         def filled(chunk: Chunk) -> Tensor:
-            point = self._views.point
-            return chunk.imputed(point.parameters.expectations(), point.scaler)
+            return chunk.imputed(self._point.parameters.expectations(), self._point.scaler)
 
         values = _per_row(X, ((chunk, filled(chunk)) for chunk in _counted(self._rows(X).chunks())))
         return pd.DataFrame(values, X.index, X.columns) if isinstance(X, pd.DataFrame) else values
 
     @devices.ignores_default
     def sample(self, n_samples: int = 1) -> tuple[np.ndarray, np.ndarray]:
-        """Draw rows from `distribution_`, seeded by `random_state`.
+        """Draw rows from the fitted mixture, seeded by `random_state`.
+
+        Parameters
+        ----------
+        n_samples : int, default=1
 
         Returns
         -------
-        X : ndarray of shape (n_samples, n_features_in_)
+        X : ndarray of shape (n_samples, n_features)
         labels : ndarray of shape (n_samples,)
             The cluster that each row came from, or −1 for the background.
         """
         check_is_fitted(self)
         checks.check_count("n_samples", n_samples)
-        rng = np.random.default_rng(as_seed(self.random_state))
-        rows, labels = self._views.point.draw(n_samples, rng)
+        rng = np.random.default_rng(inputs.as_seed(self.random_state))
+        rows, labels = self._point.draw(n_samples, rng)
         return rows.to(self._dtype).cpu().numpy(), self.component_clusters_[labels.cpu().numpy()]
 
     @devices.ignores_default
-    def summary(self) -> MixtureSummary:
-        """Each cluster's size, mean, spread, skewness and tail weight; it prints as a table."""
-        return summarise(self)
+    def summary(
+        self,
+        *,
+        stability: Stability | None = None,
+        categories: pd.DataFrame | None = None,
+        log_jacobian: float = 0.0,
+    ) -> MixtureSummary:
+        """Describe the fit: each cluster's size, moments and tail weight, and what was assumed.
+
+        Parameters
+        ----------
+        stability : Stability, optional
+            The result of `stability`, to be shown with the clusters.
+        categories : data frame of shape (n_samples, n_categorical), optional
+            Further columns of the fitted rows, each of which is tabulated against `labels_`.
+        log_jacobian : float, default=0
+            If the fitted values are a transformation f(x), the sum of log |f′(x)| over their
+            cells. It is added to the ELBO, which then compares with that of a fit to x itself.
+
+        Returns
+        -------
+        MixtureSummary
+            It prints as text, and has the methods ``to_dict`` and ``to_frame``.
+        """
+        return summarise(self, stability, categories, log_jacobian)
 
     @devices.ignores_default
     def group_intervals(self, level: float = 0.95) -> tuple[np.ndarray, np.ndarray]:
-        """The lower and upper ends of credible intervals for `group_weights_`."""
+        """Equal-tailed credible intervals for `group_weights_`.
+
+        Parameters
+        ----------
+        level : float, default=0.95
+
+        Returns
+        -------
+        lower, upper : ndarray of shape (n_groups, n_clusters)
+        """
         check_is_fitted(self)
         checks.check_level(level)
         if self._state.groups is None:
             raise ValueError(NO_GROUPS)
-        own, others = np.moveaxis(self._views.group_betas, -1, 0)
+        own, others = np.moveaxis(self._derived.group_betas, -1, 0)
         lower, upper = (betaincinv(own, others, (1 + side * level) / 2) for side in (-1, 1))
         return lower, upper
 
     @property
     def covariances_(self) -> np.ndarray:
-        """The clusters' covariance matrices, of shape (n_components_, d, d)."""
-        return self._fitted_views().covariances
+        """The clusters' covariance matrices, of shape (n_clusters, n_features, n_features)."""
+        return self._fitted().covariances
 
     @property
     def distribution_(self) -> MixtureOfNIG:
         """The mixture at the posterior means of its parameters, as a Pyro distribution."""
-        return self._fitted_views().distribution
+        return self._fitted().distribution
 
     @property
     def posterior_(self) -> MixturePosterior:
         """The posterior over the parameters, with calibrated draws and intervals."""
-        return self._fitted_views().posterior
+        return self._fitted().posterior
 
     @property
     def model_(self) -> NIGMixtureModel:
         """The Pyro model, with the priors that the fit learned."""
-        return self._fitted_views().cavi.model
+        return self._fitted().guide.model
 
     @property
     def guide_(self) -> MeanFieldGuide:
         """The fitted Pyro guide of `model_`. Training it further leaves this estimator alone."""
-        return self._fitted_views().cavi.guide
-
-    def _model_options(self) -> dict[str, Any]:
-        raise NotImplementedError
+        return self._fitted().guide
 
     def _adopt(
         self, state: State, run: Run, dtype: torch.dtype, options: dict[str, Any] | None = None
     ) -> None:
         super()._adopt(state, run, dtype)
-        self._views = _Views(state, dtype, options or self._model_options(), self._device)
-        point, moments = self._views.point, self._views.moments
+        options = options or model_options(self)
+        self._derived = Derived(state, dtype, options, self._names, self._device)
+        point, moments = self._point, self._derived.moments
         self.weights_, self.means_ = (
             value.to(dtype).cpu().numpy() for value in (moments.weights, moments.means())
         )
@@ -254,27 +311,65 @@ class FittedMixture(DensityMixin, NIGEstimator):
             own = groups.concentration[groups.firsts[: state.n_clusters]].T.cpu().numpy()
             self.group_weights_ = (own / own.sum(-1, keepdims=True)).astype(self.weights_.dtype)
 
-    def _label(self, rows: Rows, complete: bool = False) -> None:
-        """`complete` says that these are all the rows of the fit."""
-        count, start, tally = rows.n_samples, 0, RowTally(self._views.moments)
+    def _label(self, rows: Rows, complete: bool, sample: Chunk | None = None) -> None:
+        """Set the attributes that depend on the rows.
+
+        `complete` says that these are all the rows of the fit. If not, a `sample` of all may be
+        given.
+        """
+        count, start, tally = rows.n_samples, 0, RowTally(self._derived.moments)
         self.labels_, self.outliers_ = np.empty(count, np.int64), np.empty(count, bool)
+        uncertain, checked = np.zeros(self.n_components_), []
         for piece, found in clusters.memberships(self._state, rows) if count else ():
             at = slice(start, start := start + len(piece.values))
-            self.labels_[at] = clusters.labels(found).cpu().numpy()
-            self.outliers_[at] = found.outlying.cpu().numpy()
+            best = found.responsibilities.max(-2)
+            results = torch.stack([best.indices, found.outlying, best.values < UNCERTAIN])
+            self.labels_[at], self.outliers_[at], doubtful = results.cpu().numpy()
+            piece = piece.to(devices.HOST)
+            uncertain += np.bincount(
+                self.labels_[at], doubtful * piece.weight.numpy(), self.n_components_
+            )
+            checked.append(checked_rows(piece))
             if complete:
                 tally.add(piece, self.labels_[at], self.outliers_[at])
         self._row_figures = tally.figures() if complete else None
+        self._uncertain = uncertain if complete else None
+        checked = checked if sample is None else [checked_rows(sample)]
+        self._row_surprisals = self._outlier_scores.quantiles(checked)
+        driver.warn_of_outliers(int(self.outliers_.sum()), "; see outliers_")
 
-    def _fitted_views(self) -> _Views:
+    def _snapshot(self) -> Snapshot:
+        snapshot = super()._snapshot()
+        # Parameters that were set since the fit must not contradict it.
+        options = self._derived.model_options | {"max_components": self.max_components}
+        return replace(
+            snapshot,
+            parameters=snapshot.parameters | options,
+            groups=getattr(self, "groups_", None),
+            labels=self.labels_,
+            outliers=self.outliers_,
+            row_figures=self._row_figures,
+            uncertain=self._uncertain,
+        )
+
+    def _restore(self, snapshot: Snapshot) -> None:
+        assert snapshot.labels is not None
+        assert snapshot.outliers is not None
+        if snapshot.groups is not None:
+            self.groups_ = snapshot.groups
+        self.labels_, self.outliers_ = snapshot.labels, snapshot.outliers
+        self._row_figures, self._uncertain = snapshot.row_figures, snapshot.uncertain
+        super()._restore(snapshot)
+
+    def _fitted(self) -> Derived:
         check_is_fitted(self)
-        return self._views
+        return self._derived
 
     def _rows(self, X: Any, sample_weight: Any = None, groups: Tensor | None = None) -> Rows:
         check_is_fitted(self)
-        rows = as_source(self, X, sample_weight, reset=False, groups=groups)
+        rows = inputs.as_source(self, X, sample_weight, reset=False, groups=groups)
         if isinstance(rows, Chunk):
-            check_not_empty(len(rows.values))
+            inputs.check_not_empty(len(rows.values))
         return rows
 
     def _memberships(self, X: Any, groups: Any) -> Iterator[tuple[Chunk, Memberships]]:
@@ -283,15 +378,28 @@ class FittedMixture(DensityMixin, NIGEstimator):
         if groups is not None:
             if state.groups is None:
                 raise ValueError(NO_GROUPS)
+            inputs.warn_of_other_order(X, groups=groups)
             names, codes = encode(groups, self.groups_)
             new = len(names) - len(self.groups_)
-        rows = self._rows(X, groups=codes)
+        rows, checked = self._rows(X, groups=codes), []
         if new:
             state = clusters.with_new_groups(state, rows, new)
-        return _counted(clusters.memberships(state, rows))
+        for piece, found in _counted(clusters.memberships(state, rows)):
+            checked.append(checked_rows(piece))
+            yield piece, found
+        self._warn_if_unlike(checked)
+
+    def _warn_if_count_is_no_size(self, criterion: str) -> None:
+        """Whoever fixes `n_components` and asks for a criterion is likely to compare counts."""
+        if self.n_components is not None and len(self.component_clusters_) > self.n_components_:
+            checks.warn(
+                f"{criterion} judges the density, whose {len(self.component_clusters_)} components "
+                f"are merged into n_components={self.n_components} clusters, so it cannot compare "
+                "numbers of clusters. For one component a cluster, set overlap_penalty=0"
+            )
 
     def _log_densities(self, X: Any, sample_weight: Any = None) -> Iterator[tuple[Chunk, Tensor]]:
-        rows, point = self._rows(X, sample_weight), self._views.point
+        rows, point = self._rows(X, sample_weight), self._point
         fit = point.parameters.expectations(), point.scaler
         for piece, found in _counted(rows.memberships(*fit)):
             yield piece, mend_far_rows(found.log_mixture, piece.values, *fit)
@@ -313,12 +421,12 @@ def _counted(pieces: Iterable[Any]) -> Iterator[Any]:
     for piece in pieces:
         count += 1
         yield piece
-    check_not_empty(count)
+    inputs.check_not_empty(count)
 
 
 def _per_row(X: Any, pieces: Iterable[tuple[Chunk, Tensor]]) -> Any:
     """One result for all rows, in the form of `X`."""
-    parts = (like_input(values, X, piece.values.dtype) for piece, values in pieces)
+    parts = (inputs.like_input(values, X, piece.values.dtype) for piece, values in pieces)
     if not hasattr(X, "shape"):
         return np.concatenate(list(parts))
     # Filled in place, because joining the parts would hold the result twice.

@@ -5,6 +5,7 @@ from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import torch
 from scipy import sparse
 from sklearn.utils import check_random_state
@@ -79,6 +80,23 @@ def like_input(result: Tensor, X: Any, dtype: torch.dtype) -> Any:
     """A tensor for a tensor, and otherwise an array; floats take the rows' `dtype`."""
     result = result.to(dtype) if result.is_floating_point() else result
     return result.to(X.device) if isinstance(X, Tensor) else result.cpu().numpy()
+
+
+def named(values: np.ndarray, names: list[str] | None) -> Any:
+    """A data frame if there are `names`, so that an estimator can check or record them."""
+    return values if names is None else pd.DataFrame(values, columns=names, copy=False)
+
+
+def warn_of_other_order(X: Any, **per_row: Any) -> None:
+    """Rows are matched by position, as in scikit-learn; say so where pandas would do otherwise."""
+    for name, value in per_row.items() if isinstance(X, pd.DataFrame) else ():
+        if isinstance(value, pd.Series | pd.DataFrame) and len(value) == len(X):
+            ours, theirs = X.index, value.index
+            if not theirs.equals(ours) and theirs.is_unique and theirs.isin(ours).all():
+                checks.warn(
+                    f"{name} has the index of X in another order, but rows are matched by "
+                    f"position; to match them by label, pass {name}.loc[X.index]"
+                )
 
 
 def as_seed(random_state: Any) -> int:

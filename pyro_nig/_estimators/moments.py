@@ -16,20 +16,20 @@ from pyro_nig._vi.state import State
 
 
 class ClusterMoments:
-    """They are worked out in working units, where no variance can overflow."""
+    """They are worked out in standardised columns, where no variance can overflow."""
 
     def __init__(self, state: State) -> None:
         self.scaler, self.point = state.scaler.exact, state.posterior.point()
-        shares = ownership(state) * self.point.weights
-        self.weights = shares.sum(-1) / shares.sum()
-        #: (clusters, G): each component's share of its cluster.
-        self.shares = shares / shares.sum(-1, keepdim=True)
+        joint = ownership(state) * self.point.weights
+        self.weights = joint.sum(-1) / joint.sum()
+        #: (clusters, G): each component's weight within its cluster.
+        self.proportions = joint / joint.sum(-1, keepdim=True)
         own = self.point.loc + self.point.drift / self.point.tail.unsqueeze(-1)
-        self.working_means = self.shares @ own
-        self._gaps = own - self.working_means[state.owners]
+        self.working_means = self.proportions @ own
+        self._offsets = own - self.working_means[state.owners]
 
     def along(self, directions: Tensor) -> Self:
-        """The clusters of the working rows times `directions`, which is ``(d, k)``."""
+        """The clusters of the standardised rows times `directions`, which is ``(d, k)``."""
         new, point = copy(self), self.point
         parts = directions.unflatten(0, point.scale_tril.shape[1:3])
         root = torch.einsum("gbij,bik->gbjk", point.scale_tril, parts).flatten(1, 2)
@@ -41,7 +41,10 @@ class ClusterMoments:
         new.point = replace(
             point, loc=loc, drift=drift, scale_tril=tril.unsqueeze(1), loadings=None
         )
-        new.working_means, new._gaps = self.working_means @ directions, self._gaps @ directions
+        new.working_means, new._offsets = (
+            self.working_means @ directions,
+            self._offsets @ directions,
+        )
         new.scaler = Scaler.identity(directions)
         return new
 
@@ -52,23 +55,25 @@ class ClusterMoments:
         at = slice(None) if columns is None else columns
         point, scale = self.point.marginal(columns).dense(), self.scaler.scale[at]
         tril, tail = point.scale_tril, point.tail[:, None, None]
-        spans = torch.stack([self._gaps[:, at], point.drift / point.tail[:, None] ** 1.5], -1)
+        spans = torch.stack([self._offsets[:, at], point.drift / point.tail[:, None] ** 1.5], -1)
         second = blocks.to_dense(tril @ tril.mT) / tail + spans @ spans.mT
-        found = torch.einsum("kg,gij->kij", self.shares, second)
+        found = torch.einsum("kg,gij->kij", self.proportions, second)
         return found if working else found * scale.outer(scale)
 
     def by_column(self) -> dict[str, np.ndarray]:
-        gap, tail = self._gaps, self.point.tail.unsqueeze(-1)
+        offset, tail = self._offsets, self.point.tail.unsqueeze(-1)
         square, slope = self.point.scale.square(), self.point.drift / tail
         variance = (square + slope**2) / tail
         third = 3 * variance * slope / tail
         fourth = 3 * variance * (variance + (square + 5 * slope**2) / tail**2)
-        second = self.shares @ (variance + gap**2)
-        fourth = self.shares @ (fourth + 4 * third * gap + 6 * variance * gap**2 + gap**4)
-        third = self.shares @ (third + 3 * variance * gap + gap**3)
+        second = self.proportions @ (variance + offset**2)
+        fourth = self.proportions @ (
+            fourth + 4 * third * offset + 6 * variance * offset**2 + offset**4
+        )
+        third = self.proportions @ (third + 3 * variance * offset + offset**3)
         arrays = {
             "weights": self.weights,
-            "tails": 1 / (self.shares @ (1 / self.point.tail)),
+            "tails": 1 / (self.proportions @ (1 / self.point.tail)),
             "mean": self.means(),
             "std": self.scaler.scale * second.sqrt(),
             "skewness": third / second**1.5,
@@ -98,8 +103,8 @@ class RowTally:
             with np.errstate(all="ignore"):
                 own -= self.origins[cluster, :, None]
                 own /= self.scale[:, None]
-                own[gaps := np.isnan(own)] = 0
-                count = ~gaps @ weight if gaps.any() else np.full(len(own), weight.sum())
+                own[missing := np.isnan(own)] = 0
+                count = ~missing @ weight if missing.any() else np.full(len(own), weight.sum())
                 self.sums[:, cluster] += count, own @ weight, own**2 @ weight
 
     def figures(self) -> np.ndarray:

@@ -1,48 +1,61 @@
 """Which columns, and which directions, tell the clusters of a fit apart."""
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy.special import ndtri
 
 from pyro_nig._estimators.moments import ClusterMoments
 
-LEAST_GAP = 0.5  # standard deviations between a cluster and the rest
+LEAST_DIFFERENCE = 0.5  # standard deviations between a cluster's mean and that of the rest
+#: Between distant clusters even a weak correlation gives a column a large partial effect. So
+#: leaving the column out must also lose this part of their squared Mahalanobis distance.
+LEAST_LOSS = 0.1
 FALSE_ALARMS = 0.002  # the chance that any column of noise is named
 #: The squared distance from which two clusters gain little by lying farther apart.
 AMPLE = 16.0
 
 
-def ranked_columns(moments: ClusterMoments, sizes: np.ndarray) -> tuple[np.ndarray, int]:
-    """The columns from the most separating, and how many of them do separate.
+class Ranking(NamedTuple):
+    order: list[int]  # the columns, from the most separating
+    n_separating: int  # how many of them do separate
+    joint: list[int]  # those among them that do so only in combination with others
 
-    One does if it sets a cluster's mean clearly apart from the others', either alone or once the
-    other columns are allowed for.
+
+def ranked_columns(moments: ClusterMoments, sizes: np.ndarray) -> Ranking:
+    """A column separates if it sets a cluster's mean clearly apart from that of the others.
+
+    It may do so alone, or once the other columns are allowed for.
     """
     weights, means = moments.weights.cpu().numpy(), moments.working_means.cpu().numpy()
     count, columns = means.shape
     if count == 1:
-        return np.arange(columns), 0
+        return Ranking(list(range(columns)), 0, [])
     variances, rest = _variances(moments), (1 - weights).clip(1e-12)[:, None]
     pooled = weights @ variances
-    gaps = (means - weights @ means) / rest
+    differences = (means - weights @ means) / rest
     own = variances / sizes.clip(1)[:, None]
-    errors = np.sqrt(own + pooled / (sizes.sum() - sizes).clip(1)[:, None])
-    effects, errors = np.abs(gaps / np.sqrt(pooled))[None], (errors / np.sqrt(pooled))[None]
+    error = np.sqrt((own + pooled / (sizes.sum() - sizes).clip(1)[:, None]) / pooled)
+    effects, errors = [np.abs(differences / np.sqrt(pooled))], [error]
     within = _Within(moments)
     if within.rank and (spare := sizes.sum() - within.rank - count) > within.rank:
-        slopes = within.direction(within.whitened(gaps))
-        # The farther apart the clusters, the more an error in a correlation counts.
-        unsure = np.sqrt(errors[0] ** 2 + (slopes * gaps).sum(-1, keepdims=True).clip(0) / spare)
+        slopes = within.direction(within.whitened(differences))
+        squared_distances = (slopes * differences).sum(-1, keepdims=True).clip(0)
         partial = np.abs(slopes) / np.sqrt(within.precisions)
-        effects, errors = np.stack([effects[0], partial]), np.stack([errors[0], unsure])
-    needed = -ndtri(FALSE_ALARMS / (2 * effects.size))
-    clear = (effects > LEAST_GAP) & (effects > needed * errors)
+        effects.append(np.where(partial**2 > LEAST_LOSS * squared_distances, partial, 0))
+        # The farther apart the clusters, the more an error in a correlation counts.
+        errors.append(np.sqrt(error**2 + squared_distances / spare))
+    effect = np.stack(effects)
+    needed = -ndtri(FALSE_ALARMS / (2 * effect.size))
+    clear = (effect > LEAST_DIFFERENCE) & (effect > needed * np.stack(errors))
     named = clear.any((0, 1))
-    strength = (weights * rest[:, 0]) @ np.where(clear | ~named, effects, 0).max(0) ** 2
-    return np.lexsort((-strength.round(12), ~named)), int(named.sum())
+    strength = (weights * rest[:, 0]) @ np.where(clear | ~named, effect, 0).max(0) ** 2
+    order = np.lexsort((-strength.round(12), ~named)).tolist()
+    return Ranking(order, int(named.sum()), np.flatnonzero(named & ~clear[0].any(0)).tolist())
 
 
 def discriminants(moments: ClusterMoments) -> np.ndarray:
-    """``(d, 2)``: the working rows' two directions that part the clusters best.
+    """``(d, 2)``: the two directions in the standardised columns that separate the clusters best.
 
     They are Fisher's, except that a far cluster does not outvote close ones. Two clusters' means
     give only one, so the other is where the spreads differ most, as in mclust's MclustDR.
@@ -70,7 +83,7 @@ def discriminants(moments: ClusterMoments) -> np.ndarray:
 
 
 class _Within:
-    """The covariance within clusters: in its own `unit`s, the identity but along some `axes`."""
+    """The pooled covariance. With columns divided by `unit`, it is the identity off its `axes`."""
 
     def __init__(self, moments: ClusterMoments) -> None:
         weights, point = moments.weights.cpu().numpy(), moments.point
@@ -82,8 +95,8 @@ class _Within:
             spreads, self.axes = np.linalg.eigh(pooled / np.outer(self.unit, self.unit))
             self.spreads = spreads.clip(1e-12)
         elif point.loadings is not None:
-            shares = (moments.weights @ moments.shares / point.tail).sqrt()[:, None, None]
-            factors = (shares * point.loadings).flatten(0, 1).cpu().numpy()
+            roots = (moments.weights @ moments.proportions / point.tail).sqrt()[:, None, None]
+            factors = (roots * point.loadings).flatten(0, 1).cpu().numpy()
             self.unit = np.sqrt((variances - (factors**2).sum(0)).clip(1e-12 * variances))
             self.axes, sizes, _ = np.linalg.svd((factors / self.unit).T, False)
             self.spreads = 1 + sizes**2
@@ -98,7 +111,7 @@ class _Within:
         return self._shrunk(rows / self.unit)
 
     def direction(self, whitened: np.ndarray) -> np.ndarray:
-        """The weights of the working columns that give these directions among whitened rows."""
+        """The standardised columns' weights that give these directions among whitened rows."""
         return self._shrunk(whitened) / self.unit
 
     def _shrunk(self, rows: np.ndarray) -> np.ndarray:

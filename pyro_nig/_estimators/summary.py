@@ -1,38 +1,50 @@
 """A fitted mixture's clusters as a table for people and as numbers for programs."""
 
 import math
-import textwrap
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, fields
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
+from pyro_nig._estimators.categories import CrossTable, cross_tables
 from pyro_nig._estimators.separation import ranked_columns
+from pyro_nig._estimators.stability import Stability
+from pyro_nig._estimators.text import counted, listing, paragraph, printable, table
 from pyro_nig._fitting.clusters import ownership
-from pyro_nig._fitting.search.grouping import WIDEST_MARGIN
+from pyro_nig._fitting.search.merge_tree import WIDEST_MARGIN
 from pyro_nig._vi.state import AlternativeCount
+
+if TYPE_CHECKING:
+    from pyro_nig._estimators.fitted import FittedMixture
 
 __all__ = ["MixtureSummary"]
 
-SHOWN_COLUMNS, NAMED_COLUMNS = 12, 20
-SHOWN_RIVALS = 4  # on each side of the chosen count
-NAME_WIDTH, WIDTH = 32, 100
+SHOWN_COLUMNS, SHOWN_CATEGORIES, SHOWN_CLUSTERS = 12, 6, 25
+SHOWN_COUNTS = 4  # on each side of the chosen number of clusters
+UNCERTAIN = 0.8  # a row is uncertain if no cluster has this probability
 FORMS = {"full": "full", "diag": "diagonal", "factor": "factor"}
 MOMENTS = ("mean", "std", "skewness", "kurtosis")
 ROW_FIGURES = ("row_mean", "row_std", "row_min", "row_max")
-MISFIT = 2.0  # a fitted spread this many times the rows' is pointed out
-TAIL_LEGEND = "(tail weight is the excess kurtosis apart from skew: 0 is Gaussian, 3 is heavy)"
-RIVAL_LEGEND = "(other counts that were weighed: a margin near 1 was a close call)"
+MISFIT = 2.0  # a fitted standard deviation is pointed out beyond this ratio to the rows' own
+SMALL_CLUSTER, HEAVY_KURTOSIS = 50, 10.0
+TAIL_LEGEND = "Tail weight is the excess kurtosis apart from skew: 0 is Gaussian, and 3 is heavy."
+UNCERTAIN_LEGEND = f"A row is uncertain if its cluster has a probability below {UNCERTAIN:.0%}."
+MARGIN_LEGEND = (
+    "The margin is the factor by which the separation test's threshold would have to change to "
+    "give that number of clusters."
+)
+ONE_SEARCH = "It comes from one search of these rows: another seed or sample may give another."
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class MixtureSummary:
     """The clusters of a fitted mixture. Print it, or read its attributes.
 
-    All figures are in the data's own units.
+    All figures are in the data's own units. In a censored column they describe the values as
+    they are recorded, with those beyond a limit put at the limit.
 
     Attributes
     ----------
@@ -43,6 +55,9 @@ class MixtureSummary:
     sizes : ndarray of shape (n_components,)
         The rows that belong most probably to each cluster, outliers included. Where `labels_`
         does not cover the fit (weighted rows, a stream, a shard), the expected rows.
+    n_uncertain : ndarray of shape (n_components,), or None
+        How many of those rows belong to their cluster with a probability below 0.8. None if
+        `labels_` does not cover the fit.
     weights, tails : ndarray of shape (n_components,)
         The mixing weights, and the tail parameters: heavy near 0, Gaussian above about 10. The
         printed tail weight is 3 / tail.
@@ -52,19 +67,37 @@ class MixtureSummary:
         The figures of each cluster's own rows, without outliers; NaN where it has too few values.
         None if `labels_` does not cover the fit (a stream, a shard).
     separating_columns : list of str
-        The columns that set a cluster's mean clearly apart from the others', alone or together
-        with other columns. The most telling comes first.
+        The columns in which a cluster's mean is over half a standard deviation from the other
+        clusters', and those that hold a tenth of its squared Mahalanobis distance from them. The
+        column that separates best comes first.
     covariance_type : {"full", "diag", "factor"}
         The form of the scale matrices.
+    n_factors, n_density_components : int
+        The rank of a factor scale, and the number of components in all clusters together.
     skew : bool
         False if the components are symmetric.
-    elbo, converged, n_iter
+    rounded : dict
+        The step of each column that was taken as rounded.
+    censored : dict
+        The lower and upper limit of each column that was taken as censored; None for an open side.
+    elbo : float
+        `elbo_`, plus `log_jacobian`.
+    log_jacobian : float
+        As given to `NIGMixture.summary`.
+    converged, n_iter
         As on the estimator.
     n_search_iter : int
         The sweeps that the search took, apart from those `n_iter`.
     rivals : tuple of (n_components, margin, chosen)
-        The counts that the search weighed. `margin` is the factor by which the clearness that a
-        boundary needs would have to change for that count to win, so the best count has 1.
+        The alternative numbers of clusters. `margin` is the factor by which the threshold of the
+        separation test would have to change for this search to give that number. It is no
+        probability, and another seed or sample may give other margins.
+    stability : Stability or None
+        As given to `NIGMixture.summary`.
+    categories : list of (column, levels, counts, n_missing, ari, cramers_v)
+        The cross table of each categorical column that was given, of shape (levels, clusters).
+    warnings : list of str
+        What the fit warned of, such as a cluster that still holds several modes.
     """
 
     columns: list[str]
@@ -91,106 +124,219 @@ class MixtureSummary:
     row_max: np.ndarray | None = None
     #: The columns' positions from the most separating, and how many of them do separate.
     _ranking: tuple[Sequence[int], int] = ((), 0)
+    #: The positions of those that separate only in combination with others.
+    _joint: Sequence[int] = ()
+    #: By position: each rounded column's step, and each censored column's limits.
+    _steps: Sequence[tuple[int, float]] = ()
+    _limits: Sequence[tuple[int, float | None, float | None]] = ()
+    n_uncertain: np.ndarray | None = None
+    n_factors: int = 0
+    n_density_components: int = 0
+    log_jacobian: float = 0.0
+    stability: Stability | None = None
+    categories: Sequence[CrossTable] = ()
+    warnings: Sequence[str] = ()
 
     @property
     def separating_columns(self) -> list[str]:
         order, count = self._ranking
         return [self.columns[position] for position in order[:count]]
 
+    @property
+    def rounded(self) -> dict[str, float]:
+        return {self.columns[at]: step for at, step in self._steps}
+
+    @property
+    def censored(self) -> dict[str, tuple[float | None, float | None]]:
+        return {self.columns[at]: (lower, upper) for at, lower, upper in self._limits}
+
     def to_dict(self) -> dict[str, Any]:
-        """Every attribute, as plain numbers and lists, with None for NaN."""
+        """Every attribute, in the types of JSON.
+
+        Returns
+        -------
+        dict
+            Arrays become lists, and NaN becomes None.
+        """
         names = [each.name for each in fields(self) if not each.name.startswith("_")]
-        values = {name: getattr(self, name) for name in [*names, "separating_columns"]}
-        values["rivals"] = [rival._asdict() for rival in self.rivals]
+        values = {name: getattr(self, name) for name in [*names, "separating_columns", "rounded"]}
         for name, value in values.items():
             if isinstance(value, np.ndarray):
                 values[name] = np.where(np.isnan(value), np.array(None), value).tolist()
-        return values
+        return values | {
+            "rivals": [each._asdict() for each in self.rivals],
+            "stability": self.stability and self.stability.to_dict(),
+            "categories": [each._asdict() for each in self.categories],
+            "censored": {name: list(limits) for name, limits in self.censored.items()},
+            "warnings": list(self.warnings),
+        }
 
     def to_frame(self) -> pd.DataFrame:
-        """The fitted moments and the rows' own figures, a row for each cluster and column."""
+        """The fitted moments and the rows' own figures.
+
+        Returns
+        -------
+        DataFrame
+            A row for each cluster and column.
+        """
         index = pd.MultiIndex.from_product(
             [range(self.n_components), self.columns], names=["cluster", "column"]
         )
         names = MOMENTS + ROW_FIGURES * (self.row_mean is not None)
         return pd.DataFrame({name: getattr(self, name).ravel() for name in names}, index=index)
 
-    def to_string(self, max_columns: int | None = SHOWN_COLUMNS) -> str:
-        """The table, for the `max_columns` columns that separate the clusters best, or all."""
+    def to_string(self, max_columns: int | None = SHOWN_COLUMNS, *, warnings: bool = True) -> str:
+        """The summary as text.
+
+        Parameters
+        ----------
+        max_columns : int or None, default=12
+            Show this many columns, those that separate the clusters best. None shows all.
+        warnings : bool, default=True
+            Whether to repeat the fit's warnings.
+
+        Returns
+        -------
+        str
+        """
         shown = np.sort(self._ranking[0][:max_columns])
-        clusters = f"{_table(self._clusters(), 1)}\n{TAIL_LEGEND}"
-        parts = [self._headline(), clusters, self._separation(), self._figures(shown)]
+        parts = [self._headline()]
+        parts += [paragraph(f"Warning: {each}", "  ") for each in self.warnings if warnings]
+        parts += ["\n".join(paragraph(each, "  ") for each in self._assumptions())]
+        parts += [self._clusters(), paragraph(self._separation(), "  "), self._figures(shown)]
         if len(shown) < len(self.columns):
             which = "first" if self.n_components == 1 else "most separating"
             parts.append(f"Showing the {len(shown)} {which} of {len(self.columns):,} columns.")
-        if len(self.rivals) > 1:
-            parts.append(f"{_table(self._rivals(), 1)}\n{RIVAL_LEGEND}")
+        parts += self._cross_tables(everything=max_columns is None)
+        parts.append(self._alternatives())
+        if self.stability is not None:
+            parts.append(str(self.stability))
         return "\n\n".join(filter(None, parts))
 
     def __repr__(self) -> str:
         return self.to_string()
 
     def _headline(self) -> str:
-        shape = "Skewed" if self.skew else "Symmetric"
-        if len(self.columns) > 1:
-            shape += f" components with {FORMS[self.covariance_type]} scale matrices"
-        else:
-            shape += " components"
+        which = "the same rows and columns" if self.log_jacobian else "exactly the same values"
         lines = [
             f"{counted(self.n_components, 'cluster')} in {counted(self.n_rows, 'row')} "
             f"and {counted(len(self.columns), 'column')}",
-            shape,
+            self._form(),
             course(self.n_search_iter, self.n_iter, self.converged),
-            f"Score {self.elbo:,.2f} (to compare fits of the same rows: higher is better)",
+            paragraph(
+                f"Evidence lower bound (ELBO): {self.elbo:,.2f}"
+                f"{', with the Jacobian of the transformation' * bool(self.log_jacobian)}. It "
+                f"compares the densities of fits to {which}, with the same rounding and censoring. "
+                "It does not compare numbers of clusters.",
+                "  ",
+            ),
         ]
         if self.n_outliers:
             lines.append(f"{counted(self.n_outliers, 'outlying row')}, explained by no cluster")
         return "\n".join(lines)
 
-    def _clusters(self) -> Iterator[list[str]]:
-        yield ["cluster", "size", "weight", "tail weight"]
-        for index, (size, weight, tail) in enumerate(
-            zip(self.sizes, self.weights, self.tails, strict=True)
-        ):
-            yield [str(index), f"{size:,}", f"{weight:.3f}", f"{3 / tail:.2f}"]
+    def _form(self) -> str:
+        text = f"{'Skewed' if self.skew else 'Symmetric'} components"
+        if len(self.columns) > 1:
+            text += f" with {FORMS[self.covariance_type]} scale matrices"
+        if self.n_factors:
+            text += f" of {counted(self.n_factors, 'factor')}"
+        if self.n_density_components > self.n_components:
+            text += f", {self.n_density_components} in all"
+        return text
 
-    def _rivals(self) -> Iterator[list[str]]:
-        near = [r for r in self.rivals if abs(r.n_components - self.n_components) <= SHOWN_RIVALS]
-        yield ["clusters", *(str(rival.n_components) for rival in near)]
-        yield [
-            "margin",
-            *("chosen" if rival.chosen else margin_text(rival.margin) for rival in near),
+    def _assumptions(self) -> Iterator[str]:
+        if self._steps:
+            steps = [f"{printable(name)} to {step:.4g}" for name, step in self.rounded.items()]
+            yield f"Taken as rounded: {listing(steps)}."
+        if self._limits:
+            limits = [_censoring_text(name, *both) for name, both in self.censored.items()]
+            yield (
+                f"Taken as censored: {listing(limits)}. A value at a limit stands for one that may "
+                "lie beyond it. The figures describe the values as they are recorded."
+            )
+
+    def _clusters(self) -> str:
+        columns = {
+            "cluster": map(str, range(self.n_components)),
+            "size": map("{:,}".format, self.sizes),
+            "weight": map("{:.3f}".format, self.weights),
+            "tail weight": map("{:.2f}".format, 3 / self.tails),
+        }
+        legends = [TAIL_LEGEND]
+        if self.n_uncertain is not None and self.n_components > 1:
+            columns["uncertain"] = map("{:,}".format, self.n_uncertain)
+            legends.append(UNCERTAIN_LEGEND)
+        return "\n".join(
+            [table([list(columns), *zip(*columns.values(), strict=True)], 1), *legends]
+        )
+
+    def _alternatives(self) -> str:
+        near = [r for r in self.rivals if abs(r.n_components - self.n_components) <= SHOWN_COUNTS]
+        if len(near) < 2:
+            return ""
+        rows = [
+            ["clusters", *(str(each.n_components) for each in near)],
+            ["margin", *("chosen" if each.chosen else margin_text(each.margin) for each in near)],
         ]
+        legend = paragraph(f"{MARGIN_LEGEND} {ONE_SEARCH}")
+        return f"Alternative numbers of clusters\n{table(rows, 1)}\n{legend}"
+
+    def _cross_tables(self, everything: bool) -> Iterator[str]:
+        most = SHOWN_CATEGORIES if self.n_components <= SHOWN_CLUSTERS else 0
+        if self.n_components > 1:
+            yield from map(str, self.categories if everything else self.categories[:most])
+            if not everything and (rest := self.categories[most:]):
+                found = [f"{printable(each.column)} {each.cramers_v:.2f}" for each in rest]
+                yield paragraph(f"Cramér's V with the clusters: {listing(found)}", "  ")
 
     def _separation(self) -> str:
         if self.n_components == 1 or len(self.columns) == 1:
             return ""
-        names = list(map(printable, self.separating_columns))
+        order, count = self._ranking
+        names = [
+            printable(self.columns[at]) + " (only in combination)" * (at in self._joint)
+            for at in order[:count]
+        ]
         if not names:
             return "No column sets a cluster's mean clearly apart from the others'."
-        more = f" and {len(names) - NAMED_COLUMNS:,} more" * (len(names) > NAMED_COLUMNS)
-        text = f"Columns that separate the clusters, best first: {', '.join(names[:NAMED_COLUMNS])}"
-        return textwrap.fill(text + more, WIDTH, subsequent_indent="  ", break_on_hyphens=False)
+        return f"Columns that separate the clusters, best first: {listing(names)}"
 
     def _figures(self, shown: np.ndarray) -> str:
         if self.row_std is None:
-            return f"The fitted density of each cluster\n{_table(self._moments(shown), 2)}"
-        lines = _table(self._moments(shown), 2).splitlines()
+            return f"The fitted density of each cluster\n{table(self._moments(shown), 2)}"
+        lines = table(self._moments(shown), 2).splitlines()
         start = lines[0].index("cluster") + len("cluster  ")
         middle, end = lines[0].index("max") + len("max"), len(lines[0])
         titles = (
             f"{' ' * start}{' its rows ':-^{middle - start}}  {' fitted ':-^{end - middle - 2}}"
         )
-        ratios = np.divide(self.std, self.row_std, np.zeros_like(self.std), where=self.row_std > 0)
-        cluster, at = np.unravel_index(ratios[:, shown].argmax(), (self.n_components, len(shown)))
-        if (ratio := ratios[cluster, shown[at]]) > MISFIT:
-            note = (
-                f"(cluster {cluster}'s fitted std of {printable(self.columns[shown[at]])} is "
-                f"{ratio:,.1f} times its rows': a small cluster borrows spread from the others, "
-                "and rounding and heavy tails add to it)"
-            )
-            lines.append(textwrap.fill(note, WIDTH))
-        return "\n".join([titles, *lines])
+        return "\n".join(filter(None, [titles, *lines, paragraph(self._misfit(shown))]))
+
+    def _misfit(self, shown: np.ndarray) -> str:
+        """The worst disagreement of a fitted standard deviation with the rows', and its cause."""
+        assert self.row_std is not None
+        ratios = np.divide(self.std, self.row_std, np.ones_like(self.std), where=self.row_std > 0)
+        errors = np.abs(np.log(ratios[:, shown].clip(1e-300)))
+        cluster, at = np.unravel_index(errors.argmax(), errors.shape)
+        if errors[cluster, at] <= math.log(MISFIT):
+            return ""
+        column, size = shown[at], self.sizes[cluster]
+        ratio, step = ratios[cluster, column], dict(self._steps).get(column, 0)
+        if ratio < 1:
+            cause = "a few extreme rows, or a shape that the components cannot take, may explain it"
+        elif step > self.std[cluster, column]:
+            cause = f"the fit spreads each value over its rounding step of {step:.4g}"
+        elif size < SMALL_CLUSTER:
+            cause = f"a cluster of {counted(size, 'row')} borrows spread from the others"
+        elif self.kurtosis[cluster, column] > HEAVY_KURTOSIS:
+            cause = "its fitted tails are heavy, and reach beyond the rows"
+        else:
+            cause = "the components describe this column poorly, so trust the rows' figures"
+        return (
+            f"In cluster {cluster} the fitted std of {printable(self.columns[column])} is "
+            f"{ratio:,.{1 if ratio > 1 else 2}f} times its rows': {cause}."
+        )
 
     def _moments(self, shown: np.ndarray) -> Iterator[list[str]]:
         own = ROW_FIGURES * (self.row_mean is not None)
@@ -209,27 +355,41 @@ class MixtureSummary:
                 ]
 
 
-def summarise(estimator: Any) -> MixtureSummary:
-    """Describe a fitted `NIGMixture`."""
-    check_is_fitted(estimator)
-    sizes = _sizes(estimator)
-    order, count = ranked_columns(estimator._views.moments, sizes)
+def summarise(
+    model: "FittedMixture", stability: Stability | None, categories: Any, log_jacobian: float
+) -> MixtureSummary:
+    check_is_fitted(model)
+    count, sizes, moments = model.n_components_, cluster_sizes(model), model._derived.moments
+    if not (stability is None or isinstance(stability, Stability)):
+        raise TypeError(f"stability must come from NIGMixture.stability; got {stability!r}")
+    if stability is not None and len(stability.jaccard) != count:
+        raise ValueError(f"stability is of {len(stability.jaccard)} clusters; this fit has {count}")
+    if not math.isfinite(log_jacobian):
+        raise ValueError(f"log_jacobian must be finite; got {log_jacobian!r}")
+    ranking, uncertain = ranked_columns(moments, sizes), model._uncertain
     return MixtureSummary(
-        columns=column_names(estimator),
+        columns=column_names(model),
         n_rows=int(sizes.sum()),
-        n_components=estimator.n_components_,
-        n_outliers=int(estimator.outliers_.sum()),
+        n_components=count,
+        n_outliers=int(model.outliers_.sum()),
         sizes=sizes,
-        covariance_type=estimator.covariance_type_,
-        skew=bool(estimator.skew_),
-        elbo=float(estimator.elbo_),
-        converged=bool(estimator.converged_),
-        n_iter=estimator.n_iter_,
-        rivals=tuple(estimator._run.rivals),
-        n_search_iter=search_steps(estimator),
-        _ranking=(order.tolist(), count),
-        **estimator._views.moments.by_column(),
-        **_row_figures(estimator),
+        n_uncertain=None if uncertain is None else uncertain.round().astype(np.int64),
+        covariance_type=model.covariance_type_,
+        n_factors=model.n_factors_,
+        n_density_components=len(model.component_clusters_),
+        skew=bool(model.skew_),
+        elbo=float(model.elbo_ + log_jacobian),
+        log_jacobian=float(log_jacobian),
+        converged=bool(model.converged_),
+        n_iter=model.n_iter_,
+        rivals=tuple(model._run.rivals),
+        n_search_iter=search_steps(model),
+        stability=stability,
+        categories=() if categories is None else cross_tables(categories, model.labels_, count),
+        warnings=tuple(model._run.warnings),
+        _ranking=(ranking.order, ranking.n_separating),
+        _joint=ranking.joint,
+        **_row_figures(model) | moments.by_column(),
     )
 
 
@@ -241,16 +401,15 @@ def search_steps(estimator: Any) -> int:
 
 def course(searched: int, refined: int, converged: bool) -> str:
     """How a fit went, as the summary and the picture of its history both tell it."""
-    ending = "settled" if converged else "had NOT settled"
+    ending = "converged" if converged else "had NOT converged"
     if not searched:
         return f"The fit {ending} after {counted(refined, 'step')}"
-    return (
-        f"The search took {counted(searched, 'step')}, and its fit {ending} after {refined:,} more"
-    )
+    search = f"The search took {counted(searched, 'step')}"
+    return f"{search}, and the final fit {ending} after {refined:,} more"
 
 
 def _row_figures(estimator: Any) -> dict[str, Any]:
-    if getattr(estimator, "_row_figures", None) is None:
+    if estimator._row_figures is None:
         return {}
     weight, *figures = estimator._row_figures
     least = (0, 1, 0, 0)  # a spread needs two rows
@@ -260,7 +419,7 @@ def _row_figures(estimator: Any) -> dict[str, Any]:
     }
 
 
-def _sizes(estimator: Any) -> np.ndarray:
+def cluster_sizes(estimator: Any) -> np.ndarray:
     state, labels = estimator._state, estimator.labels_
     rows = state.posterior.concentration - state.prior.concentration
     expected = (ownership(state) @ rows).cpu().numpy()
@@ -277,20 +436,15 @@ def column_names(estimator: Any) -> list[str]:
     return [f"x{index}" for index in range(estimator.n_features_in_)]
 
 
-def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"
-
-
 def margin_text(margin: float) -> str:
     """The search does not tell margins apart beyond `WIDEST_MARGIN`."""
     return f"{margin:.2f}" if margin < WIDEST_MARGIN else f"{WIDEST_MARGIN:g}+"
 
 
-def printable(name: str) -> str:
-    """A name on one short line, without control characters."""
-    name = "".join(char if char.isprintable() else " " for char in name)
-    half = NAME_WIDTH // 2
-    return name if len(name) <= NAME_WIDTH else f"{name[: half - 1]}...{name[2 - half :]}"
+def _censoring_text(name: str, lower: float | None, upper: float | None) -> str:
+    sides = [("below", lower), ("above", upper)]
+    where = " and ".join(f"{side} {limit:z.6g}" for side, limit in sides if limit is not None)
+    return f"{printable(name)} {where}"
 
 
 def _number_style(mean: np.ndarray, std: np.ndarray) -> str:
@@ -300,15 +454,3 @@ def _number_style(mean: np.ndarray, std: np.ndarray) -> str:
     if finest >= -8 and largest < 15:
         return f"z,.{max(0, -finest)}f"
     return f".{min(largest - finest, 15)}e"
-
-
-def _table(rows: Iterator[Sequence[str]], left_aligned: int) -> str:
-    cells = list(rows)
-    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-    return "\n".join(
-        "  ".join(
-            cell.ljust(width) if index < left_aligned else cell.rjust(width)
-            for index, (cell, width) in enumerate(zip(row, widths, strict=True))
-        )
-        for row in cells
-    )

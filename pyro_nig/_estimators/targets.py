@@ -1,5 +1,6 @@
 """A classifier's labels as class numbers, with −1 for a row whose class is unknown."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -53,6 +54,39 @@ def encode(labels: np.ndarray, present: np.ndarray) -> tuple[np.ndarray, np.ndar
     codes = np.full(len(labels), UNKNOWN)
     codes[known] = indices
     return classes, codes
+
+
+def per_class(name: str, values: Any, classes: np.ndarray) -> list[Any]:
+    """One value for each class. A dict, or a series whose index is the classes, goes by label."""
+    labels = classes.tolist()
+    unlabelled = isinstance(values, pd.Series) and isinstance(values.index, pd.RangeIndex)
+    if isinstance(values, Mapping | pd.Series) and not unlabelled:
+        given = dict(values.items())
+        if len(given) != len(values) or set(given) != set(labels):
+            raise ValueError(f"{name} is for {list(given)}, but the classes are {labels}")
+        return [given[label] for label in labels]
+    if len(values) != len(labels):
+        raise ValueError(f"{name} has {len(values)} entries for {len(labels)} classes")
+    return list(values)
+
+
+def class_prior(given: Any, classes: np.ndarray) -> np.ndarray | None:
+    if given is None:
+        return None
+    if isinstance(given, str) or not hasattr(given, "__len__"):
+        raise ValueError(f"class_prior needs a probability for each class; got {given!r}")
+    values = per_class(
+        "class_prior", given.tolist() if isinstance(given, Tensor) else given, classes
+    )
+    for value in values:
+        checks.check_number("each entry of class_prior", value)
+    prior = np.array(values, dtype=float)
+    if not prior.any():
+        raise ValueError("every entry of class_prior is zero")
+    if abs(prior.sum() - 1) < 1e-5:
+        return prior
+    checks.warn(f"class_prior sums to {prior.sum():g}, and was rescaled to sum to 1")
+    return prior / prior.sum()
 
 
 def warn_if_a_class(

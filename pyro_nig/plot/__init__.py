@@ -4,6 +4,7 @@ Each function returns its `Figure`. It opens a new pyplot figure unless it is gi
 """
 
 from pyro_nig.plot.clusters import plot_histogram, plot_pairs, plot_scatter
+from pyro_nig.plot.regimes import plot_regimes
 from pyro_nig.plot.tails import plot_log_density, plot_qq
 from pyro_nig.plot.traces import plot_comparison, plot_history, plot_rivals
 
@@ -14,6 +15,7 @@ __all__ = [
     "plot_log_density",
     "plot_pairs",
     "plot_qq",
+    "plot_regimes",
     "plot_rivals",
     "plot_scatter",
 ]

@@ -5,21 +5,22 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patheffects import withStroke
 
 from pyro_nig._estimators.mixture import NIGMixture
-from pyro_nig._estimators.summary import counted, printable
+from pyro_nig._estimators.text import counted, printable
 from pyro_nig.plot import style
-from pyro_nig.plot.scene import CONTOUR_MASSES, Column, Scene
+from pyro_nig.plot.scene import CONTOUR_MASSES, Column, Names, Scene
 
 SCATTER_ROWS, PAIRS_ROWS = 15_000, 4_000
 PAIRS_COLUMNS, MAX_PAIRS_COLUMNS = 5, 12
-LEGEND_CLUSTERS = 16
+MANY_CLUSTERS, LEGEND_CLUSTERS = 8, 22
 PANEL_LETTERS = 18
-LEGEND: dict[str, Any] = {"frameon": False, "fontsize": "small"}
+LEGEND: dict[str, Any] = {"frameon": False, "fontsize": "small", "labelspacing": 0.3}
 BESIDE: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1, 1), **LEGEND}
 
 
@@ -28,7 +29,8 @@ def plot_histogram(
     X: Any,
     column: Column | None = None,
     *,
-    names: Sequence[str] | None = None,
+    names: Names = None,
+    groups: Any = None,
     ax: Axes | None = None,
 ) -> Figure:
     """A histogram of one column, with the fitted density and its clusters.
@@ -41,17 +43,26 @@ def plot_histogram(
         Rows with all of the model's columns.
     column : int or str, optional
         A position or name. By default, the column that separates the clusters best.
-    names : sequence of str, optional
-        A name for every column, in place of the model's own.
+    names : sequence of str or dict by column, optional
+        Names for the columns, in place of the model's own.
+    groups : array-like of shape (n_samples,), optional
+        As for `NIGMixture.predict`. The fitted rows need none: they are coloured by `labels_`.
     ax : Axes, optional
         Where to draw.
+
+    Returns
+    -------
+    Figure
     """
-    scene = Scene(model, X, names)
+    return draw_histogram(Scene(model, X, names, groups), column, ax)
+
+
+def draw_histogram(scene: Scene, column: Column | None, ax: Axes | None) -> Figure:
     index, *others = scene.choose(column, 1)
     if others:
         raise ValueError(f"a histogram shows one column; got {column!r}")
     ax = style.axes_or_new(ax)
-    total = _draw_histogram(ax, scene, index)
+    total = _histogram_panel(ax, scene, index)
     ax.set_xlabel(printable(scene.names[index]), **style.LITERAL)
     ax.set_ylabel("density")
     ax.legend(handles=[total, *_handles(scene, markers=False)], **BESIDE)
@@ -64,32 +75,46 @@ def plot_scatter(
     X: Any,
     columns: Sequence[Column] | None = None,
     *,
-    names: Sequence[str] | None = None,
+    names: Names = None,
+    groups: Any = None,
     ax: Axes | None = None,
 ) -> Figure:
     """The rows by cluster, with contours around 50%, 80% and 95% of each cluster.
 
+    Eight or more clusters get their numbers in place of contours, which would hide the rows.
+
     Parameters
     ----------
-    model, X, names, ax
+    model, X, names, groups, ax
         As in `plot_histogram`.
     columns : pair of int or str, optional
-        By default, of more than two, the two linear combinations that part the clusters best: the
-        discriminant directions. A row's gaps are then filled by `impute`.
+        With more than two columns, the default is the discriminant directions: the two linear
+        combinations that separate the clusters best. Missing values are then filled by `impute`.
+
+    Returns
+    -------
+    Figure
     """
-    scene = Scene(model, X, names)
+    return draw_scatter(Scene(model, X, names, groups), columns, ax)
+
+
+def draw_scatter(scene: Scene, columns: Sequence[Column] | None, ax: Axes | None) -> Figure:
     if combined := columns is None and len(scene.names) > 2 and len(scene.sizes) > 1:
         scene = scene.projected()
     pair = scene.choose(columns, 2)
     if len(pair) != 2:
         raise ValueError(f"a scatter needs two columns; got {len(pair)}. See plot_histogram")
     ax, rows = style.axes_or_new(ax), scene.sample(SCATTER_ROWS)
-    _draw_scatter(ax, scene, pair, rows, CONTOUR_MASSES, area=16)
+    _scatter_panel(ax, scene, pair, rows, CONTOUR_MASSES, area=16)
     x, y = (scene.names[index] if combined else printable(scene.names[index]) for index in pair)
     ax.set_xlabel(x, **style.LITERAL)
     ax.set_ylabel(y, **style.LITERAL)
-    contours = Line2D([], [], color=style.INK, linewidth=1, label="50, 80, 95%")
-    ax.legend(handles=[*_handles(scene), contours], **BESIDE)
+    handles = _handles(scene)
+    if len(scene.sizes) < MANY_CLUSTERS:
+        handles.append(Line2D([], [], color=style.INK, linewidth=1, label="50, 80, 95%"))
+    else:
+        _number_clusters(ax, scene, pair, rows)
+    ax.legend(handles=handles, **BESIDE)
     ax.set_title(_omissions(scene, pair, len(rows)), loc="left", fontsize="small")
     return style.figure_of(ax)
 
@@ -99,21 +124,29 @@ def plot_pairs(
     X: Any,
     columns: Sequence[Column] | None = None,
     *,
-    names: Sequence[str] | None = None,
+    names: Names = None,
+    groups: Any = None,
     figure: Figure | None = None,
 ) -> Figure:
     """Each pair of columns with the clusters' 80% contours, and histograms on the diagonal.
 
     Parameters
     ----------
-    model, X, names
+    model, X, names, groups
         As in `plot_histogram`.
     columns : sequence of int or str, optional
-        At most twelve. By default, five whose pairs part the clusters best.
+        At most twelve. By default, five whose pairs separate the clusters best.
     figure : Figure, optional
         An empty figure to draw in.
+
+    Returns
+    -------
+    Figure
     """
-    scene = Scene(model, X, names)
+    return draw_pairs(Scene(model, X, names, groups), columns, figure)
+
+
+def draw_pairs(scene: Scene, columns: Sequence[Column] | None, figure: Figure | None) -> Figure:
     chosen = scene.choose(columns, PAIRS_COLUMNS)
     if (count := len(chosen)) > MAX_PAIRS_COLUMNS:
         raise ValueError(f"a pairs plot shows at most {MAX_PAIRS_COLUMNS} columns; got {count}")
@@ -123,11 +156,11 @@ def plot_pairs(
         for column, x in enumerate(chosen[: row + 1]):
             ax = figure.add_subplot(grid[row, column])
             if x == y:
-                _draw_histogram(ax, scene, x)
+                _histogram_panel(ax, scene, x)
                 ax.set_yticks([])
                 ax.spines["left"].set_visible(False)
             else:
-                _draw_scatter(ax, scene, [x, y], rows, (0.8,), area=8)
+                _scatter_panel(ax, scene, [x, y], rows, (0.8,), area=8)
             ax.tick_params(labelleft=column == 0, labelbottom=row == count - 1, labelsize="small")
             if column == 0:
                 ax.set_ylabel(_panel_label(scene.names[y]) if row else "density", **style.LITERAL)
@@ -151,7 +184,7 @@ def _panel_label(name: str) -> str:
     return textwrap.fill(printable(name), PANEL_LETTERS)
 
 
-def _draw_histogram(ax: Axes, scene: Scene, index: int) -> Line2D:
+def _histogram_panel(ax: Axes, scene: Scene, index: int) -> Line2D:
     ax.stairs(*scene.histogram(index), fill=True, color=style.GREY)
     x, densities = scene.curves(index)
     (total,) = ax.plot(x, densities.sum(-1), color=style.INK, linewidth=2, label="mixture")
@@ -163,23 +196,26 @@ def _draw_histogram(ax: Axes, scene: Scene, index: int) -> Line2D:
     return total
 
 
-def _draw_scatter(
+def _scatter_panel(
     ax: Axes, scene: Scene, pair: list[int], rows: np.ndarray, masses: Sequence[float], area: float
 ) -> None:
     x, y = (scene.column(index)[rows] for index in pair)
     crowding = np.clip(400 / len(rows), 0.1, 1) ** 0.7  # many rows get small, faint marks
-    for cluster, (points, inside) in enumerate(scene.contours(pair)):
-        own, colour = scene.labels[rows] == cluster, style.colour(cluster)
+    for cluster in range(len(scene.sizes)):
+        own = scene.labels[rows] == cluster
         ax.scatter(
             x[own],
             y[own],
             s=area * crowding,
-            color=colour,
+            color=style.colour(cluster),
             marker=style.marker(cluster),
             alpha=0.25 + 0.5 * crowding,
             linewidths=0,
             rasterized=len(rows) > PAIRS_ROWS / 2,
         )
+    contours = scene.contours(pair) if len(scene.sizes) < MANY_CLUSTERS else []
+    for cluster, (points, inside) in enumerate(contours):
+        colour = style.colour(cluster)
         lines = ax.contour(
             *np.moveaxis(points, -1, 0), inside, sorted(masses), colors=colour, linewidths=1
         )
@@ -188,6 +224,22 @@ def _draw_scatter(
     ax.set_xlim(*scene.limits(pair[0]))
     ax.set_ylim(*scene.limits(pair[1]))
     style.tidy(ax)
+
+
+def _number_clusters(ax: Axes, scene: Scene, pair: list[int], rows: np.ndarray) -> None:
+    """Write each cluster's number at the median of its rows."""
+    frame = pd.DataFrame(scene.values[rows][:, pair], dtype=float).dropna()
+    for cluster, (x, y) in frame.groupby(scene.labels[rows][frame.index]).median().iterrows():
+        ax.annotate(
+            str(cluster),
+            (x, y),
+            ha="center",
+            va="center",
+            fontsize="small",
+            fontweight="bold",
+            color=style.INK,
+            path_effects=[withStroke(linewidth=2.5, foreground="white")],
+        )
 
 
 def _handles(scene: Scene, markers: bool = True) -> list[Line2D]:
@@ -209,13 +261,14 @@ def _handles(scene: Scene, markers: bool = True) -> list[Line2D]:
 
 def _omissions(scene: Scene, columns: list[int], drawn: int) -> str:
     """Say which rows the picture does not show."""
-    gaps, beyond = np.zeros((2, len(scene.labels)), bool)
+    missing, beyond = np.zeros((2, len(scene.labels)), bool)
     for index in columns:
         values, (low, high) = scene.column(index), scene.limits(index)
-        gaps |= np.isnan(values)
+        missing |= np.isnan(values)
         beyond |= (values < low) | (values > high)
-    notes = [f"a sample of {drawn:,} of {len(gaps):,} rows"] if drawn < len(gaps) else []
-    for mask, why in ((beyond, "beyond the axes"), (gaps, "with gaps")):
+    total = scene.n_rows
+    notes = [f"a sample of {drawn:,} of {total:,} rows"] if drawn < total else []
+    for mask, why in ((beyond, "beyond the axes"), (missing, "with missing values")):
         if mask.any():
             notes.append(f"{counted(int(mask.sum()), 'row')} {why}")
     return "; ".join(notes)

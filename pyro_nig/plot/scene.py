@@ -1,32 +1,34 @@
 """What the pictures of clusters show: the rows, the ranges and the fitted curves."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from copy import copy
-from functools import cached_property
-from numbers import Integral
 from typing import Any, Self
 
 import numpy as np
-import pandas as pd
 import torch
 from sklearn.utils.validation import check_is_fitted
-from torch import Tensor
 
+from pyro_nig._data.source import Chunk
+from pyro_nig._estimators import inputs
+from pyro_nig._estimators.columns import position
+from pyro_nig._estimators.matrices import shared_tensor
 from pyro_nig._estimators.mixture import NIGMixture
-from pyro_nig._estimators.moments import ClusterMoments
+from pyro_nig._estimators.moments import ClusterMoments, RowTally
+from pyro_nig._estimators.outliers import GOLDEN_RATIO
 from pyro_nig._estimators.separation import discriminants, ranked_columns
-from pyro_nig._estimators.summary import column_names, printable
+from pyro_nig._estimators.summary import cluster_sizes, column_names
+from pyro_nig._estimators.text import printable
 from pyro_nig.models.plug_in import as_distribution
-from pyro_nig.plot.views import telling_pairs
+from pyro_nig.plot.pairs import separating_pairs
 
 Column = int | str
+Names = Sequence[str] | Mapping[Column, str] | None
 
 REACH = 7.0  # standard deviations; a row beyond every cluster's reach does not stretch an axis
 ROWS_A_CLUSTER = 150  # drawn even of a rare cluster
 MAX_BINS = 120
 JUDGED_ROWS = 20_000  # by which pairs of columns are chosen
 AXIS_LETTERS, PIECE_CELLS = 50, 2**22
-GOLDEN_RATIO = (1 + 5**0.5) / 2
 CONTOUR_MASSES = (0.95, 0.8, 0.5)
 #: Standard scores that are dense at a cluster's sharp peak and sparse in its tails.
 GRID = 0.5 * np.sinh(np.linspace(-3.2, 3.2, 101))
@@ -42,29 +44,45 @@ def check_mixture(model: Any) -> None:
 
 
 class Scene:
-    """A fitted mixture and some rows."""
+    """A fitted mixture and some rows.
 
-    def __init__(self, model: NIGMixture, X: Any, names: Sequence[str] | None = None) -> None:
+    The rows' `labels` may be known. If the rows are a sample, `sizes` and `n_rows` count all.
+    """
+
+    def __init__(
+        self,
+        model: NIGMixture,
+        X: Any,
+        names: Names = None,
+        groups: Any = None,
+        *,
+        labels: np.ndarray | None = None,
+        sizes: np.ndarray | None = None,
+        n_rows: int | None = None,
+    ) -> None:
         check_mixture(model)
-        self.model, self.labels = model, _as_array(model.predict(X))
-        self.values = _as_array(X)
-        self.names = column_names(model) if names is None else list(map(str, names))
-        if len(self.names) != model.n_features_in_:
-            raise ValueError(f"got {len(self.names)} names for {model.n_features_in_} columns")
-        self._show(model._views.moments)
+        rows = model._rows(X)
+        whole = rows if isinstance(rows, Chunk) else rows.gathered()
+        self.model, self.values = model, whole.values.numpy(force=True)
+        if labels is None and groups is None and _are_fitted_rows(model, self.values):
+            labels, sizes = model.labels_, cluster_sizes(model)
+        if labels is None:
+            labels = model.predict(inputs.named(self.values, model._names), groups)
+        self.labels, self.n_rows = labels, n_rows or len(labels)
+        self.sizes = np.bincount(labels, minlength=model.n_components_) if sizes is None else sizes
+        self.names = _axis_names(column_names(model), names)
+        self._show(model._derived.moments)
 
     def _show(self, clusters: ClusterMoments) -> None:
         self._clusters, self.moments = clusters, clusters.by_column()
         self._scaler, self._point = clusters.scaler.to("cpu"), clusters.point.to("cpu")
-        self._shares = clusters.shares.cpu().numpy()
+        self._proportions = clusters.proportions.cpu().numpy()
 
     def projected(self) -> Self:
-        """The scene along the two directions that part the clusters best, with gaps filled."""
+        """The scene along the two directions that separate the clusters best."""
         directions, values = discriminants(self._clusters), self.values
         if np.isnan(values).any():
-            named = hasattr(self.model, "feature_names_in_")
-            columns = self.model.feature_names_in_ if named else None
-            values = _as_array(self.model.impute(pd.DataFrame(values, columns=columns)))
+            values = np.asarray(self.model.impute(inputs.named(values, self.model._names)))
         # What a standard deviation of each column, within clusters, adds along each direction.
         spreads = self.moments["weights"] @ self.moments["std"] / self._scaler.scale.numpy()
         loadings = directions * spreads[:, None]
@@ -82,24 +100,20 @@ class Scene:
         new._show(self._clusters.along(axes.to(self._clusters.weights.device)))
         return new
 
-    @cached_property
-    def sizes(self) -> np.ndarray:
-        return np.bincount(self.labels, minlength=self.model.n_components_)
-
     def column(self, index: int) -> np.ndarray:
         return self.values[:, index].astype(float)
 
     def choose(self, columns: Sequence[Column] | Column | None, count: int) -> list[int]:
-        """The positions of `columns`, or of the `count` that jointly part the clusters best."""
+        """The positions of `columns`, or of the `count` that jointly separate the clusters best."""
         if columns is None:
-            order = ranked_columns(self._clusters, self.sizes)[0].tolist()
+            order = ranked_columns(self._clusters, self.sizes).order
             if 1 < count < len(order) and len(self.sizes) > 1:
                 rows = self.sample(JUDGED_ROWS)
-                pairs = telling_pairs(self.values[rows], self.labels[rows], count // 2, order)
+                pairs = separating_pairs(self.values[rows], self.labels[rows], count // 2, order)
                 order = list(dict.fromkeys([*np.ravel(pairs).tolist(), *order]))
             return sorted(order[:count])
         wanted = [columns] if isinstance(columns, str | int | np.integer) else columns
-        positions = list(map(self._position, wanted))
+        positions = [position(column, self.names, len(self.names)) for column in wanted]
         if not positions or len(set(positions)) < len(positions):
             raise ValueError(f"columns must be distinct, and at least one; got {columns!r}")
         return positions
@@ -116,10 +130,11 @@ class Scene:
 
     def sample(self, size: int) -> np.ndarray:
         """About `size` rows, the same ones each time, with every cluster among them."""
-        share = np.maximum(size / len(self.labels), ROWS_A_CLUSTER / np.maximum(self.sizes, 1))
+        counts = np.bincount(self.labels).clip(1)
+        rates = np.maximum(size / len(self.labels), ROWS_A_CLUSTER / counts)
         # Not a seeded generator, whose draws could be the very ones that made simulated rows.
         draws = np.arange(len(self.labels)) * GOLDEN_RATIO % 1
-        return np.flatnonzero(draws < share[self.labels])
+        return np.flatnonzero(draws < rates[self.labels])
 
     def histogram(self, index: int) -> tuple[np.ndarray, np.ndarray]:
         """Densities and bin edges. Bins hold equal numbers of a rounded column's steps."""
@@ -129,9 +144,11 @@ class Scene:
         levels = np.unique(values[:10_000])
         levels = levels[(levels >= low) & (levels <= high)]
         if len(levels) > 1:
-            gaps = np.diff(levels)
-            step = gaps.min()
-            if step > width / 20 and np.allclose(gaps / step, np.round(gaps / step), atol=0.05):
+            spacings = np.diff(levels)
+            step = spacings.min()
+            if step > width / 20 and np.allclose(
+                spacings / step, (spacings / step).round(), atol=0.05
+            ):
                 width = step * max(1, round(width / step))
                 low = levels[0] - step / 2 - width * np.ceil((levels[0] - low) / width)
         edges = low + width * np.arange(np.ceil((high - low) / width) + 1)
@@ -167,18 +184,30 @@ class Scene:
         return found
 
     def _density(self, columns: list[int], points: np.ndarray) -> np.ndarray:
-        """Each cluster's density in working units, at its own points ``(..., clusters, k)``."""
+        """Each cluster's standardised density, at its own points ``(..., clusters, k)``."""
         working = self._scaler[columns].standardise(torch.from_numpy(points))
         components = as_distribution(self._point.marginal(columns), torch.float64).components
         each = components.log_prob(working[..., self.model.component_clusters_, :])
-        return each.exp().numpy() @ self._shares.T
+        return each.exp().numpy() @ self._proportions.T
 
-    def _position(self, column: Column) -> int:
-        if isinstance(column, str) and column in self.names:
-            return self.names.index(column)
-        if isinstance(column, Integral) and -len(self.names) <= int(column) < len(self.names):
-            return int(column) % len(self.names)
-        raise ValueError(f"no column {column!r}; the columns are {', '.join(self.names[:20])}")
+
+def _are_fitted_rows(model: NIGMixture, values: np.ndarray) -> bool:
+    """Whether `labels_`, which knows the rows' groups, gives each cluster its recorded range."""
+    if len(values) != len(model.labels_) or model._row_figures is None:
+        return False
+    tally = RowTally(model._derived.moments)
+    tally.add(Chunk(shared_tensor(values)), model.labels_, model.outliers_)
+    return np.array_equal(tally.figures()[3:], model._row_figures[3:])
+
+
+def _axis_names(own: list[str], given: Names) -> list[str]:
+    if isinstance(given, Mapping):
+        new = {position(column, own, len(own)): str(name) for column, name in given.items()}
+        return [new.get(at, name) for at, name in enumerate(own)]
+    names = own if given is None else list(map(str, given))
+    if len(names) != len(own):
+        raise ValueError(f"got {len(names)} names for {len(own)} columns")
+    return names
 
 
 def _axis_label(number: int, loadings: np.ndarray, names: Sequence[str]) -> str:
@@ -191,14 +220,6 @@ def _axis_label(number: int, loadings: np.ndarray, names: Sequence[str]) -> str:
             break
         terms += term
     return f"direction {number}\n{terms.removeprefix(' + ')}"
-
-
-def _as_array(values: Any) -> np.ndarray:
-    if isinstance(values, Tensor):
-        return values.detach().cpu().numpy()
-    if hasattr(values, "iloc"):  # nullable columns hold pd.NA, which NumPy cannot convert
-        return values.to_numpy(float, na_value=np.nan)
-    return np.asarray(values)
 
 
 def _correlations(covariance: np.ndarray) -> np.ndarray:

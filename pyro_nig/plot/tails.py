@@ -30,14 +30,21 @@ def plot_qq(
         Of one column. By default, ``NIG.fit(x)``.
     ax : Axes, optional
         Where to draw.
+
+    Returns
+    -------
+    Figure
     """
-    values, label, law, name = _read(x, distribution)
+    values, label, distribution, name = _read(x, distribution)
     ranks = np.arange(len(values))
     ranks = np.unique([*ranks[:_RANKS], *ranks[:: 1 + len(ranks) // _RANKS], *ranks[-_RANKS:]])
     levels = (ranks + 0.5) / len(values)
     normal = stats.norm.ppf(levels, values.mean(), values.std())
     ax = style.axes_or_new(ax)
-    for index, text, quantiles in ((1, "normal", normal), (0, name, _apply(law.icdf, levels))):
+    for index, text, quantiles in (
+        (1, "normal", normal),
+        (0, name, _apply(distribution.icdf, levels)),
+    ):
         look: dict[str, Any] = {"color": style.colour(index), "marker": style.marker(index)}
         ax.plot(quantiles, values[ranks], linestyle="", markersize=3, label=text, **look)
     ax.axline((values.mean(),) * 2, slope=1, color=style.INK, linewidth=0.8, zorder=0)
@@ -59,14 +66,18 @@ def plot_log_density(
         As for `plot_qq`.
     bins : int
         The number of bins. Empty ones are not drawn.
+
+    Returns
+    -------
+    Figure
     """
     checks.check_count("bins", bins)
-    values, label, law, name = _read(x, distribution)
+    values, label, distribution, name = _read(x, distribution)
     heights, edges = np.histogram(values, bins, density=True)
     centres, filled = (edges[1:] + edges[:-1]) / 2, heights > 0
     # The quantiles keep a narrow peak from falling between the points of the grid.
     grid = np.union1d(np.linspace(edges[0], edges[-1], 400), np.quantile(values, np.r_[0:1:200j]))
-    density = np.exp(_apply(law.log_prob, grid.reshape(-1, *law.event_shape)))
+    density = np.exp(_apply(distribution.log_prob, grid.reshape(-1, *distribution.event_shape)))
     normal = stats.norm.pdf(grid, values.mean(), values.std())
     ax = style.axes_or_new(ax)
     ax.plot(centres[filled], heights[filled], "o", color=style.INK, markersize=3, label="data")
@@ -77,7 +88,7 @@ def plot_log_density(
     return _finish(ax, label, "density")
 
 
-def _read(x: Any, law: Any) -> tuple[np.ndarray, str, Any, str]:
+def _read(x: Any, distribution: Any) -> tuple[np.ndarray, str, Any, str]:
     """The sorted values and their name, and the distribution and its name."""
     values = observations.as_array(x, "x")
     if values.shape[1:] not in ((), (1,)):
@@ -85,16 +96,17 @@ def _read(x: Any, law: Any) -> tuple[np.ndarray, str, Any, str]:
     row = values.reshape(1, -1)
     observations.check_series(row, ~np.isnan(row), 2, lambda _: "x")
     values = np.sort(row[~np.isnan(row)])
-    law = NIG.fit(values) if law is None else law
-    if not isinstance(law, NIG | MixtureOfNIG):
-        raise TypeError(f"distribution must be a NIG or a MixtureOfNIG; got {type(law).__name__}")
-    if law.shape().numel() != 1 or law.batch_shape:
-        raise ValueError(
-            f"distribution must be a single one, of one column; got shape {tuple(law.shape())}"
+    distribution = NIG.fit(values) if distribution is None else distribution
+    if not isinstance(distribution, NIG | MixtureOfNIG):
+        raise TypeError(
+            f"distribution must be a NIG or a MixtureOfNIG; got {type(distribution).__name__}"
         )
+    if distribution.shape().numel() != 1 or distribution.batch_shape:
+        shape = tuple(distribution.shape())
+        raise ValueError(f"distribution must be a single one, of one column; got shape {shape}")
     label = x.columns[0] if hasattr(x, "columns") else getattr(x, "name", None)
-    name = "NIG" if isinstance(law, NIG) else "NIG mixture"
-    return values, "value" if label is None else str(label), law, name
+    name = "NIG" if isinstance(distribution, NIG) else "NIG mixture"
+    return values, "value" if label is None else str(label), distribution, name
 
 
 @torch.no_grad()

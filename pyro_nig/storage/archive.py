@@ -13,7 +13,7 @@ from pyro_nig._atomic import replacing
 from pyro_nig._version import __version__
 
 FORMAT = "pyro-nig model"
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 HEADER = "model.json"
 _FOREIGN = "is not a pyro-nig model file"
 

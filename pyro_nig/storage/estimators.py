@@ -16,9 +16,9 @@ from pyro_nig._tables.cytometry.frames import prepare
 from pyro_nig._tables.cytometry.preparation import Preparation
 from pyro_nig.storage import archive
 from pyro_nig.storage.archive import ModelFileError
-from pyro_nig.storage.header import describe, parameters, restore
+from pyro_nig.storage.header import decode, encode
 
-KINDS = ("NIGMixture", "NIGClassifier")
+KINDS = ("NIGMixture", "NIGClassifier", "NIGHMM")
 
 
 def _estimator_class(kind: str) -> Any:
@@ -35,6 +35,7 @@ class Saved:
     estimator: Any
     arcsinh: float | None
     preparation: Preparation | None
+    layer: str | None  # the matrix of an AnnData file that was fitted
 
 
 def save(
@@ -43,23 +44,28 @@ def save(
     *,
     arcsinh: float | None = None,
     preparation: dict[str, Any] | None = None,
+    layer: str | None = None,
 ) -> None:
     """Write a fitted estimator to one file, which appears whole or not at all.
 
     Parameters
     ----------
-    estimator : NIGMixture or NIGClassifier
+    estimator : NIGMixture, NIGClassifier or NIGHMM
     path : str or path
     arcsinh : float, optional
         The cofactor c, if the estimator was fitted to arcsinh(x / c). `load` then applies it.
     preparation : dict, optional
         ``frame.attrs["preparation"]``, if the estimator was fitted to a frame from `read_fcs`.
+    layer : str, optional
+        The matrix of an AnnData file that was fitted. ``pyro-nig predict`` then reads the same.
     """
-    if not isinstance(estimator, tuple(map(_estimator_class, KINDS))):
-        raise TypeError(f"expected a NIGMixture or NIGClassifier; got {type(estimator).__name__}")
+    if getattr(estimator, "_kind", None) not in KINDS:
+        raise TypeError(f"expected one of {', '.join(KINDS)}; got {type(estimator).__name__}")
     if arcsinh is not None:
         checks.check_number("arcsinh", arcsinh, positive=True)
-    header, arrays = describe(estimator)
+    header, arrays = encode(estimator._snapshot())
+    if layer is not None:
+        header["layer"] = _layer(layer)
     header["arcsinh"] = None if arcsinh is None else float(arcsinh)
     if preparation is not None:
         header["preparation"] = _preparation(preparation, header).to_dict()
@@ -77,7 +83,7 @@ def load(path: str | os.PathLike[str], *, device: Any = None) -> Any:
 
     Returns
     -------
-    NIGMixture, NIGClassifier or sklearn.pipeline.Pipeline
+    NIGMixture, NIGClassifier, NIGHMM or sklearn.pipeline.Pipeline
         The fitted estimator. One that was fitted with ``--arcsinh`` or to prepared FCS events comes
         as the last step of a pipeline that repeats those steps, so that it takes raw values as the
         command does. The latter also takes the path of an FCS file.
@@ -113,12 +119,21 @@ def read(path: str | os.PathLike[str], device: Any = None) -> Saved:
             checks.check_number("arcsinh", header["arcsinh"], positive=True)
         entry = header.get("preparation")
         preparation = None if entry is None else _preparation(entry, header)
-        estimator = _estimator_class(header["estimator"])(**parameters(header))
-        restore(estimator, header, arrays, place)
+        layer = _layer(header["layer"]) if "layer" in header else None
+        kind, snapshot = _estimator_class(header["estimator"]), decode(header, arrays)
+        estimator = kind(**snapshot.parameters, device=device)
+        estimator._device = place
+        estimator._restore(snapshot)
     except (ArithmeticError, AttributeError, LookupError, TypeError, ValueError) as error:
         cause = f"missing or unknown entry {error}" if isinstance(error, KeyError) else error
         raise ModelFileError(f"{path} is damaged ({cause})") from error
-    return Saved(estimator.set_params(device=device), header["arcsinh"], preparation)
+    return Saved(estimator, header["arcsinh"], preparation, layer)
+
+
+def _layer(name: Any) -> str:
+    if not isinstance(name, str):
+        raise TypeError(f"layer must be text; got {name!r}")
+    return name
 
 
 def _preparation(entry: dict[str, Any], header: dict[str, Any]) -> Preparation:

@@ -13,41 +13,37 @@ from pyro_nig.storage import schema
 from pyro_nig.storage.archive import FORMAT_VERSION
 
 MARK = "_pyro_nig_format"
+#: Attributes that an estimator's `_adopt` builds again.
+DERIVED = ("_derived", "_point", "_outlier_scores", "history_")
 
 
 def plain_state(attributes: dict[str, Any]) -> dict[str, Any]:
-    plain = {**attributes, MARK: FORMAT_VERSION}
+    plain = {name: value for name, value in attributes.items() if name not in DERIVED}
     if "_state" in plain:
-        state, views = plain.pop("_state"), plain.pop("_views", None)
-        fit = schema.record(state, plain.pop("_run"))
-        plain["_fit"] = fit, HOST, views and views.model_options
-        plain.pop("history_", None)
+        options = attributes["_derived"].model_options if "_derived" in attributes else None
+        plain["_fit"] = schema.record(plain.pop("_state"), plain.pop("_run")), HOST, options
     if "_stream" in plain:
         plain["_stream"] = _plain_stream(plain["_stream"])
-    return plain
+    return plain | {MARK: FORMAT_VERSION}
 
 
-def restore(estimator: Any) -> None:
-    """Rebuild the private objects of an estimator whose attributes have just been unpickled."""
-    attributes = vars(estimator)
+def take_fit(attributes: dict[str, Any]) -> tuple[Any, ...] | None:
+    """Undo `plain_state` in place, and return the arguments of `_adopt` if there is a fit."""
     version = attributes.pop(MARK, None)
     if version is None:  # the first release pickled the objects themselves
-        if "_views" in attributes:
-            options = estimator._views.model_options
-            estimator._adopt(estimator._state, estimator._run, estimator._dtype, options)
-        return
-    if version > FORMAT_VERSION:
+        fit = [attributes[name] for name in ("_state", "_run") if name in attributes]
+        options = attributes.pop("_views").model_options if "_views" in attributes else None
+    elif version > FORMAT_VERSION:
         raise ValueError(
             f"this pickle has format {version}, but this version of pyro-nig reads up to "
             f"{FORMAT_VERSION}; upgrade pyro-nig"
         )
-    if "_fit" in attributes:
-        (header, arrays), _, options = attributes.pop("_fit")
-        estimator._adopt(
-            *schema.recall(header, arrays, HOST), estimator._dtype, *filter(None, [options])
-        )
-    if "_stream" in attributes:
-        estimator._stream = _stream(attributes["_stream"])
+    else:
+        record, _, options = attributes.pop("_fit", (None, None, None))
+        fit = [] if record is None else list(schema.recall(record[0], record[1], HOST))
+        if "_stream" in attributes:
+            attributes["_stream"] = _stream(attributes["_stream"])
+    return (*fit, attributes["_dtype"], *([options] if options else [])) if fit else None
 
 
 def _by_name(record: Any, **changes: Any) -> dict[str, Any]:

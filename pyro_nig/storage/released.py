@@ -16,7 +16,7 @@ MOVED_MODULES = {
     "conjugate.univariate": "_vi.univariate",
     "conjugate.weights": "_vi.weights",
     "estimators.classifier": "_estimators.classifier",
-    "estimators.fitted": "_estimators.fitted",
+    "estimators.fitted": "_estimators.derived",
     "estimators.mixture": "_estimators.mixture",
     "estimators.summary": "_estimators.summary",
     "fitting.priors": "_fitting.priors",
@@ -30,7 +30,7 @@ MOVED_MODULES = {
     "models.priors": "_fitting.priors",
     "models.specification": "_fitting.specification",
 }
-RENAMED_CLASSES = {"Rival": "AlternativeCount", "Units": "Scaler"}
+RENAMED_CLASSES = {"Rival": "AlternativeCount", "Units": "Scaler", "_Views": "Derived"}
 #: By the old name of the class.
 RENAMED_FIELDS = {
     "State": {"units": "scaler"},

@@ -109,6 +109,7 @@ def to_arrays(state: State) -> dict[str, np.ndarray]:
 def record(state: State, run: Run) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     """The header entries and arrays of a fit."""
     header = describe(state) | {"elbo": float(run.elbo), "converged": bool(run.converged)}
+    header["warnings"] = list(run.warnings)
     return header, to_arrays(state) | {
         "fit/elbo_trace": np.array(run.elbo_trace, "<f8"),
         "fit/history": np.array(run.history, "<f8").reshape(-1, 3),
@@ -131,6 +132,7 @@ def recall(
         rivals=[
             AlternativeCount(int(count), margin, bool(chosen)) for count, margin, chosen in rivals
         ],
+        warnings=tuple(map(str, header.get("warnings", ()))),
     )
 
 

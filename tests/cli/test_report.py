@@ -10,6 +10,7 @@ import pandas as pd
 import pytest
 
 from pyro_nig import NIGMixture
+from pyro_nig.cli.pictures import Pictures
 from pyro_nig.cli.report.page import page
 
 BROWSER = shutil.which("chromium") or shutil.which("google-chrome")
@@ -54,7 +55,7 @@ def test_the_page_in_a_narrow_browser(faithful, tmp_path):
         "shares": [share | {"cluster": 0}, share | {"cluster": 1}],
     }
     (tmp_path / "report.html").write_text(
-        page([NAME], report, model, X, model.labels_, list(X)), "utf-8"
+        page([NAME], report, Pictures(model, X, model.labels_, list(X))), "utf-8"
     )
     seen = shown(tmp_path)
     assert seen["title"] == f"Clusters of {NAME}"
@@ -65,7 +66,7 @@ def test_the_page_in_a_narrow_browser(faithful, tmp_path):
     assert seen["rivals"][1:] == [
         ["1", "1.25", "a close call"],
         ["2", "1.00", "chosen"],
-        ["3", "100+", "unlikely"],
+        ["3", "100+", ""],
     ]
     assert seen["shares"][1] == [NAME, "10", *["50.0%\n25.0–75.0"] * 2]
     assert [width > 500 for width in seen["widths"]] == [True, True]

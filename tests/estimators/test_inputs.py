@@ -164,7 +164,7 @@ def test_an_interrupted_fit_changes_nothing(X, monkeypatch, method):
     fitted = NIGMixture(n_components=1).fit(named)
     before, scores = dict(vars(fitted)), fitted.score_samples(named)
 
-    def interrupt(*_):
+    def interrupt(*_, **options):
         raise KeyboardInterrupt
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):  # noqa: PT012

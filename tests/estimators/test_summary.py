@@ -79,7 +79,7 @@ def test_a_fitted_spread_far_above_the_rows_is_pointed_out():
     X = np.r_[rng.normal(size=(300, 6)), rng.normal(20, [0.01, 1, 1, 1, 1, 1], (6, 6))]
     summary = NIGMixture(n_components=2, random_state=0).fit(X).summary()
     assert (
-        f"cluster 1's fitted std of x0 is {summary.std[1, 0] / X[300:, 0].std(ddof=1):.1f} times"
+        f"cluster 1 the fitted std of x0 is {summary.std[1, 0] / X[300:, 0].std(ddof=1):.1f} times"
         in str(summary)
     )
     assert not {"ELBO", "sweeps"} & set(str(summary).split())

@@ -16,7 +16,7 @@ from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
 from sklearn.exceptions import NotFittedError
 
 from pyro_nig import NIGMixture, plot
-from pyro_nig.plot.views import telling_pairs
+from pyro_nig.plot.pairs import separating_pairs
 
 NAMES = ["$x^$", "noise", "cost $"]
 
@@ -57,7 +57,7 @@ def test_bins_of_rounded_values_hold_equal_numbers_of_steps(model, frame, ax):
     assert len(set(heights[heights > 0].round(12))) == 1
 
 
-def test_contours_hold_the_stated_share_of_their_component(model, frame, ax):
+def test_contours_hold_the_stated_mass_of_their_component(model, frame, ax):
     plot.plot_scatter(model, frame, [0, 2], ax=ax).savefig(io.BytesIO())
     assert [ax.get_xlabel(), ax.get_ylabel()] == NAMES[::2]
     draws = model.distribution_.components.sample((20_000,)).numpy()[..., ::2]
@@ -65,16 +65,16 @@ def test_contours_hold_the_stated_share_of_their_component(model, frame, ax):
     assert len(contours) == 2
     for cluster, lines in enumerate(contours):
         paths = [Path(path.vertices) for path in lines.get_paths()]
-        shares = [path.contains_points(draws[:, cluster]).mean() for path in paths]
-        assert shares == pytest.approx([0.5, 0.8, 0.95], abs=0.015)
+        masses = [path.contains_points(draws[:, cluster]).mean() for path in paths]
+        assert masses == pytest.approx([0.5, 0.8, 0.95], abs=0.015)
 
 
-def test_outliers_and_gaps_are_counted_and_do_not_stretch_the_axes(model, frame, ax):
+def test_outliers_and_missing_values_are_counted_and_do_not_stretch_the_axes(model, frame, ax):
     dirty = frame.copy()
     dirty.iloc[0, 0], dirty.iloc[1:3, 2] = 1e9, np.nan
     plot.plot_scatter(model, dirty.astype("Float64"), [0, -1], ax=ax)
     assert ax.get_xlim()[1] < 50
-    assert ax.get_title("left") == "1 row beyond the axes; 2 rows with gaps"
+    assert ax.get_title("left") == "1 row beyond the axes; 2 rows with missing values"
 
 
 def test_many_rows_are_sampled_and_a_rare_cluster_stays(model, frame, ax):
@@ -181,15 +181,15 @@ def test_pairs_are_judged_by_what_they_separate_jointly():
     labels = np.arange(600) % 3
     values = rng.normal(size=(600, 5))
     values[:, 0] += 0.8 * (labels == 1)
-    # Neither of columns 1 and 3 parts cluster 1 alone; their difference does.
+    # Neither of columns 1 and 3 separates cluster 1 alone; their difference does.
     values[:, 1] *= 10
     values[:, 3] = values[:, 1] + 0.1 * values[:, 3] + (labels == 1)
     values[:, 4] += 8 * (labels == 2)
     values[0, 0] = np.nan
-    first, second = telling_pairs(values, labels, 2, range(5))
+    first, second = separating_pairs(values, labels, 2, range(5))
     assert first == (1, 3)
     assert 4 in second
-    assert len(telling_pairs(values, 0 * labels, 4, range(5))) == 1
+    assert len(separating_pairs(values, 0 * labels, 4, range(5))) == 1
 
 
 def hidden_clusters(count, correlated):
@@ -214,11 +214,11 @@ def test_many_columns_are_drawn_along_fishers_directions(count, form, ax):
     plane = np.column_stack([np.concatenate(points), np.ones(len(X))])
     assert (np.linalg.lstsq(plane, scores, None)[1] < 0.01 * (scores**2).sum(0)).all()
     for own, lines in zip(points, drawn(ax, ContourSet), strict=True):
-        shares = [Path(path.vertices).contains_points(own).mean() for path in lines.get_paths()]
-        assert shares == pytest.approx([0.5, 0.8, 0.95], abs=0.08)
+        masses = [Path(path.vertices).contains_points(own).mean() for path in lines.get_paths()]
+        assert masses == pytest.approx([0.5, 0.8, 0.95], abs=0.08)
     assert ax.get_xlabel().startswith("direction 1")
 
 
-def test_a_row_with_gaps_has_a_place_along_the_directions(model, frame, ax):
+def test_a_row_with_missing_values_has_a_place_along_the_directions(model, frame, ax):
     plot.plot_scatter(model, frame.mask(np.eye(300, 3, dtype=bool)), ax=ax)
     assert all(np.isfinite(each.get_offsets().data).all() for each in drawn(ax, PathCollection))

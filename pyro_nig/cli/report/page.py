@@ -1,7 +1,8 @@
 """The sections of the report."""
 
 import base64
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -10,17 +11,21 @@ import pandas as pd
 from matplotlib import colormaps
 from matplotlib.colors import to_hex
 
-from pyro_nig import __version__, plot
-from pyro_nig._estimators.summary import counted, margin_text
+from pyro_nig import __version__
+from pyro_nig._estimators import stability, summary
+from pyro_nig._estimators.categories import CrossTable
+from pyro_nig._estimators.text import counted
 from pyro_nig.cli.data import by_reason, listed
-from pyro_nig.cli.pictures import as_png
+from pyro_nig.cli.pictures import Pictures
 from pyro_nig.cli.report.markup import Markup, table, tag
+from pyro_nig.plot.clusters import MANY_CLUSTERS
+from pyro_nig.plot.pairs import separating_pairs
 from pyro_nig.plot.style import colour
-from pyro_nig.plot.views import telling_pairs
 
-MAP_COLUMNS, PAIRS, OPEN_NOTES, SHOWN_GROUPS = 60, 4, 12, 500
-NEAR_COUNTS = 5
-VERDICTS = ((1, "the best count"), (1.5, "a close call"), (3, "possible"), (np.inf, "unlikely"))
+MAP_COLUMNS, PAIRS, OPEN_NOTES, SHOWN_GROUPS, SHOWN_CATEGORIES = 60, 3, 12, 500, 20
+NEAR_COUNTS, CLOSE_MARGIN = 5, 1.5
+#: A median says little of a column in which one value fills this part of the cells.
+COMMON_VALUE = 0.2
 POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #222; background: #fff; max-width: 72rem;
@@ -39,23 +44,29 @@ th:first-child { text-align: left } small { display: block }
 .key { display: inline-block; width: .8em; height: .8em; margin-right: .4em; border-radius: 50% }
 .pictures { display: grid; grid-template-columns: repeat(auto-fill, minmax(min(30rem, 100%), 1fr));
   gap: 1rem } img { width: 100% } #rivals tr > :last-child { text-align: left }
+h3 { margin-bottom: .2rem; font-size: 1em } h3 span { font-weight: normal; color: #555 }
 .warning { background: #fff4d6; padding: .5rem .8rem }
 """
 
 
-def page(
-    sources: Sequence[str],
-    report: dict[str, Any],
-    model: Any,
-    X: Any,
-    labels: np.ndarray,
-    axes: Sequence[str],
-) -> str:
-    """The page of a fit, from the `report` that ``--json`` prints and a sample of labelled rows."""
+def page(sources: Sequence[str], report: dict[str, Any], pictures: Any, *old: Any) -> str:
+    """The page of a fit, from the `report` that ``--json`` prints and its pictures."""
+    pictures = Pictures(pictures, *old) if old else pictures
     files = ["standard input" if source == "-" else Path(source).name for source in sources]
     title = f"Clusters of {files[0] if len(files) == 1 else counted(len(files), 'file')}"
-    values, order = np.asarray(X), model.summary()._ranking[0]
-    sample = f" Drawn from {len(X):,} of the rows." if len(X) < report["n_rows"] else ""
+    drawn = len(pictures.scene.values)
+    sample = f" Drawn from {drawn:,} of the rows." if drawn < report["n_rows"] else ""
+    described = replace(pictures.summary, columns=report["columns"])
+    sections = {
+        "account": _account(files, report, described),
+        "clusters": _clusters(report, described),
+        "pictures": _pictures(pictures, sample),
+        "heat-map": _heat_map(report["columns"], pictures, sample),
+        "categories": _categories(report),
+        "rivals": _alternatives(report, pictures),
+        "shares": _group_proportions(report.get("shares", ())),
+    }
+    contents = {name: list(parts) for name, parts in sections.items()}
     head = tag(
         "head",
         tag("meta", charset="utf-8"),
@@ -68,12 +79,7 @@ def page(
         "body",
         tag("h1", title),
         *_headline(report),
-        tag("section", *_account(files, report), id="account"),
-        tag("section", *_clusters(report), id="clusters"),
-        tag("section", *_heat_map(report["columns"], values, labels, order, sample), id="heat-map"),
-        tag("section", *_pictures(model, X, labels, axes, order, sample), id="pictures"),
-        *([tag("section", *_rivals(report, model), id="rivals")] if report["rivals"] else []),
-        *([tag("section", *_shares(report["shares"]), id="shares")] if "shares" in report else []),
+        *(tag("section", *parts, id=name) for name, parts in contents.items() if parts),
         tag("footer", f"pyro-nig {__version__}, seed {report['seed']}"),
     )
     return f"<!DOCTYPE html>\n{tag('html', head, body, lang='en')}"
@@ -86,6 +92,10 @@ def _headline(report: dict[str, Any]) -> Iterator[Markup]:
     )
     if report["n_outliers"]:
         text += f" {counted(report['n_outliers'], 'outlying row')}, explained by no cluster."
+    if report["n_uncertain"] is not None and report["n_components"] > 1:
+        count = sum(report["n_uncertain"])
+        text += f" The cluster is uncertain for {counted(count, 'row')}"
+        text += f" ({count / report['n_rows']:.1%})."
     if "ari" in report:
         text += f" Adjusted Rand index against the known classes: {report['ari']:.3f}."
     yield tag("p", text)
@@ -93,7 +103,9 @@ def _headline(report: dict[str, Any]) -> Iterator[Markup]:
         yield tag("p", f"Warning: {warning}", class_="warning")
 
 
-def _account(files: Sequence[str], report: dict[str, Any]) -> Iterator[Markup]:
+def _account(
+    files: Sequence[str], report: dict[str, Any], described: summary.MixtureSummary
+) -> Iterator[Markup]:
     yield tag("h2", "What was read and assumed")
     notes = [tag("dd", note) for note in report["notes"]]
     if more := report["notes"][OPEN_NOTES:]:
@@ -107,6 +119,8 @@ def _account(files: Sequence[str], report: dict[str, Any]) -> Iterator[Markup]:
             for reason, names in by_reason(report["left_out"]).items()
         ],
         "Notes": notes,
+        "Model": [tag("dd", f"{described._form()}.")],
+        "Assumed": [tag("dd", text) for text in described._assumptions()],
     }
     yield tag(
         "dl", *(part for term, own in entries.items() if own for part in (tag("dt", term), *own))
@@ -119,94 +133,151 @@ def _named(cluster: int) -> Markup:
     )
 
 
-def _clusters(report: dict[str, Any]) -> Iterator[Markup]:
+def _clusters(report: dict[str, Any], described: summary.MixtureSummary) -> Iterator[Markup]:
     yield tag("h2", "Clusters")
-    rows = (
-        [_named(cluster), f"{size:,}", _percent(weight)]
-        for cluster, (size, weight) in enumerate(
-            zip(report["sizes"], report["weights"], strict=True)
-        )
-    )
-    yield table(["Cluster", "Rows", "Share"], rows)
-    yield _hint("Rows counts each row in its most probable cluster; the share is the model's.")
-    if len(report["columns"]) > 1 and (names := report["separating_columns"]):
-        yield tag("p", f"Columns that separate the clusters, best first: {listed(names)}.")
+    columns: dict[str, Any] = {
+        "Cluster": map(_named, range(report["n_components"])),
+        "Rows": map("{:,}".format, report["sizes"]),
+        "Weight": map(_percent, report["weights"]),
+        "Tail weight": (f"{3 / tail:.2f}" for tail in report["tails"]),
+    }
+    hints = [
+        "Each row is counted in its most probable cluster; the weight is the model's estimate."
+    ]
+    hints.append(summary.TAIL_LEGEND)
+    if report["n_uncertain"] is not None and report["n_components"] > 1:
+        columns["Uncertain rows"] = map("{:,}".format, report["n_uncertain"])
+        hints.append(summary.UNCERTAIN_LEGEND)
+    if measured := report["stability"]:
+        columns["Jaccard"] = map("{:.2f}".format, measured["jaccard"])
+        columns["Stability"] = map(stability.verdict, measured["jaccard"])
+        hints.append(stability.LEGEND)
+    yield table(list(columns), zip(*columns.values(), strict=True))
+    yield _hint(" ".join(hints))
+    if text := described._separation():
+        yield tag("p", f"{text.removesuffix('.')}.")
 
 
-def _heat_map(
-    names: Sequence[str], values: np.ndarray, labels: np.ndarray, order: Sequence[int], sample: str
-) -> Iterator[Markup]:
+def _pictures(pictures: Pictures, sample: str) -> Iterator[Markup]:
+    scene, images, hints = pictures.scene, [], []
+    names, count = scene.names, len(scene.sizes)
+    yield tag("h2", "The rows by cluster")
+    if len(names) == 1:
+        images.append(_image(pictures.histogram(), f"Histogram of {names[0]}"))
+        hints.append("The histogram of the rows, with the fitted density and its clusters.")
+    elif len(names) == 2:
+        images.append(_image(pictures.scatter(None), f"{names[1]} against {names[0]}, by cluster"))
+    else:
+        if count > 1:
+            images.append(_image(pictures.scatter(None), "The discriminant directions"))
+            hints.append(
+                "The first picture shows the discriminant directions: the two linear combinations "
+                "of all columns that separate the clusters best. The others show the pairs of "
+                "columns that do so, each chosen for the clusters that still overlap."
+            )
+        for x, y in separating_pairs(
+            scene.values, scene.labels, PAIRS, pictures.summary._ranking[0]
+        ):
+            images.append(
+                _image(pictures.scatter((x, y)), f"{names[y]} against {names[x]}, by cluster")
+            )
+    if len(names) > 1 and count < MANY_CLUSTERS:
+        hints.append("The contours hold 50%, 80% and 95% of each cluster's fitted density.")
+    elif len(names) > 1:
+        hints.append("Each cluster's number stands at the median of its rows.")
+    yield tag("div", *images, class_="pictures")
+    yield _hint(" ".join(hints) + sample)
+
+
+def _heat_map(names: Sequence[str], pictures: Pictures, sample: str) -> Iterator[Markup]:
     yield tag("h2", "Heat map of clusters by columns")
-    shown = np.sort(order[:MAP_COLUMNS])
-    frame = pd.DataFrame(values[:, shown], dtype=float)
-    medians = frame.groupby(labels).median()
+    shown = np.sort(pictures.summary._ranking[0][:MAP_COLUMNS])
+    frame = pd.DataFrame(pictures.scene.values[:, shown], dtype=float)
+    discrete = frame.apply(lambda cells: cells.value_counts(normalize=True).max()) >= COMMON_VALUE
+    discrete &= frame.nunique() < frame.count()
+    by_cluster = frame.groupby(pictures.scene.labels)
+    figures = by_cluster.median()
+    figures.loc[:, discrete] = by_cluster.mean().loc[:, discrete]
     # Against the rows' range, so that a column in which no cluster differs stays one colour.
-    low = np.fmin(frame.quantile(0.01), medians.min())
-    spread = np.fmax(frame.quantile(0.99), medians.max()) - low
-    levels = ((medians - low) / spread).fillna(0.5)
+    low = np.fmin(frame.quantile(0.01), figures.min())
+    spread = np.fmax(frame.quantile(0.99), figures.max()) - low
+    levels = ((figures - low) / spread).fillna(0.5)
     rows = (
         [_named(cluster), *map(_shaded, map(_figure, own, spread), levels.loc[cluster])]
-        for cluster, own in medians.iterrows()
+        for cluster, own in figures.iterrows()
     )
-    header = [names[position] for position in shown]
-    kind = "map upright" if sum(max(len(name), 6) for name in header) > 110 else "map"
-    yield table(["Cluster", *header], rows, kind)
-    text = "The median of each cluster's rows, in the units that were modelled. Colour runs from "
-    text += f"each column's low values (pale) to its high ones (dark).{sample}"
+    header = [names[at] + " (mean)" * mean for at, mean in zip(shown, discrete, strict=True)]
+    yield table(["Cluster", *header], rows, _map_class(header))
+    text = "The median of each cluster's rows, in the units that were modelled. "
+    if discrete.any():
+        text += "A column with many equal values, such as a 0/1 column, shows the mean instead. "
+    text += f"Colour runs from each column's low values (pale) to its high ones (dark).{sample}"
     if len(shown) < len(names):
         text += f" These {len(shown)} of {len(names):,} columns separate the clusters best."
     yield _hint(text)
 
 
-def _pictures(
-    model: Any, X: Any, labels: np.ndarray, axes: Sequence[str], order: Sequence[int], sample: str
-) -> Iterator[Markup]:
-    def picture(draw: Any, columns: Any, description: str) -> Markup:
-        return _image(lambda ax: draw(model, X, columns, names=axes, ax=ax), description)
-
-    if len(axes) == 1:
-        yield tag("h2", "The fitted density")
-        pictures = [picture(plot.plot_histogram, 0, f"Histogram of {axes[0]}")]
-        text = "The rows' histogram under the fitted density and its clusters."
-    else:
-        yield tag("h2", "The most telling pairs")
-        pictures = [
-            picture(plot.plot_scatter, [x, y], f"{axes[y]} against {axes[x]}, by cluster")
-            for x, y in telling_pairs(np.asarray(X), labels, PAIRS, order)
-        ]
-        text = "Each pair best parts the clusters that those before it leave mixed. "
-        text += "The contours are the fitted density's."
-        if len(axes) > 2 and model.n_components_ > 1:
-            pictures.append(picture(plot.plot_scatter, None, "The discriminant directions"))
-            text += " The last picture combines all columns into the two best directions."
-    yield tag("div", *pictures, class_="pictures")
-    yield _hint(text + sample)
-
-
-def _rivals(report: dict[str, Any], model: Any) -> Iterator[Markup]:
-    yield tag("h2", "Rival counts")
-
-    def verdict(rival: dict[str, Any]) -> str:
-        if rival["chosen"]:
-            return tag("b", "chosen")
-        return next(text for most, text in VERDICTS if rival["margin"] <= most)
-
-    rows = (
-        [str(rival["n_components"]), margin_text(rival["margin"]), verdict(rival)]
-        for rival in report["rivals"]
-        if abs(rival["n_components"] - report["n_components"]) <= NEAR_COUNTS
-    )
-    picture = _image(lambda ax: plot.plot_rivals(model, ax=ax), "The margin of each count")
-    yield tag("div", table(["Clusters", "Margin", "Verdict"], rows), picture, class_="pictures")
+def _categories(report: dict[str, Any]) -> Iterator[Markup]:
+    if not report["categories"] or report["n_components"] == 1:
+        return
+    yield tag("h2", "Categorical columns by cluster")
+    rest = len(report["categories"]) - SHOWN_CATEGORIES
     yield _hint(
-        "The best count has a margin of 1. A margin of 2 means that a boundary between clusters "
-        "would have to need twice, or half, the clearness for that count to win. --n-components "
-        "asks for another count."
+        "These columns had no part in the fit. Colour shows each level's part of a cluster's rows. "
+        "Cramér's V runs from 0, for no association with the clusters, to 1."
+        + f" summary.txt has {rest:,} more columns."
+        * (rest > 0)
+    )
+    for entry in report["categories"][:SHOWN_CATEGORIES]:
+        found = CrossTable(**entry)
+        yield tag("h3", found.column, tag("span", f" — {found.association}"))
+        rows = (
+            [_named(cluster), *(_shaded(f"{n:,}", 0.8 * n / max(sum(own), 1)) for n in own)]
+            for cluster, own in enumerate(zip(*found.counts, strict=True))
+        )
+        yield table(["Cluster", *found.levels], rows, _map_class(found.levels))
+
+
+def _alternatives(report: dict[str, Any], pictures: Pictures) -> Iterator[Markup]:
+    measured = report["stability"]
+    if not (report["rivals"] or measured):
+        return
+    yield tag("h2", "Alternative numbers of clusters")
+    margins = {
+        each["n_components"]: each["margin"]
+        for each in report["rivals"]
+        if abs(each["n_components"] - report["n_components"]) <= NEAR_COUNTS
+    }
+    found = (
+        {each["n_components"]: each["resamples"] for each in measured["counts"]} if measured else {}
     )
 
+    def row(count: int) -> list[str]:
+        note = "a close call" if margins.get(count, np.inf) <= CLOSE_MARGIN else ""
+        return [
+            str(count),
+            summary.margin_text(margins[count]) if count in margins else "–",
+            *([f"{found.get(count, 0)} of {measured['n_resamples']}"] if measured else []),
+            tag("b", "chosen") if count == report["n_components"] else note,
+        ]
 
-def _shares(shares: Sequence[dict[str, Any]]) -> Iterator[Markup]:
-    yield tag("h2", "Shares by group")
+    header = ["Clusters", "Margin", *["Resamples"] * bool(measured), ""]
+    parts = [table(header, map(row, sorted({*margins, *found})))]
+    if pictures.summary.rivals:
+        parts.append(_image(pictures.alternatives(), "The margin of each number of clusters"))
+    yield tag("div", *parts, class_="pictures")
+    text = f"{summary.MARGIN_LEGEND} {summary.ONE_SEARCH} "
+    if measured:
+        text += "The resamples show how often each number was found in about 63% of the rows. "
+    else:
+        text += "--stability measures how often each number is found when the rows are resampled. "
+    yield _hint(text + "--n-components asks for another number.")
+
+
+def _group_proportions(shares: Sequence[dict[str, Any]]) -> Iterator[Markup]:
+    if not shares:
+        return
+    yield tag("h2", "Proportions by group")
     groups: dict[str, list[dict[str, Any]]] = {}
     for entry in shares:
         groups.setdefault(entry["group"], []).append(entry)
@@ -222,11 +293,15 @@ def _shares(shares: Sequence[dict[str, Any]]) -> Iterator[Markup]:
     ]
     yield table(["Group", "Rows", *map(_named, range(len(rows[0]) - 2))], rows, "map")
     rest = f" These are the first {len(rows)}; shares.csv has all." * (len(rows) < len(groups))
-    yield _hint(f"Each cluster's share of each group, with its 95% interval.{rest}")
+    yield _hint(f"Each cluster's proportion of each group, with its 95% interval.{rest}")
 
 
-def _image(draw: Callable[[Any], object], description: str) -> Markup:
-    png = base64.b64encode(as_png(lambda figure: draw(figure.add_subplot()))).decode()
+def _map_class(header: Sequence[str]) -> str:
+    return "map upright" if sum(max(len(name), 6) for name in header) > 110 else "map"
+
+
+def _image(picture: bytes, description: str) -> Markup:
+    png = base64.b64encode(picture).decode()
     return tag("img", src=f"data:image/png;base64,{png}", alt=description)
 
 
@@ -246,8 +321,8 @@ def _figure(value: float, spread: float) -> str:
     return f"{value:z,.{max(0, 2 - int(np.floor(np.log10(2 * spread))))}f}"
 
 
-def _percent(share: float) -> str:
-    return f"{share:.1%}" if share >= 0.01 else f"{share:.2%}"
+def _percent(value: float) -> str:
+    return f"{value:.1%}" if value >= 0.01 else f"{value:.2%}"
 
 
 def _hint(text: str) -> Markup:

@@ -10,12 +10,13 @@ _COLUMNS_PAIRED, _CLUSTERS_COMPARED = 20, 30
 _LEAST_GAIN = 0.002
 
 
-def telling_pairs(
+def separating_pairs(
     values: np.ndarray, labels: np.ndarray, most: int, order: Sequence[int]
 ) -> list[tuple[int, int]]:
-    """Pairs of columns, each of which best parts the clusters that the earlier ones leave mixed.
+    """Up to `most` pairs of columns, chosen greedily to separate the clusters.
 
-    `order` ranks the columns, of which only the first are tried.
+    The first pair separates them best. Each later one does most for the clusters that still
+    overlap. `order` ranks the columns, of which only the first are tried.
     """
     columns = np.sort(order[:_COLUMNS_PAIRED])
     scores = _standardised(values[:, columns])
@@ -30,15 +31,15 @@ def telling_pairs(
     roots = np.sqrt(largest.to_numpy() / len(labels))
     weights = roots[one] * roots[other]
 
-    def parted(pair: list[int]) -> np.ndarray:
+    def separation(pair: list[int]) -> np.ndarray:
         """For each two clusters, from 0 where they coincide to 1 where they lie far apart."""
-        gap = (means[one] - means[other])[:, pair]
+        difference = (means[one] - means[other])[:, pair]
         own = scatters[:, pair][:, :, pair]
         inverse = np.linalg.pinv((own[one] + own[other]) / 2 + 1e-9 * np.eye(2))
-        distance = np.einsum("pi,pij,pj->p", gap, inverse, gap).clip(0)
+        distance = np.einsum("pi,pij,pj->p", difference, inverse, difference).clip(0)
         return distance / (distance + 16)
 
-    candidates = {pair: parted(list(pair)) for pair in combinations(range(len(columns)), 2)}
+    candidates = {pair: separation(list(pair)) for pair in combinations(range(len(columns)), 2)}
     chosen: list[tuple[int, int]] = []
     reached = np.zeros(len(weights))
     while candidates and len(chosen) < most:
