@@ -19,7 +19,7 @@ Internal to the command, but for `read_fcs`. It imports pandas but never torch.
 
 Every fault in the user's file or flags raises `TableError`, a `ValueError` whose message is ready
 to print. Messages name flags: ``--columns``, ``--truth``, and one for each field of `ReadOptions`.
-`ReadOptions.arcsinh` changes the units of ``values``, so a model needs the same cofactor to
+`ReadOptions.arcsinh` changes the scale of ``values``, so a model needs the same cofactor to
 predict as it had to fit.
 """
 

@@ -30,6 +30,7 @@ _NUMBER = re.compile(
     rf"(?: ?(?P<suffix>%|{_CURRENCY}))?(?(open)\)|(?P<last_sign>[-−])?)"
 )
 _PLAIN = re.compile(r"[-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?")
+_INEQUALITY = re.compile(r"(?:(?P<below>[<≤⩽])|[>≥⩾])=? ?(?P<limit>[^<>≤≥⩽⩾]+)")
 _INFINITY = re.compile(r"[-+−]?(?:inf|infinity|∞|1\.#inf)", re.IGNORECASE)
 _MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 _DATE = re.compile(
@@ -51,11 +52,15 @@ _WITHOUT_GROUPS = str.maketrans("", "", ".,'’ ")
 
 
 class Number(NamedTuple):
-    """A cell's value under each decimal mark; ``None`` where that mark cannot explain it."""
+    """A cell's value under each decimal mark; ``None`` where that mark cannot explain it.
+
+    `side` is -1 for a value that is censored from below, as ``<0.5`` is, and 1 for ``>100``.
+    """
 
     point: float | None
     comma: float | None
     unit: str = ""
+    side: int = 0
 
     @property
     def proven_mark(self) -> str | None:
@@ -73,12 +78,12 @@ class Kind(Enum):
 
 
 def clean(text: str) -> str:
-    """Drop invisible marks and stray spaces, and compose accents."""
+    """Drop invisible marks and extra spaces, and compose accents."""
     return " ".join(unicodedata.normalize("NFC", _INVISIBLE.sub("", text)).split())
 
 
 def fold(text: str) -> str:
-    """Reduce text to a form that ignores letter case, letter width and stray spaces."""
+    """Reduce text to a form that ignores letter case, letter width and extra spaces."""
     return unicodedata.normalize("NFKC", clean(text)).casefold()
 
 
@@ -115,7 +120,15 @@ def parse_number(cell: object) -> Number | None:
     if _INFINITY.fullmatch(text):
         value = -np.inf if text[0] in "-−" else np.inf
         return Number(value, value)
+    if (match := _INEQUALITY.fullmatch(text)) and (limit := parse_number(match["limit"])):
+        return limit._replace(side=-1 if match["below"] else 1)
     return None
+
+
+def is_censored(cell: object) -> bool:
+    """Whether a cell gives only a bound on its value, as ``<0.5`` does."""
+    number = parse_number(cell)
+    return number is not None and number.side != 0
 
 
 def _spelled_number(match: re.Match[str]) -> Number | None:

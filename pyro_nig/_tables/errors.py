@@ -28,11 +28,11 @@ def too_wide(count: int, limit: int) -> TableError:
     )
 
 
-def import_extra(module: str, extra: str, file_kind: str) -> ModuleType:
-    """Import an optional reader, or say which extra installs it."""
+def import_extra(module: str, extra: str, file_kind: str, doing: str = "reading") -> ModuleType:
+    """Import an optional library, or say which extra installs it."""
     try:
         return importlib.import_module(module)
     except ImportError as error:
         raise TableError(
-            f"reading {file_kind} files needs the '{extra}' extra: pip install 'pyro-nig[{extra}]'"
+            f"{doing} {file_kind} files needs the '{extra}' extra: pip install 'pyro-nig[{extra}]'"
         ) from error

@@ -13,7 +13,7 @@ _DECIMAL_SPELLINGS = {".": ".", "point": ".", "dot": ".", ",": ",", "comma": ","
 
 @dataclass(frozen=True, kw_only=True)
 class ReadOptions:
-    """How to read a file. ``None`` means detect; all fields but the last two are flags.
+    """How to read a file. ``None`` means detect; all fields but the last three are flags.
 
     Parameters
     ----------
@@ -33,13 +33,15 @@ class ReadOptions:
     dataset : int, optional
         Which of an FCS file's data sets to read, from 1.
     layer : str, optional
-        The entry of an AnnData file's ``layers`` or ``obsm`` to read in place of ``X``.
+        The entry of an AnnData file's ``layers`` or ``obsm`` to read in place of ``X``, or ``raw``.
     missing : tuple of str
         Spellings of a missing value, besides the usual ones.
     arcsinh : float, optional
         A cofactor c: each selected value x becomes arcsinh(x / c).
     expected_names : tuple of str
         Column names that will be asked for. Their spelling tells the code page of a text file.
+    expected_layer : str, optional
+        The default for `layer`, if the file is AnnData: the one that a model was fitted to.
     most_columns : int, optional
         A text file that plainly has more columns of measurements is refused before it is parsed.
     """
@@ -56,6 +58,7 @@ class ReadOptions:
     missing: tuple[str, ...] = ()
     arcsinh: float | None = None
     expected_names: tuple[str, ...] = ()
+    expected_layer: str | None = None
     most_columns: int | None = None
 
     def __post_init__(self) -> None:

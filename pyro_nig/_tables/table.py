@@ -35,6 +35,8 @@ class Table:
         What the reader detected, skipped or assumed.
     set_aside : dict
         Columns that the format itself marks as no measurement, by position, with the reason.
+    categorical : set of int
+        The columns that the format declares to be categories, even if their labels are numbers.
     aliases : dict
         Second names by position, such as the marker on an FCS channel.
     matrix : ndarray or None
@@ -49,6 +51,10 @@ class Table:
         What an FCS file says about its channels.
     annotated : AnnData or None
         All of an ``.h5ad`` file, to be written back with the results.
+    layer : str or None
+        The matrix of an ``.h5ad`` file that was read.
+    keywords : dict
+        All of an FCS file's keywords, to be written back with the results.
     """
 
     header: list[str] | None
@@ -58,6 +64,7 @@ class Table:
     decimal: str | None = "."
     notes: list[str] = field(default_factory=list)
     set_aside: dict[int, str] = field(default_factory=dict)
+    categorical: set[int] = field(default_factory=set)
     aliases: dict[int, str] = field(default_factory=dict)
     matrix: np.ndarray | None = None
     original_rows: Callable[[], Iterator[list[str]]] | None = None
@@ -65,6 +72,8 @@ class Table:
     origin: os.stat_result | None = None
     tube: Tube | None = None
     annotated: Any = None
+    layer: str | None = None
+    keywords: dict[str, str] = field(default_factory=dict)
 
     @property
     def n_rows(self) -> int:

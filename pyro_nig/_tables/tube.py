@@ -16,6 +16,8 @@ class Channel:
     bottom: float = 0.0
     top: float = 0.0
     integer: bool = False
+    #: The stored value over the one that was read, on a linear scale: $PnG, or 1 / $TIMESTEP.
+    gain: float = 1.0
 
     @property
     def logarithmic(self) -> bool:

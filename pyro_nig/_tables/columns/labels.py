@@ -1,4 +1,4 @@
-"""Turn the columns that hold the true classes into one code a row."""
+"""Read columns of labels: the true classes, the groups and other categories."""
 
 from collections.abc import Sequence
 
@@ -40,6 +40,11 @@ def group_labels(table: Table, position: int, notes: list[str]) -> np.ndarray:
             f"{len(unknown):,} of the rows, first in row {table.row_numbers[unknown[0]]}"
         )
     return np.array(labels, dtype=object)[codes]
+
+
+def to_categories(table: Table, position: int, notes: list[str], flag: str) -> pd.Categorical:
+    """Return a column's labels as text, with NaN for a missing one."""
+    return pd.Categorical.from_codes(*_encode(table, position, notes, flag))
 
 
 def _encode(

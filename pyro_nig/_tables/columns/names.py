@@ -18,6 +18,12 @@ def _letters_and_digits(name: str) -> str:
 _SPELLINGS: tuple[Callable[[str], str], ...] = (clean, fold, _letters_and_digits)
 
 
+def split_names(typed: str) -> list[str]:
+    """The items of a flag's list, in which a name that holds a comma is quoted."""
+    parts = next(csv.reader([clean(typed)], skipinitialspace=True), [])
+    return list(filter(None, map(clean, parts)))
+
+
 class NameIndex:
     """Looks up a table's columns by name."""
 
@@ -64,8 +70,7 @@ class NameIndex:
     def find_typed(self, typed: str | Sequence[str], flag: str) -> list[int]:
         """Return the positions that a flag asks for, by name or else by number from 1."""
         if isinstance(typed, str):
-            parts = csv.reader([clean(typed)], skipinitialspace=True)
-            typed = [typed] if self.matches(typed) else next(parts, [])
+            typed = [typed] if self.matches(typed) else split_names(typed)
         numbers = {str(position + 1): position for position in range(len(self._names))}
         positions = [
             numbers[name] if name in numbers and not self.matches(name) else self.find(name, flag)

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterable, Sequence
+from itertools import filterfalse
 
 import numpy as np
 
@@ -9,6 +10,7 @@ from ..cells import (
     MISSING_NUMBERS,
     Kind,
     cell_text,
+    is_censored,
     is_date,
     kind_of,
     missing_spellings,
@@ -49,6 +51,13 @@ def why_not_numeric(table: Table, position: int) -> str | None:
         numbers, texts = found[Kind.NUMBER], found[Kind.TEXT]
         if len(numbers) + len(texts) >= 20:
             break
+    # Bounds alone, or among ranges such as "18-65", are the labels of classes.
+    bounds = list(filter(is_censored, numbers))
+    numbers = list(filterfalse(is_censored, numbers)) if bounds else numbers
+    if bounds and not numbers and all(map(is_censored, filter(parse_number, set(column)))):
+        return "text" if texts else f"only bounds, such as {quoted(bounds[0])}"
+    if not numbers and bounds:  # the sample missed the few measured values
+        numbers = bounds
     # Many different numbers beside one much-repeated word, such as "<LOD", are measurements.
     if len(numbers) >= len(texts) or len(set(numbers)) > len(set(map(cell_text, texts))):
         return None
@@ -59,10 +68,25 @@ def why_not_numeric(table: Table, position: int) -> str | None:
 
 def to_numbers(table: Table, position: int, notes: list[str]) -> np.ndarray:
     """Return a column as finite numbers and NaN, adding to `notes` what was assumed."""
+    values, sides = to_censored_numbers(table, position, notes)
+    if sides is not None:
+        raise _bad_cells(table, position, np.flatnonzero(sides).tolist(), "is not an exact number")
+    return values
+
+
+def to_censored_numbers(
+    table: Table, position: int, notes: list[str]
+) -> tuple[np.ndarray, np.ndarray | None]:
+    """As `to_numbers`, but a censored cell gives its bound.
+
+    If there is such a cell, the second array has -1 for ``<0.5``, 1 for ``>100`` and else 0.
+    """
     column = table.columns[position]
-    values = _parse_cells(table, position, notes) if column.dtype == object else column
+    values, sides = (
+        _parse_cells(table, position, notes) if column.dtype == object else (column, None)
+    )
     for code in filter(None, map(parse_number, table.options.missing)):
-        if code.unit:
+        if code.unit or code.side:
             continue
         comma_first = code.point is None or (table.decimal == "," and code.comma is not None)
         is_code = values == (code.comma if comma_first else code.point)
@@ -70,21 +94,23 @@ def to_numbers(table: Table, position: int, notes: list[str]) -> np.ndarray:
     infinite = np.flatnonzero(np.isinf(values))
     if len(infinite):
         raise _bad_cells(table, position, infinite.tolist(), "is infinite")
-    return values
+    if sides is not None:
+        sides[np.isnan(values)] = 0
+    return values, sides if sides is not None and sides.any() else None
 
 
-def _parse_cells(table: Table, position: int, notes: list[str]) -> np.ndarray:
+def _parse_cells(table: Table, position: int, notes: list[str]) -> tuple[np.ndarray, np.ndarray]:
     column, name = table.columns[position], quoted(table.names[position])
     missing = missing_spellings(table.options.missing, MISSING_NUMBERS)
     points: list[float | None] = []
     commas: list[float | None] = []
     units: list[str | None] = []
-    bad = []
+    sides, bad = np.zeros(len(column), np.int8), []
     for row, cell in enumerate(column):
         number = None if cell in table.options.missing else parse_number(cell)
         if number is None and kind_of(cell, missing) is Kind.TEXT:
             bad.append(row)
-        point, comma, unit = number or (None, None, None)
+        point, comma, unit, sides[row] = number or (None, None, None, 0)
         points.append(point)
         commas.append(comma)
         units.append(unit)
@@ -99,7 +125,7 @@ def _parse_cells(table: Table, position: int, notes: list[str]) -> np.ndarray:
     if usual_unit:
         notes.append(f"Column {name}: read the numbers without their {usual_unit} sign.")
     readings = {".": np.array(points, dtype=float), ",": np.array(commas, dtype=float)}
-    return _choose_reading(table, position, readings, notes)
+    return _choose_reading(table, position, readings, notes), sides
 
 
 def _choose_reading(
@@ -118,7 +144,7 @@ def _choose_reading(
         first = ambiguous[0]
         cell = column[first]
         grouped = other in cell
-        # One stray "3,6" must not turn a column of "3.333" into thousands.
+        # A single "3,6" must not turn a column of "3.333" into thousands.
         supported = mark is not None and (
             mark == table.decimal
             or not grouped

@@ -18,6 +18,7 @@ _CLOCK = re.compile(
     r"(?: (?:in )?(?:s|ms|us|μs|sec|secs|seconds|min|minutes|h|hours))?"
 )
 CLOCK = "a clock: it rises from row to row"
+GROUP_CODES, CLASS_CODES = "codes of groups (see --groups)", "class codes (see --truth)"
 _DATE_WORDS = {"date", "datetime", "timestamp"}
 _POSTAL_WORDS = {"zip", "zipcode", "postcode", "postal", "plz", "phone"}
 _LABEL_WORDS = {"class", "label", "target", "species", "cluster", "group", "category"}
@@ -97,9 +98,9 @@ def role_by_values(name: str, values: np.ndarray, *, nameless_first: bool) -> st
         and numbered[0] in _GROUP_WORDS
         and _SHORTEST_COUNT * n_distinct <= len(known)
     ):
-        return "codes of groups (see --groups)"
+        return GROUP_CODES
     if words[-1] in _LABEL_WORDS and n_distinct <= min(_MOST_CODES, len(known) / 2):
-        return "class codes (see --truth)"
+        return CLASS_CODES
     return None
 
 

@@ -2,14 +2,17 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from ..errors import TableError, listed, quoted
 from ..table import Table
+from .annotations import Covariates, find_covariates, read_covariates
 from .labels import combine_labels, group_labels
 from .names import NameIndex
-from .numeric import to_numbers, why_not_numeric
+from .numeric import to_censored_numbers, why_not_numeric
 from .roles import (
     CLOCK,
     comes_in_runs,
@@ -23,8 +26,26 @@ from .roles import (
 
 Names = str | Sequence[str] | None
 
-_TRUTH = "the true classes (--truth)"
+TRUTH, GROUPS = "the true classes (--truth)", "the groups (--groups)"
+EARLIER_RESULTS = "the results of an earlier run"
 _FEWEST_ROWS_IN_A_TOTAL = 5
+
+
+class Bounds(NamedTuple):
+    """The highest c of a column's cells ``<c`` and the lowest of its ``>c``, and their counts."""
+
+    lower: float = -np.inf
+    upper: float = np.inf
+    n_below: int = 0
+    n_above: int = 0
+
+    def joined(self, other: "Bounds") -> "Bounds":
+        return Bounds(
+            max(self.lower, other.lower),
+            min(self.upper, other.upper),
+            self.n_below + other.n_below,
+            self.n_above + other.n_above,
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,6 +71,11 @@ class Selection:
         Where the columns used stand in the table.
     groups : ndarray of shape (n_rows,) or None
         The name of each row's group.
+    covariates : DataFrame or None
+        Floats, and text for the categorical ones.
+    bounds : dict
+        What the censored cells say, by index into `columns` and before any arcsinh. In `values`
+        such a cell is its bound.
     """
 
     values: np.ndarray
@@ -60,6 +86,8 @@ class Selection:
     notes: tuple[str, ...]
     positions: tuple[int, ...]
     groups: np.ndarray | None
+    covariates: pd.DataFrame | None
+    bounds: dict[int, Bounds]
 
 
 def select_columns(
@@ -68,6 +96,7 @@ def select_columns(
     truth: Names = None,
     *,
     groups: str | None = None,
+    covariates: Covariates = None,
     exclude: Names = None,
 ) -> Selection:
     """Choose the columns to fit.
@@ -83,6 +112,8 @@ def select_columns(
         The text of ``--truth``. Each combination of these columns' labels is one class.
     groups : str, optional
         The column that names each row's group.
+    covariates : str or mapping, optional
+        The text of ``--covariates``, or a model's covariates and whether each is categorical.
     exclude : str or sequence of str, optional
         Columns to leave out, whatever `columns` says.
 
@@ -91,7 +122,7 @@ def select_columns(
     TableError
         For an unknown name, a bad cell in a column that is used, or no column to use.
     """
-    choice = _Choice(table, truth, groups)
+    choice = _Choice(table, truth, groups, covariates)
     excluded = [] if exclude is None else choice.index.find_typed(exclude, "--exclude")
     choice.reasons = dict.fromkeys(excluded, "in --exclude") | choice.reasons
     if columns is None:
@@ -111,7 +142,12 @@ def select_columns(
 
 
 def select_model_columns(
-    table: Table, columns: Sequence[str] | int, truth: Names = None, *, groups: str | None = None
+    table: Table,
+    columns: Sequence[str] | int,
+    truth: Names = None,
+    *,
+    groups: str | None = None,
+    covariates: Covariates = None,
 ) -> Selection:
     """Choose the columns that a fitted model needs, in the model's order.
 
@@ -124,7 +160,7 @@ def select_model_columns(
         From `read_table`.
     columns : sequence of str, or int
         The model's saved column names, or their number if it has none.
-    truth, groups : optional
+    truth, groups, covariates : optional
         As in `select_columns`.
 
     Raises
@@ -132,7 +168,7 @@ def select_model_columns(
     TableError
         If a column of the model is absent or has a bad cell.
     """
-    choice = _Choice(table, truth, groups)
+    choice = _Choice(table, truth, groups, covariates)
     asker = "the model's columns"
     if isinstance(columns, int):
         choice.take_by_position(columns)
@@ -151,9 +187,10 @@ def select_derived(
     derive: Callable[[list[str]], np.ndarray],
     truth: Names = None,
     groups: str | None = None,
+    covariates: Covariates = None,
 ) -> Selection:
     """Choose the columns at `positions`, with the values that `derive` gives and adds notes on."""
-    choice = _Choice(table, truth, groups)
+    choice = _Choice(table, truth, groups, covariates)
     choice.take(positions, "not in the model")
     values = derive(choice.notes)
     choice.used = dict(zip(positions, values.T, strict=True))
@@ -163,7 +200,9 @@ def select_derived(
 class _Choice:
     """A selection in the making, with columns known by position."""
 
-    def __init__(self, table: Table, truth: Names, groups: str | None) -> None:
+    def __init__(
+        self, table: Table, truth: Names, groups: str | None, covariates: Covariates
+    ) -> None:
         self.table = table
         self.index = NameIndex(table)
         self.notes = list(table.notes)
@@ -172,8 +211,11 @@ class _Choice:
         self.groups = [] if groups is None else self.index.find_typed(groups, "--groups")
         if len(self.groups) > 1:
             raise TableError("--groups takes one column")
-        self.reasons = dict.fromkeys(self.groups, "the groups (--groups)")
-        self.reasons |= dict.fromkeys(self.truth, _TRUTH)
+        self.sides: dict[int, np.ndarray | None] = {}
+        self.covariates = find_covariates(table, self.index, covariates)
+        self.reasons = dict.fromkeys(self.covariates, "a covariate (--covariates)")
+        self.reasons |= dict.fromkeys(self.groups, GROUPS)
+        self.reasons |= dict.fromkeys(self.truth, TRUTH)
 
     def undecided(self) -> list[int]:
         decided = self.used.keys() | self.reasons.keys()
@@ -182,15 +224,26 @@ class _Choice:
     def take(self, positions: Sequence[int], reason_for_others: str) -> None:
         for position in positions:
             name = quoted(self.table.names[position])
-            if position in self.truth + self.groups:
-                flag = "--truth" if position in self.truth else "--groups"
-                raise TableError(f"column {name} cannot be both modelled and the {flag}")
-            self.used[position] = to_numbers(self.table, position, self.notes)
+            for flag in ("truth", "groups", "covariates"):
+                if position in getattr(self, flag):
+                    raise TableError(f"column {name} cannot be both modelled and the --{flag}")
+            try:
+                self.used[position], self.sides[position] = to_censored_numbers(
+                    self.table, position, self.notes
+                )
+            except TableError:
+                if why_not_numeric(self.table, position) != "text":
+                    raise
+                raise TableError(
+                    f"column {name} is categorical, and only numeric columns can be modelled. "
+                    "Left out, it is tabulated against the clusters; --truth, --groups and "
+                    "--covariates also take it"
+                ) from None
         self.reasons |= dict.fromkeys(self.undecided(), reason_for_others)
 
     def take_measurements(self) -> None:
         for position in earlier_results(self.table.names):
-            self.reasons.setdefault(position, "the results of an earlier run")
+            self.reasons.setdefault(position, EARLIER_RESULTS)
         for position in self.undecided():
             if reason := self._take_if_measurement(position):
                 self.reasons[position] = reason
@@ -239,6 +292,9 @@ class _Choice:
             combine_labels(self.table, self.truth, self.notes) if self.truth else (None, ())
         )
         groups = group_labels(self.table, self.groups[0], self.notes) if self.groups else None
+        covariates = None
+        if self.covariates:
+            covariates = read_covariates(self.table, self.covariates, self.notes)
         return Selection(
             values=values,
             columns=tuple(names),
@@ -248,7 +304,18 @@ class _Choice:
             notes=tuple(self.notes),
             positions=tuple(self.used),
             groups=groups,
+            covariates=covariates,
+            bounds=self._bounds(),
         )
+
+    def _bounds(self) -> dict[int, Bounds]:
+        bounds = {}
+        for column, (position, values) in enumerate(self.used.items()):
+            if (sides := self.sides[position]) is not None:
+                below, above = values[sides < 0].tolist(), values[sides > 0].tolist()
+                ends = max(below, default=-np.inf), min(above, default=np.inf)
+                bounds[column] = Bounds(*ends, len(below), len(above))
+        return bounds
 
     def _take_if_measurement(self, position: int) -> str | None:
         """Use a column, or return the reason not to."""
@@ -262,14 +329,14 @@ class _Choice:
             return "row names" if nameless_first and reason == "text" else reason
         notes: list[str] = []
         try:
-            values = to_numbers(table, position, notes)
+            values, sides = to_censored_numbers(table, position, notes)
         except TableError:
             if named_as_identifier(name):  # 17a is a fine identifier
                 return "identifiers"
             raise
         if reason := role_by_values(name, values, nameless_first=nameless_first):
             return reason
-        self.used[position] = values
+        self.used[position], self.sides[position] = values, sides
         self.notes += notes
         if is_two_valued(values):
             self.notes.append(

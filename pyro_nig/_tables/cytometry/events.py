@@ -4,18 +4,24 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ..columns.annotations import Covariates
 from ..columns.names import NameIndex
 from ..columns.numeric import to_numbers
 from ..columns.selection import Names, Selection, select_derived
 from ..errors import TableError, listed, quoted
 from ..table import Table
-from .channels import marker_of, name_by_marker
+from .channels import marker_of, name_by_marker, named_as_compensated
 from .preparation import Column, Preparation
-from .spillover import Spillover, own_spillover
+from .state import Compensation, check_scale, choose_compensation
 
 
 def select_events(
-    table: Table, preparation: Preparation, truth: Names = None, groups: str | None = None
+    table: Table,
+    preparation: Preparation,
+    truth: Names = None,
+    *,
+    groups: str | None = None,
+    covariates: Covariates = None,
 ) -> Selection:
     """The prepared values of the model's columns, with a note on each step."""
     positions, match_notes = find_channels(table, preparation)
@@ -25,7 +31,10 @@ def select_events(
         readings = [to_numbers(table, position, []) for position in positions]
         if preparation.raw:
             return np.stack(readings, axis=1, dtype=np.float64)
-        values = compensated(table, positions, preparation, notes)
+        check_scale(table, positions, preparation)
+        compensation = choose_compensation(table, positions, preparation)
+        notes.append(compensation.note)
+        values = compensated(table, positions, compensation)
         columns = preparation.columns
         notes += _transform_notes(columns) + _limit_notes(columns, readings)
         prepared = [
@@ -36,7 +45,7 @@ def select_events(
         # end the same number whether a study is held in single precision or a tube in double.
         return np.stack(prepared, axis=1, dtype=np.float32).astype(np.float64)
 
-    return select_derived(table, positions, derive, truth, groups)
+    return select_derived(table, positions, derive, truth, groups, covariates)
 
 
 def find_channels(table: Table, preparation: Preparation) -> tuple[list[int], list[str]]:
@@ -52,7 +61,8 @@ def find_channels(table: Table, preparation: Preparation) -> tuple[list[int], li
             )
         table.names = preparation.names
         return list(range(len(columns))), ["Matched the columns to the model's by position."]
-    markers = list(map(marker_of, table.tube.channels)) if table.tube else [""] * len(table.names)
+    channels = table.tube.channels if table.tube else ()
+    markers = list(map(marker_of, channels)) or [""] * len(table.names)
     positions, assumed = [], []
     for column in columns:
         on_detector = index.matches(column.detector)
@@ -61,8 +71,11 @@ def find_channels(table: Table, preparation: Preparation) -> tuple[list[int], li
             # A name may be a detector's, so the marker itself has to be on the channel.
             stained = [at for at, own in enumerate(markers) if index.alike(own, column.marker)]
             stained = stained or [at for at in index.matches(column.marker) if not markers[at]]
-            named = [at for at in named if at in stained] or stained
-            named = [at for at in named if at in on_detector] or named
+            named = [at for at in named if at in stained]
+            if not any(named_as_compensated(channels[at]) for at in named):
+                # Which of a detector's readings has the plain name can differ between tubes.
+                same = [at for at in on_detector if index.alike(channels[at].marker, column.marker)]
+                named = same or [at for at in stained if at in on_detector] or named or stained
         if not named and len(on_detector) == 1:
             if found := markers[on_detector[0]]:
                 raise TableError(
@@ -83,48 +96,15 @@ def find_channels(table: Table, preparation: Preparation) -> tuple[list[int], li
 
 
 def compensated(
-    table: Table, positions: Sequence[int], preparation: Preparation, notes: list[str]
+    table: Table, positions: Sequence[int], compensation: Compensation
 ) -> list[np.ndarray]:
-    """The columns at `positions`, with the spillover of every detector in the matrix undone."""
-    values = {position: to_numbers(table, position, []) for position in positions}
-    spillover, source = _matrix_for(table, preparation)
-    if spillover is None or spillover.is_identity:
-        notes.append(f"Not compensated: {source}{' is the identity' if spillover else ''}.")
-        return list(values.values())
-    index = NameIndex(table)
-    by_detector = {
-        column.detector: [at] for column, at in zip(preparation.columns, positions, strict=True)
-    }
-    if table.tube:
-        by_detector = {each.detector: [at] for at, each in enumerate(table.tube.channels)}
-    found = [by_detector.get(name) or index.matches(name) for name in spillover.detectors]
-    if absent := [
-        name for name, at in zip(spillover.detectors, found, strict=True) if len(at) != 1
-    ]:
-        problem = f"{source} needs {listed(absent)}, which the file lacks"
-        if not table.tube or preparation.compensation == "given":
-            raise TableError(f"{problem}. If the values are compensated, use --no-compensation")
-        # An export of compensated channels keeps the keyword, under other names.
-        notes.append(f"Not compensated: {problem}.")
-        return list(values.values())
-    sources = [at for (at,) in found]
-    observed = np.stack([to_numbers(table, at, []) for at in sources], axis=1, dtype=np.float64)
-    values |= dict(zip(sources, spillover.compensate(observed).T, strict=True))
-    notes.append(f"Compensated {len(sources)} detectors with {source} (see --no-compensation).")
-    return [values[position] for position in positions]
-
-
-def _matrix_for(table: Table, preparation: Preparation) -> tuple[Spillover | None, str]:
-    """The matrix to use and whose it is, or else why there is none."""
-    if preparation.compensation == "none":
-        return None, "compensation is turned off"
-    if preparation.compensation == "given":
-        return preparation.spillover, "the matrix of --spillover"
-    if table.tube and (own := own_spillover(table.tube)):
-        return own, "the file's spillover matrix"
-    if preparation.spillover:
-        return preparation.spillover, "the model's spillover matrix"
-    return None, "the file has no spillover matrix (see --spillover)"
+    """The columns at `positions`, with the spillover undone."""
+    values = {at: to_numbers(table, at, []) for at in {*positions, *compensation.sources}}
+    if compensation.spillover:
+        observed = np.stack([values[at] for at in compensation.sources], axis=1, dtype=np.float64)
+        signals = compensation.spillover.compensate(observed).T
+        values |= dict(zip(compensation.sources, signals, strict=True))
+    return [values[at] for at in positions]
 
 
 def _transform_notes(columns: Sequence[Column]) -> list[str]:
@@ -140,12 +120,12 @@ def _transform_notes(columns: Sequence[Column]) -> list[str]:
 
 
 def _limit_notes(columns: Sequence[Column], readings: Sequence[np.ndarray]) -> list[str]:
-    piles = describe_piles(columns, readings)
-    note = f"Events at a detector's limit count as censored: {piles} (see --no-censoring)."
-    return [note] if piles else []
+    counts = describe_limits(columns, readings)
+    note = f"Events at a detector's limit count as censored: {counts} (see --no-censoring)."
+    return [note] if counts else []
 
 
-def describe_piles(columns: Sequence[Column], readings: Sequence[np.ndarray]) -> str:
+def describe_limits(columns: Sequence[Column], readings: Sequence[np.ndarray]) -> str:
     """Count the events at each column's limits, as in "CD4 12 low and 3 high; CD8 5 high"."""
     parts = []
     for column, values in zip(columns, readings, strict=True):

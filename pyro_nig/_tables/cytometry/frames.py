@@ -17,6 +17,7 @@ from .events import select_events
 from .planning import Settings, choose_channels, plan
 from .preparation import Preparation
 from .spillover import read_spillover
+from .state import proportion_small
 
 
 def read_fcs(
@@ -25,7 +26,8 @@ def read_fcs(
     *,
     exclude: Sequence[str] | None = None,
     raw: bool = False,
-    compensation: bool = True,
+    compensation: bool | None = None,
+    transformed: bool | None = None,
     spillover: str | os.PathLike[str] | None = None,
     cofactor: float | Mapping[str, float] | None = None,
     censoring: bool = True,
@@ -36,12 +38,17 @@ def read_fcs(
     Parameters
     ----------
     path : str or path
+        An FCS file, of version 2.0 to 3.2.
     columns, exclude : sequence of str, optional
         The channels to take and to leave out, by marker or detector. By default the stained ones.
     raw : bool, default=False
         Give the channels unprepared and under their detectors' names; by default all of them.
-    compensation : bool, default=True
-        Undo the spillover that the file's matrix describes.
+    compensation : bool, optional
+        Whether to undo the spillover that the file's matrix describes. By default it is undone
+        unless the file shows that this has been done, and a file in doubt is refused.
+    transformed : bool, optional
+        Whether the stains have been compensated and transformed already, so that they are to stay
+        as they are. By default their size tells.
     spillover : str or path, optional
         A table of the matrix to use in place of the file's.
     cofactor : float or mapping of str to float, optional
@@ -62,6 +69,11 @@ def read_fcs(
     ------
     ValueError
         If the file is not FCS or is damaged, or an argument does not suit it.
+
+    References
+    ----------
+    Spidlen et al. (2010). Data file standard for flow cytometry, version FCS 3.1. Cytometry Part A
+    77(1), 97-100.
     """
     table = read_table(path, ReadOptions(dataset=dataset))
     if table.tube is None:
@@ -71,6 +83,7 @@ def read_fcs(
     settings = Settings(
         raw=raw,
         compensation=compensation,
+        transformed=transformed,
         spillover=None if spillover is None else read_spillover(spillover),
         cofactors={name: float(value) for name, value in cofactor.items()},
         censoring=censoring,
@@ -120,6 +133,15 @@ def _already_prepared(frame: pd.DataFrame, done: Preparation, wanted: Preparatio
             "these events were prepared with other markers or settings than the model's; pass the "
             "file's path, or read it with raw=True"
         )
+    # A frame keeps its attrs through arithmetic, so the values have to bear them out.
+    if (
+        proportion_small([frame[each.name].to_numpy() for each in wanted.columns if each.cofactor])
+        < 1
+    ):
+        raise ValueError(
+            "this frame's attrs say that read_fcs prepared it, but its values are linear; pass the "
+            "file's path, or read it with raw=True"
+        )
     return frame[wanted.names]
 
 
@@ -135,10 +157,5 @@ def _as_table(frame: pd.DataFrame, header: list[str] | None) -> Table:
     if header and (tube := frame.attrs.get("tube")):
         known = {channel["detector"]: Channel(**channel) for channel in tube["channels"]}
         channels = tuple(known.get(name, Channel(name)) for name in header)
-        # With a detector dropped, the file's matrix would be passed over as an export's is.
-        if tube["spillover"] and any(
-            name in tube["spillover"] for name in known.keys() - {*header}
-        ):
-            raise ValueError("compensation needs every detector of the file's spillover matrix")
         table.tube = Tube(channels, tube["spillover"], tube["instrument"])
     return table

@@ -1,26 +1,27 @@
 """Choose a preparation that suits a tube, where the user's settings leave it open."""
 
 import math
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from ..columns.annotations import Covariates
 from ..columns.names import NameIndex
 from ..columns.selection import Names, Selection, select_columns
 from ..errors import TableError
 from ..table import Table
 from ..tube import Channel
 from .channels import BOOKKEEPING, TIME, is_mass, marker_of, name_by_marker, role
-from .events import compensated, describe_piles, find_channels
-from .preparation import Column, Limit, Preparation
-from .spillover import Spillover, own_spillover
+from .events import compensated, describe_limits, find_channels
+from .preparation import Appearance, Column, Limit, Preparation
+from .spillover import Spillover, match_detectors, own_spillover
+from .state import choose_compensation, is_transformed, proportion_small
 
 MASS_COFACTOR = 5.0
 FLOW_COFACTOR, FLOW_RANGE = 150.0, 2**18
-#: No instrument's stains all stay below this, and no arcsinh or logicle value passes it.
-TRANSFORMED_BELOW = 20
-_SMALLEST_PILE, _PILE_OVER_NEIGHBOUR = 10, 5
+_FEWEST_TIED, _TIED_OVER_NEIGHBOUR = 10, 5
 
 
 @dataclass(frozen=True)
@@ -28,11 +29,12 @@ class Settings:
     """The user's say in the preparation.
 
     `cofactors` maps a channel's name, or "" for every stained channel, to its cofactor; 0 leaves
-    it linear.
+    it linear. ``None`` leaves `compensation` and `transformed` to the file's own signs.
     """
 
     raw: bool = False
-    compensation: bool = True
+    compensation: bool | None = None
+    transformed: bool | None = None
     spillover: Spillover | None = None
     cofactors: Mapping[str, float] = field(default_factory=dict)
     censoring: bool = True
@@ -40,7 +42,11 @@ class Settings:
     def __post_init__(self) -> None:
         if self.raw and (self.spillover or self.cofactors):
             raise TableError("--raw leaves no room for --spillover or --cofactor")
-        if self.spillover and not self.compensation:
+        if self.transformed and (self.spillover or self.compensation):
+            raise TableError("transformed values cannot be compensated; leave --transformed out")
+        if self.transformed and any(self.cofactors.values()):
+            raise TableError("--transformed and --cofactor contradict each other")
+        if self.spillover and self.compensation is False:
             raise TableError("--spillover and --no-compensation contradict each other")
         for cofactor in self.cofactors.values():
             if not 0 <= cofactor < math.inf:
@@ -48,7 +54,7 @@ class Settings:
 
     @property
     def compensation_mode(self) -> str:
-        return "given" if self.spillover else "file" if self.compensation else "none"
+        return "given" if self.spillover else "none" if self.compensation is False else "file"
 
 
 def choose_channels(
@@ -58,12 +64,21 @@ def choose_channels(
     truth: Names = None,
     *,
     groups: str | None = None,
+    covariates: Covariates = None,
     exclude: Names = None,
 ) -> Selection:
     """`select_columns` for an FCS table: unless it is to stay raw, by marker and only stains."""
     if not settings.raw:
-        name_by_marker(table)
-    return select_columns(table, columns, truth, groups=groups, exclude=exclude)
+        assert table.tube is not None
+        spillover, in_matrix = _spillover(table, settings), set()
+        if spillover and not spillover.is_identity:
+            detectors = [channel.detector for channel in table.tube.channels]
+            found = [match_detectors([name], spillover.detectors)[0] for name in detectors]
+            in_matrix = {at for at, place in enumerate(found) if place is not None}
+        name_by_marker(table, in_matrix)
+    return select_columns(
+        table, columns, truth, groups=groups, covariates=covariates, exclude=exclude
+    )
 
 
 def plan(
@@ -77,27 +92,46 @@ def plan(
     ]
     if settings.raw:
         return Preparation(tuple(columns), raw=True), []
-    mode = settings.compensation_mode
-    spillover = own_spillover(table.tube) if mode == "file" else settings.spillover
-    preparation = Preparation(tuple(columns), mode, spillover)
-    values = compensated(table, positions, preparation, [])
+    transformed = _is_transformed(table, positions, settings)
+    stains = [column for column, at in enumerate(positions) if role(channels[at]) is None]
+    appearance = Appearance(
+        tuple(stains),
+        proportion_small([table.columns[positions[column]] for column in stains]),
+        transformed,
+        seemed_compensated=bool(settings.compensation),
+    )
+    mode = "none" if transformed else settings.compensation_mode
+    spillover = None if transformed else _spillover(table, settings)
+    preparation = Preparation(tuple(columns), mode, spillover, appearance=appearance)
+    compensation = choose_compensation(table, positions, preparation)
+    appearance = replace(
+        appearance,
+        needed_matrix=compensation.spillover is not None,
+        seemed_compensated=compensation.seemed_compensated,
+    )
     notes: list[str] = []
-    cofactors = _cofactors(table, settings, spillover, notes)
+    if transformed and not settings.transformed:
+        notes.append(
+            "The stains' values are so small that they seem transformed already "
+            "(see --no-transformed)."
+        )
+    cofactors = _cofactors(table, settings, transformed, compensation.sources)
     columns = [
         replace(column, cofactor=cofactors.get(at) or None)
         for column, at in zip(columns, positions, strict=True)
     ]
     if settings.censoring:
+        values = compensated(table, positions, compensation)
         columns = [
             _with_limits(column, channels[at], table.columns[at], own)
             for column, at, own in zip(columns, positions, values, strict=True)
         ]
-        notes += _unused_piles(table, positions)
-    return replace(preparation, columns=tuple(columns)), notes
+        notes += _unused_limits(table, positions)
+    return replace(preparation, columns=tuple(columns), appearance=appearance), notes
 
 
 def plan_alike(table: Table, first: Preparation, settings: Settings) -> Preparation:
-    """The preparation of a further tube of a study, which must name the `first` one's markers."""
+    """The preparation of a further tube of a study, which must be like the `first` one."""
     own, _ = plan(table, find_channels(table, first)[0], settings)
     for wanted, found in zip(first.columns, own.columns, strict=True):
         if not NameIndex.alike(wanted.marker or wanted.detector, found.marker or found.detector):
@@ -105,34 +139,70 @@ def plan_alike(table: Table, first: Preparation, settings: Settings) -> Preparat
                 f"the markers differ: {found.detector} has {found.marker or 'none'} here, and "
                 f"{wanted.marker or 'none'} in the first file"
             )
+    scales = [_scale(each, table, settings) for each in (own, first)]
+    if scales[0] != scales[1] and settings.transformed is None:
+        raise TableError(
+            f"its values seem {scales[0]}, and those of the first file {scales[1]}. Use files on "
+            "one scale; if they all are, say which with --transformed or --no-transformed"
+        )
     return own
 
 
+def _scale(preparation: Preparation, table: Table, settings: Settings) -> str:
+    appearance = preparation.appearance
+    assert appearance is not None
+    # A cofactor that is given makes each tube count as linear, so then its values must tell.
+    given = table.options.arcsinh or any(settings.cofactors.values())
+    small = given and appearance.small_events == 1
+    return "transformed" if appearance.transformed or small else "linear"
+
+
+def _spillover(table: Table, settings: Settings) -> Spillover | None:
+    assert table.tube is not None
+    uses_own = settings.compensation_mode == "file" and not settings.transformed
+    return own_spillover(table.tube) if uses_own else settings.spillover
+
+
+def _is_transformed(table: Table, positions: Sequence[int], settings: Settings) -> bool:
+    """Reconcile the file's signs with the user's flags."""
+    if table.options.arcsinh and (settings.cofactors or settings.transformed):
+        other = "--cofactor" if settings.cofactors else "--transformed"
+        raise TableError(f"--arcsinh transforms every column; leave it or {other} out")
+    if settings.transformed is not None:
+        return settings.transformed
+    index = NameIndex(table)
+    stated = [index.find(name, "--cofactor") for name in settings.cofactors if name]
+    for_all = "" in settings.cofactors or table.options.arcsinh
+    if not is_transformed(table, positions, positions if for_all else stated):
+        return False
+    problem = "the stains' values are so small that they seem transformed already"
+    if settings.spillover:
+        raise TableError(
+            f"{problem}, and only linear values can be compensated. If they are linear, use "
+            "--no-transformed"
+        )
+    if table.options.arcsinh or any(settings.cofactors.values()):
+        remedy = "If they are linear, --no-transformed says so"
+        warnings.warn(f"{problem}, but were taken as linear, as asked. {remedy}", stacklevel=2)
+        return False
+    return True
+
+
 def _cofactors(
-    table: Table, settings: Settings, spillover: Spillover | None, notes: list[str]
+    table: Table, settings: Settings, transformed: bool, mixed: Sequence[int]
 ) -> dict[int, float]:
+    """The cofactor of each channel by position; `mixed` are those that are compensated."""
     assert table.tube is not None
     dyes = {at: each for at, each in enumerate(table.tube.channels) if role(each) is None}
-    if table.options.arcsinh:
-        if settings.cofactors:
-            raise TableError("--arcsinh transforms every column; leave it or --cofactor out")
+    if transformed or table.options.arcsinh:
         return {}
     if "" in settings.cofactors:
         cofactors = dict.fromkeys(dyes, settings.cofactors[""])
-    elif dyes and not any((np.abs(table.columns[at]) >= TRANSFORMED_BELOW).any() for at in dyes):
-        cofactors = {}
-        notes.append(
-            "The stains' values are so small that they seem transformed already (see --cofactor)."
-        )
     elif is_mass(table.tube):
         cofactors = dict.fromkeys(dyes, MASS_COFACTOR)
     else:
-        mixed = spillover.detectors if spillover and not spillover.is_identity else ()
         linear = _linear_cofactor(table, dyes)
-        cofactors = {
-            at: _flow_cofactor(channel, channel.detector in mixed, linear)
-            for at, channel in dyes.items()
-        }
+        cofactors = {at: _flow_cofactor(each, at in mixed, linear) for at, each in dyes.items()}
     index = NameIndex(table)
     named = {name: value for name, value in settings.cofactors.items() if name}
     return cofactors | {index.find(name, "--cofactor"): value for name, value in named.items()}
@@ -185,23 +255,23 @@ def _with_limits(
 
 
 def _upper_limit(readings: np.ndarray, values: np.ndarray, at_scale_end: bool) -> Limit | None:
-    """A limit at the highest reading, if events pile up there."""
+    """A limit at the highest reading, if many events are tied there."""
     highest = readings.max()
-    piled = readings == highest
-    count, others = int(piled.sum()), readings[~piled]
+    tied = readings == highest
+    count, others = int(tied.sum()), readings[~tied]
     least = 2
     if not at_scale_end:
         neighbours = np.count_nonzero(others == others.max())
-        least = max(_SMALLEST_PILE, _PILE_OVER_NEIGHBOUR * int(neighbours))
+        least = max(_FEWEST_TIED, _TIED_OVER_NEIGHBOUR * int(neighbours))
     if count < least:
         return None
     # A dye alone reaches the limit at the limit's own value, so that is the column's end. It
-    # moves outwards if it would censor more of the other events than the pile holds.
+    # moves outwards if it would censor more of the other events than are tied.
     rank = max(0, len(others) - count - 1)
-    return Limit(float(highest), float(max(highest, np.partition(values[~piled], rank)[rank])))
+    return Limit(float(highest), float(max(highest, np.partition(values[~tied], rank)[rank])))
 
 
-def _unused_piles(table: Table, positions: Sequence[int]) -> list[str]:
+def _unused_limits(table: Table, positions: Sequence[int]) -> list[str]:
     assert table.tube is not None
     unused = {
         at: channel
@@ -213,8 +283,8 @@ def _unused_piles(table: Table, positions: Sequence[int]) -> list[str]:
         _with_limits(Column(table.names[at], "", ""), channel, own, own)
         for (at, channel), own in zip(unused.items(), readings, strict=True)
     ]
-    piles = describe_piles(columns, readings)
+    counts = describe_limits(columns, readings)
     note = (
-        f"Events at the limit of a channel that is left out, censored only if it is used: {piles}."
+        f"Events at the limit of a channel that is left out, censored only if it is used: {counts}."
     )
-    return [note] if piles else []
+    return [note] if counts else []

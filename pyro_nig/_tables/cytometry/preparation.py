@@ -48,6 +48,39 @@ class Column:
 
 
 @dataclass(frozen=True)
+class Appearance:
+    """What the events of the fit looked like before they were prepared.
+
+    Attributes
+    ----------
+    stains : tuple of int
+        The model's columns that are dyes or metals.
+    small_events : float
+        The proportion of events whose stains were all as small as transformed values are.
+    transformed : bool
+        They had been transformed already.
+    needed_matrix : bool
+        A spillover matrix was applied to them.
+    seemed_compensated : bool
+        It was applied although their values showed none of its spillover.
+    """
+
+    stains: tuple[int, ...]
+    small_events: float
+    transformed: bool = False
+    needed_matrix: bool = False
+    seemed_compensated: bool = False
+
+    def shared_with(self, other: "Appearance") -> "Appearance":
+        return replace(
+            self,
+            small_events=max(self.small_events, other.small_events),
+            needed_matrix=self.needed_matrix and other.needed_matrix,
+            seemed_compensated=self.seemed_compensated or other.seemed_compensated,
+        )
+
+
+@dataclass(frozen=True)
 class Preparation:
     """What is done to each event, whatever the other events are.
 
@@ -59,12 +92,15 @@ class Preparation:
     spillover : Spillover or None
     raw : bool
         The values stay as they are read, and only the markers are checked.
+    appearance : Appearance or None
+        New events are checked against it. A model of release 0.2 has none.
     """
 
     columns: tuple[Column, ...]
     compensation: str = "none"
     spillover: Spillover | None = None
     raw: bool = False
+    appearance: Appearance | None = None
 
     @property
     def names(self) -> list[str]:
@@ -81,7 +117,10 @@ class Preparation:
             for own, theirs in zip(self.columns, other.columns, strict=True)
         )
         spillover = self.spillover if self.spillover == other.spillover else None
-        return replace(self, columns=columns, spillover=spillover)
+        appearance = self.appearance and self.appearance.shared_with(
+            other.appearance or self.appearance
+        )
+        return replace(self, columns=columns, spillover=spillover, appearance=appearance)
 
     def to_dict(self) -> dict[str, Any]:
         return _with_lists(asdict(self))
@@ -94,7 +133,8 @@ class Preparation:
             raise ValueError(f"the compensation is {compensation!r}")
         spillover = Spillover.checked(matrix["detectors"], matrix["matrix"]) if matrix else None
         columns = tuple(map(_column, entry["columns"]))
-        return cls(columns, compensation, spillover, bool(entry["raw"]))
+        appearance = _appearance(entry.get("appearance"), len(columns))
+        return cls(columns, compensation, spillover, bool(entry["raw"]), appearance)
 
 
 def _narrowest(inner: Any, limits: Sequence[Limit | None]) -> Limit | None:
@@ -112,6 +152,15 @@ def _column(entry: dict[str, Any]) -> Column:
         raise ValueError(f"the preparation of {entry['name']!r} has a bad cofactor or limit")
     name, detector, marker = (str(entry[key]) for key in ("name", "detector", "marker"))
     return Column(name, detector, marker, cofactor, low, high)
+
+
+def _appearance(entry: dict[str, Any] | None, n_columns: int) -> Appearance | None:
+    if entry is None:
+        return None
+    appearance = Appearance(**entry | {"stains": tuple(map(int, entry["stains"]))})
+    if not 0 <= appearance.small_events <= 1 or not set(appearance.stains) <= {*range(n_columns)}:
+        raise ValueError("the preparation's description of the events is out of range")
+    return appearance
 
 
 def _with_lists(value: Any) -> Any:

@@ -30,22 +30,35 @@ def read_h5ad(source: Path | bytes, options: ReadOptions) -> Table:
         raise
     except Exception as error:  # h5py and anndata report damage in many ways
         raise TableError(f"the HDF5 file is damaged, or is not AnnData ({error})") from error
-    names, matrix = _matrix(data, options.layer)
-    notes = [f"Read {options.layer or 'X'} of the AnnData file (see --layer)."]
-    if options.layer is None and len(names) > _MANY_VARIABLES and "X_pca" in data.obsm:
+    layer = options.layer or options.expected_layer or "X"
+    try:
+        names, matrix = _matrix(data, layer)
+    except TableError as error:
+        if layer == options.expected_layer:
+            raise TableError(f"the model was fitted with --layer {layer}, and {error}") from error
+        raise
+    notes = [f"Read {layer} of the AnnData file (see --layer)."]
+    if layer == "X" and len(names) > _MANY_VARIABLES and "X_pca" in data.obsm:
         notes.append("--layer X_pca would cluster the principal components that the file holds.")
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # of a suffix that is taken, which it then passes over
+        unique = list(anndata.utils.make_index_unique(pd.Index(names, dtype=object)))
+    if renamed := [new for old, new in zip(names, unique, strict=True) if old != new]:
+        notes.append(f"Variables that repeat an earlier one's name are called {listed(renamed)}.")
     obs = data.obs
-    index, *annotations = free_names(names, [obs.index.name or "obs_names", *obs.columns])
+    index, *annotations = free_names(unique, [obs.index.name or "obs_names", *obs.columns])
     first = 1 + len(names)
     return Table(
-        header=[index, *names, *annotations],
+        header=[index, *unique, *annotations],
         columns=[_column(obs.index), *matrix.T, *(_column(column) for _, column in obs.items())],
         row_numbers=range(1, len(obs) + 1),
         options=options,
         notes=notes,
         set_aside={0: "row names"}
         | dict.fromkeys(range(first, first + len(annotations)), "an annotation (obs)"),
+        categorical={at for at, dtype in enumerate(obs.dtypes, first) if dtype == "category"},
         annotated=data,
+        layer=layer,
     )
 
 
@@ -59,33 +72,49 @@ def write_h5ad(path: Path, table: Table, results: Mapping[str, np.ndarray]) -> N
     categories = pd.Categorical.from_codes(codes, pd.Index(list(map(str, classes)), dtype=object))
     names = free_names(data.obs.columns, results)
     data.obs = data.obs.assign(**dict(zip(names, [categories, *others], strict=True)))
-    with replacing(path, "b+") as stream, h5py.File(stream, "w") as file:
+    # anndata reads nullable strings, but by default will not write them back.
+    with (
+        anndata.settings.override(allow_write_nullable_strings=True),
+        replacing(path, "b+") as stream,
+        h5py.File(stream, "w") as file,
+    ):
         anndata.io.write_elem(file, "/", data)
 
 
-def _matrix(data: Any, layer: str | None) -> tuple[list[str], np.ndarray]:
-    choices = [*filter(None, data.layers), *data.obsm]
+def _matrix(data: Any, layer: str) -> tuple[list[str], np.ndarray]:
+    choices = [*filter(None, data.layers), *data.obsm, *[".raw"] * (data.raw is not None)]
+    choices += ["X"] * (data.X is not None)
     names = list(map(str, data.var_names))
-    if layer in (None, "X"):
+    if layer == "X":
         matrix = data.X
     elif layer in data.layers:
         matrix = data.layers[layer]
     elif (matrix := data.obsm.get(layer)) is not None and len(matrix.shape) == 2:
         numbered = (f"{layer}{number}" for number in range(1, matrix.shape[1] + 1))
         names = list(map(str, getattr(matrix, "columns", numbered)))
+    elif layer in ("raw", ".raw", "raw.X") and data.raw is not None:
+        matrix, names = data.raw.X, list(map(str, data.raw.var_names))
     advice = f"Choose with --layer from: {listed(choices) or 'none in this file'}"
     if matrix is None:
-        raise TableError(f"the file has no matrix {quoted(layer or 'X')}. {advice}")
+        raise TableError(f"the file has no matrix {quoted(layer)}. {advice}")
     if hasattr(matrix, "toarray"):
         if matrix.shape[0] * matrix.shape[1] > _MOST_DENSE_CELLS:
             raise TableError(
                 f"the sparse matrix of {matrix.shape[0]:,} by {matrix.shape[1]:,} is too large to "
                 f"make dense; cluster its principal components. {advice}"
             )
+        try:  # `toarray` trusts the indices, and writes wherever they point
+            matrix.check_format(full_check=True)
+            if (np.diff(matrix.indptr) < 0).any():  # SciPy skips this if the last one is zero
+                raise ValueError("the index pointers fall")
+        except ValueError as error:
+            raise TableError(f"the sparse matrix {quoted(layer)} is damaged ({error})") from error
         matrix = matrix.toarray()
     matrix = np.asarray(matrix)
     if matrix.ndim != 2 or matrix.dtype.kind not in "iuf":
-        raise TableError(f"{quoted(layer or 'X')} is not a matrix of numbers. {advice}")
+        raise TableError(f"{quoted(layer)} is not a matrix of numbers. {advice}")
+    if matrix.shape != (data.n_obs, len(names)):  # anndata does not check `.raw`
+        raise TableError(f"the matrix {quoted(layer)} is damaged: its shape is {matrix.shape}")
     return names, matrix
 
 

@@ -32,7 +32,7 @@ _COMMON_MISSING = ["", "NA", "N/A", "n/a", "NaN", "nan", "NULL", "null", "#N/A",
 # Before version 3.1, pandas rounds the last digits unless it is asked not to.
 _PANDAS_VERSION = tuple(map(int, pd.__version__.split(".")[:2]))
 _EXACT: dict[str, Any] = {"float_precision": "round_trip"} if _PANDAS_VERSION < (3, 1) else {}
-_GAP_BEFORE_WORDS = re.compile(rb'\n(?:[ \t\r,;|"]*+\n)++(?=[^\n]*[A-Za-z\x80-\xff])')
+_BLANK_THEN_WORDS = re.compile(rb'\n(?:[ \t\r,;|"]*+\n)++(?=[^\n]*[A-Za-z\x80-\xff])')
 _UNCLOSED_QUOTE = 'a quote (") is never closed. Correct it, or check --delimiter'
 
 
@@ -135,17 +135,17 @@ def _first_rows(data: bytes, dialect: Dialect, skipped: int) -> tuple[list[list[
 def _first_table(body: bytes, dialect: Dialect, layout: Layout) -> bytes:
     """Cut the text where another table starts, and note that in `layout`."""
     stream = io.BytesIO(body)
-    for gap in _GAP_BEFORE_WORDS.finditer(body):
-        stream.seek(gap.end())
+    for blank in _BLANK_THEN_WORDS.finditer(body):
+        stream.seek(blank.end())
         rows = filterfalse(is_blank, dialect.reader(islice(stream, 3 * OPENING_ROWS)))
         first = next(rows, [])
         if any(map(parse_number, first)):
             continue
         opens = starts_another_table([first, *islice(rows, OPENING_ROWS - 1)], layout.header)
-        if opens and body.count(b'"', 0, gap.end()) % 2 == 0:
-            number = layout.start + body.count(b"\n", 0, gap.end()) + 1
+        if opens and body.count(b'"', 0, blank.end()) % 2 == 0:
+            number = layout.start + body.count(b"\n", 0, blank.end()) + 1
             layout.notes.append(another_table_note(number, first))
-            return body[: gap.start() + 1]
+            return body[: blank.start() + 1]
     return body
 
 

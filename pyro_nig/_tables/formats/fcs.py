@@ -36,6 +36,7 @@ def read_fcs(source: Path | bytes, options: ReadOptions) -> Table:
         options=options,
         aliases={position: channel.marker for position, channel in enumerate(channels)},
         set_aside={j: "acquisition time" for j, channel in enumerate(channels) if _clock(channel)},
+        keywords=data.keywords,
         tube=Tube(
             channels,
             spillover=next(filter(None, map(data.text, _SPILLOVER_KEYWORDS)), ""),
@@ -116,16 +117,19 @@ class _DataSet:
             values = np.append(stored.astype(np.float64), (0, size - 1))
             decades, offset = self._amplification(parameter) if integer else (0, 0)
             if _clock(Channel(names[0], kind=names[2])):
-                values *= self.number("$TIMESTEP", 1) or 1
+                gain = 1 / (step := self.number("$TIMESTEP", 1) or 1)
+                values *= step
             elif decades > 0:
                 if size <= 0:
                     raise _damaged(f"{parameter}R is absent")
                 values = 10 ** (decades * values / size) * (offset or 1)
+                gain = 1.0
             else:
-                values /= self.number(f"{parameter}G", 1) or 1
+                values /= (gain := self.number(f"{parameter}G", 1) or 1)
         detector, marker, kind, feature = names
         bottom, top = values[-2:].tolist()
-        return Channel(detector, marker, kind, feature, size, bottom, top, integer), values[:-2]
+        channel = Channel(detector, marker, kind, feature, size, bottom, top, integer, gain)
+        return channel, values[:-2]
 
     def _amplification(self, parameter: str) -> tuple[float, float]:
         text = self.text(f"{parameter}E")

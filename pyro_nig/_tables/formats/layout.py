@@ -12,6 +12,7 @@ from ..cells import (
     cell_text,
     fold,
     is_blank,
+    is_censored,
     kind_of,
     missing_spellings,
     parse_number,
@@ -102,6 +103,7 @@ class _Top:
         self.width = usual_width([rows[i] for i in self.plain])
         missing = missing_spellings(options.missing, MISSING_NUMBERS)
         self.kinds = {i: [kind_of(cell, missing) for cell in rows[i]] for i in self.filled}
+        self._read_bounds_as_names()
         data = [
             self.kinds[i]
             for i in self.plain
@@ -113,6 +115,16 @@ class _Top:
         ]
         self.n_used = sum(count[Kind.EMPTY] < len(data) for count in by_column)
         self.first_data = next((i for i in self.plain if self._is_clearly_data(i)), len(rows))
+
+    def _read_bounds_as_names(self) -> None:
+        """In a first row such as ``region,<18,18-65,>65`` the bounds are names, not values."""
+        first = next((i for i in self.plain if self._n_filled(i) > 1), self.plain[0])
+        bounds = [j for j, cell in enumerate(self.rows[first]) if is_censored(cell)]
+        if len(bounds) == self.kinds[first].count(Kind.NUMBER):
+            below = [self.rows[i] for i in self.plain if i > first]
+            if not any(is_censored(row[j]) for j in bounds for row in below if j < len(row)):
+                for j in bounds:
+                    self.kinds[first][j] = Kind.TEXT
 
     def find_header(self) -> int | None:
         """Return the index of the row of names, if there is one."""

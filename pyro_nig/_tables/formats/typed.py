@@ -19,7 +19,7 @@ def read_parquet(source: Path | bytes, options: ReadOptions) -> Table:
     arrow = import_extra("pyarrow", "parquet", "Parquet")
     try:
         with _open(source) as stream:
-            data = parquet.ParquetFile(stream).read()
+            data = parquet.ParquetFile(stream, page_checksum_verification=True).read()
         index, periods = _pandas_roles(data.schema)
         columns = [
             _periods(column, periods[name]) if name in periods else _arrow_cells(column, arrow)
@@ -37,6 +37,8 @@ def read_parquet(source: Path | bytes, options: ReadOptions) -> Table:
             table.set_aside[position] = "row names"
         elif arrow.types.is_nested(getattr(field.type, "storage_type", field.type)):
             table.set_aside[position] = "lists or records"
+        elif arrow.types.is_dictionary(field.type):
+            table.categorical.add(position)
     return table
 
 

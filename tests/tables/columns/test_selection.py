@@ -84,7 +84,7 @@ def test_columns_are_found_as_people_type_them(load, typed):
         (None, "knd", "--truth: there is no column 'knd'. Did you mean 'kind'"),
         ("x,x", None, "twice"),
         (" ", None, "names no column"),
-        ("kind", None, "row 2, column 'kind': 'a' is not a number"),
+        ("kind", None, "'kind' is categorical, and only numeric"),
         ("x", "x", "both"),
     ],
 )

@@ -1,21 +1,10 @@
 import numpy as np
-import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from pyro_nig import read_fcs
 from tests.tables.tubes import DETECTORS, SPILL, TOP, dyes, fcs, labelled, tube
 
 SIGNAL = dyes()
-
-
-@pytest.fixture
-def frame_of(tmp_path):
-    def frame_of(content, *columns, **options):
-        (tmp_path / "tube.fcs").write_bytes(content)
-        return read_fcs(tmp_path / "tube.fcs", *columns, **options)
-
-    return frame_of
 
 
 def noise(names, keywords=()):
@@ -41,24 +30,6 @@ def test_each_step_has_an_option(frame_of):
     assert list(frame_of(content, exclude=["CD4"])) == ["CD8"]
 
 
-@pytest.mark.parametrize("style", ["bare", "rows in another order", "percent", "FlowJo"])
-def test_a_matrix_from_a_table(frame_of, tmp_path, style):
-    names = [f"{name} :: dye" if style == "FlowJo" else name for name in DETECTORS[1:4]]
-    matrix = pd.DataFrame(SPILL * (100 if style == "percent" else 1), names, names)
-    matrix = matrix[::-1] if style == "rows in another order" else matrix
-    matrix.to_csv(tmp_path / "spill.csv", index=style != "bare")
-    frame = frame_of(tube(SIGNAL @ SPILL, spill=None), spillover=tmp_path / "spill.csv")
-    assert_allclose(frame, np.arcsinh(SIGNAL[:, :2] / 150), atol=1e-5)
-
-
-@pytest.mark.parametrize("matrix", ["2,FL1-A,FL2-A,1,1,1,1", "2,FL1-A,FL2-A,1,0,0"])
-def test_a_bad_matrix_names_the_way_round_it(frame_of, matrix):
-    content = tube(SIGNAL, keywords={"$SPILLOVER": matrix})
-    with pytest.raises(ValueError, match="--no-compensation"):
-        frame_of(content)
-    assert len(frame_of(content, compensation=False)) == len(SIGNAL)
-
-
 def test_saturated_events_stay_tied_at_the_end(frame_of):
     signal = SIGNAL.copy()
     signal[:20, 0] = np.linspace(1.1, 1.5, 20) * TOP
@@ -69,7 +40,7 @@ def test_saturated_events_stay_tied_at_the_end(frame_of):
     assert frame_of(tube(signal), censoring=False)["CD4"][:20].nunique() == 20
 
 
-def test_a_floor_censors_no_more_other_events_than_it_holds(frame_of):
+def test_a_lower_limit_censors_no_more_other_events_than_it_holds(frame_of):
     observed = SIGNAL @ SPILL + 200
     observed[200:205, 0] = 0
     spill = ",".join(map(str, [3, 2, 3, 4, *SPILL.ravel()]))  # detectors by number
@@ -80,7 +51,7 @@ def test_a_floor_censors_no_more_other_events_than_it_holds(frame_of):
 
 
 def test_a_missing_value_spoils_only_what_depends_on_it(frame_of):
-    observed = SIGNAL.copy()
+    observed = SIGNAL @ [[1, 0.2, 0], [0, 1, 0], [0, 0.1, 1]]
     observed[0, 2] = np.nan
     keywords = {"SPILL": "3,FL1-A,FL2-A,FL3-A,1,0.2,0,0,1,0,0,0.1,1"}
     frame = frame_of(tube(observed, spill=None, keywords=keywords))
@@ -95,6 +66,22 @@ def test_a_missing_value_spoils_only_what_depends_on_it(frame_of):
         (["FL1-A", "FL1-H", "FL2-A"], labelled("CD4", "CD4", "FL2-A"), ["CD4"], 150),
         (["FL1-A", "FL2-A"], labelled("CD4", "CD4"), ["CD4 (FL1-A)", "CD4 (FL2-A)"], 150),
         (["FITC-A", "Comp-FITC-A"], {}, ["Comp-FITC-A"], 150),
+        (["FITC-A", "<FITC-A>"], labelled("CD3", "CD3"), ["CD3"], 150),
+        (["525/50-A", "FJComp-525_50-A"], labelled("CD3"), ["FJComp-525_50-A"], 150),
+        (
+            ["B1-A", "FITC-A"],
+            {"$P1TYPE": "Raw_Fluorescence", "$P2TYPE": "Unmixed_Fluorescence"},
+            ["FITC-A"],
+            150,
+        ),
+        ([*(f"V{n}-A" for n in range(1, 17)), "BV421-A"], {}, ["BV421-A"], 150),
+        (["Y89Di", "BCKG190Di", "ArAr80Di", "Xe131Di", "Ir191Di"], {}, ["Y89Di"], 5),
+        (
+            ["Y89Di", "BCKG190Di", "ArAr80Di", "Ce140Di", "I127Di", "Yb171Di"],
+            labelled("CD45", "190BCKG", "80ArAr", "140Ce_EQBeads", "127I_IdU", "171Yb_DNAM-1"),
+            ["CD45", "127I_IdU", "171Yb_DNAM-1"],
+            5,
+        ),
         (["P1", "P2", "P3"], {"$P1TYPE": "Time", "$P2TYPE": "Side Scatter"}, ["P3"], 150),
         (["SSC-B-A", "BV421-A"], {"$P2R": 2**22}, ["BV421-A"], 2400),
         (["FSC-A", "SSC-A", "Time"], {}, ["FSC-A", "SSC-A"], None),
@@ -110,6 +97,16 @@ def test_the_stained_channels_and_their_cofactor(frame_of, names, keywords, colu
     frame = frame_of(noise(names, keywords))
     assert list(frame) == columns
     assert {column["cofactor"] for column in frame.attrs["preparation"]["columns"]} == {cofactor}
+
+
+@pytest.mark.parametrize("converted", [False, True], ids=["as stored", "converted to floats"])
+def test_a_log_amplified_height_beats_a_nearly_empty_area(frame_of, converted):
+    height = np.random.default_rng(0).integers(0, 500, 200)
+    linear = 10 ** (4 * height / 1024)
+    events, names = np.c_[linear if converted else height, linear // 20], ["FL1-H", "FL1-A"]
+    keywords = {"$DATATYPE": "I", "$P1E": "4,0", "$P1R": 1024, "$P2R": 1024}
+    stored = {"keywords": keywords, "data": events.astype("<u4").tobytes()}
+    assert list(frame_of(fcs(events, names, **{} if converted else stored))) == ["FL1-H"]
 
 
 def test_transformed_values_are_not_transformed_again(frame_of):

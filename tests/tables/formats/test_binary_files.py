@@ -153,3 +153,13 @@ def test_unusable_arrays_are_refused(load, array, message):
 def test_fcs_channels_answer_to_their_markers(load):
     assert load(fcs()).left_out == {"Time": "acquisition time"}
     assert load(fcs(), "cd4,FL1-A").columns == ("FL2-A", "FL1-A")
+
+
+def test_a_parquet_page_that_fails_its_checksum_is_refused(read):
+    arrow, parquet = pytest.importorskip("pyarrow"), pytest.importorskip("pyarrow.parquet")
+    values, stream = np.linspace(0.1, 1, 20), io.BytesIO()
+    plain = {"compression": "none", "use_dictionary": False}
+    parquet.write_table(arrow.table({"x": values}), stream, write_page_checksum=True, **plain)
+    assert read(stream.getvalue()).n_rows == 20
+    with pytest.raises(TableError, match="damaged"):
+        read(stream.getvalue().replace(values[5].tobytes(), values[6].tobytes()))

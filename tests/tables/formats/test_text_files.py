@@ -42,7 +42,7 @@ SAVED = {
     "brackets": CLEAN.replace("-1.8", "(1.8)"),
     "trailing minus": CLEAN.replace("-1.8", "1.8-"),
     "full width": CLEAN.replace("3.6", "３．６"),
-    "stray spaces": CLEAN.replace(",", " , "),
+    "extra spaces": CLEAN.replace(",", " , "),
     "space before quote": CLEAN.replace(",x,y", ', "x", "y"'),
     "title": "My report\n\n" + CLEAN,
     "padded title": "Report,,\n,,\n" + CLEAN,
@@ -208,7 +208,7 @@ def test_a_missing_code_matches_by_value(load):
     assert_array_equal(data.values[:, 0], [1.5, NAN, 2.5])
 
 
-@pytest.mark.parametrize("cell", ["about 3", "<0.1", "1.2.3", "5%", "10²", "inf", "1e999"])
+@pytest.mark.parametrize("cell", ["about 3", "<LOD", "1.2.3", "5%", "10²", "inf", "1e999"])
 @pytest.mark.parametrize("row", [0, 1, 2])
 def test_a_bad_cell_is_named_by_row_and_column(load, cell, row):
     with pytest.raises(TableError, match=rf"row {row + 4}, column 'x'"):
