@@ -21,7 +21,8 @@ def replacing(path: Path, mode: str = "b", **options: Any) -> Iterator[IO[Any]]:
             partial.chmod(path.stat().st_mode & 0o777)
         partial.replace(path)
     except OSError as error:
-        if error.filename == os.fspath(partial):  # name the file that the caller knows
+        # Name the file that the caller knows. A failed write names none at all.
+        if error.errno and error.filename in (None, os.fspath(partial)):
             raise type(error)(error.errno, error.strerror, os.fspath(path)) from None
         raise
     finally:

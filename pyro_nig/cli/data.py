@@ -10,10 +10,12 @@ import numpy as np
 import pandas as pd
 
 from pyro_nig._tables import ReadOptions, Selection, Table, read_table, select_model_columns
+from pyro_nig._tables.columns.annotations import Covariates
 from pyro_nig._tables.cytometry.events import select_events
 from pyro_nig._tables.cytometry.planning import Settings
 from pyro_nig._tables.cytometry.preparation import Preparation
 from pyro_nig._tables.cytometry.spillover import read_spillover
+from pyro_nig._tables.cytometry.writing import fcs_writer
 from pyro_nig.cli.console import harmless
 from pyro_nig.cli.limits import MAX_COLUMNS
 
@@ -22,11 +24,13 @@ LISTED_NAMES = 40
 MAX_CROSSED = 25  # classes and clusters; a larger cross table is unreadable
 
 
-def read(arguments: Namespace, source: str, model_names: Sequence[str] = ()) -> Table:
+def read(
+    arguments: Namespace, source: str, model_names: Sequence[str] = (), layer: str | None = None
+) -> Table:
     flags = vars(arguments)
-    typed = filter(None, map(flags.get, ("columns", "exclude", "truth", "groups")))
+    typed = filter(None, map(flags.get, ("columns", "exclude", "truth", "groups", "covariates")))
     takes_all = arguments.command != "predict" and not (arguments.columns or arguments.exclude)
-    flags = flags | {"expected_names": (*model_names, *typed)}
+    flags = flags | {"expected_names": (*model_names, *typed), "expected_layer": layer}
     flags["most_columns"] = MAX_COLUMNS if takes_all else None
     options = {field.name: flags[field.name] for field in fields(ReadOptions)}
     return read_table(source, ReadOptions(**options))
@@ -37,6 +41,7 @@ def settings(arguments: Namespace) -> Settings:
     return Settings(
         raw=arguments.raw,
         compensation=arguments.compensation,
+        transformed=arguments.transformed,
         spillover=None if arguments.spillover is None else read_spillover(arguments.spillover),
         cofactors=dict(arguments.cofactor or ()),
         censoring=arguments.censoring,
@@ -44,12 +49,26 @@ def settings(arguments: Namespace) -> Settings:
 
 
 def model_columns(
-    arguments: Namespace, table: Table, names: Sequence[str] | int, preparation: Preparation | None
+    arguments: Namespace,
+    table: Table,
+    names: Sequence[str] | int,
+    preparation: Preparation | None,
+    covariates: Covariates,
 ) -> Selection:
     """A table's values for a model with these columns."""
+    others = {"groups": arguments.groups, "covariates": covariates}
     if preparation is None or (preparation.raw and table.tube is None):
-        return select_model_columns(table, names, arguments.truth, groups=arguments.groups)
-    return select_events(table, preparation, arguments.truth, arguments.groups)
+        return select_model_columns(table, names, arguments.truth, **others)
+    return select_events(table, preparation, arguments.truth, **others)
+
+
+def cofactors(
+    n_columns: int, arcsinh: float | None, preparation: Preparation | None
+) -> list[float | None]:
+    """The c of each column that is modelled as arcsinh(x / c)."""
+    if arcsinh or preparation is None:
+        return [arcsinh] * n_columns
+    return [column.cofactor for column in preparation.columns]
 
 
 def as_input(values: np.ndarray, names: Sequence[str] | None) -> Any:
@@ -57,9 +76,19 @@ def as_input(values: np.ndarray, names: Sequence[str] | None) -> Any:
     return values if names is None else pd.DataFrame(values, columns=list(names), copy=False)
 
 
-def row_files(stem: str, is_annotated: bool) -> list[str]:
+def copy_suffix(arguments: Namespace, table: Table) -> str | None:
+    """The kind of file, if any, in which the input is written again with its results."""
+    if not getattr(arguments, "write_fcs", False):
+        return None if table.annotated is None else ".h5ad"
+    if table.tube is None or arguments.out is None:
+        raise ValueError("--write-fcs needs FCS files as input, and --out")
+    fcs_writer()  # so that its absence is known before the fit
+    return ".fcs"
+
+
+def row_files(stem: str, suffix: str | None) -> list[str]:
     """The files that give one input's rows their labels."""
-    return [f"{stem}.csv", f"{stem}.h5ad"] if is_annotated else [f"{stem}.csv"]
+    return [f"{stem}.csv", stem + suffix] if suffix else [f"{stem}.csv"]
 
 
 def account(selection: Selection) -> dict[str, Any]:

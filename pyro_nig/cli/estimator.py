@@ -6,33 +6,47 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pyro_nig._tables import Selection
 from pyro_nig.cli import console
 from pyro_nig.cli.arguments import MODEL_OPTIONS, RUN_OPTIONS, given
 
 
-def fitted(arguments: Namespace, X: Any, groups: np.ndarray | None) -> Any:
+def fitted(arguments: Namespace, X: Any, selection: Selection, censoring: Any) -> Any:
     from pyro_nig._estimators.mixture import NIGMixture  # slow, and a bad file comes first
 
-    model = NIGMixture(
-        **given(arguments, MODEL_OPTIONS + RUN_OPTIONS),
-        random_state=arguments.seed,
-        verbose=console.on_terminal(),
-    )
+    options = given(arguments, (*MODEL_OPTIONS, *RUN_OPTIONS, "slopes"))
+    if censoring != "auto":
+        options["censoring"] = censoring
+    model = NIGMixture(**options, random_state=arguments.seed, verbose=console.on_terminal())
     with console.errors_in_flags():
-        return model.fit(X, **_grouped(groups))
+        return model.fit(X, **_beside(selection))
 
 
-def row_results(model: Any, X: Any, groups: np.ndarray | None) -> dict[str, np.ndarray]:
-    """The columns that are written beside the input's; the label comes first."""
-    probabilities = model.predict_proba(X, **_grouped(groups))
+def stability(arguments: Namespace, model: Any, X: Any, selection: Selection) -> Any:
+    """The result of ``--stability``, if it was asked for."""
+    if arguments.stability is None:
+        return None
+    with console.errors_in_flags():
+        return model.stability(X, n_resamples=arguments.stability, **_beside(selection))
+
+
+def row_results(
+    model: Any, X: Any, selection: Selection, rows: slice = slice(None)
+) -> dict[str, np.ndarray]:
+    """The columns that are written beside these `rows` of the input; the label comes first."""
+    beside = _beside(selection, rows)
+    with console.errors_in_flags():
+        probabilities = model.predict_proba(X, **beside)
     best, probability = probabilities.argmax(-1), probabilities.max(-1)
     if hasattr(model, "classes_"):
         return {"class": model.classes_[best], "probability": probability}
-    return {"cluster": best, "probability": probability, "outlier_score": model.outlier_score(X)}
+    beside.pop("groups", None)
+    scores = model.outlier_score(X, **beside)
+    return {"cluster": best, "probability": probability, "outlier_score": scores}
 
 
-def shares(model: Any, groups: np.ndarray) -> pd.DataFrame:
-    """Each cluster's share of each group with its 95% interval, in the order of the input."""
+def proportions(model: Any, groups: np.ndarray) -> pd.DataFrame:
+    """Each cluster's proportion of each group with its 95% interval, in the order of the input."""
     codes, names = pd.factorize(groups)
     count = model.n_components_
     order = pd.Index(model.groups_).get_indexer(names)
@@ -50,5 +64,7 @@ def shares(model: Any, groups: np.ndarray) -> pd.DataFrame:
     )
 
 
-def _grouped(groups: np.ndarray | None) -> dict[str, Any]:
-    return {} if groups is None else {"groups": groups}
+def _beside(selection: Selection, rows: slice = slice(None)) -> dict[str, Any]:
+    """The arguments that go with the rows: their groups and covariates, where there are any."""
+    columns = {"groups": selection.groups, "covariates": selection.covariates}
+    return {name: values[rows] for name, values in columns.items() if values is not None}

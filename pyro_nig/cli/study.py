@@ -4,7 +4,7 @@ import os
 import tempfile
 from argparse import Namespace
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
@@ -12,13 +12,16 @@ from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
+import pandas as pd
 
 from pyro_nig._tables import Selection, Table, TableError, select_columns, select_model_columns
-from pyro_nig._tables.cytometry.events import select_events
+from pyro_nig._tables.columns.annotations import MOST_LEVELS, find_categories
+from pyro_nig._tables.columns.selection import EARLIER_RESULTS, GROUPS, TRUTH, Bounds
 from pyro_nig._tables.cytometry.planning import Settings, choose_channels, plan, plan_alike
 from pyro_nig._tables.cytometry.preparation import Preparation
 from pyro_nig._tables.errors import too_wide
-from pyro_nig.cli import console, data, limits
+from pyro_nig.cli import censoring, console, data, limits
+from pyro_nig.cli.arguments import Limits
 
 SAMPLED_ROWS, SAMPLED_CELLS, ROWS_A_CLUSTER = 100_000, 5_000_000, 200
 NAMED_FAULTS = 5
@@ -34,7 +37,7 @@ class Part:
     values: Callable[[], np.ndarray]
     rows: slice
     row_numbers: np.ndarray | range
-    is_annotated: bool
+    copy_suffix: str | None
 
 
 @dataclass(frozen=True)
@@ -47,6 +50,13 @@ class Study:
     names: Sequence[str] | None
     preparation: Preparation | None
     origins: list[os.stat_result | None]
+    #: The c of each column that is modelled as arcsinh(x / c).
+    cofactors: Sequence[float | None]
+    layer: str | None
+    #: The columns of labels that were left out, to tabulate against the clusters.
+    categories: pd.DataFrame
+    #: The estimator's parameter of this name.
+    censoring: Any = "auto"
     table: Table | None = None
     parts: Sequence[Part] = ()
 
@@ -60,8 +70,12 @@ class Study:
     def rows_of(self, part: Part) -> Any:
         return data.as_input(part.values(), self.names)
 
+    def blocks(self) -> Iterator[np.ndarray]:
+        """The values, a file at a time."""
+        yield from (part.values() for part in self.parts) if self.parts else [self.selection.values]
+
     def sample(self, labels: np.ndarray) -> tuple[Any, np.ndarray]:
-        """Evenly spaced rows of each cluster, however rare, and their labels."""
+        """Evenly spaced rows of each cluster, however rare, and a mask of which they are."""
         size = min(SAMPLED_ROWS, SAMPLED_CELLS // len(self.selection.columns))
         step, chosen = -(-len(labels) // size), np.zeros(len(labels), bool)
         for label in range(labels.max() + 1):
@@ -69,7 +83,7 @@ class Study:
             chosen[members[:: max(1, min(step, len(members) // ROWS_A_CLUSTER))]] = True
         pieces = [part.values()[chosen[part.rows]] for part in self.parts]
         values = np.concatenate(pieces) if pieces else self.selection.values[chosen]
-        return data.as_input(values, self.names), labels[chosen]
+        return data.as_input(values, self.names), chosen
 
 
 @contextmanager
@@ -85,23 +99,74 @@ def opened(arguments: Namespace) -> Iterator[Study]:
 def of_one_file(arguments: Namespace, source: str) -> Study:
     table, settings = data.read(arguments, source), data.settings(arguments)
     selection = _chosen(arguments, table, settings)
-    preparation = None
+    stated, preparation = censoring.stated_limits(arguments, table, selection), None
     if table.tube:
         preparation, notes = plan(table, selection.positions, settings)
+        preparation = _uncensored(preparation, stated)
         if not settings.raw:
-            events = select_events(table, preparation, arguments.truth, arguments.groups)
+            events = data.model_columns(
+                arguments, table, preparation.names, preparation, _covariates(selection)
+            )
             selection = replace(events, left_out=selection.left_out, notes=(*events.notes, *notes))
-    names = _model_names(table, selection)
-    return Study(selection, table.n_rows, names, preparation, [table.origin], table)
+    study = Study(
+        selection,
+        table.n_rows,
+        _model_names(table, selection),
+        preparation,
+        [table.origin],
+        data.cofactors(len(selection.columns), arguments.arcsinh, preparation),
+        table.layer,
+        _categories(table, selection),
+        table=table,
+    )
+    return _with_censoring(arguments, study, stated)
+
+
+def _uncensored(preparation: Preparation, stated: Mapping[int, Limits]) -> Preparation:
+    """Without the detectors' limits in the columns that ``--limits`` says have none."""
+    columns = (
+        replace(column, low=None, high=None) if stated.get(index) is False else column
+        for index, column in enumerate(preparation.columns)
+    )
+    return replace(preparation, columns=tuple(columns))
+
+
+def _with_censoring(arguments: Namespace, study: Study, stated: Mapping[int, Limits]) -> Study:
+    parameter, notes = censoring.for_fit(
+        stated if arguments.censoring else None, study.selection, study.cofactors, study.blocks
+    )
+    selection = replace(study.selection, notes=(*study.selection.notes, *notes))
+    return replace(study, selection=selection, censoring=parameter)
+
+
+def _covariates(selection: Selection) -> dict[str, bool] | None:
+    """Whether each covariate is categorical, so that every file's are read alike."""
+    if selection.covariates is None:
+        return None
+    return {name: dtype.kind != "f" for name, dtype in selection.covariates.dtypes.items()}
+
+
+def _categories(table: Table, selection: Selection, fewest: int = 2) -> pd.DataFrame:
+    """An FCS file's other channels are no categories, and groups have a table of their own."""
+    shown = {
+        name: reason
+        for name, reason in selection.left_out.items()
+        if table.tube is None and reason not in (TRUTH, GROUPS, EARLIER_RESULTS)
+    }
+    return find_categories(table, shown, fewest)
 
 
 def _chosen(arguments: Namespace, table: Table, settings: Settings) -> Selection:
     asked = arguments.columns, arguments.truth
     options = {"groups": arguments.groups, "exclude": arguments.exclude}
+    options["covariates"] = arguments.covariates
     if table.tube:
         return choose_channels(table, settings, *asked, **options)
-    if settings.spillover or settings.cofactors:
-        raise TableError("--spillover and --cofactor are for FCS files; any table takes --arcsinh")
+    if settings.spillover or settings.cofactors or settings.transformed or settings.compensation:
+        raise TableError(
+            "--spillover, --compensation, --cofactor and --transformed are for FCS files; any "
+            "table takes --arcsinh"
+        )
     selection = select_columns(table, *asked, **options)
     if len(selection.columns) > limits.MAX_COLUMNS:
         raise too_wide(len(selection.columns), limits.MAX_COLUMNS)
@@ -117,39 +182,52 @@ def _model_names(table: Table, selection: Selection) -> Sequence[str] | None:
 def _of_several_files(arguments: Namespace, store: IO[bytes]) -> Study:
     sources = arguments.files
     origins = _distinct_files(sources)
-    first, names, preparation = _survey(arguments)
+    first, names, preparation, stated = _check_files(arguments)
     # Prepared events are rounded to single precision already.
     single = preparation and not preparation.raw and not arguments.arcsinh
     start = 0
     parts: list[Part] = []
-    selections = []
+    selections, categories, layer = [], [], None
     for source, name in console.progress(_group_names(sources).items(), "preparing"):
         table = data.read(arguments, source, names or ())
         with _naming(source):
             selection = data.model_columns(
-                arguments, table, names or len(first.columns), preparation
+                arguments, table, names or len(first.columns), preparation, _covariates(first)
             )
+            suffix = data.copy_suffix(arguments, table)
         values = np.ascontiguousarray(selection.values, np.float32 if single else np.float64)
         mapped = partial(np.memmap, store, values.dtype, "c", store.tell(), values.shape)
         store.write(values.data)
         store.flush()
         rows = slice(start, start := start + table.n_rows)
-        parts.append(
-            Part(source, name, mapped, rows, table.row_numbers, table.annotated is not None)
-        )
+        parts.append(Part(source, name, mapped, rows, table.row_numbers, suffix))
         selections.append(replace(selection, values=first.values))
-    return Study(_joined(first, parts, selections), start, names, preparation, origins, None, parts)
+        categories.append(_categories(table, first, fewest=1))
+        layer = layer or table.layer
+    study = Study(
+        _joined(first, parts, selections),
+        start,
+        names,
+        preparation,
+        origins,
+        data.cofactors(len(first.columns), arguments.arcsinh, preparation),
+        layer,
+        _joined_categories(categories),
+        parts=parts,
+    )
+    return _with_censoring(arguments, study, stated)
 
 
-def _survey(
+def _check_files(
     arguments: Namespace,
-) -> tuple[Selection, Sequence[str] | None, Preparation | None]:
+) -> tuple[Selection, Sequence[str] | None, Preparation | None, dict[int, Limits]]:
     """Check every file against the first, and find the preparation that they can share."""
     settings, (source, *others) = data.settings(arguments), arguments.files
     table = data.read(arguments, source)
     with _naming(source):
         first = _chosen(arguments, table, settings)
         preparation = plan(table, first.positions, settings)[0] if table.tube else None
+        stated = censoring.stated_limits(arguments, table, first)
     names, faults = _model_names(table, first), []
     for other in console.progress(others, "checking"):
         try:
@@ -169,7 +247,8 @@ def _survey(
     if faults:
         more = len(faults) - NAMED_FAULTS
         raise TableError("; ".join(faults[:NAMED_FAULTS]) + f"; and {more} more files" * (more > 0))
-    return replace(first, values=first.values[:0].copy()), names, preparation
+    first = replace(first, values=first.values[:0].copy())
+    return first, names, preparation and _uncensored(preparation, stated), stated
 
 
 def _refuse_further_stains(table: Table, known: list[str]) -> None:
@@ -199,6 +278,12 @@ def _joined(first: Selection, parts: list[Part], selections: list[Selection]) ->
         groups = names.repeat([len(part.row_numbers) for part in parts])
     else:
         groups = np.concatenate([own.groups for own in selections if own.groups is not None])
+    covariates = None
+    if first.covariates is not None:
+        covariates = pd.concat([own.covariates for own in selections], ignore_index=True)
+    bounds: dict[int, Bounds] = {}
+    for column, own in (item for selection in selections for item in selection.bounds.items()):
+        bounds[column] = own.joined(bounds.get(column, Bounds()))
     return replace(
         first,
         left_out=left_out,
@@ -206,7 +291,20 @@ def _joined(first: Selection, parts: list[Part], selections: list[Selection]) ->
         truth=truth,
         truth_classes=tuple(classes),
         groups=groups,
+        covariates=covariates,
+        bounds=bounds,
     )
+
+
+def _joined_categories(frames: Sequence[pd.DataFrame]) -> pd.DataFrame:
+    """Those that every file has, with a few labels in all."""
+    joined = {
+        name: pd.api.types.union_categoricals([frame[name] for frame in frames], True)
+        for name in frames[0]
+        if all(name in frame for frame in frames)
+    }
+    few = {name: own for name, own in joined.items() if 1 < len(own.categories) <= MOST_LEVELS}
+    return pd.DataFrame(few, index=range(sum(map(len, frames))))
 
 
 def _distinct_files(sources: Sequence[str]) -> list[os.stat_result | None]:

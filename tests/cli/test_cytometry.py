@@ -154,3 +154,34 @@ def test_a_study_names_every_bad_file_before_the_fit(run, tmp_path, monkeypatch)
     assert all(f"{name}: " in outcome.err for name in list(files)[1:])
     assert not (tmp_path / "out").exists()
     assert "given twice" in run("fit", tmp_path / "good.fcs", tmp_path / "good.fcs").err
+
+
+@pytest.mark.parametrize("flags", [[], ["--cofactor", 150], ["--arcsinh", 150]], ids=str)
+def test_a_study_on_two_scales_is_refused(run, fitted, file_of, flags):
+    transformed = file_of(tube(np.arcsinh(SIGNAL / 150), spill=None))
+    outcome = run("fit", fitted[0] / "tube.fcs", transformed, *flags)
+    assert (outcome.code, "new.fcs: its values seem transformed" in outcome.err) == (1, True)
+
+
+def test_predict_takes_transformed_events_only_when_told(run, fitted, file_of):
+    arguments = fitted[0] / "model.nig", file_of(tube(np.arcsinh(SIGNAL / 150), spill=None))
+    assert "use --transformed" in run("predict", *arguments).err
+    assert run("predict", *arguments, "--transformed", "--json").json["cluster"] == LABELS
+
+
+def test_fcs_files_are_written_with_their_clusters(run, file_of, faithful, tmp_path):
+    pytest.importorskip("flowio")
+    (tmp_path / "first.fcs").write_bytes(tube(SIGNAL))
+    sources, out = [tmp_path / "first.fcs", file_of(tube(SIGNAL[::-1]))], tmp_path / "out"
+    assert run("fit", *sources, "--n-components", 2, "--write-fcs", "--out", out).code == 0
+    assert run("predict", out / "model.nig", sources[0], "--write-fcs", "--out", out).code == 0
+    for name, source, labels in [
+        ("new.clusters.fcs", sources[1], LABELS[::-1]),
+        ("predictions.fcs", sources[0], LABELS),
+    ]:
+        written = read_fcs(out / name, raw=True)
+        assert written.pop("cluster").tolist() == labels
+        assert_array_equal(written, read_fcs(source, raw=True))
+    again = run("predict", out / "model.nig", out / "predictions.fcs", "--write-fcs", "--out", out)
+    assert "is the input file" in again.err
+    assert "needs FCS files" in run("fit", faithful, "--write-fcs", "--out", out).err

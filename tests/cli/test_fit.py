@@ -1,3 +1,4 @@
+import errno
 import io
 import json
 import os
@@ -148,3 +149,34 @@ def test_rows_that_are_set_aside_are_reported(run, faithful, tmp_path):
     assert "warning: 1 row was set aside" in outcome.err
     assert "outliers_" not in outcome.err
     assert "1 outlying row" in outcome.out
+
+
+@pytest.mark.parametrize("step", ["fsync", "replace"])
+def test_a_run_that_cannot_write_leaves_the_earlier_results(
+    run, results, faithful, tmp_path, monkeypatch, step
+):
+    folder = shutil.copytree(results[0], tmp_path / "results")
+    before, original, calls = contents(folder), getattr(os, step), []
+
+    def fails_once(*arguments):
+        # The third file to be written, or to be given its place.
+        calls.extend([0] * (step == "fsync" or os.path.dirname(arguments[1]) == str(folder)))
+        if len(calls) == 3:
+            calls.append(0)
+            raise OSError(errno.ENOSPC, "No space left on device", *arguments[1:])
+        return original(*arguments)
+
+    monkeypatch.setattr(os, step, fails_once)
+    outcome = run("fit", faithful, "--columns", 1, "--n-components", 1, "--out", folder)
+    assert outcome.code == 1
+    assert f"cannot write {folder / 'summary.txt'}: No space left" in outcome.err
+    assert contents(folder) == before
+
+
+def contents(folder):
+    return {path.name: path.read_bytes() for path in folder.iterdir()}
+
+
+def test_stability_is_reported_on_request(run, faithful):
+    stability = run("fit", faithful, "--stability", 3, "--json").json["stability"]
+    assert min(stability["jaccard"]) > 0.9

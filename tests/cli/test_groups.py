@@ -9,7 +9,7 @@ from tests.tables.tubes import SPILL, TOP, dyes, tube
 SIZES = {"b.fcs": (270, 30), "a/x.fcs": (100, 100), "c/x.fcs": (150, 50)}
 
 
-def test_several_tubes_share_clusters_and_keep_their_own_shares(run, tmp_path, monkeypatch):
+def test_several_tubes_share_clusters_and_keep_their_own_proportions(run, tmp_path, monkeypatch):
     monkeypatch.setattr(console, "on_terminal", lambda: True)
     signals = [dyes(sizes, seed) for seed, sizes in enumerate(SIZES.values())]
     contents = [
@@ -66,7 +66,7 @@ def geyser(faithful):
 def test_a_column_of_groups(run, geyser, tmp_path):
     geyser["site"] = np.where(geyser.index < 100, "north", "=south")
     geyser.to_csv(path := tmp_path / "in.csv", index=False)
-    assert "Shares by group" in run("fit", path, "--groups", "site", "--out", tmp_path).out
+    assert "Proportions by group" in run("fit", path, "--groups", "site", "--out", tmp_path).out
     shares, rows = pd.read_csv(tmp_path / "shares.csv"), pd.read_csv(tmp_path / "clusters.csv")
     assert shares["group"].tolist() == ["north"] * 2 + ["'=south"] * 2
     assert shares["count"][:2].tolist() == np.bincount(rows["cluster"][:100]).tolist()

@@ -21,7 +21,7 @@ def test_predict_repeats_the_fit_with_its_arcsinh(run, results, model, table, tm
     assert (tmp_path / "predictions.csv").read_bytes() == written
 
 
-def test_columns_are_found_by_name_and_gaps_are_allowed(run, model, tmp_path):
+def test_columns_are_found_by_name_and_missing_values_are_allowed(run, model, tmp_path):
     (tmp_path / "new.csv").write_text("GRÖßE $;Eruptions;k\n80;4,5;a\nNA;1,8;b\n79;60;\n", "utf-8")
     report = run("predict", model, tmp_path / "new.csv", "--json", "--truth", "k").json
     assert report["cluster"][:2] == [0, 1]
@@ -62,3 +62,12 @@ def test_names_are_found_in_a_windows_code_page(run, faithful, tmp_path):
     report = run("fit", path, "--columns", "Пауза", "--json", "--out", tmp_path).json
     assert report["columns"] == ["пауза"]
     assert run("predict", tmp_path / "model.nig", path).out.startswith("время,пауза,cluster")
+
+
+def test_rows_on_another_scale_get_a_warning(run, results, table, tmp_path):
+    frame = pd.read_csv(table)
+    frame.assign(eruptions=60 * frame["eruptions"]).to_csv(tmp_path / "seconds.csv", index=False)
+    outcome = run("predict", results[0] / "model.nig", tmp_path / "seconds.csv", "--json")
+    (warning,) = outcome.json["warnings"]
+    assert "outlying" in warning
+    assert warning in outcome.err

@@ -157,7 +157,7 @@ def _column(entry: dict[str, Any]) -> Column:
 def _appearance(entry: dict[str, Any] | None, n_columns: int) -> Appearance | None:
     if entry is None:
         return None
-    appearance = Appearance(**entry | {"stains": tuple(map(int, entry["stains"]))})
+    appearance = replace(Appearance(**entry), stains=tuple(map(int, entry["stains"])))
     if not 0 <= appearance.small_events <= 1 or not set(appearance.stains) <= {*range(n_columns)}:
         raise ValueError("the preparation's description of the events is out of range")
     return appearance

@@ -134,6 +134,9 @@ def read_spillover(path: str | os.PathLike[str]) -> Spillover:
         positions = range(named_rows or _has_row_numbers(table), len(table.names))
         detectors = [_detector(table.names[position]) for position in positions]
         matrix = np.array([to_numbers(table, position, []) for position in positions]).T
+        for row, column in np.argwhere(np.isnan(matrix))[:1]:
+            place = f"row {table.row_numbers[row]}, column {quoted(detectors[column])}"
+            raise TableError(f"{place} holds no number")
         if named_rows:
             rows = _rows_by_name(list(map(_detector, table.columns[0])), detectors)
             # A detector without a row has no dye of its own that spills into the others.
@@ -142,7 +145,8 @@ def read_spillover(path: str | os.PathLike[str]) -> Spillover:
             matrix = square
         return Spillover.checked(detectors, matrix)
     except TableError as error:
-        raise TableError(f"--spillover {os.fspath(path)}: {error}") from error
+        cause = str(error).partition(". Correct it")[0]  # the flags that follow are for the data
+        raise TableError(f"--spillover {os.fspath(path)}: {cause}") from error
 
 
 def _detector(name: object) -> str:

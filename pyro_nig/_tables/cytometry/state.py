@@ -276,6 +276,6 @@ def _absent_spillover(observed: np.ndarray, spillover: Spillover) -> tuple[int, 
         low, middle, high = np.quantile(ratios, [0.25, 0.5, 0.75], axis=0)
         # Noise, or another stain on the same cells, spreads the ratios, and then they tell nothing.
         steady = high - low < 1 / 2
-        absent += np.count_nonzero(steady & (middle < 1 / 3))
-        present += np.count_nonzero(steady & (middle > 2 / 3) & (middle < 3 / 2))
-    return int(absent), int(absent + present)
+        absent += int(np.sum(steady & (middle < 1 / 3)))
+        present += int(np.sum(steady & (middle > 2 / 3) & (middle < 3 / 2)))
+    return absent, absent + present
