@@ -38,7 +38,7 @@ def windows(series: list[np.ndarray], days: int) -> np.ndarray:
     return np.stack([x[(start := rng.integers(len(x) - days + 1)) : start + days] for x in chosen])
 
 
-def race(name: str, series: list[np.ndarray], batch: np.ndarray | None = None) -> list[str]:
+def compare(name: str, series: list[np.ndarray], batch: np.ndarray | None = None) -> list[str]:
     """SciPy fits one series at a time, so its time for a batch is scaled up from `series`."""
     gains, ours, theirs = [], [], []
     for x in series:
@@ -64,8 +64,8 @@ def main(paths: list[str]) -> None:
     series = load(paths)
     NIG.fit(series[0])  # builds its table
     batches = {f"windows of {days:,} days": windows(series, days) for days in (250, 1000)}
-    rows = [race("whole series", series)]
-    rows += [race(name, list(batch[:SAMPLE]), batch) for name, batch in batches.items()]
+    rows = [compare("whole series", series)]
+    rows += [compare(name, list(batch[:SAMPLE]), batch) for name, batch in batches.items()]
     header = ["data", "series", "log-likelihood above SciPy's", "ms a fit", "times as fast"]
     print_table([*header, f"in a batch of {BATCH:,}"], rows)
 

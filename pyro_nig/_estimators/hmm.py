@@ -18,6 +18,7 @@ from pyro_nig._estimators import inputs
 from pyro_nig._estimators.base import NIGEstimator, mend_far_rows
 from pyro_nig._estimators.hmm_summary import HMMSummary, summarise
 from pyro_nig._estimators.moments import ClusterMoments
+from pyro_nig._estimators.outliers import checked_rows
 from pyro_nig._fitting import markov as fitting
 from pyro_nig._fitting.options import MAX_ITER, Options
 from pyro_nig._fitting.point_estimate import PointEstimate
@@ -171,7 +172,7 @@ class NIGHMM(NIGEstimator):
         options = Options(self.n_components, max_iter=self.max_iter, tol=self.tol)
         rng = np.random.default_rng(inputs.as_seed(self.random_state))
         with inputs.all_or_nothing(self):
-            vars(self).pop("feature_names_in_", None)
+            self.__dict__.pop("feature_names_in_", None)
             sequences = self._sequences(X, lengths, reset=True)
             with monitored(sequences.total_weight, self.verbose) as monitor:
                 state, run = fitting.fit(
@@ -184,6 +185,8 @@ class NIGHMM(NIGEstimator):
             self._adopt(replace(state, groups=None), run, sequences.head.dtype)
             filtered, _ = markov.forward(self._chain(sequences)[0])
             self._last = filtered[-1].cpu().double().numpy().copy()
+            samples = map(checked_rows, sequences.chunks())
+            self._row_surprisals = self._outlier_scores.quantiles(samples)
         return self
 
     @devices.ignores_default
@@ -200,8 +203,7 @@ class NIGHMM(NIGEstimator):
         array or tensor of shape (n_samples,)
             Each row's state. It depends on later rows too.
         """
-        sequences = self._sequences(X, lengths)
-        return inputs.like_input(markov.viterbi(self._chain(sequences)[0]), X, torch.int64)
+        return inputs.like_input(markov.viterbi(self._checked_chain(X, lengths)[0]), X, torch.int64)
 
     @devices.ignores_default
     def predict_proba(self, X: Any, lengths: Any = None) -> Any:
@@ -217,9 +219,10 @@ class NIGHMM(NIGEstimator):
         array or tensor of shape (n_samples, n_components_)
             They depend on later rows too, so a backtest needs `rolling_forecast` instead.
         """
-        sequences = self._sequences(X, lengths)
-        smoothed = markov.forward_backward(self._chain(sequences)[0])
-        return inputs.like_input(smoothed.probabilities.clamp(max=1), X, sequences.head.dtype)
+        chain, dtype = self._checked_chain(X, lengths)
+        return inputs.like_input(
+            markov.forward_backward(chain).probabilities.clamp(max=1), X, dtype
+        )
 
     @devices.ignores_default
     def score_samples(self, X: Any, lengths: Any = None) -> Any:
@@ -277,7 +280,7 @@ class NIGHMM(NIGEstimator):
                 raise ValueError("lengths describes the sequences of X, but X was not given")
             last = torch.tensor(self._last)
         else:
-            chain, _ = self._chain(self._sequences(X, lengths))
+            chain, _ = self._checked_chain(X, lengths)
             last = markov.forward(chain)[0][chain.first.roll(-1)].cpu().double()
             last = last[0] if lengths is None else last
         return self._mixture(last @ self._transitions.mean.T[:-1].matrix_power(steps))
@@ -296,7 +299,7 @@ class NIGHMM(NIGEstimator):
         MixtureOfNIG
             A batch of shape (n_samples,). Its log density at complete rows is `score_samples`.
         """
-        chain, _ = self._chain(self._sequences(X, lengths))
+        chain, _ = self._checked_chain(X, lengths)
         filtered = markov.forward(chain)[0].cpu().double()
         plain = Chain(filtered, self._transitions.mean.T, chain.first.cpu())
         return self._mixture(markov.predicted(plain, filtered))
@@ -387,7 +390,7 @@ class NIGHMM(NIGEstimator):
 
     def _adopt(self, state: State, run: Run, dtype: torch.dtype) -> None:
         super()._adopt(state, run, dtype)
-        point, transitions = PointEstimate(state), self._transitions
+        point, transitions = self._point, self._transitions
         counts = transitions.counts.sum(-1)
         table, self.weights_, self.means_ = (
             value.to(dtype).contiguous().numpy()
@@ -427,13 +430,19 @@ class NIGHMM(NIGEstimator):
 
     def _chain(self, sequences: Sequences) -> tuple[Chain, Tensor]:
         """`Sequences.chain` at the posterior means of the parameters."""
-        point, scaler = self._state.posterior.point(), self._state.scaler.exact
+        point, scaler = self._point.parameters, self._point.scaler
         log_ratios = (self._transitions.mean / point.weights.unsqueeze(-1)).log()
         return sequences.chain(replace(point.expectations(), by_group=log_ratios), scaler)
 
+    def _checked_chain(self, X: Any, lengths: Any) -> tuple[Chain, torch.dtype]:
+        """The chain and the dtype of new rows, after a warning if they are unlike the fitted."""
+        sequences = self._sequences(X, lengths)
+        self._warn_if_unlike(map(checked_rows, sequences.chunks()))
+        return self._chain(sequences)[0], sequences.head.dtype
+
     def _log_densities(self, sequences: Sequences) -> Tensor:
         chain, log_factor = self._chain(sequences)
-        point = self._state.posterior.point().expectations(), self._state.scaler.exact
+        point = self._point.parameters.expectations(), self._point.scaler
         log_factor = mend_far_rows(log_factor, sequences.rows.values, *point)
         return log_factor + markov.forward(chain)[1].log()
 
@@ -443,11 +452,10 @@ class NIGHMM(NIGEstimator):
         from pyro_nig.models.plug_in import as_distribution
 
         scaler = self._state.scaler
-        point = self._state.posterior.point().transformed(scaler.centre, scaler.scale)
+        point = self._point.parameters.transformed(scaler.centre, scaler.scale)
         point = replace(point, weights=weights / weights.sum(-1, keepdim=True))
         mixture = as_distribution(point, self._dtype, self._device)
-        names = getattr(self, "feature_names_in_", None)
-        return MixtureOfNIG(mixture.weights, mixture.components, names=names)
+        return MixtureOfNIG(mixture.weights, mixture.components, names=self._names)
 
 
 def _as_table(X: Any) -> Any:

@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 
 from pyro_nig._estimators.moments import ClusterMoments
-from pyro_nig._estimators.summary import column_names, counted, printable
+from pyro_nig._estimators.summary import column_names
+from pyro_nig._estimators.text import counted, printable
 from pyro_nig._vi.markov import Transitions
 
 SHOWN_COLUMNS = 12

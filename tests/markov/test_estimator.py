@@ -203,6 +203,8 @@ def test_predictions_need_a_fit_and_its_columns(series, fitted):
         NIGHMM().forecast()
     with pytest.raises(ValueError, match="same order"):
         fitted.predict(series[0][["b", "a"]])
+    with pytest.warns(UserWarning, match="same columns, units"):
+        fitted.forecast(100 * series[0])
 
 
 def test_the_plot_shades_each_row_by_its_state(series, fitted):
