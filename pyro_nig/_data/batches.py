@@ -14,7 +14,7 @@ SAME_ROWS = (
 
 
 class Batches(Rows):
-    """The rows of the ``(n, d)`` tensors that `read` yields, with their `weights` and `groups`.
+    """The rows of the ``(n, d)`` tensors that `read` yields, with the other per-row tensors.
 
     They are regrouped into the chunks of a data set in memory, so the sizes of the batches cannot
     change a result.
@@ -26,9 +26,10 @@ class Batches(Rows):
         weights: Tensor | None = None,
         groups: Tensor | None = None,
         worker: torch.device | None = None,
+        covariates: Tensor | None = None,
     ) -> None:
-        self.worker = worker
-        self.read, self.per_row = read, {"sample_weight": weights, "groups": groups}
+        self.read, self.worker = read, worker
+        self.per_row = {"sample_weight": weights, "groups": groups, "covariates": covariates}
         self._count: int | None = None
         self._first_row: Tensor | None = None
 
@@ -40,8 +41,8 @@ class Batches(Rows):
                 self._form = Chunk(values, worker=self.worker)._form  # spares a reading
             start, count = count, count + len(values)
             if all(each is None or count <= len(each) for each in given):
-                weights, groups = (None if each is None else each[start:count] for each in given)
-                yield Chunk(values, weights, None, groups, worker=self.worker)
+                weights, *others = (None if each is None else each[start:count] for each in given)
+                yield Chunk(values, weights, None, *others, worker=self.worker)
         self._check_count(count)
 
     def _check_first_row(self, row: Tensor) -> None:

@@ -1,23 +1,23 @@
 """The rows of a data set, seen only through passes over chunks."""
 
 import hashlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from pyro_nig import _devices as devices
+from pyro_nig._data import sampling
 from pyro_nig._devices import HOST
-from pyro_nig._vi.backends import accelerator, fused, imputation
+from pyro_nig._vi.backends import accelerator, passes
 from pyro_nig._vi.backends.accelerator import Part
 from pyro_nig._vi.backends.local import Memberships
 from pyro_nig._vi.expectations import Expectations
 from pyro_nig._vi.scaler import Scaler
-from pyro_nig._vi.statistics import Summary
+from pyro_nig._vi.statistics import Statistics, Summary
 
 CHUNK_CELLS = 2**21
 MEMBERSHIP_CELLS = 2**20  # rows times components, in one piece of a per-row pass
@@ -76,13 +76,7 @@ class Rows:
 
     def summarise(self, expectations: Expectations, scaler: Scaler) -> Summary:
         """One local step over all rows. The sums are where the fit is."""
-        if self.device != expectations.loc.device:  # a Pyro program's fit is there already
-            return accelerator.summarise(expectations, scaler, self._parts, self.device)
-        parts = (
-            fused.summarise(expectations, scaler, values, weights, has_missing, None, groups)
-            for values, weights, has_missing, groups in self._parts()
-        )
-        return sum(parts, next(parts))
+        return passes.summarise(expectations, scaler, self._parts, self.device)
 
     def _parts(self) -> Iterator[Part]:
         return (chunk.part for chunk in self.chunks())
@@ -101,10 +95,9 @@ class Rows:
         count, weight = self.size
         if count <= size:
             return self.gathered().distinct()
-        # One draw from each equal slice of the weight: sorted data are covered evenly.
-        drawn = self.at((np.arange(size) + rng.random(size)) * (weight / size))
+        drawn = self.at(sampling.stratified_positions(size, weight, rng))
         # A sample must not hold more evidence than the data it came from.
-        return Chunk(drawn.values, drawn.weight * (weight / size)) if weight < size else drawn
+        return drawn.scaled(weight / size) if weight < size else drawn
 
     def gathered(self) -> "Chunk":
         """A copy of all rows, in the host's memory."""
@@ -114,11 +107,8 @@ class Rows:
         """The rows found at these ascending positions along the cumulative weight."""
         found, passed = [], 0.0
         for chunk in self.chunks():
-            ends = passed + np.cumsum(chunk.weight.cpu().numpy())
-            end = ends[-1] if len(ends) else passed
-            inside = positions[(positions >= passed) & (positions < end)]
-            found.append(Chunk(chunk.values[np.searchsorted(ends, inside, side="right")].cpu()))
-            passed = end
+            index, passed = sampling.rows_at(positions, chunk.row_weights, passed)
+            found.append(chunk.taken(index))
         return Chunk.join(found)
 
     def worst(self, expectations: Expectations, scaler: Scaler, size: int) -> "Chunk":
@@ -129,17 +119,17 @@ class Rows:
         kept: list[tuple[Chunk, Tensor]] = []
         for chunk in self.chunks():
             density = chunk.log_density(expectations, scaler)
-            kept.append(_lowest(chunk, density, size))
+            kept.append(chunk.lowest(density, size))
             if len(kept) > 1:
                 chunks, densities = zip(*kept, strict=True)
-                kept = [_lowest(Chunk.join(chunks), torch.cat(densities), size)]
+                kept = [Chunk.join(chunks).lowest(torch.cat(densities), size)]
         return kept[0][0]
 
     def digest(self) -> str:
         """A hash of every value and weight, in order."""
         hashed = hashlib.sha256()
         for chunk in self.chunks():
-            for tensor in (chunk.values, chunk.weight, chunk.groups):
+            for tensor in (chunk.values, chunk.row_weights, chunk.groups, chunk.covariates):
                 if tensor is None:
                     continue
                 hashed.update(tensor.cpu().double().contiguous().numpy().data)
@@ -150,10 +140,11 @@ class Rows:
 class Chunk(Rows):
     """Rows held in one tensor."""
 
-    values: Tensor  # (n, d), in the user's units
+    values: Tensor  # (n, d), as the user gave them
     weights: Tensor | None = None  # (n,), float64; on the host, or beside the values
     names: list[str] | None = None
     groups: Tensor | None = None  # (n,): each row's group, from 0. Samples of the rows have none.
+    covariates: Tensor | None = None  # (n, m), as the user gave them
     #: The device of the passes, if it is not that of the values. It is never the host.
     worker: torch.device | None = field(default=None, kw_only=True)
 
@@ -163,45 +154,44 @@ class Chunk(Rows):
 
     @property
     def weight(self) -> Tensor:
+        return self.row_weights
+
+    @property
+    def row_weights(self) -> Tensor:
+        """`weights`, or ones if there are none."""
         if self.weights is None:
             return torch.ones(len(self.values), dtype=torch.float64, device=HOST)
         return self.weights
 
     @property
     def part(self) -> Part:
-        return Part(self.values, self.weights, self.has_missing, self.groups)
+        return Part(self.values, self.weights, self.has_missing, self.groups, self.covariates)
 
     def _parts(self) -> Iterator[Part]:
         return super()._parts() if self.device == HOST or not self._kept else iter(self._kept)
 
     @cached_property
     def _kept(self) -> list[Part]:
-        """The chunks, on the device from one sweep to the next; none if it lacks the room."""
-        device, own = self.device, (self.values, self.weights, self.groups)
-        absent = sum(each.nbytes for each in own if each is not None and each.device != device)
-        if absent and absent > devices.spare_bytes(device):
-            return []
-
-        def kept(each: Any) -> Any:
-            if not isinstance(each, Tensor):
-                return each
-            return devices.send(each, devices.holder(device, each.dtype))
-
-        return [Part(*map(kept, chunk.part)) for chunk in self.chunks()]
+        return accelerator.resident([chunk.part for chunk in self.chunks()], self.device)
 
     def assign(self, expectations: Expectations, scaler: Scaler, has_missing: bool) -> Memberships:
-        if self.device == expectations.loc.device:
-            return fused.assign(expectations, scaler, self.values, has_missing, self.groups)
-        part = Part(self.values, None, has_missing, self.groups)
-        return accelerator.assign(expectations, scaler, part, self.device)
+        part = Part(self.values, None, has_missing, self.groups, self.covariates)
+        return passes.assign(expectations, scaler, part, self.device)
+
+    def statistics(
+        self, expectations: Expectations, scaler: Scaler, responsibilities: Tensor
+    ) -> Statistics:
+        """The statistics under given ``(..., G, n)`` `responsibilities`, found where the fit is."""
+        home = expectations.loc.device
+        rows = self if self.values.device == home else self.to(home)
+        part = rows.part._replace(groups=None)
+        return part.summarise(expectations, scaler, responsibilities.to(home)).statistics
 
     def imputed(self, expectations: Expectations, scaler: Scaler) -> Tensor:
         """The values, with each NaN set to its mean given the rest of its row."""
         if not self.has_missing:
             return self.values
-        if self.device == expectations.loc.device:
-            return imputation.impute(expectations, scaler, self.values)
-        return accelerator.impute(expectations, scaler, self.values, self.device)
+        return passes.impute(expectations, scaler, self.part, self.device)
 
     @cached_property
     def has_missing(self) -> bool:
@@ -211,27 +201,40 @@ class Chunk(Rows):
             return not values.is_meta and bool(values.isnan().any())
         return bool(values.sum().isnan() and values.isnan().any())
 
+    def _each(self, function: Callable[[Tensor], Tensor], names: list[str] | None = None) -> Self:
+        """With `function` applied to each tensor that has an entry a row."""
+        weights, groups, covariates = (
+            None if each is None else function(each)
+            for each in (self.weights, self.groups, self.covariates)
+        )
+        return type(self)(function(self.values), weights, names, groups, covariates)
+
     def __getitem__(self, index: slice | Tensor) -> Self:
-        weights = None if self.weights is None else self.weights[index]
-        groups = None if self.groups is None else self.groups[index]
-        return type(self)(self.values[index], weights, None, groups, worker=self.worker)
+        part = self._each(lambda tensor: tensor[index])
+        return part if self.worker is None else replace(part, worker=self.worker)
+
+    def taken(self, index: Tensor | np.ndarray, weights: Tensor | None = None) -> "Chunk":
+        """Some rows as a sample: on the host, with new `weights`, and without groups."""
+        covariates = None if self.covariates is None else self.covariates[index].cpu()
+        return Chunk(self.values[index].cpu(), weights, covariates=covariates)
 
     @classmethod
     def join(cls, chunks: Sequence[Self]) -> Self:
+        def joined(name: str) -> Tensor | None:
+            own = [each for chunk in chunks if (each := getattr(chunk, name)) is not None]
+            return torch.cat(own) if len(own) == len(chunks) else None
+
         weighted = any(chunk.weights is not None for chunk in chunks)
-        weights = torch.cat([chunk.weight for chunk in chunks]) if weighted else None
-        own = [chunk.groups for chunk in chunks if chunk.groups is not None]
-        groups = torch.cat(own) if len(own) == len(chunks) else None
-        return cls(torch.cat([chunk.values for chunk in chunks]), weights, None, groups)
+        weights = joined("row_weights") if weighted else None
+        values = torch.cat([chunk.values for chunk in chunks])
+        return cls(values, weights, None, joined("groups"), joined("covariates"))
 
     def to(self, device: torch.device) -> Self:
         """With its tensors and its passes on `device`."""
-        weights = None if self.weights is None else self.weights.to(device)
-        groups = None if self.groups is None else self.groups.to(device)
-        return type(self)(self.values.to(device), weights, self.names, groups)
+        return self._each(lambda tensor: tensor.to(device), self.names)
 
     def scaled(self, factor: float) -> Self:
-        return replace(self, weights=self.weight * factor)
+        return replace(self, weights=self.row_weights * factor)
 
     def run_on(self, device: torch.device) -> Self:
         """The same tensors, with their passes on `device`."""
@@ -240,7 +243,7 @@ class Chunk(Rows):
         return self.to(HOST) if device == HOST else replace(self, worker=device)
 
     def knowing(self, size: tuple[int, float], has_missing: bool) -> Self:
-        """Itself, spared the syncs of finding out its `size` and whether it has `gaps`."""
+        """Itself, spared the syncs of finding out its `size` and whether it `has_missing`."""
         vars(self).update(size=size)
         for chunk in (self, *self.chunks()):
             vars(chunk).update(has_missing=has_missing)
@@ -263,44 +266,32 @@ class Chunk(Rows):
         """Kept, so that each remembers `has_missing`."""
         return self.split(chunk_rows(self.values.shape[1]))
 
-    def distinct(self) -> Self:
+    def distinct(self) -> "Chunk":
         """Each different row once, with its total weight, in an order set by the values alone.
 
         Shuffling rows, or trading repeats for weights, then cannot change a fit at all.
         """
-        present = self[self.weight > 0]
-        first, weights = _first_copies(present)
-        return type(self)(present.values[first], weights)
+        present = self[self.row_weights > 0]
+        return present.taken(*present._first_copies())
+
+    def lowest(self, density: Tensor, size: int) -> tuple["Chunk", Tensor]:
+        """The `size` different rows of lowest `density`, and their densities."""
+        present = self.row_weights.cpu() > 0
+        index, weights = sampling.lowest(
+            density, present, size, lambda index: self[index].to(HOST)._first_copies()
+        )
+        return self.taken(index, weights), density[index]
+
+    def _first_copies(self) -> tuple[Tensor, Tensor]:
+        cells = self.values
+        if self.covariates is not None:
+            cells = torch.cat([cells.double(), self.covariates.double()], -1)
+        return sampling.first_copies(cells, self.row_weights)
 
     def log_density(self, expectations: Expectations, scaler: Scaler) -> Tensor:
-        """The log density in working units, in which rows with different gaps are comparable."""
+        """The standardised log density, by which rows with different missing cells compare."""
         parts = [part.log_mixture for _, part in self.memberships(expectations, scaler)]
         log_scale = scaler.scale.log()
         if self.has_missing:
             log_scale = log_scale * ~self.values.isnan().to(log_scale.device)
         return torch.cat(parts).to(log_scale.device) + log_scale.sum(-1)
-
-
-def _first_copies(chunk: Chunk) -> tuple[Tensor, Tensor]:
-    """Where each different row first stands, and the total weight of its copies."""
-    cells = np.ascontiguousarray(chunk.values.detach().double().numpy())
-    keys = cells.view(f"V{cells.shape[1] * cells.itemsize}").ravel()
-    _, first, group = np.unique(keys, return_index=True, return_inverse=True)
-    return torch.from_numpy(first), chunk.weight.new_tensor(
-        np.bincount(group, chunk.weight.numpy())
-    )
-
-
-def _lowest(chunk: Chunk, density: Tensor, size: int) -> tuple[Chunk, Tensor]:
-    """The `size` different rows of lowest density, and their densities."""
-    present = chunk.weight.cpu() > 0
-    density, available = density.masked_fill(~present, torch.inf), int(present.sum())
-    count = size
-    while True:  # sorting every row would cost more than a sweep
-        count = min(4 * count, available)
-        index = density.topk(count, largest=False).indices
-        first, weights = _first_copies(lowest := chunk[index].to(HOST))
-        if len(first) > size or count == available:  # only the last can have copies left out
-            break
-    kept = density[index[first]].argsort(stable=True)[:size]
-    return Chunk(lowest.values[first[kept]], weights[kept]), density[index[first[kept]]]

@@ -11,12 +11,12 @@ from torch import Tensor
 from pyro_nig._data.source import Rows
 from pyro_nig._devices import HOST
 from pyro_nig._vi.backends.update import Step, extrapolate, global_step
-from pyro_nig._vi.empirical_bayes import Learning
+from pyro_nig._vi.empirical_bayes import PLAIN, Learning
 from pyro_nig._vi.progress import Monitor
 from pyro_nig._vi.record import Record
 from pyro_nig._vi.scaler import Scaler
 from pyro_nig._vi.statistics import Statistics, Summary
-from pyro_nig._vi.weights import GroupWeights
+from pyro_nig._vi.weights import GroupWeights, stick_sorting_gain
 
 FIRST_REACH, MAX_REACH = 4.0, 1024.0
 QUIET_SWEEPS = 6  # two cycles, because one extrapolation may fail far from the optimum
@@ -61,6 +61,8 @@ class Fit(Record):
 
     def ordered(self) -> Self:
         """A single fit without its switched-off components, the largest first."""
+        if not self.prior.exchangeable:  # the priors name the components
+            return self
         concentration = self.posterior.concentration
         order = concentration.argsort(descending=True, stable=True)[: int(self.active.sum())]
         summary = Summary(self.statistics[order], self.summary.totals)
@@ -69,13 +71,13 @@ class Fit(Record):
 
 @dataclass(frozen=True)
 class CaviLoop:
-    """Sweeps over some rows. Without `learning` they are the paper's plain updates."""
+    """Sweeps over some rows: the steps of `cavi`, with what `learning` adds to them."""
 
     rows: Rows
     scaler: Scaler
     learning: Learning | None
     monitor: Monitor
-    #: The groups' weights from which a single fit starts; None if all rows share theirs.
+    #: The groups' weights from which a single fit starts; None if all rows have the same.
     groups: GroupWeights | None = None
 
     @property
@@ -99,20 +101,24 @@ class CaviLoop:
         """The ELBO, less Occam's factor for the correlations that the shared scale has learned.
 
         Each component tells about the shared scale as much as the smaller of its rows and the
-        prior's degrees of freedom allow.
+        prior's degrees of freedom allow. Stick-breaking is judged in its best order.
         """
-        learning, size = self.learning, fit.prior.block_size
-        if learning is None or not learning.scale or learning.diagonal_scale:
-            return fit.elbo
+        learning, size, elbo = self.learning or PLAIN, fit.prior.block_size, fit.elbo
+        if fit.prior.stick_breaking:
+            elbo = elbo + stick_sorting_gain(fit.posterior.concentration, fit.prior.concentration)
+        if not learning.scale or learning.diagonal_scale:
+            return elbo.nan_to_num(-math.inf, -math.inf, -math.inf)
         rows = (1 / (1 / fit.prior.dof + 1 / fit.statistics.count)).sum(-1)
         occam = size * (size - 1) / 4 * (1 + (rows / size).log1p())
-        return (fit.elbo - occam).nan_to_num(-math.inf, -math.inf, -math.inf)
+        return (elbo - occam).nan_to_num(-math.inf, -math.inf, -math.inf)
 
     def cycle(self, fit: Fit, active: Tensor) -> Iterator[Fit]:
         """Two sweeps, then one from extrapolated statistics that is kept where it is better."""
         yield (first := self.sweep(fit.prior, fit.statistics, active, tune=True))
         yield (second := self.sweep(first.prior, first.statistics, active))
-        ahead = extrapolate(fit.statistics, first.statistics, second.statistics, fit.reach)
+        ahead = second.statistics
+        if not fit.prior.n_factors:
+            ahead = extrapolate(fit.statistics, first.statistics, ahead, fit.reach)
         third = self.sweep(second.prior, ahead, active)
         better = third.elbo >= second.elbo
         reach = torch.where(better, fit.reach * 2, fit.reach / 4).clamp(2, MAX_REACH)
@@ -142,9 +148,7 @@ class CaviLoop:
         return SINGLE_ERROR * (abs(elbo) + self.weight * len(self.scaler.scale))
 
     def _global_step(self, prior: Any, statistics: Statistics, active: Tensor, tune: bool) -> Step:
-        if self.learning is None:
-            return Step.of(prior, prior.update(statistics.scaled(active), active))
-        step = global_step(prior, statistics, active, self.learning, tune)
+        step = global_step(prior, statistics, active, self.learning or PLAIN, tune)
         if self.groups is None or statistics.by_group is None:
             return step
         return step.grouped(self.groups.update(statistics.by_group))

@@ -1,4 +1,4 @@
-"""A model's options, and the working units and conjugate priors they give on a data set."""
+"""A model's options, and the scaler and conjugate priors they give on a data set."""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from pyro_nig import _checks as checks
-from pyro_nig._fitting.priors import Priors, as_numbers, as_scale_matrix, per_column
+from pyro_nig._fitting.priors import Priors, as_numbers, as_scale_matrix, per_column, per_component
 from pyro_nig._vi import blocks
 from pyro_nig._vi.empirical_bayes import Learning
 from pyro_nig._vi.multivariate import PINNED, Prior
@@ -16,8 +16,9 @@ from pyro_nig._vi.standardise import robust_scaler
 from pyro_nig._vi.univariate import UnivariatePrior
 
 START_COMPONENTS, START_FACTORS = 10, 2  # of a fit that does not search
+START_PRECISION = 0.01  # of locations and slopes, until it is learned
 PRIOR_ROWS = 4096
-CLIP = 6.0  # robust units; outliers must not set the starting scale
+CLIP = 6.0  # robust standard deviations; outliers must not set the starting scale
 #: With fewer rows a column than this, a full matrix cannot be told from a diagonal one.
 ROWS_FOR_FULL = 1.0
 ROWS_FOR_FULL_PRIOR = 3.0
@@ -37,6 +38,7 @@ class Specification:
     priors: Priors | None = None
     flat_prior: float = 1e-8
     n_factors: int | None = None
+    slopes: str = "each"
 
     def __post_init__(self) -> None:
         if self.max_components is not None:
@@ -52,6 +54,7 @@ class Specification:
                     f"n_factors needs covariance_type='factor'; got {self.covariance_type!r}"
                 )
             object.__setattr__(self, "covariance_type", "factor")
+        checks.check_choice("slopes", self.slopes, ("each", "shared"))
         checks.check_choice("skew", self.skew, ("auto", True, False))
         object.__setattr__(self, "skew", checks.plain(self.skew))
         checks.check_number("flat_prior", self.flat_prior, positive=True)
@@ -69,17 +72,35 @@ class Specification:
                 "preset='paper' has flat priors, full scale matrices and skew; "
                 "use preset='auto' to set priors, covariance_type or skew"
             )
+        self.check_count("max_components", self.max_components)
 
     @property
     def start_count(self) -> int:
         """The components of a fit that does not search."""
-        return self.max_components or START_COMPONENTS
+        return (self.priors or Priors()).n_components or self.max_components or START_COMPONENTS
 
     @property
     def chooses_skew(self) -> bool:
         """Whether the search decides on skew; a prior on the drift asks for it."""
         priors = self.priors or Priors()
         return self.skew == "auto" and priors.drift is None and priors.drift_precision is None
+
+    def check_count(self, name: str, count: int | None) -> None:
+        """Refuse a count of components that contradicts the priors."""
+        stated = (self.priors or Priors()).n_components
+        if stated is not None and count not in (None, stated):
+            raise ValueError(
+                f"{name}={count}, but the priors have a loc or a weight_concentration for each of "
+                f"{stated} components; leave {name} out, or give all components one prior"
+            )
+
+    def check_covariates(self) -> None:
+        if self.preset == "paper":
+            raise ValueError("preset='paper' has no covariates; they need preset='auto'")
+        if self.covariance_type == "factor":
+            raise ValueError("covariates need covariance_type='auto', 'full' or 'diag'")
+        if self.slopes == "shared" and (self.priors or Priors()).slope_precision is not None:
+            raise ValueError("slopes='shared' are estimated without a prior; drop slope_precision")
 
     def check_columns(self, columns: int) -> None:
         full = self.covariance_type == "full" or self.preset == "paper"
@@ -96,6 +117,12 @@ class Specification:
     def check_groups(self) -> None:
         if self.preset == "paper":
             raise ValueError("preset='paper' has one set of weights; groups need preset='auto'")
+        priors = self.priors or Priors()
+        if priors.weight_prior != "dirichlet" or isinstance(priors.weight_concentration, tuple):
+            raise ValueError(
+                "the prior of the groups' weights is a learned Dirichlet, so groups allow neither "
+                "weight_prior='dirichlet_process' nor a weight_concentration for each component"
+            )
 
     def learning(self, weight: float, columns: int) -> Learning | None:
         """What empirical Bayes may change, given the rows' total `weight`; None for the paper."""
@@ -108,19 +135,32 @@ class Specification:
             loc_precision=priors.loc_precision is None,
             drift_precision=priors.drift_precision is None,
             diagonal_scale=weight < ROWS_FOR_FULL_PRIOR * columns,
+            slopes=priors.slope_precision is None,
         )
 
-    def prepare(self, values: Tensor, weights: Tensor) -> tuple[Scaler, list[Any]]:
-        """Working units and a starting prior for each form of scale matrix, likeliest first."""
+    def prepare(
+        self, values: Tensor, weights: Tensor, covariates: Tensor | None = None
+    ) -> tuple[Scaler, list[Any]]:
+        """The scaler, and a starting prior for each form of scale matrix, likeliest first."""
+        if covariates is not None:
+            self.check_covariates()
+            scaler, plain = self.prepare(values, weights)
+            precision = (self.priors or Priors()).slope_precision or START_PRECISION
+            options = covariates.shape[1], precision, self.slopes == "shared"
+            priors = [prior.with_covariates(*options) for prior in plain]
+            return _with_covariates(scaler, covariates.to(scaler.scale), weights), priors
         columns = values.shape[1]
         self.check_columns(columns)
         missing = values.isnan()
         rate = weights @ missing.to(weights.dtype) / weights.sum() if missing.any() else None
         if self.preset == "paper":
             scaler = replace(Scaler.identity(values), missing_rate=rate)
-            return scaler, [_flat_prior(self.flat_prior, self._noise(scaler, 0 * scaler.scale))]
+            return self._with_rounding(scaler), [
+                _flat_prior(self.flat_prior, self._noise(scaler, 0 * scaler.scale))
+            ]
         scaler, noise = robust_scaler(values, weights)
         scaler = replace(scaler.exact if self.resolution == 0 else scaler, missing_rate=rate)
+        scaler = self._with_rounding(scaler)
         sizes = self._block_sizes(float(weights.sum()), columns)
         step = -(-len(values) // PRIOR_ROWS)  # the learned scale needs no exact start
         rows = scaler.standardise(values[::step]).nan_to_num(0.0).clamp(-CLIP, CLIP)
@@ -153,6 +193,12 @@ class Specification:
             return [1, columns] if ample else [1]
         return [columns, 1] if ample else [1, columns]
 
+    def _with_rounding(self, scaler: Scaler) -> Scaler:
+        if self.resolution == "auto":
+            return scaler
+        steps = per_column("resolution", self.resolution, scaler.scale)
+        return replace(scaler, rounding=steps.clone())
+
     def _noise(self, scaler: Scaler, detected: Tensor) -> Tensor:
         if self.resolution == "auto":
             return detected
@@ -162,18 +208,19 @@ class Specification:
         self, scaler: Scaler, noise: Tensor, rows: Tensor, weights: Tensor, size: int
     ) -> Prior:
         priors, mean = self.priors or Priors(), noise.new_zeros(2, len(noise))
-        if priors.loc is not None:
-            mean[0] = scaler.standardise(per_column("loc", priors.loc, noise))
         if priors.drift is not None:
             mean[1] = per_column("drift", priors.drift, noise) / scaler.scale
         if self.skew is False and mean[1].any():
             raise ValueError("skew=False contradicts a prior drift that is not zero")
+        if priors.loc is not None:
+            loc = scaler.standardise(per_component("loc", priors.loc, noise))
+            mean = torch.stack([loc, mean[1].expand_as(loc)], -2)
         if priors.dof is not None and priors.dof <= size - 1:
             raise ValueError(f"dof must be above d − 1 = {size - 1}; got {priors.dof}")
         if priors.scale_matrix is None:
-            share = (weights / weights.sum()).unsqueeze(-1)
-            centred = rows - (share * rows).sum(0)
-            scale = 0.1 * blocks.outer(share * centred, centred, size)
+            proportions = (weights / weights.sum()).unsqueeze(-1)
+            centred = rows - (proportions * rows).sum(0)
+            scale = 0.1 * blocks.outer(proportions * centred, centred, size)
             if weights.sum() < ROWS_FOR_FULL_PRIOR * len(noise):
                 scale = scale.tril().triu()
             scale = scale + blocks.from_diagonal(noise + 1e-6, size)
@@ -186,9 +233,12 @@ class Specification:
             matrix = as_scale_matrix(priors.scale_matrix, noise) / scaler.scale.outer(scaler.scale)
             scale = blocks.resize(matrix.unsqueeze(0), size)
         drift_precision = PINNED if self.skew is False else priors.drift_precision or 1.0
-        row_precision = noise.new_tensor([[priors.loc_precision or 0.01, drift_precision]])
+        row_precision = noise.new_tensor(
+            [[priors.loc_precision or START_PRECISION, drift_precision]]
+        )
+        alpha = priors.weight_concentration
         return Prior(
-            concentration=priors.weight_concentration,
+            concentration=noise.new_tensor(alpha) if isinstance(alpha, tuple) else alpha,
             tail_loc=priors.tail_loc,
             tail_precision=priors.tail_precision,
             mean=mean,
@@ -196,7 +246,18 @@ class Specification:
             dof=noise.new_tensor([priors.dof or size + 2.0]),
             scale=scale.unsqueeze(0),
             noise=noise,
+            stick_breaking=priors.weight_prior == "dirichlet_process",
         )
+
+
+def _with_covariates(scaler: Scaler, covariates: Tensor, weights: Tensor) -> Scaler:
+    if not covariates.isfinite().all():
+        raise ValueError("the covariates must be finite, with no missing values")
+    proportions = (weights / weights.sum()).to(covariates)
+    centre = proportions @ covariates
+    scale = (proportions @ (covariates - centre).square()).sqrt()
+    varies = covariates.amax(0) > covariates.amin(0)  # a sample may lack a rare category
+    return replace(scaler, covariate_centre=centre, covariate_scale=scale.where(varies, 1.0))
 
 
 def _flat_prior(flat: float, noise: Tensor) -> Prior | UnivariatePrior:

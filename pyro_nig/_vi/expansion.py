@@ -1,6 +1,6 @@
 """Parameter-expansion steps: along the γ–Σ ridge, and among the factors.
 
-Multiplying u by c while dividing Σ, β and γ by c leaves the law of y given u unchanged, and the
+Multiplying u by c while dividing Σ, β and γ by c leaves y given u unchanged, and the
 mean of the inverse Gaussian in step with u. Coordinate ascent cannot move all four at once, so
 it crawls. The ELBO's change is a closed form in c, and here it is raised directly.
 """
@@ -25,25 +25,28 @@ def rescale(
     step too, without which it would hold tied components in place.
     """
     active, columns = posterior.active, posterior.mean.shape[-1]
-    gap = blocks.apply(posterior.whitening, posterior.mean - prior.mean)
-    spread = gap.square().sum(-1) + columns * posterior.row_covariance.diagonal(dim1=-2, dim2=-1)
-    rising, drift = (prior.row_precision.diagonal(dim1=-2, dim2=-1) * spread)[..., :2].unbind(-1)
+    variances = posterior.row_covariance.diagonal(dim1=-2, dim2=-1)
+    spread = posterior.deviation(prior).square().sum(-1) + columns * variances
+    spread = prior.row_precision.diagonal(dim1=-2, dim2=-1) * spread
+    rising, drift = spread[..., :2].unbind(-1)
     # Twice the ELBO is, in t = log c and the prior's own step s, up to a constant:
     #   −linear t − falling e^(−t) − steep e^(−2t) − rising e^t + pull (t − s) − tie e^(t − s)
     linear, falling, steep = _mixing_terms(prior, posterior, statistics)
-    falling = falling + drift
+    falling, own = falling + drift, linear + 4 * steep + rising  # the curvature near the optimum
+    if prior.n_covariates and prior.shared_slopes is None:  # slopes behave as μ does
+        slopes = spread[..., 2:].sum(-1)
+        rising, own, linear = rising + slopes, own + slopes, linear - columns * prior.n_covariates
     pull = prior.dof * columns
     precision = blocks.product(posterior.whitening.mT, posterior.whitening)
     tie = prior.dof * (precision * prior.scale).sum((-3, -2, -1))
 
     slope = falling + 2 * steep - linear - rising + pull - tie
-    own = linear + 4 * steep + rising  # the curvature near the optimum; always positive
-    share = active / (own + tie)
+    reach = active / (own + tie)
     shared_step = torch.zeros_like(prior.dof)
     if move_prior:
-        push = (tie * slope * share - (pull - tie) * active).sum(-1, keepdim=True)
-        shared_step = (push / (own * tie * share).sum(-1, keepdim=True)).clamp(-1, 1)
-    step = ((slope + tie * shared_step) * share).clamp(-1, 1)
+        push = (tie * slope * reach - (pull - tie) * active).sum(-1, keepdim=True)
+        shared_step = (push / (own * tie * reach).sum(-1, keepdim=True)).clamp(-1, 1)
+    step = ((slope + tie * shared_step) * reach).clamp(-1, 1)
 
     relative = step - shared_step
     gain = (
@@ -56,7 +59,7 @@ def rescale(
     )
     keep = (gain * active).sum(-1, keepdim=True) > 0
     scale = prior.scale / (shared_step * keep).exp()[..., None, None, None]
-    return replace(prior, scale=scale), _stretch(posterior, (step * keep).exp())
+    return replace(prior, scale=scale), _stretch(prior, posterior, (step * keep).exp())
 
 
 def rescale_all(
@@ -83,7 +86,7 @@ def rescale_all(
         scale=prior.scale / factor[..., None, None, None],
         row_precision=torch.diag_embed(torch.stack(precisions, -1)),
     )
-    return prior, _stretch(posterior, factor.expand_as(posterior.dof))
+    return prior, _stretch(prior, posterior, factor.expand_as(posterior.dof))
 
 
 def _mixing_terms(prior: Prior, posterior: Posterior, statistics: Statistics) -> tuple[Tensor, ...]:
@@ -94,29 +97,32 @@ def _mixing_terms(prior: Prior, posterior: Posterior, statistics: Statistics) ->
     return count + 2, falling, prior.tail_precision * tail_square
 
 
-def _stretch(posterior: Posterior, factor: Tensor) -> Posterior:
-    root = factor.sqrt()
-    unmoved = [torch.ones_like(root)] * (posterior.mean.shape[-2] - 2)  # loadings keep step with Ψ
-    rows = torch.stack([root, root.reciprocal(), *unmoved], -1).unsqueeze(-1)
-    return Posterior(
-        posterior.concentration,
-        posterior.mean * (rows / root[..., None, None]),
-        posterior.row_covariance * rows * rows.mT,
-        posterior.dof,
-        posterior.scatter_tril / root[..., None, None, None],
-        posterior.tail_loc / factor,
-        posterior.tail_precision * factor.square(),
+def _stretch(prior: Prior, posterior: Posterior, factor: Tensor) -> Posterior:
+    root, one = factor.sqrt(), torch.ones_like(factor)
+    # Loadings keep step with Ψ. Slopes stay, as μ does, and shared ones stay pinned too.
+    slopes, count = root if prior.shared_slopes is None else one, prior.n_covariates
+    rows = [root, root.reciprocal(), *[one] * prior.n_factors]
+    means = torch.stack(rows + [root] * count, -1) / root.unsqueeze(-1)
+    spreads = torch.stack(rows + [slopes] * count, -1).unsqueeze(-1)
+    return replace(
+        posterior,
+        mean=posterior.mean * means.unsqueeze(-1),
+        row_covariance=posterior.row_covariance * spreads * spreads.mT,
+        scatter_tril=posterior.scatter_tril / root[..., None, None, None],
+        tail_loc=posterior.tail_loc / factor,
+        tail_precision=posterior.tail_precision * factor.square(),
     )
 
 
 def realign(prior: Prior, posterior: Posterior, statistics: Statistics) -> Posterior:
-    """Move the factors to f' = R (f − a), and μ and the loadings so that the rows' law stays.
+    """Move the factors to f' = R (f − a), and μ and the loadings so that the rows' density stays.
 
     Only the priors of f and θ and the entropies change, and the best a and R have closed forms.
     """
     columns, gram = posterior.mean.shape[-1], statistics.gram
-    gap = blocks.apply(posterior.whitening, posterior.mean - prior.mean)
-    second = prior.row_precision[..., :1, :1] * (gap @ gap.mT + columns * posterior.row_covariance)
+    deviation = posterior.deviation(prior)
+    second = deviation @ deviation.mT + columns * posterior.row_covariance
+    second = prior.row_precision[..., :1, :1] * second
     identity = torch.eye(gram.shape[-1], dtype=gram.dtype, device=gram.device)
     weight, pull, among = gram[..., :1, :1], gram[..., 2:, :1], identity[2:, 2:]
     shift = blocks.inverse(weight * among + second[..., 2:, 2:]) @ (pull - second[..., 2:, :1])

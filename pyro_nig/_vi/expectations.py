@@ -17,6 +17,15 @@ class Loadings(Record):
 
 
 @dataclass(frozen=True, eq=False)
+class Regression(Record):
+    """The m covariates' part: a row with standardised covariates c has location μ + cᵀB."""
+
+    slopes: Tensor  # (..., G, m, d): EB
+    #: (..., G, m, 2 + m): d times the slopes' rows of the row covariance of [μ; β; B].
+    spread: Tensor
+
+
+@dataclass(frozen=True, eq=False)
 class Expectations(Record):
     """What the local step needs to know about q(θ). Both of the paper's models reduce to it.
 
@@ -34,12 +43,13 @@ class Expectations(Record):
     rate: Tensor  # (..., G)
     constant: Tensor  # (..., G): −inf for a component that is switched off
     outlier_rate: float = 0.0
-    #: (d,): the rounding noise whose trace `offset` includes. Given it, gaps are spared theirs.
+    #: (d,): the rounding noise whose trace `offset` includes. Missing cells are spared theirs.
     noise: Tensor | None = None
     #: (..., G, groups): added to `constant` for the rows of each group.
     by_group: Tensor | None = None
     #: With these, W whitens Ψ alone, and e less the factors' part stands for e above.
     loadings: Loadings | None = None
+    regression: Regression | None = None
 
     @property
     def precision_diagonal(self) -> Tensor:

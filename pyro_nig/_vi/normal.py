@@ -1,4 +1,4 @@
-"""The factors of q(θ) that both models have: location and drift, and truncated normals."""
+"""The parts of q(θ) that both models have: location and drift, and truncated normals."""
 
 import math
 
@@ -31,7 +31,7 @@ def _inverse(matrix: Tensor) -> Tensor:
 def regress(
     prior_mean: Tensor, prior_precision: Tensor, origin: Tensor, gram: Tensor, cross: Tensor
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """Update the k rows of [μ; β], or of [μ; β; loadings], from statistics about `origin`.
+    """Update the k rows of [μ; β], with any slopes or loadings, from statistics about `origin`.
 
     Returns the mean ``(..., G, k, d)``, the row covariance ``(..., G, k, k)`` and two stacks of
     rows with leftᵀ right = the part of the scatter that the regression explains.
@@ -46,10 +46,10 @@ def regress(
     return mean + shift, covariance, left, right
 
 
-def matrix_normal_kl(whitened_gap: Tensor, covariance: Tensor, prior_precision: Tensor) -> Tensor:
-    """E KL of [μ; β] given Λ, where `whitened_gap` is (mean − prior mean) Wᵀ."""
-    columns = whitened_gap.shape[-1]
-    second_moment = columns * covariance + whitened_gap @ whitened_gap.mT
+def matrix_normal_kl(deviation: Tensor, covariance: Tensor, prior_precision: Tensor) -> Tensor:
+    """E KL of [μ; β] given Λ, where `deviation` is (mean − prior mean) Wᵀ."""
+    columns = deviation.shape[-1]
+    second_moment = columns * covariance + deviation @ deviation.mT
     log_ratio = _log_determinant(covariance) + _log_determinant(prior_precision)
     return 0.5 * (
         (prior_precision * second_moment).sum((-2, -1))

@@ -49,6 +49,8 @@ class State:
 
     def ordered(self) -> Self:
         """With components, and then clusters, numbered by falling weight."""
+        if not self.prior.exchangeable:  # the priors name the components
+            return replace(self, clusters=tuple(self.owners))
         mass, order = self.posterior.concentration.sort(descending=True, stable=True)
         before, totals = self.owners, dict[int, float]()
         owners = [before[at] for at in order.tolist()]

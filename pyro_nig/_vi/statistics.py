@@ -17,7 +17,8 @@ class Statistics(Record):
     """Sums over rows, with r the weighted responsibility, u = E[u | z] and w = E[1/u | z].
 
     The residual e = y − origin is taken from a point inside each component, so that the scatter
-    of a tight cluster far from zero does not cancel.
+    of a tight cluster far from zero does not cancel. With covariates or factors c, the regressors
+    are x = (1, u, c), and `gram` and `cross` grow to Σr E[xxᵀ/u] and Σr E[xeᵀ/u].
     """
 
     origin: Tensor  # (..., G, d)
@@ -48,6 +49,15 @@ class Statistics(Record):
         right = torch.cat([cross[..., :1, :], shift], -2)
         scatter = self.scatter + blocks.outer(left, right, self.scatter.shape[-1])
         return type(self)(origin, self.gram, cross, scatter, self.by_group)
+
+    def less_slopes(self, slopes: Tensor) -> Self:
+        """The statistics of y − cᵀ`slopes`, for the covariates c."""
+        cross = self.cross - self.gram[..., 2:] @ slopes
+        slopes = slopes.expand_as(cross[..., 2:, :])
+        left = torch.cat([slopes, self.cross[..., 2:, :]], -2)
+        right = torch.cat([cross[..., 2:, :], slopes], -2)
+        scatter = self.scatter - blocks.outer(left, right, self.scatter.shape[-1])
+        return replace(self, cross=cross, scatter=scatter)
 
     def __add__(self, other: Self) -> Self:
         other, ours, theirs = other.about(self.origin), self.by_group, other.by_group
@@ -93,7 +103,7 @@ class Summary(Record):
 
     @property
     def outlying(self) -> Tensor:
-        """The weight of the rows that went to the background."""
+        """The weight of the rows that went to the outlier density."""
         return self.totals[..., 2]
 
     def __add__(self, other: Self) -> Self:
@@ -107,12 +117,20 @@ def accumulate(
     mixing: Tensor | float,
     inverse_mixing: Tensor | float,
     size: int,
+    covariates: Tensor | None = None,
 ) -> Statistics:
-    """Sum `rows` ``(n, d)`` under the ``(..., G, n)`` weights, into scatter blocks of `size`."""
+    """Sum `rows` ``(n, d)`` under the ``(..., G, n)`` weights, into scatter blocks of `size`.
+
+    `covariates` ``(n, m)`` are standardised.
+    """
     residual = rows - origin.unsqueeze(-2)
     weights = torch.stack([weight * inverse_mixing, weight], -2)
     first = weights.sum(-1)
     second = torch.stack([first[..., 1], (weight * mixing).sum(-1)], -1)
+    gram = torch.stack([first, second], -2)
     scatter = blocks.outer(residual * weights[..., 0, :, None], residual, size)
-    cross = blocks.over_rows(weights, residual)
-    return Statistics(origin, torch.stack([first, second], -2), cross, scatter)
+    if covariates is not None:
+        weights = torch.cat([weights, weights[..., :1, :] * covariates.mT], -2)
+        side = blocks.over_rows(weights, covariates)
+        gram = torch.cat([torch.cat([gram, side[..., :2, :].mT], -2), side], -1)
+    return Statistics(origin, gram, blocks.over_rows(weights, residual), scatter)

@@ -10,10 +10,9 @@ from torch import Tensor
 
 from pyro_nig._vi import normal
 from pyro_nig._vi.expectations import Expectations
-from pyro_nig._vi.multivariate import Parameters
-from pyro_nig._vi.record import Record
+from pyro_nig._vi.family import BasePosterior, BasePrior
+from pyro_nig._vi.parameters import Parameters
 from pyro_nig._vi.statistics import Statistics
-from pyro_nig._vi.weights import dirichlet_kl, expected_log_weights
 
 NODES = 241
 
@@ -28,7 +27,7 @@ class MixingMoments(NamedTuple):
 
 
 def mixing_moments(gram: Tensor) -> MixingMoments:
-    """Exact moments of the conjugate law of (δ, γ), with gram = [[w, c], [c, u]].
+    """Exact moments of the conjugate distribution of (δ, γ), with gram = [[w, c], [c, u]].
 
     Its density is δ^(c+1) exp(cδγ − wδ²/2 − uγ²/2) on δ, γ > 0. So γ | δ is a truncated normal,
     and δ² is the paper's Gamma times the mass Φ(cδ/√u) that the truncation keeps. The trapezoid
@@ -37,7 +36,7 @@ def mixing_moments(gram: Tensor) -> MixingMoments:
     count, mixing = gram[..., 0, 1:], gram[..., 1, 1:]
     shape = count / 2 + 1
     rate = normal.determinant(gram).unsqueeze(-1) / (2 * mixing)
-    # In units of the Gamma's width the left tail reaches 38 at shape 1, and 9 in the limit.
+    # In multiples of the Gamma's width the left tail reaches 38 at shape 1, and 9 in the limit.
     low, high = -9 - 29 / shape.sqrt(), 9.5 - 5 / shape.sqrt()
     grid = torch.linspace(0, 1, NODES, dtype=gram.dtype, device=gram.device)
     offset = (low + (high - low) * grid) / shape.sqrt()
@@ -56,10 +55,8 @@ def mixing_moments(gram: Tensor) -> MixingMoments:
 
 
 @dataclass(frozen=True, eq=False)
-class UnivariatePrior(Record):
+class UnivariatePrior(BasePrior):
     """π ~ Dir, [μ; β] bivariate normal, and (δ, γ) as in `mixing_moments`."""
-
-    shared = ("mean", "noise")
 
     concentration: float
     mean: Tensor  # (2, 1)
@@ -67,18 +64,6 @@ class UnivariatePrior(Record):
     mixing_gram: Tensor  # (..., 1, 2, 2)
     noise: Tensor  # (1,)
     outlier_rate: float = 0.0
-
-    @property
-    def symmetric(self) -> bool:
-        return False
-
-    @property
-    def block_size(self) -> int:
-        return 1
-
-    @property
-    def n_factors(self) -> int:
-        return 0
 
     def update(self, statistics: Statistics, active: Tensor) -> "UnivariatePosterior":
         """The global step: the optimal q(θ) over the `active` ``(..., G)`` components."""
@@ -92,40 +77,33 @@ class UnivariatePrior(Record):
 
 
 @dataclass(frozen=True, eq=False)
-class UnivariatePosterior(Record):
+class UnivariatePosterior(BasePosterior):
     """q(θ), of the prior's form."""
 
-    concentration: Tensor  # (..., G)
-    mean: Tensor  # (..., G, 2, 1)
-    row_covariance: Tensor  # (..., G, 2, 2)
     mixing_gram: Tensor  # (..., G, 2, 2)
-
-    @property
-    def active(self) -> Tensor:
-        return self.concentration > 0
 
     @cached_property
     def moments(self) -> MixingMoments:
         return mixing_moments(self.mixing_gram)
 
-    def expectations(self, prior: UnivariatePrior) -> Expectations:
+    def expectations(self, prior: BasePrior) -> Expectations:
         moments, spread, drift = self.moments, self.row_covariance, self.mean[..., 1, :]
-        log_weights = expected_log_weights(self.concentration)
         return Expectations(
             loc=self.mean[..., 0, :],
             whitening=torch.ones_like(drift)[..., None, None],
             drift=drift,
             offset=moments.delta_square + spread[..., 0, 0] + prior.noise,
             rate=moments.gamma_square + drift.square().sum(-1) + spread[..., 1, 1],
-            constant=log_weights
+            constant=self.log_weights
             + (moments.product + moments.log_delta - spread[..., 0, 1])
             + math.log1p(-prior.outlier_rate),
             outlier_rate=prior.outlier_rate,
             noise=prior.noise,
         )
 
-    def kl(self, prior: UnivariatePrior) -> Tensor:
+    def kl(self, prior: BasePrior) -> Tensor:
         """KL(q(θ) ‖ p(θ)) for each candidate."""
+        assert isinstance(prior, UnivariatePrior)
         moments, gained = self.moments, self.mixing_gram - prior.mixing_gram
         each = (
             gained[..., 0, 1] * (moments.log_delta + moments.product)
@@ -136,14 +114,13 @@ class UnivariatePosterior(Record):
         ) + normal.matrix_normal_kl(
             self.mean - prior.mean, self.row_covariance, prior.row_precision
         )
-        weights = dirichlet_kl(self.concentration, prior.concentration)
-        return weights + torch.where(self.active, each, 0).sum(-1)
+        return self.weights_kl(prior) + torch.where(self.active, each, 0).sum(-1)
 
     def point(self) -> Parameters:
         """Posterior means, converted: Σ = δ², drift = βδ² and tail = δγ."""
         variance = self.moments.delta_square.unsqueeze(-1)
         return Parameters(
-            self.concentration / self.concentration.sum(-1, keepdim=True),
+            self.mean_weights,
             self.mean[..., 0, :],
             self.mean[..., 1, :] * variance,
             self.moments.product,

@@ -1,11 +1,13 @@
-"""The weights: one Dirichlet for all rows, or one for each group of rows."""
+"""The weights: a Dirichlet or a stick-breaking process, or a Dirichlet for each group of rows."""
 
 import math
 from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
+import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from pyro_nig._vi.record import Record
 
@@ -19,14 +21,76 @@ def expected_log_weights(concentration: Tensor) -> Tensor:
     return logs.masked_fill(concentration == 0, -math.inf)
 
 
-def dirichlet_kl(concentration: Tensor, prior: float) -> Tensor:
-    """KL from a symmetric Dirichlet, over the components whose concentration is not zero."""
+def dirichlet_kl(concentration: Tensor, prior: float | Tensor) -> Tensor:
+    """KL between Dirichlets, over the components whose concentration is not zero."""
     off = concentration == 0
+    if isinstance(prior, Tensor):
+        filled, total = torch.where(off, prior, concentration), concentration.sum(-1, keepdim=True)
+        each = prior.lgamma() - filled.lgamma()
+        each = each + (filled - prior) * (filled.digamma() - total.digamma())
+        return each.sum(-1) + total.squeeze(-1).lgamma() - (prior * ~off).sum(-1).lgamma()
     total = concentration.sum(-1)
     filled = concentration.masked_fill(off, prior)
     log_weights = filled.digamma() - total.digamma().unsqueeze(-1)
     each = math.lgamma(prior) - filled.lgamma() + (filled - prior) * log_weights
     return each.sum(-1) + total.lgamma() - ((~off).sum(-1, dtype=total.dtype) * prior).lgamma()
+
+
+def sticks(concentration: Tensor, alpha: float) -> tuple[Tensor, Tensor]:
+    """The parameters of q(v_g) = Beta(1 + N_g, α + Σ_(h>g) N_h), from `concentration` = α + N.
+
+    The weights are π_g = v_g Π_(h<g) (1 − v_h), and the last active component has v = 1 (Blei and
+    Jordan 2006).
+    """
+    counts = (concentration - alpha).clamp(min=0)
+    return 1 + counts, alpha + _sum_after(counts)
+
+
+def stick_log_weights(concentration: Tensor, alpha: float) -> Tensor:
+    """E log π under stick-breaking; a concentration of zero gives −inf."""
+    first, second = sticks(concentration, alpha)
+    total = (first + second).digamma()
+    return _broken(concentration, first.digamma() - total, second.digamma() - total)
+
+
+def stick_mean_weights(concentration: Tensor, alpha: float) -> Tensor:
+    """E π under stick-breaking."""
+    first, second = sticks(concentration, alpha)
+    total = first + second
+    return _broken(concentration, (first / total).log(), (second / total).log()).exp()
+
+
+def stick_kl(concentration: Tensor, alpha: float) -> Tensor:
+    """The KL of the sticks from their prior, Beta(1, α)."""
+    both = torch.stack(sticks(concentration, alpha), -1)
+    prior = torch.stack([both.new_ones(()), both.new_full((), alpha)])
+    return dirichlet_kl(both, prior).where(_has_stick(concentration), 0).sum(-1)
+
+
+def stick_sorting_gain(concentration: Tensor, alpha: float) -> Tensor:
+    """What the ELBO would gain if the components were in falling order of size."""
+
+    def log_marginal(concentration: Tensor) -> Tensor:
+        first, second = sticks(concentration, alpha)
+        log_beta = first.lgamma() + second.lgamma() - (first + second).lgamma()
+        return log_beta.where(_has_stick(concentration), 0).sum(-1)
+
+    return log_marginal(concentration.sort(descending=True).values) - log_marginal(concentration)
+
+
+def _broken(concentration: Tensor, log_taken: Tensor, log_left: Tensor) -> Tensor:
+    random = _has_stick(concentration)
+    left = pad(log_left.where(random, 0)[..., :-1], (1, 0)).cumsum(-1)
+    return (log_taken.where(random, 0) + left).masked_fill(concentration == 0, -math.inf)
+
+
+def _has_stick(concentration: Tensor) -> Tensor:
+    """The active components before the last."""
+    return (concentration > 0) & (_sum_after(concentration) > 0)
+
+
+def _sum_after(values: Tensor) -> Tensor:
+    return pad(values[..., 1:], (0, 1)).flip(-1).cumsum(-1).flip(-1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,7 +158,7 @@ class GroupWeights(Record):
         within = pooled.digamma() - (_same(self.owners).to(pooled.dtype) @ pooled).digamma()
         return self.concentration.digamma() - self.totals.digamma() + within.unsqueeze(-1)
 
-    def excess_kl(self, pooled: Tensor, pooled_prior: float) -> Tensor:
+    def excess_kl(self, pooled: Tensor, pooled_prior: float | Tensor) -> Tensor:
         """The KL of all groups' weights, less that of the shared weights that they replace.
 
         A Dirichlet factors into one over the clusters and one within each. The latter stay.

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from pyro_nig._data.source import Chunk
 from pyro_nig._devices import HOST
-from pyro_nig._vi.expectations import Expectations, Loadings
+from pyro_nig._vi.expectations import Expectations, Loadings, Regression
 from pyro_nig._vi.multivariate import Posterior, Prior
 from pyro_nig._vi.progress import Progress
 from pyro_nig._vi.scaler import Scaler
@@ -19,7 +19,7 @@ from pyro_nig._vi.statistics import Statistics, Summary
 from pyro_nig._vi.univariate import UnivariatePosterior, UnivariatePrior
 from pyro_nig._vi.weights import GroupWeights
 
-_PASSES = (Chunk, Expectations, GroupWeights, Loadings, Statistics, Summary, Scaler)
+_PASSES = (Chunk, Expectations, GroupWeights, Loadings, Regression, Statistics, Summary, Scaler)
 _RESULTS = (
     Posterior,
     Prior,

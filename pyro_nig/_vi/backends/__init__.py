@@ -1,3 +1,6 @@
-"""The local step over rows in memory: in torch, and in the compiled kernel."""
+"""The steps of CAVI over rows in memory: in torch, in the compiled kernel and on a device.
+
+`select.choose` decides among them.
+"""
 
 __all__: list[str] = []

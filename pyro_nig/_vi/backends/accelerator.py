@@ -4,11 +4,11 @@ The fit goes over in one transfer, and a pass's sums come back in one. Rows are 
 float32 where that is exact enough; else in float64, on the host if the device has none.
 """
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from functools import cache, partial, reduce
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
@@ -19,6 +19,7 @@ from pyro_nig._devices import HOST
 from pyro_nig._vi import blocks
 from pyro_nig._vi.backends import fused
 from pyro_nig._vi.backends.local import Memberships
+from pyro_nig._vi.backends.select import Support
 from pyro_nig._vi.expectations import Expectations
 from pyro_nig._vi.record import transferred
 from pyro_nig._vi.scaler import Scaler
@@ -28,6 +29,13 @@ EPSILON = torch.finfo(torch.float32).eps
 #: The most by which a fit may magnify float32's rounding error, which leaves three digits.
 MAGNIFICATION = 1e4
 MAGNITUDE = 1e12  # products of three numbers within it, or its inverse, stay in float32's range
+#: Factors and slopes take differences of large squares, and so need float64.
+FLOAT32_SUPPORT = Support(
+    {
+        Expectations: "loc whitening drift offset rate constant outlier_rate noise by_group",
+        Scaler: "centre scale point_masses missing_rate rounding limits bounds",
+    }
+)
 
 Outcome = TypeVar("Outcome")
 
@@ -39,6 +47,32 @@ class Part(NamedTuple):
     weights: Tensor | None
     has_missing: bool
     groups: Tensor | None
+    covariates: Tensor | None = None
+
+    def summarise(
+        self, expectations: Expectations, scaler: Scaler, responsibilities: Tensor | None = None
+    ) -> Summary:
+        rows, others = (self.values, self.weights, self.has_missing), (self.groups, self.covariates)
+        return fused.summarise(expectations, scaler, *rows, None, *others, responsibilities)
+
+    def assign(self, expectations: Expectations, scaler: Scaler) -> Memberships:
+        rows = self.values, self.has_missing, self.groups, self.covariates
+        return fused.assign(expectations, scaler, *rows)
+
+
+def resident(parts: list[Part], device: torch.device) -> list[Part]:
+    """`parts` on `device`, to stay there from one sweep to the next; none if it lacks the room."""
+    tensors = [each for part in parts for each in part if isinstance(each, Tensor)]
+    absent = sum(each.nbytes for each in tensors if each.device != device)
+    if absent and absent > devices.spare_bytes(device):
+        return []
+
+    def sent(each: Any) -> Any:
+        if not isinstance(each, Tensor):
+            return each
+        return devices.send(each, devices.holder(device, each.dtype))
+
+    return [Part(*map(sent, part)) for part in parts]
 
 
 def summarise(
@@ -62,8 +96,7 @@ def assign(
     """The rows' memberships, where their values are, and at least as exact as those."""
 
     def run(fit: _Placed) -> Memberships | None:
-        values, _, has_missing, groups = fit.take(part)
-        found = fused.assign(fit.expectations, fit.scaler, values, has_missing, groups)
+        found = fit.take(part._replace(weights=None)).assign(fit.expectations, fit.scaler)
         return found if fit.double or found.log_mixture.isfinite().all() else None
 
     single, home = part.values.dtype == torch.float32, part.values.device
@@ -73,14 +106,14 @@ def assign(
     return transferred([found], home, devices.widest(home))[0]
 
 
-def impute(
-    expectations: Expectations, scaler: Scaler, values: Tensor, device: torch.device
-) -> Tensor:
-    """See `missing.impute`. The means are found in float64."""
+def impute(expectations: Expectations, scaler: Scaler, part: Part, device: torch.device) -> Tensor:
+    """See `imputation.impute`. The means are found in float64."""
+    values = part.values
 
     def run(fit: _Placed) -> Tensor:
-        means = fused.missing_means(fit.expectations, fit.scaler, devices.send(values, fit.device))
-        return fit.scaler.restore(means).to(values.dtype).to(values.device)
+        own = fit.take(part._replace(weights=None, groups=None))
+        means = fused.missing_means(fit.expectations, fit.scaler, own.values, own.covariates)
+        return fit.scaler.recorded(fit.scaler.restore(means)).to(values.dtype).to(values.device)
 
     return _first_sound(run, expectations, scaler, device, False).where(values.isnan(), values)
 
@@ -88,7 +121,7 @@ def impute(
 def suits_float32(expectations: Expectations, scaler: Scaler) -> bool:
     """Whether no step of a pass under this fit would lose more than `MAGNIFICATION` allows."""
     e = expectations
-    if e.loadings is not None:  # `low_rank` takes differences of large squares
+    if not (FLOAT32_SUPPORT.covers(e) and FLOAT32_SUPPORT.covers(scaler)):
         return False
     precision = e.precision_diagonal
     typical = (e.offset / e.rate).sqrt().unsqueeze(-1)  # of u
@@ -127,8 +160,8 @@ def _first_sound(
     return outcome
 
 
-class _Working(Scaler):
-    """The units of rows that have been standardised already."""
+class _Standardised(Scaler):
+    """The scaler of rows that have been standardised already."""
 
     def standardise(self, values: Tensor) -> Tensor:
         return values
@@ -146,17 +179,18 @@ class _Placed:
             self.expectations, self.scaler = transferred([expectations, scaler], device)
             return
         point_masses = scaler.point_masses
-        if point_masses is not None:  # a piled value must be recognised after rounding
+        if point_masses is not None:  # a tied value must be recognised after rounding
             point_masses = point_masses.clone()
             point_masses[1] = point_masses[1].maximum(4 * EPSILON * point_masses[0].abs())
         # The centre goes in two parts, so that rows far from zero lose nothing by it.
         centre = torch.stack([rounded := scaler.centre.float().double(), scaler.centre - rounded])
-        working = _Working(centre, scaler.scale, point_masses)
-        self.expectations, self.scaler = transferred([expectations, working], device, dtype)
+        limits = None if scaler.limits is None else scaler.standardise(scaler.limits)
+        own = _Standardised(centre, scaler.scale, point_masses, limits=limits)
+        self.expectations, self.scaler = transferred([expectations, own], device, dtype)
 
     def take(self, part: Part) -> Part:
         """`part` on the device, as `scaler` takes it."""
-        values, weights, has_missing, groups = part
+        values, weights, has_missing, *others = part
         if values.dtype == torch.float32 or devices.has_float64(self.device):
             values = devices.send(values, self.device)
         if not self.double and values.dtype == torch.float32:
@@ -168,15 +202,11 @@ class _Placed:
             values = (values - high - low).float() / self.scaler.scale
         if weights is not None:
             weights = devices.send(weights.to(self.dtype), self.device)
-        return Part(
-            values,
-            weights,
-            has_missing,
-            None if groups is None else devices.send(groups, self.device),
-        )
+        sent = (None if each is None else devices.send(each, self.device) for each in others)
+        return Part(values, weights, has_missing, *sent)
 
     def summarise(self, parts: Iterable[Part]) -> Summary:
-        sums = self._sums(parts)
+        sums = (self.take(part).summarise(self.expectations, self.scaler) for part in parts)
         if devices.has_float64(self.device):
             wide = (each.map(Tensor.double) for each in sums)
             found = [reduce(_added, wide)]
@@ -184,12 +214,6 @@ class _Placed:
             found = list(sums)
         total = reduce(_added, transferred(found, HOST))
         return replace(total, statistics=total.statistics.about(self.loc))
-
-    def _sums(self, parts: Iterable[Part]) -> Iterator[Summary]:
-        for values, weights, has_missing, groups in map(self.take, parts):
-            yield fused.summarise(
-                self.expectations, self.scaler, values, weights, has_missing, None, groups
-            )
 
 
 def _added(ours: Summary, theirs: Summary) -> Summary:

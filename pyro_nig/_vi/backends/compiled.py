@@ -1,12 +1,10 @@
 """The passes of `local`, run by the C kernel in ``native/``."""
 
-import importlib
 import math
 from collections.abc import Sequence
 from contextlib import closing
 from functools import cache
 from itertools import product
-from typing import Any
 
 import numpy as np
 import torch
@@ -16,17 +14,21 @@ from torch import Tensor
 
 from pyro_nig._vi.backends.conditioning import natural_parameters
 from pyro_nig._vi.backends.local import Memberships, log_outlier_rate, outlier_scale
+from pyro_nig._vi.backends.select import Support, kernel
 from pyro_nig._vi.backends.workload import Workload
-from pyro_nig._vi.expectations import Expectations
-from pyro_nig._vi.scaler import Scaler
+from pyro_nig._vi.expectations import Expectations, Regression
+from pyro_nig._vi.scaler import FAR, Scaler
 from pyro_nig._vi.statistics import Statistics, Summary
 
-kernel: Any
-try:
-    kernel = importlib.import_module("pyro_nig._vi.backends._kernel")
-except ImportError:  # installed without a C compiler
-    kernel = None
-
+# Factor loadings are left to torch: they need matrix products, at which BLAS is better.
+_KNOWN: dict[type, str] = {
+    Expectations: "loc whitening drift offset rate constant outlier_rate noise by_group regression",
+    Regression: "slopes spread",
+    Scaler: "centre scale point_masses missing_rate rounding covariate_centre covariate_scale "
+    "limits bounds",
+}
+MEANS_SUPPORT = Support(_KNOWN)
+SUPPORT = Support(_KNOWN)
 DTYPES = (torch.float64, torch.float32)
 EVERY = slice(None)
 NOTHING: np.ndarray = np.empty(0)
@@ -40,37 +42,45 @@ def summarise(
     has_missing: bool,
     spans: Sequence[slice] | None = None,
     groups: Tensor | None = None,
+    covariates: Tensor | None = None,
+    responsibilities: Tensor | None = None,
 ) -> Summary:
     """See `local.summarise`."""
-    sweep = _Sweep(expectations, scaler, values, weights, has_missing, groups)
+    per_row = weights, groups, covariates, responsibilities
+    sweep = _Sweep(expectations, scaler, values, has_missing, *per_row)
     shape, matrix_shape = expectations.rate.shape, expectations.whitening.shape[-3:]
-    work, columns = sweep.work, values.shape[1]
-    end = 4 + 2 * columns + matrix_shape.numel()
-    width = end + sweep.group_count
-    sums, totals = np.zeros((work.candidates, shape[-1], width)), np.zeros((work.candidates, 3))
+    work, columns, k = sweep.work, values.shape[-1], 2 + sweep.covariate_count
+    cross, scatter = k * k, k * (k + columns)
+    end = scatter + matrix_shape.numel()
+    sums = np.zeros((sweep.sets * sweep.candidates, shape[-1], end + sweep.group_count))
+    totals = np.zeros((len(sums), 3))
+    if values.ndim == 3:
+        tasks = [sweep.of_sets(sets) for sets in work.candidate_slices()]
+    elif spans is not None:
+        tasks = [(rows, slice(at, at + 1)) for at, rows in enumerate(spans)]
+    else:
+        tasks = list(product(work.row_slices(), work.candidate_slices()))
+    apart = values.ndim == 2 and spans is None  # later rows are summed apart, and added in order
 
     def run(task: tuple[slice, slice]) -> tuple[np.ndarray, np.ndarray]:
         rows, group = task
         outputs = sums[group], totals[group]
-        if rows.start and spans is None:  # later rows are summed apart, and added in a fixed order
+        if rows.start and apart:
             outputs = np.zeros_like(outputs[0]), np.zeros_like(outputs[1])
         sweep.run(kernel.STATISTICS, rows, group, *outputs)
         return outputs
 
-    tasks = list(product(work.row_slices(), work.candidate_slices()))
-    if spans is not None:
-        tasks = [(rows, slice(at, at + 1)) for at, rows in enumerate(spans)]
     # A failed proposal is NaN, and its ELBO rejects it.
     with closing(work.map(run, tasks)) as outcomes, np.errstate(all="ignore"):
         for (rows, group), parts in zip(tasks, outcomes, strict=True):
-            if rows.start and spans is None:
+            if rows.start and apart:
                 sums[group] += parts[0]
                 totals[group] += parts[1]
     statistics = Statistics(
         expectations.loc,
-        torch.from_numpy(sums[..., :4].reshape(*shape, 2, 2)),
-        torch.from_numpy(sums[..., 4 : 4 + 2 * columns].reshape(*shape, 2, columns)),
-        torch.from_numpy(sums[..., 4 + 2 * columns : end].reshape(*shape, *matrix_shape)),
+        torch.from_numpy(sums[..., :cross].reshape(*shape, k, k)),
+        torch.from_numpy(sums[..., cross:scatter].reshape(*shape, k, columns)),
+        torch.from_numpy(sums[..., scatter:end].reshape(*shape, *matrix_shape)),
         torch.from_numpy(sums[..., end:].reshape(*shape, -1)) if sweep.group_count else None,
     )
     return Summary(statistics, torch.from_numpy(totals.reshape(*shape[:-1], 3)))
@@ -82,19 +92,22 @@ def assign(
     values: Tensor,
     has_missing: bool,
     groups: Tensor | None = None,
+    covariates: Tensor | None = None,
 ) -> Memberships:
     """See `local.assign`; for one fit."""
-    shares, logs = np.empty((len(values), len(expectations.rate))), np.empty((len(values), 2))
-    _Sweep(expectations, scaler, values, None, has_missing, groups).fill(
-        kernel.MEMBERSHIPS, shares, logs
-    )
-    return Memberships(torch.from_numpy(shares.T), *torch.from_numpy(logs.T))
+    found, logs = np.empty((len(values), len(expectations.rate))), np.empty((len(values), 2))
+    sweep = _Sweep(expectations, scaler, values, has_missing, None, groups, covariates)
+    sweep.fill(kernel.MEMBERSHIPS, found, logs)
+    return Memberships(torch.from_numpy(found.T), *torch.from_numpy(logs.T))
 
 
-def missing_means(expectations: Expectations, scaler: Scaler, values: Tensor) -> Tensor:
-    """See `local.gap_means`."""
+def missing_means(
+    expectations: Expectations, scaler: Scaler, values: Tensor, covariates: Tensor | None = None
+) -> Tensor:
+    """See `local.missing_means`."""
     means = np.zeros(values.shape)
-    _Sweep(expectations, scaler, values, None, has_missing=True).fill(kernel.MEANS, means, NOTHING)
+    sweep = _Sweep(expectations, scaler, values, True, covariates=covariates)
+    sweep.fill(kernel.MEANS, means, NOTHING)
     return torch.from_numpy(means)
 
 
@@ -106,45 +119,65 @@ class _Sweep:
         expectations: Expectations,
         scaler: Scaler,
         values: Tensor,
-        weights: Tensor | None,
         has_missing: bool,
+        weights: Tensor | None = None,
         groups: Tensor | None = None,
+        covariates: Tensor | None = None,
+        responsibilities: Tensor | None = None,
     ) -> None:
-        e, (rows, columns) = expectations, values.shape
-        candidates, components = e.rate.shape[:-1].numel(), e.rate.shape[-1]
-        self.work = Workload(
-            rows, candidates, components, columns, e.whitening.shape[-1], has_missing
-        )
+        e, (rows, columns) = expectations, values.shape[-2:]
+        every, self.components = e.rate.shape[:-1].numel(), e.rate.shape[-1]
+        self.stacked, self.sets = values.ndim == 3, values.shape[:-2].numel()
+        self.candidates = every // self.sets
+        # All candidates of one set go in one task.
+        shape = (self.sets, e.rate[0].numel()) if self.stacked else (every, self.components)
+        self.work = Workload(rows, *shape, columns, e.whitening.shape[-1], has_missing)
         self.log_outlier_rate = log_outlier_rate(e)
-        # Rows stay as they are: each task converts its own part.
-        self.values = values.numpy(force=True)
-        self.weights = NOTHING if weights is None else weights.numpy(force=True)
-        self.groups, by_group = NOTHING, None
-        if groups is not None and e.by_group is not None:
-            self.groups, by_group = groups.numpy(force=True), e.by_group
+        by_group = None if groups is None else e.by_group
         self.group_count = 0 if by_group is None else by_group.shape[-1]
-        noise = np.zeros(columns) if e.noise is None else as_array(e.noise)
-        tables = _cauchy_table(columns), _bessel_fit()
-        point_masses = (
-            np.empty((4, 0, columns))
-            if scaler.point_masses is None
-            else as_array(scaler.point_masses)
+        self.covariate_count = 0 if covariates is None else covariates.shape[-1]
+        # Rows stay as they are: each task converts its own part.
+        self.per_row = [
+            NOTHING if each is None else each.numpy(force=True)
+            for each in (values, weights, None if by_group is None else groups, covariates)
+        ]
+        self.given = None
+        if responsibilities is not None:
+            self.given = responsibilities.numpy(force=True).reshape(every, -1, rows)
+        masses = scaler.point_masses
+        self.point_mass_slots = 0 if masses is None else masses.shape[1]
+        standard = scaler.covariate_centre, scaler.covariate_scale
+        self.shared = (
+            *map(_optional, (scaler.centre, scaler.scale)),
+            *map(_optional, (None, None) if covariates is None else standard),
+            np.zeros(columns) if e.noise is None else as_array(e.noise),
+            _optional(masses),
+            _no_limits(columns) if scaler.limits is None else _standardised_limits(scaler),
+            _cauchy_table(columns),
+            _bessel_fit(),
         )
-        self.point_mass_slots = point_masses.shape[1]
-        self.shared = as_array(scaler.centre), as_array(scaler.scale), noise, point_masses, *tables
         natural = natural_parameters(e.whitening, e.drift) if has_missing else (None, None)
-        tensors = e.loc, e.whitening, e.drift, e.offset, e.rate, e.constant, by_group, *natural
+        slopes = (e.regression.slopes, e.regression.spread) if e.regression else (None, None)
+        own = e.loc, e.whitening, e.drift, e.offset, e.rate, e.constant, by_group
         self.parameters = [
-            NOTHING if each is None else as_array(each).reshape(candidates, -1) for each in tensors
+            NOTHING if each is None else as_array(each).reshape(every, -1)
+            for each in (*own, *natural, *slopes)
         ]
 
+    def of_sets(self, sets: slice) -> tuple[slice, slice]:
+        """The task of some sets, which stand where rows otherwise do."""
+        return sets, slice(sets.start * self.candidates, sets.stop * self.candidates)
+
     def run(self, job: int, rows: slice, group: slice, *outputs: np.ndarray) -> None:
-        per_row = [_doubles(array[rows]) for array in (self.values, self.weights, self.groups)]
+        per_row = [_doubles(array[rows]) for array in self.per_row]
+        given = NOTHING if self.given is None else _doubles(self.given[group, :, rows])
         parameters = [array[group] for array in self.parameters]
+        sets = len(per_row[0]) if self.stacked else 1
         flags = self.work.block_size == 1, self.work.has_missing
-        sizes = *per_row[0].shape, len(parameters[0]), self.work.components, self.point_mass_slots
-        options = kernel.LANES, job, *flags, *sizes, self.group_count, self.log_outlier_rate
-        kernel.sweep(*options, (*per_row, *self.shared, *parameters, *outputs))
+        sizes = sets, *per_row[0].shape[-2:], len(parameters[0]) // sets, self.components
+        counts = self.point_mass_slots, self.group_count, self.covariate_count
+        options = kernel.LANES, job, *flags, *sizes, *counts, self.log_outlier_rate
+        kernel.sweep(*options, (*per_row, given, *self.shared, *parameters, *outputs))
 
     def fill(self, job: int, *outputs: np.ndarray) -> None:
         """Run a job whose outputs have an entry for each row."""
@@ -159,13 +192,27 @@ def as_array(tensor: Tensor) -> np.ndarray:
     return np.ascontiguousarray(tensor.numpy(force=True), np.float64)
 
 
+def _optional(tensor: Tensor | None) -> np.ndarray:
+    return NOTHING if tensor is None else as_array(tensor)
+
+
+def _standardised_limits(scaler: Scaler) -> np.ndarray:
+    limits, centre, scale = map(_optional, (scaler.limits, scaler.centre, scaler.scale))
+    return ((limits - centre) / scale).clip(-FAR, FAR)
+
+
+@cache
+def _no_limits(columns: int) -> np.ndarray:
+    return np.repeat([[-FAR], [FAR]], columns, 1)
+
+
 def _doubles(array: np.ndarray) -> np.ndarray:
     return np.ascontiguousarray(array, dtype=np.float64)
 
 
 @cache
 def _cauchy_table(columns: int) -> np.ndarray:
-    """The background's log constant for 0 to `columns` observed cells, then its squared scale."""
+    """The outlier density's log constant by the number of observed cells; its squared scale."""
     order = (np.arange(columns + 1) + 1) / 2
     scale = outlier_scale(columns)
     return np.append(special.gammaln(order) - order * math.log(math.pi) + math.log(scale), scale**2)

@@ -1,7 +1,7 @@
-"""The law of a row's missing cells given its other cells, u and z, in torch.
+"""The distribution of a row's missing cells given its other cells, u and z, in torch.
 
-Every row gets matrices of full size, masked to its gaps. Shapes then do not depend on the values,
-so there is no host sync. ``docs/missing-values.md`` gives the formulas.
+Every row gets matrices of full size, masked to its missing cells. Shapes then do not depend on the
+values, so there is no host sync. ``docs/missing-values.md`` gives the formulas.
 """
 
 from dataclasses import dataclass
@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from pyro_nig._vi import blocks
+from pyro_nig._vi.cavi import Terms
 from pyro_nig._vi.record import Record
 from pyro_nig._vi.statistics import Statistics, accumulate
 from pyro_nig.special import log_kve_and_ratio
@@ -27,30 +28,43 @@ class Conditional(Record):
     residual: Tensor  # (..., G, n, d)
     slope: Tensor  # (..., G, n, d)
     covariance: Tensor  # (..., G, n, B, p, p)
-    log_volume: Tensor  # (..., G, n): ½ log |covariance| over the gaps
-    spent_rate: Tensor  # (..., G, n): the part of |drift|² that the gaps absorb
-    spared_offset: Tensor  # (..., G, n): the gaps' part of tr(EΛ noise)
-    spared_noise: Tensor  # (n, d): the rounding noise, in the gaps alone
+    log_volume: Tensor  # (..., G, n): ½ log |covariance| over the missing cells
+    spent_rate: Tensor  # (..., G, n): the part of |drift|² that those cells absorb
+    spared_offset: Tensor  # (..., G, n): their part of tr(EΛ noise)
+    spared_noise: Tensor  # (n, d): the rounding noise, in those cells alone
 
     def mean(self, mixing: Tensor) -> Tensor:
         return self.residual + mixing.unsqueeze(-1) * self.slope
 
-    def mixed_mean(self, shares: Tensor, mixing: Tensor) -> Tensor:
-        """`mean`, over the components by their `shares`."""
-        return (shares.unsqueeze(-1) * self.mean(mixing)).sum(-3)
+    def mixed_mean(self, responsibilities: Tensor, mixing: Tensor) -> Tensor:
+        """`mean`, averaged over the components."""
+        return (responsibilities.unsqueeze(-1) * self.mean(mixing)).sum(-3)
+
+    def marginal(self, terms: Terms) -> Terms:
+        """The terms of the observed cells, from those of `residual`."""
+        return terms._replace(
+            distance=terms.distance - self.spared_offset,
+            rate=terms.rate - self.spent_rate,
+            level=terms.level + self.log_volume,
+        )
 
     def statistics(
-        self, origin: Tensor, weight: Tensor, mixing: Tensor, inverse_mixing: Tensor
+        self,
+        origin: Tensor,
+        weight: Tensor,
+        mixing: Tensor,
+        inverse_mixing: Tensor,
+        covariates: Tensor | None = None,
     ) -> Statistics:
         """The expected statistics under the ``(..., G, n)`` weights; `origin` is loc."""
         size = self.covariance.shape[-1]
-        # Completing the square leaves a filled row, and a remainder that lies in the gaps alone.
-        filled = self.mean(1 / inverse_mixing)
-        plain = accumulate(filled, torch.zeros_like(origin), weight, mixing, inverse_mixing, size)
+        # Completing the square leaves a filled row, and a remainder in the missing cells alone.
+        filled, zero = self.mean(1 / inverse_mixing), torch.zeros_like(origin)
+        plain = accumulate(filled, zero, weight, mixing, inverse_mixing, size, covariates)
         excess = (weight * (mixing - 1 / inverse_mixing)).unsqueeze(-1) * self.slope
-        shift = torch.stack([torch.zeros_like(origin), excess.sum(-2)], -2)
+        shift = torch.stack([zero, excess.sum(-2), *[zero] * (plain.gram.shape[-1] - 2)], -2)
         spread = (weight[..., None, None, None] * self.covariance).sum(-4)
-        # The global step adds rounding noise to every cell, but a gap was never rounded.
+        # The global step adds rounding noise to every cell, but a missing one was never rounded.
         spared = blocks.over_rows(weight * inverse_mixing, self.spared_noise)
         spared = blocks.from_diagonal(spared, size)
         scatter = plain.scatter + spread + blocks.outer(excess, self.slope, size) - spared
@@ -71,23 +85,25 @@ def condition(
     whitening: Tensor, drift: Tensor, noise: Tensor | None, residual: Tensor, missing: Tensor
 ) -> Conditional:
     """Condition on the cells of `residual` ``(..., G, n, d)`` that are not `missing` ``(n, d)``."""
-    size, gap = whitening.shape[-1], missing.to(residual.dtype)
+    size, missing = whitening.shape[-1], missing.unsqueeze(-3)
+    absent = missing.to(residual.dtype)
     precision, pull = natural_parameters(whitening, drift)
-    pairs = blocks.outer(gap.unsqueeze(-2), gap.unsqueeze(-2), size)
-    factor = blocks.cholesky(precision.unsqueeze(-4) * pairs + blocks.from_diagonal(1 - gap, size))
+    pairs = blocks.outer(absent.unsqueeze(-2), absent.unsqueeze(-2), size)
+    observed = blocks.from_diagonal(1 - absent, size)
+    factor = blocks.cholesky(precision.unsqueeze(-4) * pairs + observed)
     root = blocks.invert_factor(factor)
     covariance = blocks.product(root.mT, root) * pairs
     seen = residual.masked_fill(missing, 0)
     pulls = torch.stack([blocks.apply(precision, seen), pull.expand_as(seen)], -2)
     correction, slope = blocks.apply(covariance, pulls).unbind(-2)
-    spared = gap * (0 if noise is None else noise)
+    spared = absent.squeeze(-3) * (0 if noise is None else noise)
     return Conditional(
         residual=seen - correction,
         slope=slope,
         covariance=covariance,
         log_volume=-0.5 * blocks.log_determinant(factor),
         spent_rate=(slope * pull).sum(-1),
-        spared_offset=blocks.diagonal(precision) @ spared.T,
+        spared_offset=blocks.diagonal(precision) @ spared.mT,
         spared_noise=spared,
     )
 

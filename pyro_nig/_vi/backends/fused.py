@@ -1,18 +1,20 @@
-"""Passes over many rows: by the compiled kernel where it applies, and by torch elsewhere.
+"""Passes over many rows that are where the fit is, by the kernel or by torch.
 
-`has_missing` says whether any value is NaN. Without it the values are searched, at a host sync.
+`local` documents them. `has_missing` says whether any value is NaN; without it the values are
+searched, at a host sync.
 """
 
 from collections.abc import Sequence
 from functools import cache
+from types import ModuleType
 
-import torch
 from torch import Tensor
 
 from pyro_nig import _checks as checks
-from pyro_nig._vi.backends import compiled, local
+from pyro_nig._vi.backends import compiled, local, select
 from pyro_nig._vi.backends.conditioning import present
 from pyro_nig._vi.backends.local import Memberships
+from pyro_nig._vi.backends.select import Backend, Support
 from pyro_nig._vi.expectations import Expectations
 from pyro_nig._vi.scaler import Scaler
 from pyro_nig._vi.statistics import Summary
@@ -28,13 +30,16 @@ def summarise(
     has_missing: bool | None = None,
     spans: Sequence[slice] | None = None,
     groups: Tensor | None = None,
+    covariates: Tensor | None = None,
+    responsibilities: Tensor | None = None,
 ) -> Summary:
     """The local step's statistics, for one fit or a batch of candidates."""
-    if compiled.kernel is None and values.is_cpu and values.numel() >= MANY_CELLS:
+    if select.kernel is None and values.is_cpu and values.numel() >= MANY_CELLS:
         _warn_once()
-    engine = compiled if _compilable(expectations, scaler, values, weights) else local
-    return engine.summarise(
-        expectations, scaler, values, weights, present(values, has_missing), spans, groups
+    per_row = covariates, responsibilities
+    backend = _backend(compiled.SUPPORT, expectations, scaler, values, *per_row, weights)
+    return backend.summarise(
+        expectations, scaler, values, weights, present(values, has_missing), spans, groups, *per_row
     )
 
 
@@ -44,16 +49,20 @@ def assign(
     values: Tensor,
     has_missing: bool | None = None,
     groups: Tensor | None = None,
+    covariates: Tensor | None = None,
 ) -> Memberships:
     """Each row's responsibilities and densities under one fit."""
-    engine = compiled if _compilable(expectations, scaler, values) else local
-    return engine.assign(expectations, scaler, values, present(values, has_missing), groups)
+    backend = _backend(compiled.SUPPORT, expectations, scaler, values, covariates)
+    has_missing = present(values, has_missing)
+    return backend.assign(expectations, scaler, values, has_missing, groups, covariates)
 
 
-def missing_means(expectations: Expectations, scaler: Scaler, values: Tensor) -> Tensor:
-    """The conditional mean of each gap under one fit, in working units; zero in other cells."""
-    engine = compiled if _compilable(expectations, scaler, values) else local
-    return engine.missing_means(expectations, scaler, values)
+def missing_means(
+    expectations: Expectations, scaler: Scaler, values: Tensor, covariates: Tensor | None = None
+) -> Tensor:
+    """The standardised conditional mean of each missing cell under one fit; zero elsewhere."""
+    backend = _backend(compiled.MEANS_SUPPORT, expectations, scaler, values, covariates)
+    return backend.missing_means(expectations, scaler, values, covariates)
 
 
 @cache
@@ -64,15 +73,15 @@ def _warn_once() -> None:
     )
 
 
-def _compilable(
-    expectations: Expectations, scaler: Scaler, values: Tensor, weights: Tensor | None = None
-) -> bool:
-    """The kernel reads floats on a CPU, and has no gradient."""
-    if compiled.kernel is None or not values.is_cpu or values.dtype not in compiled.DTYPES:
-        return False
-    if expectations.loadings is not None:  # matrix products, at which BLAS is better
-        return False
-    inputs = (*vars(expectations).values(), scaler.centre, scaler.scale, values, weights)
-    return not (
-        torch.is_grad_enabled() and any(isinstance(x, Tensor) and x.requires_grad for x in inputs)
-    )
+def _backend(
+    support: Support,
+    expectations: Expectations,
+    scaler: Scaler,
+    values: Tensor,
+    covariates: Tensor | None,
+    *others: Tensor | None,
+) -> ModuleType:
+    local.check_covariates(expectations, covariates)
+    tensors = *expectations.tensors(), scaler.centre, scaler.scale, values, covariates, *others
+    chosen = select.choose(support, (expectations, scaler), tensors)
+    return compiled if chosen is Backend.KERNEL and values.dtype in compiled.DTYPES else local

@@ -8,7 +8,9 @@ from pyro_nig._vi.expectations import Expectations
 from pyro_nig._vi.scaler import Scaler
 
 
-def impute(expectations: Expectations, scaler: Scaler, values: Tensor) -> Tensor:
+def impute(
+    expectations: Expectations, scaler: Scaler, values: Tensor, covariates: Tensor | None = None
+) -> Tensor:
     """A copy of `values` ``(n, d)`` with each NaN set to its mean given the rest of its row."""
-    means = scaler.restore(fused.missing_means(expectations, scaler, values))
-    return torch.where(values.isnan(), means.to(values.dtype), values)
+    means = scaler.restore(fused.missing_means(expectations, scaler, values, covariates))
+    return torch.where(values.isnan(), scaler.recorded(means).to(values.dtype), values)

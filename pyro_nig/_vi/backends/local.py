@@ -9,11 +9,12 @@ import torch
 from torch import Tensor
 
 from pyro_nig import _devices as devices
-from pyro_nig._vi import blocks
+from pyro_nig._vi import blocks, cavi
 from pyro_nig._vi.backends import low_rank
 from pyro_nig._vi.backends.conditioning import Conditional, condition, present, ragged_bessel
 from pyro_nig._vi.backends.low_rank import Factors
-from pyro_nig._vi.expectations import Expectations
+from pyro_nig._vi.cavi import Terms
+from pyro_nig._vi.expectations import Expectations, Regression
 from pyro_nig._vi.record import Record
 from pyro_nig._vi.scaler import Scaler
 from pyro_nig._vi.statistics import TINY, Statistics, Summary, accumulate
@@ -31,7 +32,7 @@ class Memberships(Record):
 
     responsibilities: Tensor  # (..., G, n); they sum to one for outlying rows too
     log_mixture: Tensor  # (..., n): log Σ_g exp ℓ, in the data's own units
-    log_outlier: Tensor  # (..., n): the same for the background
+    log_outlier: Tensor  # (..., n): the same for the outlier density
 
     @property
     def outlying(self) -> Tensor:
@@ -42,17 +43,18 @@ class Memberships(Record):
 class Assignment(Memberships):
     """Also q(u | z) = GIG(−(d + 1) / 2, rate, distance), and q(missing cells | u, z).
 
-    With gaps, d counts a row's observed cells, and the rate loses `conditional.spent_rate`.
+    Here d counts a row's observed cells, and the rate loses `conditional.spent_rate`.
     """
 
-    shared = ("rows", "variances")
+    shared = ("rows", "variances", "covariates")
 
-    rows: Tensor  # (n, d): the working values, and the variances of those in the piled columns
+    rows: Tensor  # (n, d): the standardised values, and the variances of the tied columns
     variances: Tensor | None
     distance: Tensor  # (..., G, n)
     mixing: Tensor  # (..., G, n): E[u | z]
     inverse_mixing: Tensor  # (..., G, n): E[1/u | z]
-    conditional: Conditional | Factors | None  # None without gaps or factors
+    conditional: Conditional | Factors | None  # None without missing cells or factors
+    covariates: Tensor | None = None  # (n, m), standardised
 
 
 def log_outlier_rate(expectations: Expectations) -> float:
@@ -60,7 +62,7 @@ def log_outlier_rate(expectations: Expectations) -> float:
 
 
 def outlier_scale(columns: int) -> float:
-    """The scale of the Cauchy background for stray rows, in working units.
+    """The scale of the outlier density, a Cauchy, on standardised columns.
 
     It is three times a typical row's distance from the centre. A narrower one would compete for
     ordinary rows where columns are many and rows few.
@@ -69,7 +71,7 @@ def outlier_scale(columns: int) -> float:
 
 
 def log_cauchy(rows: Tensor, order: Tensor) -> Tensor:
-    """The background's log density at working `rows`, of which 2 · order − 1 cells are observed.
+    """The log outlier density at standardised `rows`, with 2 · order − 1 observed cells.
 
     A missing cell is given as zero: each marginal of a multivariate Cauchy is one too.
     """
@@ -78,51 +80,47 @@ def log_cauchy(rows: Tensor, order: Tensor) -> Tensor:
     return order.lgamma() + math.log(scale) - order * (math.pi * radius).log()
 
 
+def check_covariates(expectations: Expectations, covariates: Tensor | None) -> None:
+    wanted = expectations.regression.slopes.shape[-2] if expectations.regression else 0
+    if wanted != (given := 0 if covariates is None else covariates.shape[-1]):
+        raise ValueError(f"the fit has {wanted} covariates, but the rows have {given}")
+
+
 def local_step(
     expectations: Expectations,
     scaler: Scaler,
     values: Tensor,
     has_missing: bool | None = None,
     groups: Tensor | None = None,
+    covariates: Tensor | None = None,
 ) -> Assignment:
-    """The optimal q(z, u) for one chunk of `values` ``(n, d)``, given in the user's units.
+    """The optimal q(z, u) for one chunk of the user's `values` ``(n, d)``.
 
     NaN cells are integrated out. `has_missing` says whether there are any, if the caller knows.
     """
+    check_covariates(expectations, covariates)
+    covariates = None if covariates is None else scaler.standardise_covariates(covariates)
     rows, variances = observed = scaler.observe_tied(values)
-    full_order = (rows.shape[-1] + 1) / 2
-    constant, offset, rate = (
-        value.unsqueeze(-1)
-        for value in (expectations.constant, expectations.offset, expectations.rate)
-    )
-    if groups is not None and expectations.by_group is not None:
-        constant = constant + expectations.by_group[..., groups]
-    if variances is not None:
-        offset = offset + scaler.tied(expectations.precision_diagonal) @ variances.T
     missing = rows.isnan() if present(values, has_missing) else None
-    square, linear, conditional = _quadratic_form(expectations, rows, missing)
-    # Rounding error in a difference of large squares must not leave a negative distance.
-    distance = (offset + square).clamp(min=TINY)
-    if conditional is not None:
-        rate = rate - conditional.spent_rate
-    if missing is not None:
-        rows, order = (
-            rows.masked_fill(missing, 0),
-            full_order - missing.sum(-1, dtype=rows.dtype) / 2,
-        )
-        jacobian = (scaler.scale.log() * ~missing).sum(-1)
-        bessel = partial(ragged_bessel, order, full_order)
-    else:
-        order, jacobian = rows.new_full((), full_order), scaler.scale.log().sum()
+    terms, conditional = _terms(expectations, rows, missing, covariates)
+    if groups is not None and expectations.by_group is not None:
+        terms = terms._replace(level=terms.level + expectations.by_group[..., groups])
+    if variances is not None:
+        widening = scaler.tied(expectations.precision_diagonal) @ variances.T
+        terms = terms._replace(distance=terms.distance + widening)
+    full_order = (rows.shape[-1] + 1) / 2
+    if missing is None:
+        order, jacobian = terms.order, scaler.scale.log().sum()
         bessel = partial(log_kve_and_ratio, full_order)
-    argument = (distance * rate).sqrt()
-    spread = argument / rate
-    log_kve, ratio = bessel(argument)
-    log_joint = (
-        constant
-        + linear
-        + (log_kve - argument - order * (2 * math.pi * spread).log() + math.log(2))
-    )
+    else:
+        order = full_order - missing.sum(-1, dtype=rows.dtype) / 2
+        rows, jacobian = rows.masked_fill(missing, 0), (scaler.scale.log() * ~missing).sum(-1)
+        terms = terms._replace(order=order.unsqueeze(-2))
+        bessel = partial(ragged_bessel, terms.order, full_order)
+    log_joint, mixing, inverse_mixing = cavi.local_step(terms, bessel)
+    if isinstance(conditional, Conditional) and expectations.regression is not None:
+        explained = covariates @ expectations.regression.slopes
+        conditional = replace(conditional, residual=conditional.residual + explained)
     log_mixture = log_joint.logsumexp(-2) - jacobian
     log_outlier = log_outlier_rate(expectations) + log_cauchy(rows, order) - jacobian
     return Assignment(
@@ -130,30 +128,40 @@ def local_step(
         log_mixture,
         log_outlier.expand_as(log_mixture),
         *observed,
-        distance,
-        spread * ratio,
-        (ratio + 2 * order / argument) / spread,
+        terms.distance.clamp(min=TINY),
+        mixing,
+        inverse_mixing,
         conditional,
+        covariates,
     )
 
 
-def _quadratic_form(
-    expectations: Expectations, rows: Tensor, missing: Tensor | None
-) -> tuple[Tensor, Tensor, Conditional | Factors | None]:
-    """What each row adds to the distance and to the log joint, and the law of what it hides."""
-    if expectations.loadings is not None:
-        factors = low_rank.condition(expectations, rows, missing)
-        return factors.square, factors.linear, factors
-    whitening, drift, conditional = expectations.whitening, expectations.drift, None
-    residual = rows - expectations.loc.unsqueeze(-2)
-    if missing is not None:
-        conditional = condition(whitening, drift, expectations.noise, residual, missing)
-        residual = conditional.residual
-    whitened = blocks.apply(whitening, residual)
-    square, linear = whitened.square().sum(-1), (whitened @ drift.unsqueeze(-1)).squeeze(-1)
-    if conditional is None:
-        return square, linear, None
-    return square - conditional.spared_offset, linear + conditional.log_volume, conditional
+def _terms(
+    expectations: Expectations, rows: Tensor, missing: Tensor | None, covariates: Tensor | None
+) -> tuple[Terms, Conditional | Factors | None]:
+    """The rows' terms with their missing cells and factors integrated out, and q of those."""
+    e = expectations
+    if e.loadings is not None:
+        factors = low_rank.condition(e, rows, missing)
+        return factors.terms, factors
+    residual, conditional = rows.unsqueeze(-3) - e.loc.unsqueeze(-2), None
+    if e.regression is not None:
+        residual = residual - covariates @ e.regression.slopes
+    if missing is None:
+        terms = cavi.row_terms(e, residual)
+    else:
+        conditional = condition(e.whitening, e.drift, e.noise, residual, missing)
+        terms = conditional.marginal(cavi.row_terms(e, conditional.residual))
+    if e.regression is not None and covariates is not None:
+        terms = _with_uncertain_slopes(terms, e.regression, covariates)
+    return terms, conditional
+
+
+def _with_uncertain_slopes(terms: Terms, regression: Regression, covariates: Tensor) -> Terms:
+    """C₁₁ and C₁₂ of (8) and (9) become the variance of μ + cᵀB and its covariance with β."""
+    spread = covariates @ regression.spread
+    variance = 2 * spread[..., 0] + (spread[..., 2:] * covariates).sum(-1)
+    return terms._replace(distance=terms.distance + variance, level=terms.level - spread[..., 1])
 
 
 def chunk_slices(
@@ -175,25 +183,29 @@ def assign(
     values: Tensor,
     has_missing: bool | None = None,
     groups: Tensor | None = None,
+    covariates: Tensor | None = None,
 ) -> Memberships:
     """The memberships of any number of rows."""
     has_missing = present(values, has_missing)
     steps = (
-        local_step(expectations, scaler, values[at], has_missing, _part(groups, at))
+        local_step(expectations, scaler, values[at], has_missing, *_parts(at, groups, covariates))
         for at in chunk_slices(expectations, len(values), has_missing)
     )
     parts = [(step.responsibilities, step.log_mixture, step.log_outlier) for step in steps]
     return Memberships(*(torch.cat(pieces, -1) for pieces in zip(*parts, strict=True)))
 
 
-def missing_means(expectations: Expectations, scaler: Scaler, values: Tensor) -> Tensor:
-    """The conditional mean of each gap under one fit, in working units; zero in other cells."""
+def missing_means(
+    expectations: Expectations, scaler: Scaler, values: Tensor, covariates: Tensor | None = None
+) -> Tensor:
+    """The standardised conditional mean of each missing cell under one fit; zero elsewhere."""
     parts = []
     for at in chunk_slices(expectations, len(values), has_missing=True):
-        step = local_step(expectations, scaler, values[at], has_missing=True)
+        step = local_step(expectations, scaler, values[at], True, *_parts(at, None, covariates))
         assert step.conditional is not None
-        shares = step.responsibilities
-        parts.append(shares.T @ expectations.loc + step.conditional.mixed_mean(shares, step.mixing))
+        chances = step.responsibilities
+        residual = step.conditional.mixed_mean(chances, step.mixing)
+        parts.append(chances.T @ expectations.loc + residual)
     return torch.cat(parts).where(values.isnan(), 0)
 
 
@@ -205,33 +217,45 @@ def summarise(
     has_missing: bool | None = None,
     spans: Sequence[slice] | None = None,
     groups: Tensor | None = None,
+    covariates: Tensor | None = None,
+    responsibilities: Tensor | None = None,
 ) -> Summary:
     """Run the local step over any number of rows and sum its statistics.
 
-    With `spans`, each candidate sees only its own slice of the rows.
+    With `spans`, each candidate sees only its own slice of the rows. With `values` of shape
+    ``(sets, n, d)`` and `weights` of ``(sets, n)``, the first axis of candidates is that of the
+    sets. Given `responsibilities` ``(..., G, n)`` replace q(z); no row is then an outlier, and
+    the totals are zero.
     """
     has_missing = present(values, has_missing)
     if spans is not None:
         assert weights is not None
-        return Summary.concatenate(
-            [
-                summarise(
-                    expectations[at : at + 1], scaler, values[span], weights[span], has_missing
-                )
-                for at, span in enumerate(spans)
-            ]
+        each = (
+            summarise(
+                expectations[at : at + 1],
+                scaler,
+                values[span],
+                weights[span],
+                has_missing,
+                covariates=None if covariates is None else covariates[span],
+            )
+            for at, span in enumerate(spans)
         )
-    parts = (
-        _summarise_chunk(
-            expectations,
-            scaler,
-            values[at],
-            1.0 if weights is None else weights[at],
-            has_missing,
-            _part(groups, at),
+        return Summary.concatenate(list(each))
+    if values.ndim == 3:
+        aligned = (slice(None), *[None] * (expectations.rate.ndim - 2))
+        values, weights = values[aligned], None if weights is None else weights[aligned]
+
+    def summary(at: slice) -> Summary:
+        own_groups, own_covariates = _parts(at, groups, covariates)
+        step = local_step(
+            expectations, scaler, values[..., at, :], has_missing, own_groups, own_covariates
         )
-        for at in chunk_slices(expectations, len(values), has_missing)
-    )
+        weight = 1.0 if weights is None else weights[..., at]
+        given = None if responsibilities is None else responsibilities[..., at]
+        return _summary(expectations, scaler, step, weight, own_groups, given)
+
+    parts = map(summary, chunk_slices(expectations, values.shape[-2], has_missing))
     return sum(parts, next(parts))
 
 
@@ -239,38 +263,42 @@ def statistics(
     expectations: Expectations, scaler: Scaler, step: Assignment, members: Tensor
 ) -> Statistics:
     """The sums of one local step, with each row in each component by its weight in `members`."""
-    moments = members, step.mixing, step.inverse_mixing
+    origin, moments = expectations.loc, (members, step.mixing, step.inverse_mixing)
     if step.conditional is None:
-        sums = accumulate(step.rows, expectations.loc, *moments, expectations.whitening.shape[-1])
+        size = expectations.whitening.shape[-1]
+        sums = accumulate(step.rows.unsqueeze(-3), origin, *moments, size, step.covariates)
+    elif isinstance(step.conditional, Factors):
+        sums = step.conditional.statistics(origin, *moments)
     else:
-        sums = step.conditional.statistics(expectations.loc, *moments)
+        sums = step.conditional.statistics(origin, *moments, step.covariates)
     if step.variances is None:
         return sums
     widening = blocks.over_rows(members * step.inverse_mixing, step.variances)
     return sums.widened(scaler.in_all_columns(widening))
 
 
-def _part(groups: Tensor | None, at: slice) -> Tensor | None:
-    return None if groups is None else groups[at]
+def _parts(at: slice, *per_row: Tensor | None) -> list[Tensor | None]:
+    return [None if each is None else each[at] for each in per_row]
 
 
-def _summarise_chunk(
+def _summary(
     expectations: Expectations,
     scaler: Scaler,
-    values: Tensor,
+    step: Assignment,
     weight: Tensor | float,
-    has_missing: bool,
     groups: Tensor | None,
+    given: Tensor | None,
 ) -> Summary:
-    step = local_step(expectations, scaler, values, has_missing, groups)
-    outlying, wide = step.outlying.to(scaler.scale.dtype), devices.widest(values.device)
+    outlying, wide = step.outlying.to(scaler.scale.dtype), devices.widest(step.rows.device)
     kept = weight * (1 - outlying)
-    members = step.responsibilities * kept.unsqueeze(-2)
+    members = step.responsibilities * kept.unsqueeze(-2) if given is None else given * weight
     sums = statistics(expectations, scaler, step, members)
     if groups is not None and expectations.by_group is not None:
         by_group = torch.zeros_like(expectations.by_group, dtype=wide)
         by_group = by_group.index_add(-1, groups, members.to(wide))
         sums = replace(sums, by_group=by_group)
+    if given is not None:
+        return Summary(sums, kept.new_zeros(*kept.shape[:-1], 3, dtype=wide))
     totals = [
         weight * torch.maximum(step.log_mixture, step.log_outlier),
         kept * torch.special.entr(step.responsibilities.detach()).sum(-2),

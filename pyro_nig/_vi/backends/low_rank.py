@@ -1,7 +1,7 @@
-"""The law of a row's factors and gaps given u and z, under a scale Σ = LᵀL + Ψ.
+"""The distribution of a row's factors and missing cells given u and z, when Σ = LᵀL + Ψ.
 
 Sums over the columns are matrix products, so no array has an axis each for components, rows and
-columns, nor two for columns. An axis of rows has length one where complete rows share a value.
+columns, nor two for columns. An axis of rows has length one where complete rows have one value.
 """
 
 from dataclasses import dataclass
@@ -11,6 +11,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from pyro_nig._vi import blocks
+from pyro_nig._vi.cavi import Terms
 from pyro_nig._vi.expectations import Expectations
 from pyro_nig._vi.statistics import Statistics
 
@@ -20,20 +21,31 @@ class Factors:
     """The optimal q(f | u, z) = N(level + u · slope, u · covariance), and its terms in q(u)."""
 
     expectations: Expectations
-    rows: Tensor  # (n, d), zero in the gaps
-    missing: Tensor | None  # (n, d), one in the gaps
+    rows: Tensor  # (n, d), zero in the missing cells
+    missing: Tensor | None  # (n, d), one in the missing cells
     level: Tensor  # (..., G, n, q)
     slope: Tensor  # (..., G, n, q)
     covariance: Tensor  # (..., G, n, q, q)
     #: Each (..., G, n): what the row adds to the distance and to the log joint, and the part of
-    #: |drift|² that the factors and gaps absorb.
+    #: |drift|² that the factors and missing cells absorb.
     square: Tensor
     linear: Tensor
     spent_rate: Tensor
 
-    def mixed_mean(self, shares: Tensor, mixing: Tensor) -> Tensor:
-        """The mean ``(n, d)`` of y − loc as if it were missing, over the components by `shares`."""
-        return torch.einsum("gnk,gkd->nd", shares.unsqueeze(-1) * self._design(mixing), self._means)
+    @property
+    def terms(self) -> Terms:
+        e = self.expectations
+        return Terms(
+            distance=e.offset.unsqueeze(-1) + self.square,
+            rate=e.rate.unsqueeze(-1) - self.spent_rate,
+            level=e.constant.unsqueeze(-1) + self.linear,
+            order=self.rows.new_full((), (self.rows.shape[-1] + 1) / 2),
+        )
+
+    def mixed_mean(self, responsibilities: Tensor, mixing: Tensor) -> Tensor:
+        """The mean ``(n, d)`` of y − loc as if it were missing, averaged over the components."""
+        design = responsibilities.unsqueeze(-1) * self._design(mixing)
+        return torch.einsum("gnk,gkd->nd", design, self._means)
 
     def statistics(
         self, origin: Tensor, weight: Tensor, mixing: Tensor, inverse_mixing: Tensor
@@ -58,20 +70,24 @@ class Factors:
                 + rest
                 + weight.sum(-1)[..., None, None] * covariance[..., 0, :, :]
             )
-            of_gaps, gap_scatter = 0 * origin.unsqueeze(-2), 0 * origin
+            of_missing, missing_scatter = 0 * origin.unsqueeze(-2), 0 * origin
         else:
             each = weighted.unsqueeze(-1) * design.unsqueeze(-2) + excess[..., None, None] * outer
             each = each + weight[..., None, None] * covariance
-            gram, in_gaps = each.sum(-3), torch.einsum("...nab,nd->...abd", each, self.missing)
-            totals, means = totals - in_gaps[..., 0, :], self._means
-            of_gaps = (in_gaps * means.unsqueeze(-3)).sum(-2)
+            gram, in_missing = each.sum(-3), torch.einsum("...nab,nd->...abd", each, self.missing)
+            totals, means = totals - in_missing[..., 0, :], self._means
+            of_missing = (in_missing * means.unsqueeze(-3)).sum(-2)
             e = self.expectations
-            gap_scatter = (of_gaps * means).sum(-2) + in_gaps[..., 0, 1, :] / e.precision_diagonal
+            missing_scatter = (of_missing * means).sum(-2) + in_missing[
+                ..., 0, 1, :
+            ] / e.precision_diagonal
             if e.noise is not None:  # the global step adds it to every cell
-                gap_scatter = gap_scatter - in_gaps[..., 0, 0, :] * e.noise
+                missing_scatter = missing_scatter - in_missing[..., 0, 0, :] * e.noise
         cross = sums - totals * origin.unsqueeze(-2)
         scatter = weighted[..., 0] @ self.rows.square() - origin * (sums + cross)[..., 0, :]
-        return Statistics(origin, gram, cross + of_gaps, (scatter + gap_scatter)[..., None, None])
+        return Statistics(
+            origin, gram, cross + of_missing, (scatter + missing_scatter)[..., None, None]
+        )
 
     def _design(self, mixing: Tensor) -> Tensor:
         mixing = mixing.unsqueeze(-1)
@@ -84,26 +100,26 @@ class Factors:
 
 
 def condition(expectations: Expectations, rows: Tensor, missing: Tensor | None) -> Factors:
-    """Integrate out the factors, and the cells of working `rows` that are `missing`."""
+    """Integrate out the factors, and the cells of standardised `rows` that are `missing`."""
     e, means, root = expectations, _whitened_means(expectations), _root(expectations)
     assert e.loadings is not None
-    has_missing = None if missing is None else missing.to(rows.dtype)
+    absent = None if missing is None else missing.to(rows.dtype)
     rows = rows if missing is None else rows.masked_fill(missing, 0)
 
     def over_seen(values: Tensor) -> Tensor:
-        return values.sum(-1, keepdim=True) if has_missing is None else values @ (1 - has_missing).T
+        return values.sum(-1, keepdim=True) if absent is None else values @ (1 - absent).T
 
     precision, loc = e.precision_diagonal, e.loc.unsqueeze(-2)
     pulls = torch.cat([loc * root, means], -2) * root
     products = pulls @ rows.T
     centred = products - over_seen(pulls * loc)
     square = precision @ rows.square().T - products[..., 0, :] - centred[..., 0, :]
-    if has_missing is None:
+    if absent is None:
         among, volume = (means @ means.mT).unsqueeze(-3), means.new_zeros(())
     else:
         among = over_seen(means.unsqueeze(-2) * means.unsqueeze(-3)).movedim(-1, -3)
-        volume = precision.log() @ has_missing.T
-        square = square if e.noise is None else square - (precision * e.noise) @ has_missing.T
+        volume = precision.log() @ absent.T
+        square = square if e.noise is None else square - (precision * e.noise) @ absent.T
     spread = e.loadings.spread.unsqueeze(-3)
     identity = torch.eye(spread.shape[-2], dtype=rows.dtype, device=rows.device)
     factor = blocks.cholesky(identity + spread[..., 2:] + among[..., 1:, 1:])
@@ -113,14 +129,14 @@ def condition(expectations: Expectations, rows: Tensor, missing: Tensor | None) 
     slope = (covariance * push.unsqueeze(-2)).sum(-1)
     level = (
         pull @ covariance[..., 0, :, :]
-        if has_missing is None
+        if absent is None
         else (covariance * pull.unsqueeze(-2)).sum(-1)
     )
     volume = volume + blocks.log_determinant(factor.unsqueeze(-3))
     return Factors(
         e,
         rows,
-        has_missing,
+        absent,
         level,
         slope,
         covariance,

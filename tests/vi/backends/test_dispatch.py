@@ -4,7 +4,7 @@ import importlib
 import runpy
 import threading
 import tracemalloc
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pytest
@@ -13,8 +13,10 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 from pyro_nig import NIGMixture
-from pyro_nig._vi.backends import compiled, fused, local, workload
+from pyro_nig._vi import cavi
+from pyro_nig._vi.backends import compiled, fused, local, select, workload
 from pyro_nig._vi.backends.imputation import impute
+from pyro_nig._vi.expectations import Expectations
 from tests.vi.backends.cases import (
     assert_identical,
     assert_same_summary,
@@ -36,14 +38,14 @@ def test_a_missing_extension_does_not_stop_the_import(monkeypatch):
         raise ModuleNotFoundError(name)
 
     monkeypatch.setattr(importlib, "import_module", absent)
-    assert runpy.run_path(compiled.__file__)["kernel"] is None
+    assert runpy.run_path(select.__file__)["kernel"] is None
 
 
 @with_and_without_gaps
 def test_torch_takes_over_without_the_extension(missing, monkeypatch):
     inputs = make_case(missing=missing).inputs
     summary, rows = fused.summarise(*inputs), (vars(fused.assign(*inputs)), impute(*inputs))
-    monkeypatch.setattr(compiled, "kernel", None)
+    monkeypatch.setattr(select, "kernel", None)
     monkeypatch.setattr(local, "CPU_CHUNK", 700)
     assert_same_summary(fused.summarise(*inputs), summary)
     torch.testing.assert_close((vars(fused.assign(*inputs)), impute(*inputs)), rows)
@@ -151,9 +153,70 @@ def test_torch_makes_no_tensor_of_rows_by_components_by_columns(run, missing, mo
 
 
 def test_a_large_pass_without_the_kernel_warns_once(monkeypatch, recwarn):
-    monkeypatch.setattr(compiled, "kernel", None)
+    monkeypatch.setattr(select, "kernel", None)
     fused._warn_once.cache_clear()
     X = np.random.default_rng(0).normal(size=(5000, 4))
     for rows, warnings in ((X[:100], 0), (X, 1), (X, 1)):
         NIGMixture(n_components=1, random_state=0).fit(rows)
         assert sum("compiled sweep" in str(each.message) for each in recwarn) == warnings
+
+
+@needs_kernel
+def test_a_field_that_the_kernel_does_not_declare_goes_to_torch():
+    @dataclass(frozen=True, eq=False)
+    class Extended(Expectations):
+        novelty: torch.Tensor | None = None
+
+    fields = vars(make_case().expectations)
+    chosen = [
+        select.choose(compiled.SUPPORT, [Extended(**fields, novelty=value)], [])
+        for value in (None, torch.ones(1))
+    ]
+    assert chosen == [select.Backend.KERNEL, select.Backend.TORCH]
+
+
+@needs_kernel
+def test_the_switch_makes_a_fit_run_the_readable_steps(monkeypatch):
+    X, called = np.random.default_rng(0).normal(size=(40, 2)), set()
+    for name in ("regress", "complete", "row_terms", "local_step"):
+        step = getattr(cavi, name)
+
+        def spy(*arguments, name=name, step=step):
+            called.add(name)
+            return step(*arguments)
+
+        monkeypatch.setattr(cavi, name, spy)
+    expected = NIGMixture(n_components=1, random_state=0).fit(X)
+    called.clear()
+    monkeypatch.setenv("PYRO_NIG_BACKEND", "torch")
+    for step in ("sweep", "update", "extrapolate"):
+        monkeypatch.delattr(select.kernel, step)
+    found = NIGMixture(n_components=1, random_state=0).fit(X)
+    assert len(called) == 4
+    assert found.elbo_ == pytest.approx(expected.elbo_, abs=1e-3)
+    monkeypatch.setenv("PYRO_NIG_BACKEND", "cuda")
+    with pytest.raises(ValueError, match="PYRO_NIG_BACKEND must be"):
+        found.predict(X)
+
+
+@with_and_without_gaps
+@pytest.mark.parametrize("backend", [fused, local])
+@pytest.mark.parametrize("shape", [(4, 3), (4, 2, 3)])
+def test_each_set_of_rows_meets_its_own_candidates(shape, backend, missing):
+    case = make_case(rows=80, shape=shape, missing=missing)
+    e, values, weights = case.expectations, case.values.view(4, 20, 3), case.weights.view(4, 20)
+    found = backend.summarise(e, case.scaler, values, weights)
+    for at in range(4):
+        assert_same_summary(found[at], local.summarise(e[at], case.scaler, values[at], weights[at]))
+
+
+@with_and_without_gaps
+@pytest.mark.parametrize("backend", [fused, local])
+def test_given_responsibilities_act_as_each_components_weights(backend, missing):
+    case = make_case(rows=300, shape=(2, 3), missing=missing)
+    given = torch.from_numpy(np.random.default_rng(0).random((2, 3, 300)))
+    found = backend.summarise(*case.inputs, case.weights, responsibilities=given).statistics
+    e = replace(case.expectations, outlier_rate=0.0)
+    for at in np.ndindex(2, 3):
+        alone = local.summarise(e[at][None], case.scaler, case.values, case.weights * given[at])
+        torch.testing.assert_close(vars(found[at]), vars(alone.statistics[0]))

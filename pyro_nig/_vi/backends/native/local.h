@@ -1,7 +1,7 @@
-/* The local step on a tile; sweep/local.py is the reference for every formula. */
+/* The local step on a tile; ../local.py is the reference for every formula. */
 #pragma once
-#include "gaps.h"
-#include "piles.h"
+#include "missing.h"
+#include "ties.h"
 
 /* What is whitened: `rows` less `loc`, for UNROLL vectors from `v` on. */
 typedef struct {
@@ -54,8 +54,9 @@ INLINE void whiten_diagonal(Whitening *w) {
    use; nothing reads what it finds there. */
 STAGE void whiten(const Sweep *s, Tile *t, ptrdiff_t component) {
     const ptrdiff_t d = s->columns, end = t->vectors, diagonal = s->diagonal;
-    Whitening w = {.rows = t->has_gaps ? t->filled : t->rows,
-                   .loc = t->has_gaps ? t->zeros : s->loc + component * d,
+    const int subtracted = t->has_missing || s->covariate_count;
+    Whitening w = {.rows = subtracted ? t->filled : t->rows,
+                   .loc = subtracted ? t->zeros : s->loc + component * d,
                    .matrix = s->whitening + component * matrix_size(s),
                    .drift = s->drift + component * d,
                    .columns = d};
@@ -72,21 +73,21 @@ STAGE void whiten(const Sweep *s, Tile *t, ptrdiff_t component) {
     }
 }
 
-/* The log joint with u integrated out, E u and E 1/u, for vectors with as many gaps. */
+/* The log joint with u integrated out, E u and E 1/u, for vectors with as many missing cells. */
 STAGE void integrate_mixing(const Sweep *s, Tile *t, Slot *slot, ptrdiff_t first, ptrdiff_t end) {
-    const ptrdiff_t observed = s->columns - t->gaps[first];
+    const ptrdiff_t observed = s->columns - t->absent[first];
     const double twice_order = observed + 1;
     raise_order(s->bessel, observed, t->bessel + first, t->bessel + end);
     for (ptrdiff_t v = first; v < end; v++) {
         const Bessel *b = t->bessel + v;
         vec ratio, inverse = b->inverse, log_bessel = log_and_ratio(b, &ratio);
-        slot->share[v] = t->linear[v] - b->x + log_bessel;
+        slot->odds[v] = t->linear[v] - b->x + log_bessel;
         slot->mixing[v] = t->distance[v] * inverse * ratio;
         slot->inverse_mixing[v] = (ratio + twice_order * inverse) * (t->rate[v] * inverse);
     }
 }
 
-/* What `condition` does for rows with gaps. */
+/* What `condition` does for rows with missing cells. */
 INLINE void start_complete(const Sweep *s, Tile *t, ptrdiff_t component) {
     const double offset = s->offset[component], rate = s->rate[component];
     const double order = 0.5 * (s->columns + 1);
@@ -97,15 +98,17 @@ INLINE void start_complete(const Sweep *s, Tile *t, ptrdiff_t component) {
 
 INLINE void score_component(const Sweep *s, Tile *t, ptrdiff_t component, ptrdiff_t slot) {
     const ptrdiff_t vectors = t->vectors;
-    if (t->has_gaps) condition(s, t, component, slot);
+    if (t->has_missing) condition(s, t, component, slot);
     else start_complete(s, t, component);
     for (ptrdiff_t v = 0; s->group_count && v < vectors; v++)
         t->linear[v] += gather(s->by_group + component * s->group_count, t->group[v]);
+    if (s->covariate_count && !t->has_missing) subtract_regression(s, t, component);
+    if (s->covariate_count) add_slope_spread(s, t, component);
     widen_distance(s, t, component);
     whiten(s, t, component);
     for (ptrdiff_t first = 0, end; first < vectors; first = end) {
-        end = t->has_gaps ? first : vectors;
-        while (end < vectors && t->gaps[end] == t->gaps[first]) end++;
+        end = t->has_missing ? first : vectors;
+        while (end < vectors && t->absent[end] == t->absent[first]) end++;
         integrate_mixing(s, t, t->slots + slot, first, end);
     }
 }
@@ -116,22 +119,22 @@ STAGE void normalise(Tile *t, ptrdiff_t count) {
     Slot *first = t->slots, *end = first + count;
     for (ptrdiff_t v = 0; v < vectors; v++) {
         vec top = splat(-INFINITY);
-        for (Slot *slot = first; slot < end; slot++) top = larger(slot->share[v], top);
+        for (Slot *slot = first; slot < end; slot++) top = larger(slot->odds[v], top);
         t->log_mixture[v] = top;
     }
     for (ptrdiff_t v = 0; v < vectors; v++) {
         vec top = t->log_mixture[v], sum = {0}, lag = {0};
         for (Slot *slot = first; slot < end; slot++) {
-            vec gap = slot->share[v] - top, odds = slot->share[v] = vexp(gap);
+            vec log_odds = slot->odds[v] - top, odds = slot->odds[v] = vexp(log_odds);
             sum += odds;
-            lag += odds * gap;
+            lag += odds * log_odds;
         }
-        t->factor[v] = sum;
+        t->normaliser[v] = sum;
         t->entropy[v] = lag;
     }
     for (ptrdiff_t v = 0; v < vectors; v++) {
-        vec log_sum = vlog(t->factor[v]), factor = t->factor[v] = 1 / t->factor[v];
+        vec log_sum = vlog(t->normaliser[v]), inverse = t->normaliser[v] = 1 / t->normaliser[v];
         t->log_mixture[v] += log_sum;
-        t->entropy[v] = log_sum - factor * t->entropy[v];
+        t->entropy[v] = log_sum - inverse * t->entropy[v];
     }
 }

@@ -1,4 +1,4 @@
-/* Small block-diagonal matrices, as in conjugate/blocks.py, and two special functions.
+/* Small block-diagonal matrices, as in _vi/blocks.py, and two special functions.
 
    Inner loops add a multiple of one row to another, which compilers vectorise unaided. */
 #pragma once

@@ -20,23 +20,31 @@ static int run(const Sweep *s, int lanes) {
     return sweep_baseline(s);
 }
 
-enum { INPUTS = 18, BUFFERS = INPUTS + 2 };
+enum { INPUTS = 25, BUFFERS = INPUTS + 2 };
 
-/* Point `s` at the buffers, which come in the order of its fields, if all have the right size. */
-static int attach(Sweep *s, const Py_buffer *buffers) {
-    const ptrdiff_t d = s->columns, all = s->candidates * s->components, gapped = s->gaps * all;
+/* Point `s` at one of `sets` sets in the buffers, which come in the order of its fields, if all
+   have the right size. */
+static int attach(Sweep *s, const Py_buffer *buffers, ptrdiff_t set, ptrdiff_t sets) {
+    const ptrdiff_t d = s->columns, m = s->covariate_count, all = s->candidates * s->components;
+    const ptrdiff_t conditioned = s->has_missing * all;
     const struct {
         const double **field;
         ptrdiff_t size;
+        int shared; /* by all sets */
     } inputs[INPUTS] = {{&s->values, s->rows * d},
                         {&s->weights, buffers[1].len ? s->rows : 0},
                         {&s->groups, s->group_count ? s->rows : 0},
-                        {&s->centre, d},
-                        {&s->scale, d},
-                        {&s->noise, d},
-                        {&s->piles, 4 * s->pile_slots * d},
-                        {&s->cauchy, d + 2},
-                        {&s->bessel, 2 * BESSEL_TERMS},
+                        {&s->covariates, s->rows * m},
+                        {&s->given, buffers[4].len ? all * s->rows : 0},
+                        {&s->centre, d, 1},
+                        {&s->scale, d, 1},
+                        {&s->covariate_centre, m, 1},
+                        {&s->covariate_scale, m, 1},
+                        {&s->noise, d, 1},
+                        {&s->point_masses, 4 * s->point_mass_slots * d, 1},
+                        {&s->limits, 2 * d, 1},
+                        {&s->cauchy, d + 2, 1},
+                        {&s->bessel, 2 * BESSEL_TERMS, 1},
                         {&s->loc, all * d},
                         {&s->whitening, all * matrix_size(s)},
                         {&s->drift, all * d},
@@ -44,21 +52,24 @@ static int attach(Sweep *s, const Py_buffer *buffers) {
                         {&s->rate, all},
                         {&s->constant, all},
                         {&s->by_group, all * s->group_count},
-                        {&s->precision, gapped * matrix_size(s)},
-                        {&s->pull, gapped * d}};
+                        {&s->precision, conditioned * matrix_size(s)},
+                        {&s->pull, conditioned * d},
+                        {&s->slopes, all * m * d},
+                        {&s->slope_spread, all * m * regressors(s)}};
     const ptrdiff_t outputs[][2] = {[STATISTICS] = {all * statistics_size(s), 3 * s->candidates},
                                     [MEMBERSHIPS] = {s->rows * s->components, 2 * s->rows},
                                     [MEANS] = {s->rows * d, 0}};
     if (s->job != STATISTICS && (s->job < 0 || s->job > MEANS || s->candidates != 1)) return 0;
     for (int i = 0; i < BUFFERS; i++) {
         const ptrdiff_t size = i < INPUTS ? inputs[i].size : outputs[s->job][i - INPUTS];
-        if (buffers[i].len != size * (ptrdiff_t)sizeof(double)) return 0;
-        if (i < INPUTS) *inputs[i].field = size ? buffers[i].buf : NULL;
+        const int shared = i < INPUTS && inputs[i].shared;
+        if (buffers[i].len != (shared ? 1 : sets) * size * (ptrdiff_t)sizeof(double)) return 0;
+        double *start = size ? (double *)buffers[i].buf + (shared ? 0 : set * size) : NULL;
+        if (i < INPUTS) *inputs[i].field = start;
+        else *(i == INPUTS ? &s->result : &s->totals) = start;
     }
     for (ptrdiff_t row = 0; s->group_count && row < s->rows; row++)
         if (!(s->groups[row] >= 0 && s->groups[row] < s->group_count)) return 0;
-    s->result = buffers[INPUTS].buf;
-    s->totals = buffers[INPUTS + 1].buf;
     return 1;
 }
 
@@ -84,17 +95,18 @@ static PyObject *sweep(PyObject *module, PyObject *args) {
     Py_buffer b[BUFFERS];
     PyObject *arrays;
     int lanes, status = 0;
-    if (!PyArg_ParseTuple(args, "iippnnnnnndO!", &lanes, &s.job, &s.diagonal, &s.gaps, &s.rows,
-                          &s.columns, &s.candidates, &s.components, &s.pile_slots, &s.group_count,
+    ptrdiff_t sets;
+    if (!PyArg_ParseTuple(args, "iippnnnnnnnndO!", &lanes, &s.job, &s.diagonal, &s.has_missing,
+                          &sets, &s.rows, &s.columns, &s.candidates, &s.components,
+                          &s.point_mass_slots, &s.group_count, &s.covariate_count,
                           &s.log_outlier_rate, &PyTuple_Type, &arrays))
         return NULL;
     const int held = hold(arrays, b, BUFFERS, INPUTS);
-    const int valid = held == BUFFERS && lanes <= widest_lanes() && attach(&s, b);
-    if (valid) {
-        Py_BEGIN_ALLOW_THREADS
-        status = run(&s, lanes);
-        Py_END_ALLOW_THREADS
-    }
+    int valid = held == BUFFERS && lanes <= widest_lanes();
+    Py_BEGIN_ALLOW_THREADS
+    for (ptrdiff_t set = 0; valid && !status && set < sets; set++)
+        if ((valid = attach(&s, b, set, sets))) status = run(&s, lanes);
+    Py_END_ALLOW_THREADS
     return finish(b, held, valid, status);
 }
 
@@ -111,20 +123,20 @@ static PyObject *update(PyObject *module, PyObject *args) {
     Py_buffer b[UPDATE_ARRAYS];
     PyObject *arrays;
     int lanes, status = 0;
-    if (!PyArg_ParseTuple(args, "ipppppnnnnddddO!", &lanes, &u.learn_scale, &u.learn_dof,
-                          &u.learn_loc, &u.learn_drift, &u.diagonal_scale, &u.candidates,
-                          &u.components, &u.blocks, &u.size, &u.prior_concentration,
-                          &u.prior_tail_loc, &u.prior_tail_precision, &u.outlier_rate,
-                          &PyTuple_Type, &arrays))
+    if (!PyArg_ParseTuple(args, "ippppppnnnnnddddO!", &lanes, &u.learn_scale, &u.learn_dof,
+                          &u.learn_loc, &u.learn_drift, &u.learn_slopes, &u.diagonal_scale,
+                          &u.candidates, &u.components, &u.blocks, &u.size, &u.regressors,
+                          &u.prior_concentration, &u.prior_tail_loc, &u.prior_tail_precision,
+                          &u.outlier_rate, &PyTuple_Type, &arrays))
         return NULL;
     const ptrdiff_t d = u.blocks * u.size, cells = d * u.size, c = u.candidates;
-    const ptrdiff_t all = c * u.components;
+    const ptrdiff_t all = c * u.components, k = u.regressors;
     const ptrdiff_t sizes[UPDATE_ARRAYS] = {
-        6, 2 * d, d, all * d, 4 * all, 2 * all * d, all * cells, all, 4 * c, c, c * cells,
-        all, 2 * all * d, 4 * all, all, all * cells, all, all,
+        8, k * d, d, all * d, k * k * all, k * all * d, all * cells, all, k * k * c, c, c * cells,
+        all, k * all * d, k * k * all, all, all * cells, all, all,
         all * cells, all * d, all, all, all, c};
     const int held = hold(arrays, b, UPDATE_ARRAYS, UPDATE_INPUTS);
-    int valid = held == UPDATE_ARRAYS && lanes <= widest_lanes();
+    int valid = held == UPDATE_ARRAYS && k >= 2 && lanes <= widest_lanes();
     for (int i = 0; valid && i < held; i++) {
         valid = b[i].len == sizes[i] * (ptrdiff_t)sizeof(double);
         u.arrays[i] = b[i].buf;
@@ -141,13 +153,15 @@ static PyObject *ahead(PyObject *module, PyObject *args) {
     Extrapolation e;
     Py_buffer b[EXTRAPOLATION_ARRAYS];
     PyObject *arrays;
-    if (!PyArg_ParseTuple(args, "nnnnO!", &e.candidates, &e.components, &e.columns, &e.size,
-                          &PyTuple_Type, &arrays))
+    if (!PyArg_ParseTuple(args, "nnnnnO!", &e.candidates, &e.components, &e.columns, &e.size,
+                          &e.regressors, &PyTuple_Type, &arrays))
         return NULL;
     const ptrdiff_t each = e.candidates * e.components * sizeof(double);
-    const ptrdiff_t sizes[] = {e.columns, 4, 2 * e.columns, e.columns * e.size};
+    const ptrdiff_t k = e.regressors;
+    const ptrdiff_t sizes[] = {e.columns, k * k, k * e.columns, e.columns * e.size};
     const int held = hold(arrays, b, EXTRAPOLATION_ARRAYS, EXTRAPOLATION_INPUTS);
     int valid = held == EXTRAPOLATION_ARRAYS && b->len == e.candidates * (ptrdiff_t)sizeof(double);
+    valid = valid && k >= 2;
     for (int i = 0; valid && i < 16; i++) {
         valid = b[1 + i].len == each * sizes[i % 4];
         e.reach = b->buf, e.statistics[i / 4][i % 4] = b[1 + i].buf;

@@ -1,7 +1,7 @@
-/* A tile's sufficient statistics; conjugate/statistics.py is the reference. */
+/* A tile's sufficient statistics; _vi/statistics.py is the reference. */
 #pragma once
-#include "gaps.h"
-#include "piles.h"
+#include "missing.h"
+#include "ties.h"
 
 static const double NEGLIGIBLE_ODDS = 1e-20; /* against the row's best component */
 
@@ -16,34 +16,34 @@ typedef struct {
     ptrdiff_t columns, vectors;
 } Sums;
 
-/* Add to the three totals, and give `factor` each row's weight, or zero if it is outlying. */
+/* Add to the three totals, and give `normaliser` each row's weight, or zero if it is outlying. */
 STAGE void weigh_rows(Tile *t, double *totals) {
     vec log_normaliser = {0}, entropy = {0}, outlying = {0};
     for (ptrdiff_t v = 0, end = t->vectors; v < end; v++) {
-        const vec weight = t->weight[v], background = t->background[v], mixture = t->log_mixture[v];
-        const vec kept = only(~(background > mixture), weight);
-        log_normaliser += weight * (larger(background, mixture) - t->jacobian[v]);
+        const vec weight = t->weight[v], outlier = t->log_outlier[v], mixture = t->log_mixture[v];
+        const vec kept = only(~(outlier > mixture), weight);
+        log_normaliser += weight * (larger(outlier, mixture) - t->jacobian[v]);
         entropy += kept * t->entropy[v];
         outlying += weight - kept;
-        t->factor[v] *= kept;
+        t->normaliser[v] *= kept;
     }
     totals[0] += total(log_normaliser);
     totals[1] += total(entropy);
     totals[2] += total(outlying);
 }
 
-/* Also leaves r in `share`, and r w in `precision`. */
-INLINE void add_gram(Tile *t, const Slot *slot, double *gram) {
+/* Also leaves r in `member`, and r w in `precision`. */
+INLINE void add_gram(Tile *t, const Slot *slot, double *gram, ptrdiff_t k) {
     vec count = {0}, mixing = {0}, inverse_mixing = {0};
     for (ptrdiff_t v = 0, end = t->vectors; v < end; v++) {
-        const vec share = t->share[v] = slot->share[v] * t->factor[v];
-        count += share;
-        mixing += share * slot->mixing[v];
-        inverse_mixing += t->precision[v] = share * slot->inverse_mixing[v];
+        const vec member = t->member[v] = slot->odds[v] * t->normaliser[v];
+        count += member;
+        mixing += member * slot->mixing[v];
+        inverse_mixing += t->precision[v] = member * slot->inverse_mixing[v];
     }
     gram[0] += total(inverse_mixing);
-    gram[2] = gram[1] += total(count);
-    gram[3] += total(mixing);
+    gram[k] = gram[1] += total(count);
+    gram[k + 1] += total(mixing);
 }
 
 /* The cross sums of `height` columns from `first` on, and the scatter among them. What the
@@ -54,14 +54,14 @@ INLINE void add_triangle(const Sums *sums, Tile *t, ptrdiff_t first, int height,
     vec loc[PANEL], plain[PANEL] = {{0}}, weighted[PANEL] = {{0}}, scatter[PANEL][PANEL] = {{{0}}};
     UNROLLED for (int a = 0; a < height; a++) loc[a] = splat(sums->loc[first + a]);
     for (ptrdiff_t v = 0; v < sums->vectors; v++) {
-        const vec share = t->share[v], precision = t->precision[v];
+        const vec member = t->member[v], precision = t->precision[v];
         vec residual[PANEL];
         UNROLLED for (int a = 0; a < height; a++) {
             residual[a] = rows[a][v] - loc[a];
             const vec scaled = residual[a] * precision;
             if (full && first) t->weighted[a][v] = scaled;
             if (full && height == PANEL) kept[a][v] = residual[a];
-            plain[a] += residual[a] * share;
+            plain[a] += residual[a] * member;
             weighted[a] += scaled;
             UNROLLED for (int b = 0; b <= a; b++)
                 if (full || b == a) scatter[a][b] += scaled * residual[b];
@@ -104,10 +104,10 @@ INLINE void add_panels(const Sums *sums, Tile *t, const int full) {
     if (ragged == 3) add_panel(sums, t, last, 3, full);
 }
 
-/* Among many columns a component has a share of few rows. If so, sum over a copy of those alone. */
+/* Among many columns few rows belong to each component. If so, sum over a copy of those alone. */
 STAGE void keep_own_rows(Sums *sums, Tile *t, const Slot *slot) {
-    const double *odds = (const double *)slot->share;
-    double *share = lanes(t->share), *precision = lanes(t->precision);
+    const double *odds = (const double *)slot->odds;
+    double *member = lanes(t->member), *precision = lanes(t->precision);
     ptrdiff_t own[TILE_ROWS + 1], count = 0;
     for (ptrdiff_t row = 0; row < t->vectors * LANES; row++) {
         own[count] = row;
@@ -115,8 +115,8 @@ STAGE void keep_own_rows(Sums *sums, Tile *t, const Slot *slot) {
     }
     if (2 * count > t->vectors * LANES) return;
     for (ptrdiff_t at = 0; at < count; at++)
-        share[at] = share[own[at]], precision[at] = precision[own[at]];
-    for (; count % LANES; count++) own[count] = own[0], share[count] = precision[count] = 0;
+        member[at] = member[own[at]], precision[at] = precision[own[at]];
+    for (; count % LANES; count++) own[count] = own[0], member[count] = precision[count] = 0;
     for (ptrdiff_t j = 0; j < sums->columns; j++)
         for (ptrdiff_t at = 0; at < count; at++)
             lanes(t->filled[j])[at] = lanes(sums->rows[j])[own[at]];
@@ -126,19 +126,20 @@ STAGE void keep_own_rows(Sums *sums, Tile *t, const Slot *slot) {
 
 /* Only the lower triangle of a full scatter is summed, until `mirror_scatter`. */
 STAGE void accumulate(const Sweep *s, Tile *t, ptrdiff_t component, ptrdiff_t slot) {
-    const ptrdiff_t d = s->columns;
+    const ptrdiff_t d = s->columns, k = regressors(s);
     double *gram = s->result + component * statistics_size(s);
-    Sums sums = {.rows = t->has_gaps ? t->filled : t->rows,
-                 .loc = t->has_gaps ? t->zeros : s->loc + component * d,
-                 .cross = gram + 4,
-                 .scatter = gram + 4 + 2 * d,
+    Sums sums = {.rows = t->has_missing ? t->filled : t->rows,
+                 .loc = t->has_missing ? t->zeros : s->loc + component * d,
+                 .cross = gram + k * k,
+                 .scatter = gram + scatter_start(s),
                  .columns = d,
                  .vectors = t->vectors};
-    add_gram(t, t->slots + slot, gram);
+    add_gram(t, t->slots + slot, gram, k);
     for (ptrdiff_t v = 0; s->group_count && v < t->vectors; v++)
-        add_to_cells(sums.scatter + matrix_size(s), t->group[v], t->share[v]);
+        add_to_cells(sums.scatter + matrix_size(s), t->group[v], t->member[v]);
     widen_scatter(s, t, sums.scatter);
-    if (t->has_gaps) fill_for_statistics(s, t, component, slot, sums.cross + d, sums.scatter);
+    if (t->has_missing) fill_for_statistics(s, t, component, slot, sums.cross + d, sums.scatter);
+    if (s->covariate_count) add_covariate_sums(s, t, sums.rows, sums.loc, gram);
     if (is_sparing(s)) keep_own_rows(&sums, t, t->slots + slot);
     if (s->diagonal) add_panels(&sums, t, 0);
     else if (sums.vectors) add_panels(&sums, t, 1);
@@ -146,7 +147,7 @@ STAGE void accumulate(const Sweep *s, Tile *t, ptrdiff_t component, ptrdiff_t sl
 
 INLINE void mirror_scatter(const Sweep *s, ptrdiff_t component) {
     const ptrdiff_t d = s->columns;
-    double *scatter = s->result + component * statistics_size(s) + 4 + 2 * d;
+    double *scatter = s->result + component * statistics_size(s) + scatter_start(s);
     for (ptrdiff_t i = 0; i < d; i++)
         for (ptrdiff_t j = 0; j < i; j++) scatter[j * d + i] = scatter[i * d + j];
 }

@@ -11,33 +11,40 @@ enum { BESSEL_TERMS = 20 };
 /* What a pass puts in `result` and `totals`. The last two take one candidate. */
 enum {
     STATISTICS,  /* adds to (candidates, components, statistics_size) and (candidates, 3) */
-    MEMBERSHIPS, /* sets (rows, components) and (rows, 2): log mixture, log background */
-    MEANS        /* adds to the gaps of (rows, columns), in working units; no totals */
+    MEMBERSHIPS, /* sets (rows, components) and (rows, 2): log mixture and outlier densities */
+    MEANS        /* adds to the missing cells of (rows, columns), standardised; no totals */
 };
 
+/* One set of rows. A NULL array is absent. */
 typedef struct {
-    int job, diagonal, gaps;
-    ptrdiff_t rows, columns, candidates, components, pile_slots, group_count;
+    int job, diagonal, has_missing;
+    ptrdiff_t rows, columns, candidates, components;
+    ptrdiff_t point_mass_slots, group_count, covariate_count;
     double log_outlier_rate;
-    const double *values;    /* (rows, columns), in the user's units; NaN only with `gaps` */
-    const double *weights;   /* (rows), or NULL for ones */
-    const double *groups;    /* (rows): each row's group, from 0; only with a `group_count` */
-    const double *centre;    /* (columns) */
-    const double *scale;     /* (columns) */
-    const double *noise;     /* (columns): the rounding noise that gaps are spared */
-    const double *piles;     /* (4, pile_slots, columns); see `Units` */
-    const double *cauchy;    /* (columns + 2): the background's log constant by observed cells,
-                                and then its squared scale */
-    const double *bessel;    /* (2, BESSEL_TERMS) */
-    const double *loc;       /* (candidates, components, columns) */
-    const double *whitening; /* (candidates, components, matrix_size) */
-    const double *drift;     /* (candidates, components, columns) */
-    const double *offset;    /* (candidates, components) */
-    const double *rate;      /* (candidates, components) */
-    const double *constant;  /* (candidates, components): -inf if switched off */
-    const double *by_group;  /* (candidates, components, group_count): added to `constant` */
-    const double *precision; /* like whitening; only with `gaps` */
-    const double *pull;      /* like drift: precision times the mean drift; only with `gaps` */
+    const double *values;     /* (rows, columns), the user's values; NaN only if `has_missing` */
+    const double *weights;    /* (rows), or NULL for ones */
+    const double *groups;     /* (rows): each row's group, from 0 */
+    const double *covariates; /* (rows, covariate_count) */
+    const double *given;      /* (candidates, components, rows): responsibilities to use for q(z) */
+    const double *centre, *scale;                     /* (columns) */
+    const double *covariate_centre, *covariate_scale; /* (covariate_count) */
+    const double *noise;        /* (columns): the rounding noise that missing cells are spared */
+    const double *point_masses; /* (4, point_mass_slots, columns); see `Scaler` */
+    const double *limits;       /* (2, columns): standardised values are clamped to these */
+    const double *cauchy;       /* (columns + 2): the outlier density's log constant by observed
+                                   cells, and then its squared scale */
+    const double *bessel;       /* (2, BESSEL_TERMS) */
+    const double *loc;          /* (candidates, components, columns) */
+    const double *whitening;    /* (candidates, components, matrix_size) */
+    const double *drift;        /* (candidates, components, columns) */
+    const double *offset;       /* (candidates, components) */
+    const double *rate;         /* (candidates, components) */
+    const double *constant;     /* (candidates, components): -inf if switched off */
+    const double *by_group;     /* (candidates, components, group_count): added to `constant` */
+    const double *precision;    /* like whitening; only if `has_missing` */
+    const double *pull;         /* like drift: precision times the mean drift; likewise */
+    const double *slopes;       /* (candidates, components, covariate_count, columns) */
+    const double *slope_spread; /* (candidates, components, covariate_count, regressors) */
     double *result, *totals;
 } Sweep;
 
@@ -45,21 +52,29 @@ static inline ptrdiff_t matrix_size(const Sweep *s) {
     return s->diagonal ? s->columns : s->columns * s->columns;
 }
 
-/* gram (2, 2), cross (2, columns), scatter, and the count in each group. */
-static inline ptrdiff_t statistics_size(const Sweep *s) {
-    return 4 + 2 * s->columns + matrix_size(s) + s->group_count;
+/* One, u and the covariates. */
+static inline ptrdiff_t regressors(const Sweep *s) { return 2 + s->covariate_count; }
+
+/* Statistics hold gram (regressors, regressors), cross (regressors, columns), the scatter, and the
+   count in each group. */
+static inline ptrdiff_t scatter_start(const Sweep *s) {
+    return regressors(s) * (regressors(s) + s->columns);
 }
 
-/* A global step. The arrays are named and shaped as in conjugate/, with one axis of candidates. */
+static inline ptrdiff_t statistics_size(const Sweep *s) {
+    return scatter_start(s) + matrix_size(s) + s->group_count;
+}
+
+/* A global step. The arrays are named and shaped as in _vi/, with one axis of candidates. */
 enum { UPDATE_INPUTS = 8, UPDATE_ARRAYS = 24 };
 typedef struct {
-    int learn_scale, learn_dof, learn_loc, learn_drift, diagonal_scale;
-    ptrdiff_t candidates, components, blocks, size;
+    int learn_scale, learn_dof, learn_loc, learn_drift, learn_slopes, diagonal_scale;
+    ptrdiff_t candidates, components, blocks, size, regressors;
     double prior_concentration, prior_tail_loc, prior_tail_precision, outlier_rate;
     union {
         double *arrays[UPDATE_ARRAYS];
         struct {
-            const double *ranges; /* (3, 2): of the dof, and of the precisions of loc and drift */
+            const double *ranges; /* (4, 2): of the dof and the precisions of loc, drift, slopes */
             const double *prior_mean, *noise, *origin, *gram, *cross, *scatter, *active;
             double *row_precision, *prior_dof, *scale; /* changed in place */
             double *concentration, *mean, *row_covariance, *dof, *scatter_tril;
@@ -72,7 +87,7 @@ typedef struct {
 /* Three successive statistics, and then a copy of the last, which is moved ahead. */
 enum { EXTRAPOLATION_INPUTS = 13, EXTRAPOLATION_ARRAYS = 17 };
 typedef struct {
-    ptrdiff_t candidates, components, columns, size;
+    ptrdiff_t candidates, components, columns, size, regressors;
     const double *reach;      /* (candidates) */
     double *statistics[4][4]; /* each: origin, gram, cross and scatter */
 } Extrapolation;

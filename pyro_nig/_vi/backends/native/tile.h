@@ -1,14 +1,14 @@
 /* A tile: a few hundred rows that stay in cache, stored by column so that each lane is a row.
 
-   Rows are sorted by their number of gaps, and all rows of a vector have the same number. They
-   share the order of their Bessel function, and the sizes of their matrices. */
+   Rows are sorted by their number of missing cells, which is the same for all rows of a vector.
+   They have in common the order of their Bessel function, and the sizes of their matrices. */
 #pragma once
 #include "bessel.h"
 
 enum { TILE_ROWS = 256, TILE_VECTORS = TILE_ROWS / LANES, PANEL = 4 };
 /* The odd stride between columns keeps them from landing in one cache set. */
 enum { STRIDE = TILE_VECTORS + 1 };
-/* Vectors of tableaux (see gaps.h) that a component may hold, unless one vector needs more. */
+/* Vectors of tableaux (see missing.h) that a component may hold, unless one vector needs more. */
 enum { TABLEAU_BUDGET = 4096 };
 enum { AHEAD = 512 }; /* cells; how far ahead of use the rows are fetched */
 
@@ -17,41 +17,43 @@ typedef int Index[LANES];
 
 /* The local step's results in one active component. */
 typedef struct {
-    Column share; /* first the log joint, then the odds against the best component */
+    Column odds; /* first the log joint, then the odds against the best component */
     Column mixing, inverse_mixing;
 } Slot;
 
 typedef struct {
-    Column weight, jacobian, background;
-    Column log_mixture, entropy, factor; /* factor turns odds into responsibilities */
-    Column distance, linear, rate;            /* of the component being scored */
-    Column share, precision, weighted[PANEL]; /* of the one being summed: r, r w and r w e */
+    Column weight, jacobian, log_outlier;
+    Column log_mixture, entropy, normaliser; /* the last turns odds into responsibilities */
+    Column distance, linear, rate;             /* of the component being scored */
+    Column member, precision, weighted[PANEL]; /* of the one being summed: r, r w and r w e */
     Bessel bessel[TILE_VECTORS];
     Index group[TILE_VECTORS];
     Column *rows, *residual, *filled; /* (columns) */
-    Column *variance;                 /* (piled columns): of the true values; see piles.h */
-    ptrdiff_t *piled, piled_count;    /* the columns that have a pile in this tile */
+    Column *covariates;               /* (covariate_count), standardised */
+    Column *variance;                 /* (tied columns): of the true values; see ties.h */
+    ptrdiff_t *tied, tied_count;      /* the columns with a cell on a point mass in this tile */
     Slot *slots;                      /* (components) */
-    vec *tableaux, *pivots;           /* (components, capacity) and (most gaps + 2) */
-    Index *missing;                   /* the columns of each vector's gaps, one after another */
+    vec *tableaux, *pivots;           /* (components, capacity) and (most missing cells + 2) */
+    Index *missing;                   /* the columns of each vector's missing cells, in turn */
     double *log_scale, *zeros;        /* (columns) */
     const ptrdiff_t *source;          /* its rows; ~row is a weightless copy that fills a vector */
-    ptrdiff_t vectors, capacity, has_gaps, gaps[TILE_VECTORS];
+    ptrdiff_t vectors, capacity, has_missing;
+    ptrdiff_t absent[TILE_VECTORS]; /* how many cells of each row are missing */
 } Tile;
 
-/* Gaps that share a block of the scale matrix are conditioned together. */
-INLINE ptrdiff_t group_size(const Sweep *s, ptrdiff_t gaps) { return s->diagonal ? 1 : gaps; }
+/* Missing cells in one block of the scale matrix are conditioned together. */
+INLINE ptrdiff_t group_size(const Sweep *s, ptrdiff_t absent) { return s->diagonal ? 1 : absent; }
 INLINE ptrdiff_t triangle(ptrdiff_t size) { return size * (size + 1) / 2; }
 
-INLINE ptrdiff_t tableaux_size(const Sweep *s, ptrdiff_t gaps) {
-    return s->diagonal || !gaps ? gaps * triangle(3) : triangle(gaps + 2);
+INLINE ptrdiff_t tableaux_size(const Sweep *s, ptrdiff_t absent) {
+    return s->diagonal || !absent ? absent * triangle(3) : triangle(absent + 2);
 }
 
-INLINE ptrdiff_t count_gaps(const Sweep *s, ptrdiff_t row) {
+INLINE ptrdiff_t count_missing(const Sweep *s, ptrdiff_t row) {
     const double *cells = s->values + row * s->columns;
-    ptrdiff_t gaps = 0;
-    for (ptrdiff_t j = 0; s->gaps && j < s->columns; j++) gaps += cells[j] != cells[j];
-    return gaps;
+    ptrdiff_t absent = 0;
+    for (ptrdiff_t j = 0; s->has_missing && j < s->columns; j++) absent += cells[j] != cells[j];
+    return absent;
 }
 
 INLINE ptrdiff_t real_row(ptrdiff_t source) { return source < 0 ? ~source : source; }
@@ -59,33 +61,32 @@ INLINE ptrdiff_t real_row(ptrdiff_t source) { return source < 0 ? ~source : sour
 /* A counting sort into `order`, whose padded length is returned. `ends` is (columns + 1) zeros. */
 STAGE ptrdiff_t sort_rows(const Sweep *s, ptrdiff_t *order, ptrdiff_t *ends) {
     ptrdiff_t length = 0;
-    if (s->gaps) {
-        for (ptrdiff_t row = 0; row < s->rows; row++) ends[count_gaps(s, row)]++;
-        for (ptrdiff_t gaps = 0; gaps <= s->columns; gaps++) {
-            const ptrdiff_t count = ends[gaps];
-            ends[gaps] = length;
+    if (s->has_missing) {
+        for (ptrdiff_t row = 0; row < s->rows; row++) ends[count_missing(s, row)]++;
+        for (ptrdiff_t absent = 0; absent <= s->columns; absent++) {
+            const ptrdiff_t count = ends[absent];
+            ends[absent] = length;
             length += (count + LANES - 1) / LANES * LANES;
         }
-        for (ptrdiff_t row = 0; row < s->rows; row++) order[ends[count_gaps(s, row)]++] = row;
+        for (ptrdiff_t row = 0; row < s->rows; row++) order[ends[count_missing(s, row)]++] = row;
     } else {
         for (ptrdiff_t row = 0; row < s->rows; row++) order[row] = row;
         ends[0] = s->rows;
         length = (s->rows + LANES - 1) / LANES * LANES;
     }
-    for (ptrdiff_t gaps = 0; gaps <= s->columns; gaps++)
-        for (ptrdiff_t at = ends[gaps]; at % LANES; at++) order[at] = ~order[ends[gaps] - 1];
+    for (ptrdiff_t absent = 0; absent <= s->columns; absent++)
+        for (ptrdiff_t at = ends[absent]; at % LANES; at++) order[at] = ~order[ends[absent] - 1];
     return length;
 }
 
 /* Standardise up to `available` vectors of rows from `source`, as far as their tableaux fit. */
 INLINE void copy_rows(const Sweep *s, Tile *t, ptrdiff_t available) {
     const ptrdiff_t d = s->columns;
-    const vec lowest = splat(-1e50); /* FAR in units.py */
     ptrdiff_t v = 0, used = 0;
-    for (Index *missing = t->missing; v < available && v < TILE_VECTORS; missing += t->gaps[v++]) {
-        const ptrdiff_t *source = t->source + v * LANES, gaps = count_gaps(s, source[0]);
-        if (used + tableaux_size(s, gaps) > t->capacity) break;
-        used += tableaux_size(s, t->gaps[v] = gaps);
+    for (Index *missing = t->missing; v < available && v < TILE_VECTORS; missing += t->absent[v++]) {
+        const ptrdiff_t *source = t->source + v * LANES, absent = count_missing(s, source[0]);
+        if (used + tableaux_size(s, absent) > t->capacity) break;
+        used += tableaux_size(s, t->absent[v] = absent);
         const double *cells[LANES];
         UNROLLED for (int lane = 0; lane < LANES; lane++) {
             const ptrdiff_t row = source[lane];
@@ -98,14 +99,20 @@ INLINE void copy_rows(const Sweep *s, Tile *t, ptrdiff_t available) {
             UNROLLED for (int lane = 0; lane < LANES; lane++) x[lane] = cells[lane][j];
             __builtin_prefetch(cells[0] + AHEAD + j * LANES);
             const vec negated = (s->centre[j] - from_lanes(x)) / s->scale[j];
-            t->rows[j][v] = larger(lowest, -larger(lowest, negated));
+            t->rows[j][v] = larger(splat(s->limits[j]), -larger(splat(-s->limits[d + j]), negated));
         }
-        for (int lane = 0; gaps && lane < LANES; lane++)
-            for (ptrdiff_t j = 0, found = 0; found < gaps && j < d; j++) {
+        for (ptrdiff_t a = 0, m = s->covariate_count; a < m; a++) {
+            double x[LANES];
+            UNROLLED for (int lane = 0; lane < LANES; lane++)
+                x[lane] = s->covariates[real_row(source[lane]) * m + a];
+            t->covariates[a][v] = (from_lanes(x) - s->covariate_centre[a]) / s->covariate_scale[a];
+        }
+        for (int lane = 0; absent && lane < LANES; lane++)
+            for (ptrdiff_t j = 0, found = 0; found < absent && j < d; j++) {
                 missing[found][lane] = j;
                 found += cells[lane][j] != cells[lane][j];
             }
     }
     t->vectors = v;
-    t->has_gaps = used > 0;
+    t->has_missing = used > 0;
 }

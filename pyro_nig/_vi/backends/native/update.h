@@ -1,4 +1,4 @@
-/* The global step of one candidate after another; conjugate/learning.py is the reference, with
+/* The global step of one candidate after another; _vi/empirical_bayes.py is the reference, with
    expansion.py and multivariate.py. */
 #pragma once
 #include "matrices.h"
@@ -8,42 +8,71 @@ typedef struct {
     ptrdiff_t at; /* among all candidates' components */
     double count, mixing, inverse_mixing;
     double *scatter; /* left for Lambda to explain; it becomes the posterior's factor */
-    double log_scatter, trace, spread[2], tail, tail_square, log_mass;
-    double linear, falling, steep, slope, own, step;
+    double *spread;  /* (regressors): each row's expected squared distance from its prior */
+    double log_volume; /* log |row covariance| */
+    double log_scatter, trace, tail, tail_square, log_mass;
+    double linear, falling, steep, rising, slope, own, step;
 } Part;
 
 typedef struct {
     const Update *u;
-    ptrdiff_t blocks, p, d, cells, count;
+    ptrdiff_t blocks, p, d, cells, k, count;
     Part *parts, *end;
     double *precision, *dof, *scale; /* of this candidate's prior */
-    double *spare[3];                /* each holds a matrix, or two rows */
+    double *spare[3];                /* each holds a matrix, or `regressors` rows */
 } Candidate;
+
+static const double PINNED = 1e18;
 
 #define PARTS(c) for (Part *part = (c)->parts; part < (c)->end; part++)
 
+INLINE double prior_precision(const Candidate *c, ptrdiff_t row) {
+    return c->precision[row * (c->k + 1)];
+}
+
+/* Whether a row is a component's own slope, which moves as its location does. */
+INLINE int is_free_slope(const Candidate *c, ptrdiff_t row) {
+    return row >= 2 && prior_precision(c, row) < PINNED;
+}
+
+INLINE void find_row_covariance(const Candidate *c, Part *part, double *covariance) {
+    const ptrdiff_t k = c->k;
+    EACH(cell, k * k) covariance[cell] = c->precision[cell] + c->u->gram[part->at * k * k + cell];
+    if (k == 2) {
+        const double a = covariance[0], b = covariance[1], e = covariance[3];
+        const double determinant = a * e - b * b;
+        covariance[0] = e / determinant, covariance[3] = a / determinant;
+        covariance[1] = covariance[2] = -b / determinant;
+        part->log_volume = -log(determinant);
+    } else {
+        part->log_volume = -factorise(covariance, 1, k);
+        invert_factor(c->spare[0], covariance, 1, k);
+        square_factor(covariance, c->spare[0], 1, k);
+    }
+}
+
 INLINE void regress(const Candidate *c, Part *part) {
     const Update *u = c->u;
-    const ptrdiff_t d = c->d, at = part->at;
-    const double *origin = u->origin + at * d, *cross = u->cross + 2 * at * d,
-                 *prior = c->precision;
-    const double a = prior[0] + part->inverse_mixing, b = part->count, e = prior[3] + part->mixing;
-    const double determinant = a * e - b * b;
-    double *covariance = u->row_covariance + 4 * at, *mean = u->mean + 2 * at * d;
-    double *pull = c->spare[0], *gap = c->spare[1];
-    covariance[0] = e / determinant, covariance[3] = a / determinant;
-    covariance[1] = covariance[2] = -b / determinant;
-    EACH(j, d) {
-        const double loc = u->prior_mean[j] - origin[j], drift = u->prior_mean[d + j];
-        const double first = (pull[j] = prior[0] * loc) + cross[j];
-        const double second = (pull[d + j] = prior[3] * drift) + cross[d + j];
-        gap[j] = (mean[j] = covariance[0] * first + covariance[1] * second) - loc;
-        gap[d + j] = (mean[d + j] = covariance[1] * first + covariance[3] * second) - drift;
+    const ptrdiff_t d = c->d, k = c->k, at = part->at;
+    const double *origin = u->origin + at * d, *cross = u->cross + k * at * d;
+    double *covariance = u->row_covariance + k * k * at, *mean = u->mean + k * at * d;
+    double *pull = c->spare[0], *deviation = c->spare[1], *sum = c->spare[2];
+    find_row_covariance(c, part, covariance);
+    EACH(row, k) EACH(j, d) {
+        const ptrdiff_t cell = row * d + j;
+        const double relative = u->prior_mean[cell] - (row ? 0 : origin[j]);
+        sum[cell] = (pull[cell] = prior_precision(c, row) * relative) + cross[cell];
+        deviation[cell] = -relative;
+    }
+    EACH(row, k) {
+        EACH(other, k)
+            add_multiple(mean + row * d, covariance[row * k + other], sum + other * d, d);
+        add_multiple(deviation + row * d, 1, mean + row * d, d);
     }
     EACH(cell, c->cells) part->scatter[cell] = u->scatter[at * c->cells + cell];
-    EACH(row, 2) {
+    EACH(row, k) {
         add_outer(part->scatter, -1, cross + row * d, mean + row * d, c->blocks, c->p);
-        add_outer(part->scatter, -1, pull + row * d, gap + row * d, c->blocks, c->p);
+        add_outer(part->scatter, -1, pull + row * d, deviation + row * d, c->blocks, c->p);
     }
     EACH(j, d) {
         mean[j] += origin[j];
@@ -99,19 +128,19 @@ INLINE void learn_dof(const Candidate *c) {
     }
 }
 
-/* The moments of the tail, and the whitened distances of loc and drift from their prior. */
+/* The moments of the tail, and the whitened distances of the mean's rows from their prior. */
 INLINE void measure(const Candidate *c, Part *part) {
     const Update *u = c->u;
-    const ptrdiff_t d = c->d, at = part->at;
+    const ptrdiff_t d = c->d, k = c->k, at = part->at;
     const double loc = u->tail_loc[at], width = 1 / sqrt(u->tail_precision[at]), z = loc / width;
     part->log_mass = log1p(-0.5 * erfc(z * sqrt(0.5)));
     part->tail = loc + width * exp(-0.5 * z * z - 0.9189385332046728 - part->log_mass);
     part->tail_square = loc * part->tail + width * width;
-    EACH(row, 2) {
-        EACH(j, d) c->spare[0][j] = u->mean[(2 * at + row) * d + j] - u->prior_mean[row * d + j];
+    EACH(row, k) {
+        EACH(j, d) c->spare[0][j] = u->mean[(k * at + row) * d + j] - u->prior_mean[row * d + j];
         apply_factor(c->spare[1], u->whitening + at * c->cells, c->spare[0], c->blocks, c->p);
         part->spread[row] =
-            dot(c->spare[1], c->spare[1], d) + d * u->row_covariance[4 * at + 3 * row];
+            dot(c->spare[1], c->spare[1], d) + d * u->row_covariance[(k * at + row) * k + row];
     }
 }
 
@@ -135,10 +164,16 @@ INLINE void complete(const Candidate *c, Part *part) {
 
 INLINE void stretch(const Candidate *c, Part *part, double shared_step) {
     const Update *u = c->u;
-    const ptrdiff_t at = part->at;
+    const ptrdiff_t at = part->at, k = c->k;
     const double factor = exp(part->step), root = sqrt(factor), inverse_root = 1 / root;
-    EACH(j, c->d) u->mean[(2 * at + 1) * c->d + j] /= factor;
-    u->row_covariance[4 * at] *= factor, u->row_covariance[4 * at + 3] /= factor;
+    EACH(j, c->d) u->mean[(k * at + 1) * c->d + j] /= factor;
+    double *rows = c->spare[0];
+    EACH(row, k) {
+        rows[row] = row == 1 ? inverse_root : !row || is_free_slope(c, row) ? root : 1;
+        if (is_free_slope(c, row)) part->log_volume += part->step;
+    }
+    EACH(row, k) EACH(other, k)
+        u->row_covariance[(k * at + row) * k + other] *= rows[row] * rows[other];
     EACH(cell, c->cells)
         part->scatter[cell] *= inverse_root, u->whitening[at * c->cells + cell] *= root;
     u->tail_loc[at] /= factor, u->tail_precision[at] *= factor * factor;
@@ -152,15 +187,20 @@ INLINE void rescale(const Candidate *c) {
     const double dof = *c->dof, pull = dof * c->d;
     double push = 0, curvature = 0, gain = 0;
     PARTS(c) {
-        const double tie = dof * part->trace, rising = c->precision[0] * part->spread[0];
+        const double tie = dof * part->trace;
+        double rising = c->precision[0] * part->spread[0];
         part->linear = part->count + 2;
+        EACH(row, c->k)
+            if (is_free_slope(c, row))
+                rising += prior_precision(c, row) * part->spread[row], part->linear -= c->d;
+        part->rising = rising;
         part->falling =
             part->inverse_mixing + part->tail_square * part->mixing -
             2 * part->tail * (part->count + u->prior_tail_precision * u->prior_tail_loc) +
-            c->precision[3] * part->spread[1];
+            prior_precision(c, 1) * part->spread[1];
         part->steep = u->prior_tail_precision * part->tail_square;
         part->slope = part->falling + 2 * part->steep - part->linear - rising + pull - tie;
-        part->own = part->linear + 4 * part->steep + rising;
+        part->own = part->count + 2 + 4 * part->steep + rising;
         push += tie * part->slope / (part->own + tie) - (pull - tie);
         curvature += part->own * tie / (part->own + tie);
     }
@@ -171,7 +211,7 @@ INLINE void rescale(const Candidate *c) {
             clamp((part->slope + tie * shared_step) / (part->own + tie), -1, 1);
         gain += pull * (t - shared_step) - tie * expm1(t - shared_step) - part->linear * t -
                 part->falling * expm1(-t) - part->steep * expm1(-2 * t) -
-                c->precision[0] * part->spread[0] * expm1(t);
+                part->rising * expm1(t);
     }
     if (!(gain > 0)) return;
     const double shrink = exp(-shared_step);
@@ -180,11 +220,13 @@ INLINE void rescale(const Candidate *c) {
 }
 
 INLINE void learn_row_precision(const Candidate *c) {
-    EACH(row, 2) {
-        double spread = 0, *precision = c->precision + 3 * row;
-        const double *range = c->u->ranges + 2 + 2 * row;
+    const int learned[] = {c->u->learn_loc, c->u->learn_drift, c->u->learn_slopes};
+    EACH(row, c->k) {
+        const ptrdiff_t kind = row < 2 ? row : 2;
+        double spread = 0, *precision = c->precision + (c->k + 1) * row;
+        const double *range = c->u->ranges + 2 + 2 * kind;
         PARTS(c) spread += part->spread[row];
-        if (row ? c->u->learn_drift && *precision < 1e18 /* PINNED */ : c->u->learn_loc)
+        if (learned[kind] && *precision < PINNED)
             *precision = clamp(c->count * c->d / spread, range[0], range[1]);
     }
 }
@@ -192,35 +234,35 @@ INLINE void learn_row_precision(const Candidate *c) {
 /* Set the local step's expectations, and return the KL of q from the prior. */
 INLINE double conclude(const Candidate *c) {
     const Update *u = c->u;
-    const ptrdiff_t d = c->d;
+    const ptrdiff_t d = c->d, k = c->k;
     const double alpha = u->prior_concentration, loc = u->prior_tail_loc,
                  tight = u->prior_tail_precision;
     const double log_prior_scatter = log_determinant(c, c->scale, 0) + d * log(*c->dof);
-    double total = 0;
+    double total = 0, log_precision = 0;
+    EACH(row, k) log_precision += log(prior_precision(c, row));
     PARTS(c) total += u->concentration[part->at];
     double kl = log_gamma(total) - log_gamma(c->count * alpha);
     kl += c->count *
-          (log_gamma(alpha) + c->blocks * sum_log_gamma(*c->dof, c->p) - d +
+          (log_gamma(alpha) + c->blocks * sum_log_gamma(*c->dof, c->p) - 0.5 * k * d +
            log(0.5 * erfc(-loc * sqrt(tight / 2))) + 0.5 * (tight * loc * loc - log(tight) - 1));
     PARTS(c) {
         const ptrdiff_t at = part->at;
-        const double *whitening = u->whitening + at * c->cells, *cov = u->row_covariance + 4 * at;
+        const double *whitening = u->whitening + at * c->cells;
+        const double *cov = u->row_covariance + k * k * at;
         const double dof = u->dof[at], own = u->concentration[at];
         const double psi = c->blocks * sum_digamma(dof, c->p),
                      log_weight = digamma(own) - digamma(total);
         double *drift = u->drift + at * d, noise = 0;
-        apply_factor(drift, whitening, u->mean + (2 * at + 1) * d, c->blocks, c->p);
+        apply_factor(drift, whitening, u->mean + (k * at + 1) * d, c->blocks, c->p);
         EACH(i, d) EACH(j, c->p)
             noise += whitening[i * c->p + j] * whitening[i * c->p + j] * u->noise[c->p > 1 ? j : i];
         u->offset[at] = 1 + d * cov[0] + noise;
-        u->rate[at] = part->tail_square + dot(drift, drift, d) + d * cov[3];
+        u->rate[at] = part->tail_square + dot(drift, drift, d) + d * cov[k + 1];
         u->constant[at] = log_weight + part->tail + 0.5 * (psi - part->log_scatter + d * LN2) -
                           d * cov[1] + log1p(-u->outlier_rate);
-        const double volume =
-            (cov[0] * cov[3] - cov[1] * cov[1]) * c->precision[0] * c->precision[3];
         kl += (own - alpha) * log_weight - log_gamma(own);
-        kl += 0.5 * (c->precision[0] * part->spread[0] + c->precision[3] * part->spread[1] -
-                     d * log(volume));
+        EACH(row, k) kl += 0.5 * prior_precision(c, row) * part->spread[row];
+        kl -= 0.5 * d * (part->log_volume + log_precision);
         kl += 0.5 * (*c->dof * (part->trace + part->log_scatter - log_prior_scatter - psi) +
                      dof * (psi - d)) -
               c->blocks * sum_log_gamma(dof, c->p);
@@ -237,25 +279,28 @@ INLINE void switch_off(const Candidate *c, ptrdiff_t at) {
     const Update *u = c->u;
     u->constant[at] = -INFINITY, u->dof[at] = *c->dof;
     u->offset[at] = u->rate[at] = u->tail_loc[at] = u->tail_precision[at] = 1;
-    u->row_covariance[4 * at] = u->row_covariance[4 * at + 3] = 1;
+    EACH(row, c->k) u->row_covariance[(c->k * at + row) * c->k + row] = 1;
     EACH(j, c->d) u->scatter_tril[at * c->cells + j * c->p + j % c->p] = 1;
 }
 
 int UPDATE(const Update *u) {
     Candidate c = {.u = u, .blocks = u->blocks, .p = u->size, .d = u->blocks * u->size};
+    const ptrdiff_t k = c.k = u->regressors;
     c.cells = c.d * c.p;
-    const ptrdiff_t room = c.cells + 2 * c.d;
-    c.parts = malloc(u->components * sizeof(Part) + 3 * room * sizeof(double));
+    const ptrdiff_t room = c.cells + k * (k + c.d);
+    const ptrdiff_t numbers = 3 * room + u->components * k;
+    c.parts = malloc(u->components * sizeof(Part) + numbers * sizeof(double));
     if (!c.parts) return -1;
     EACH(i, 3) c.spare[i] = (double *)(c.parts + u->components) + i * room;
     EACH(candidate, u->candidates) {
-        c.precision = u->row_precision + 4 * candidate, c.dof = u->prior_dof + candidate;
+        c.precision = u->row_precision + k * k * candidate, c.dof = u->prior_dof + candidate;
         c.scale = u->scale + candidate * c.cells, c.end = c.parts;
         EACH(g, u->components) {
             const ptrdiff_t at = candidate * u->components + g;
-            const double *gram = u->gram + 4 * at;
+            const double *gram = u->gram + k * k * at;
+            double *scatter = u->scatter_tril + at * c.cells, *spread = c.spare[2] + room + g * k;
             if (!u->active[at]) switch_off(&c, at);
-            else *c.end++ = (Part){at, gram[1], gram[3], gram[0], u->scatter_tril + at * c.cells};
+            else *c.end++ = (Part){at, gram[1], gram[k + 1], gram[0], scatter, spread};
         }
         c.count = c.end - c.parts;
         PARTS(&c) regress(&c, part);

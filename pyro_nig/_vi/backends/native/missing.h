@@ -1,13 +1,13 @@
-/* The Gaussian law of a row's gaps; sweep/gaps.py is the reference.
+/* The Gaussian distribution of a row's missing cells; ../conditioning.py is the reference.
 
    Each lane has its own pattern, so the cost does not depend on how many patterns there are. For
-   k gaps m, a tableau holds the lower triangle of a symmetric matrix of k + 2 rows:
+   k missing cells m, a tableau holds the lower triangle of a symmetric matrix of k + 2 rows:
 
        Lambda_mm              pivoting on       -covariance
        Lambda_mo e_o  .       the first k       -fill       .
        pull_m         .  0    rows gives         slope      .  -spent rate */
 #pragma once
-#include "tile.h"
+#include "covariates.h"
 
 INLINE vec *tableau_row(vec *tableau, ptrdiff_t row) { return tableau + triangle(row); }
 
@@ -33,8 +33,8 @@ INLINE void locate(const Sweep *s, const Index row, const Index column, Index ce
     UNROLLED for (int lane = 0; lane < LANES; lane++) cell[lane] = row[lane] * width + column[lane];
 }
 
-/* The residuals of the observed cells, and zero in the gaps. */
-INLINE void subtract_loc(const Sweep *s, Tile *t, ptrdiff_t component) {
+/* The residuals of the observed cells, and zero in the missing ones. */
+STAGE void subtract_loc(const Sweep *s, Tile *t, ptrdiff_t component) {
     for (ptrdiff_t j = 0; j < s->columns; j++) {
         const double loc = s->loc[component * s->columns + j];
         for (ptrdiff_t v = 0, end = t->vectors; v < end; v++)
@@ -81,16 +81,16 @@ INLINE void pivot_tableau(vec *tableau, ptrdiff_t size, vec *column, vec *determ
     }
 }
 
-/* Fill the gaps with their mean at u = 0, and give each row its own offset, rate and constant. */
+/* Fill the missing cells with their mean at u = 0, and give each row its own terms. */
 STAGE void condition(const Sweep *s, Tile *t, ptrdiff_t component, ptrdiff_t slot) {
     vec *tableau = t->tableaux + slot * t->capacity;
     Index *missing = t->missing;
-    subtract_loc(s, t, component);
+    (s->covariate_count ? subtract_regression : subtract_loc)(s, t, component);
     for (ptrdiff_t v = 0; v < t->vectors; v++) {
-        const ptrdiff_t size = group_size(s, t->gaps[v]);
+        const ptrdiff_t size = group_size(s, t->absent[v]);
         vec offset = splat(s->offset[component]), rate = splat(s->rate[component]);
         vec determinant = splat(1), power = {0};
-        for (Index *end = missing + t->gaps[v]; missing < end; missing += size) {
+        for (Index *end = missing + t->absent[v]; missing < end; missing += size) {
             build_tableau(s, t, component, v, missing, size, tableau);
             for (ptrdiff_t a = 0; a < size; a++)
                 offset -= tableau_row(tableau, a)[a] * gather(s->noise, missing[a]);
@@ -100,7 +100,7 @@ STAGE void condition(const Sweep *s, Tile *t, ptrdiff_t component, ptrdiff_t slo
             tableau += triangle(size + 2);
             rate += tableau[-1];
         }
-        const double order = 0.5 * (s->columns - t->gaps[v] + 1);
+        const double order = 0.5 * (s->columns - t->absent[v] + 1);
         t->distance[v] = offset;
         t->rate[v] = rate;
         t->linear[v] = s->constant[component] + LN2 + order * vlog(rate * (0.5 / PI)) -
@@ -108,8 +108,17 @@ STAGE void condition(const Sweep *s, Tile *t, ptrdiff_t component, ptrdiff_t slo
     }
 }
 
-/* Complete the square: fill the gaps with their mean at u = 1 / E[1/u], and add what is left of
-   the expected statistics, which lies in the gaps alone. */
+/* The covariates' part of the location in each lane's own column. */
+INLINE vec explained(const Sweep *s, const Tile *t, ptrdiff_t component, ptrdiff_t v,
+                     const Index column) {
+    vec sum = {0};
+    for (ptrdiff_t a = 0; a < s->covariate_count; a++)
+        sum += gather(slopes_of(s, component) + a * s->columns, column) * t->covariates[a][v];
+    return sum;
+}
+
+/* Complete the square: fill the missing cells with their mean at u = 1 / E[1/u], and add what is
+   left of the expected statistics, which lies in those cells alone. */
 STAGE void fill_for_statistics(const Sweep *s, Tile *t, ptrdiff_t component, ptrdiff_t slot,
                                double *plain, double *scatter) {
     const Slot *own = t->slots + slot;
@@ -117,16 +126,17 @@ STAGE void fill_for_statistics(const Sweep *s, Tile *t, ptrdiff_t component, ptr
     Index *missing = t->missing;
     subtract_loc(s, t, component);
     for (ptrdiff_t v = 0; v < t->vectors; v++) {
-        const ptrdiff_t size = group_size(s, t->gaps[v]);
-        const vec share = t->share[v], harmonic = 1 / own->inverse_mixing[v];
-        for (Index *end = missing + t->gaps[v]; missing < end; missing += size) {
+        const ptrdiff_t size = group_size(s, t->absent[v]);
+        const vec member = t->member[v], harmonic = 1 / own->inverse_mixing[v];
+        for (Index *end = missing + t->absent[v]; missing < end; missing += size) {
             const vec *fill = tableau_row(tableau, size), *slope = tableau_row(tableau, size + 1);
             for (ptrdiff_t a = 0; a < size; a++) {
-                const vec excess = share * (own->mixing[v] - harmonic) * slope[a];
-                add_to_columns(t->filled, v, missing[a], harmonic * slope[a] - fill[a]);
+                const vec excess = member * (own->mixing[v] - harmonic) * slope[a];
+                const vec start = explained(s, t, component, v, missing[a]) - fill[a];
+                add_to_columns(t->filled, v, missing[a], harmonic * slope[a] + start);
                 add_to_cells(plain, missing[a], excess);
                 for (ptrdiff_t b = 0; b <= a; b++) {
-                    vec rest = excess * slope[b] - share * tableau_row(tableau, a)[b];
+                    vec rest = excess * slope[b] - member * tableau_row(tableau, a)[b];
                     if (b == a) rest -= t->precision[v] * gather(s->noise, missing[a]);
                     Index cell;
                     locate(s, missing[a], missing[b], cell);
@@ -138,19 +148,20 @@ STAGE void fill_for_statistics(const Sweep *s, Tile *t, ptrdiff_t component, ptr
     }
 }
 
-/* Add this component's part of the mean of each gap. */
+/* Add this component's part of the mean of each missing cell. */
 STAGE void add_means(const Sweep *s, Tile *t, ptrdiff_t component, ptrdiff_t slot) {
     const Slot *own = t->slots + slot;
     vec *tableau = t->tableaux + slot * t->capacity;
     Index *missing = t->missing;
     for (ptrdiff_t v = 0; v < t->vectors; v++) {
-        const ptrdiff_t size = group_size(s, t->gaps[v]), *source = t->source + v * LANES;
-        for (Index *end = missing + t->gaps[v]; missing < end; missing += size) {
+        const ptrdiff_t size = group_size(s, t->absent[v]), *source = t->source + v * LANES;
+        for (Index *end = missing + t->absent[v]; missing < end; missing += size) {
             const vec *fill = tableau_row(tableau, size), *slope = tableau_row(tableau, size + 1);
             for (ptrdiff_t a = 0; a < size; a++) {
                 vec loc = gather(s->loc + component * s->columns, missing[a]);
+                loc += explained(s, t, component, v, missing[a]);
                 vec mean = loc + (own->mixing[v] * slope[a] - fill[a]);
-                vec part = mean * own->share[v] * t->factor[v];
+                vec part = mean * own->odds[v] * t->normaliser[v];
                 for (int lane = 0; lane < LANES && source[lane] >= 0; lane++)
                     s->result[source[lane] * s->columns + missing[a][lane]] += part[lane];
             }
