@@ -82,7 +82,7 @@ def standard_student_risk(df: np.ndarray, p: float) -> np.ndarray:
 
 
 def regime_risk(returns: np.ndarray, window: int, p: float) -> np.ndarray:
-    """The quantile and the mean below it for each day after the first `window`, which are fitted."""
+    """Fit the first `window` days; give each later day's quantile and the mean below it."""
     fit = NIGHMM(random_state=0).fit(returns[:window])
     days = fit.rolling_forecast(returns)
     later = MixtureOfNIG(days.weights[window:], fit.distribution_.components)

@@ -118,6 +118,7 @@ class NIGHMM(NIGEstimator):
 
     __module__ = "pyro_nig"  # the name that pickles hold
     _kind = "NIGHMM"
+    _guide: MarkovGuide | None  # built when first used
 
     def __init__(
         self,
@@ -385,8 +386,8 @@ class NIGHMM(NIGEstimator):
 
     @property
     def _transitions(self) -> Transitions:
-        arrays = self._transition_prior, self._transition_concentration
-        return Transitions.of(*map(torch.tensor, arrays))
+        prior, concentration = self._transition_prior, self._transition_concentration
+        return Transitions.of(torch.tensor(prior), torch.tensor(concentration))
 
     def _adopt(self, state: State, run: Run, dtype: torch.dtype) -> None:
         super()._adopt(state, run, dtype)
@@ -399,7 +400,7 @@ class NIGHMM(NIGEstimator):
         self.transmat_, self.startprob_ = table[:-1], table[-1]
         self.n_components_, self.n_features_in_ = len(counts), point.columns
         self.covariance_type_, self.skew_ = point.form, point.skewed
-        self._guide: MarkovGuide | None = None
+        self._guide = None
 
     def _snapshot(self) -> Snapshot:
         arrays = {

@@ -123,7 +123,7 @@ class MarkovGuide(torch.nn.Module):
 
     def _trainable_concentration(self) -> Tensor:
         if not pyro.settings.get("module_local_params"):
-            free = dict(self.named_parameters(recurse=False))
+            free: dict[str, Tensor] = dict(self.named_parameters(recurse=False))
             self._lease.acquire(self.model.emissions.site_name("transitions"), adopt=False)
             self._lease.track(free, {"prior": self.model.transition_prior})
             self._lease.publish()
