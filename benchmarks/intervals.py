@@ -1,6 +1,6 @@
 """Credible intervals: their coverage over simulations, and their widths beside NUTS's.
 
-Run ``python -m benchmarks.intervals [coverage] [groups] [nuts]``.
+Run ``python -m benchmarks.intervals [TABLE ...]``, with the names in `TABLES`.
 """
 
 import sys
@@ -12,18 +12,15 @@ from collections.abc import Iterator
 import numpy as np
 import pyro
 import torch
-from pyro.infer import MCMC, NUTS
-from pyro.infer.autoguide import init_to_value
-from pyro.infer.mcmc.util import initialize_model
+from pyro.infer import Trace_ELBO
 from torch import Tensor
-from torch.autograd.functional import hessian
 
 from benchmarks.svi import data_sets
 from benchmarks.timing import print_table
 from pyro_nig import NIGMixture, Priors
 from pyro_nig.guides import MeanFieldGuide
-from pyro_nig.infer import CAVI, MixturePosterior
-from pyro_nig.models import CollapsedMixtureModel, NIGMixtureModel
+from pyro_nig.infer import CAVI, HybridSVI, MixturePosterior
+from pyro_nig.models import NIGMixtureModel
 
 KINDS = ("weights", "mean", "loc", "drift", "scale", "tail")
 FORM = {"covariance_type": "full", "skew": True}
@@ -34,6 +31,7 @@ CASES = {
     "few rows": (200, 12.0, (1.0, 2.0)),
     "light tails": (1000, 12.0, (6.0, 12.0)),
 }
+ARC_WEIGHT, ARC_MEANS = 0.7, np.array([[0, 10 / np.pi], [0, -6]])
 
 
 def truth(distance: float, tails: tuple[float, float]) -> dict[str, np.ndarray]:
@@ -92,11 +90,11 @@ def groups_covered(case: str, repeats: int, count: int = 20, rows: int = 300) ->
     true, rng, hits = truth(*CASES[case][1:]), np.random.default_rng(0), []
     group = np.repeat(np.arange(count), rows)
     for _ in range(repeats):
-        shares = rng.beta(4, 2, count)
-        data = draw(true, (rng.random(len(group)) > shares[group]).astype(int), rng)
+        proportions = rng.beta(4, 2, count)
+        data = draw(true, (rng.random(len(group)) > proportions[group]).astype(int), rng)
         model = NIGMixture(n_components=2, **FORM, random_state=0).fit(data, groups=group)
         lower, upper = (end[:, model.means_[:, 0].argmin()] for end in model.group_intervals(0.9))
-        hits.append((lower < shares) & (shares < upper))
+        hits.append((lower < proportions) & (proportions < upper))
     return float(np.mean(hits))
 
 
@@ -105,53 +103,44 @@ def groups(repeats: int = 30) -> Iterator[list[str]]:
         yield [case, f"{groups_covered(case, repeats):.0%}"]
 
 
-def nuts_draws(cavi: CAVI, data: Tensor, n_samples: int, depth: int = 4) -> dict[str, Tensor]:
-    """Draws from the exact posterior of the model that `cavi` fitted, started at its fit.
-
-    Whitening by the curvature there saves the long warm-up that a dense mass matrix needs.
-    """
-    start, potential, transforms, _ = initialize_model(
-        CollapsedMixtureModel(cavi.model),
-        (data,),
-        init_strategy=init_to_value(values=cavi.guide.point_estimate()),
-    )
-    origin = torch.cat([value.detach().flatten() for value in start.values()])
-
-    def sites(flat: Tensor) -> dict[str, Tensor]:
-        parts = flat.split([value.numel() for value in start.values()], -1)
-        return {
-            name: part.unflatten(-1, start[name].shape)
-            for name, part in zip(start, parts, strict=True)
-        }
-
-    curvature, axes = torch.linalg.eigh(hessian(lambda flat: potential(sites(flat)), origin))
-    root = (axes / curvature.abs().clamp(min=1).sqrt()).T
-    kernel = NUTS(
-        potential_fn=lambda free: potential(sites(origin + free["white"] @ root)),
-        step_size=0.3,
-        adapt_mass_matrix=False,
-        max_tree_depth=depth,
-    )
-    zero = {"white": torch.zeros_like(origin)}
-    mcmc = MCMC(kernel, n_samples, n_samples // 5, initial_params=zero, disable_progbar=True)
-    mcmc.run()
-    free = sites(origin + mcmc.get_samples()["white"] @ root)
-    draws = {name: transforms[name].inv(value) for name, value in free.items()}
-    mean = draws["loc"] + draws["drift"] / draws["tail"][..., None]
-    return {**draws, "mean": mean, "scale": draws["scale_tril"].norm(dim=-1)}
+def arc(rng: np.random.Generator, rows: int = 1500) -> np.ndarray:
+    """A half circle, which takes several components, and a ball; their means are `ARC_MEANS`."""
+    angle = rng.uniform(0, np.pi, rows)
+    curved = 5 * np.c_[np.cos(angle), np.sin(angle)] + 0.3 * rng.normal(size=(rows, 2))
+    ball = ARC_MEANS[1] + 0.7 * rng.normal(size=(rows, 2))
+    return np.where(rng.random((rows, 1)) < ARC_WEIGHT, curved, ball)
 
 
-def nuts(n_samples: int = 600) -> Iterator[list[str]]:
-    """The prior's scale matrix is stated, since NUTS would hold a learned one fixed."""
+def clusters(repeats: int = 50) -> Iterator[list[str]]:
+    rng, hits, counts = np.random.default_rng(0), defaultdict(list), []
+    for _ in range(repeats):
+        model = NIGMixture(random_state=0).fit(arc(rng))
+        if model.n_components_ != 2:
+            continue
+        found = model.posterior_.interval(0.9, n_samples=1000, by="cluster")
+        counts.append(len(model.component_clusters_))
+        for kind, true in (("weights", ARC_WEIGHT), ("mean", ARC_MEANS[0])):
+            lower, upper = (end[0].numpy() for end in found[kind])
+            hits[kind].append((lower < true) & (true < upper))
+    yield [
+        str(len(counts)),
+        f"{np.mean(counts):.1f}",
+        *(f"{np.mean(each):.0%}" for each in hits.values()),
+    ]
+
+
+def nuts(n_samples: int = 400) -> Iterator[list[str]]:
     rng, true = np.random.default_rng(0), truth(*CASES["overlapping"][1:])
     overlapping = torch.tensor(draw(true, rng.choice(2, 1000, p=true["weights"]), rng))
     for name, data in (data_sets() | {"overlapping": overlapping}).items():
         pyro.set_rng_seed(0)
-        typical = fit(data).guide.point_estimate()["scale"].square().mean(0)
-        cavi, began = fit(data, Priors(scale_matrix=typical, dof=4)), time.process_time()
-        ours = MixturePosterior.from_guide(cavi.guide).sample(4000)
+        guide, began = fit(data).guide, time.process_time()
+        ours = MixturePosterior.from_guide(guide).sample(4000)
         middle = time.process_time()
-        theirs = nuts_draws(cavi, data, n_samples)
+        hybrid = HybridSVI(guide.model, guide, pyro.optim.Adam({}), Trace_ELBO(), mixtures=guide)
+        theirs = hybrid.posterior(data, num_samples=n_samples, method="nuts")
+        theirs["mean"] = theirs["loc"] + theirs["drift"] / theirs["tail"].unsqueeze(-1)
+        theirs["scale"] = theirs["scale_tril"].norm(dim=-1)
         times = f"{middle - began:.2f}, {time.process_time() - middle:.0f}"
         levels = data.new_tensor([0.05, 0.95])
         ratios = (
@@ -164,7 +153,8 @@ def nuts(n_samples: int = 600) -> Iterator[list[str]]:
 
 TABLES = {
     "coverage": (coverage, ["90% coverage (mean field)", *KINDS]),
-    "groups": (groups, ["90% coverage", "groups' shares"]),
+    "groups": (groups, ["90% coverage", "groups' proportions"]),
+    "clusters": (clusters, ["fits with 2 clusters", "components", "90% coverage: weight", "mean"]),
     "nuts": (nuts, ["90% width / NUTS's", *KINDS, "CPU s: ours, NUTS"]),
 }
 

@@ -25,6 +25,7 @@ from pyro_nig.models.conjugate_families import as_blocks
 AUTOGUIDES = {"mean_field": AutoNormal, "full_rank": AutoMultivariateNormal}
 #: Of the ELBO's estimate: at each reading, and at the end.
 READING_PARTICLES, FINAL_PARTICLES = 64, 1024
+START_WIDTH = 0.02  # Pyro's 0.1 would undo the shared start where columns are correlated
 BATCH_CELLS = 2**18  # of all particles that are evaluated together
 
 
@@ -83,7 +84,7 @@ class _Autoguide:
     def __init__(self, method: str, start: MeanFieldGuide, data: Tensor) -> None:
         self.model, self.data = CollapsedMixtureModel(start.model), data
         values = init_to_value(values=start.point_estimate())
-        self.guide = AUTOGUIDES[method](self.model, init_loc_fn=values)
+        self.guide = AUTOGUIDES[method](self.model, init_loc_fn=values, init_scale=START_WIDTH)
         self.guide(data)
 
     def new_svi(self, optim: PyroOptim, particles: int) -> SVI:

@@ -94,6 +94,7 @@ def train(
         optim = deepcopy(tuning.optim) or PyroOptim(torch.optim.Adam, settings)
         return objective.new_svi(optim, particles)
 
+    torch.optim.Adam([torch.zeros(1)])  # torch's first optimiser takes a second, for its imports
     best, state = Reading(0, 0.0, start[0]), start[1]
     readings, svi, stage, stalled = [best], new_svi(0), 0, 0
     with tqdm(unit=" steps", delay=BAR_DELAY, leave=False, disable=not progress_bar) as bar:

@@ -63,7 +63,10 @@ def plot_history(model: NIGMixture, *, figure: Figure | None = None) -> Figure:
 
 
 def plot_rivals(model: NIGMixture, *, ax: Axes | None = None) -> Figure:
-    """How close each number of clusters came; see `summary().rivals`.
+    """How close each alternative number of clusters came; see `summary().rivals`.
+
+    A margin is the factor by which the separation threshold would have to change for that number
+    to be chosen.
 
     Parameters
     ----------
@@ -151,6 +154,9 @@ def _draw_elbos(ax: Axes, comparison: "Comparison", runs: list[tuple[str, Any]])
     guide: dict[str, Any] = {"color": style.INK, "linewidth": 0.8, "zorder": 0}
     ax.axhline(comparison.cavi.elbo, linestyle=":", **guide)
     ax.axhline(start, linestyle="--", label="shared start", **guide)
+    low, high = (pick(start, *(run.elbo for _, run in runs)) for pick in (min, max))
+    if high > low:  # an autoguide's first readings lie far below all else
+        ax.set_ylim(max(ax.get_ylim()[0], 2 * low - high), high + (high - low) / 10)
     ax.ticklabel_format(axis="y", useOffset=False)
     ax.set(xscale="log", xlabel="CPU seconds", ylabel="ELBO")
     ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, frameon=False, fontsize="small")
