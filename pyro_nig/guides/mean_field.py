@@ -11,6 +11,7 @@ from torch import Tensor
 
 from pyro_nig import _checks as checks
 from pyro_nig import _compat
+from pyro_nig._fitting.clusters import ownership
 from pyro_nig._vi import blocks
 from pyro_nig._vi.empirical_bayes import Learning
 from pyro_nig._vi.multivariate import Parameters, Posterior
@@ -19,16 +20,16 @@ from pyro_nig._vi.univariate import UnivariatePosterior
 from pyro_nig._vi.weights import GroupWeights
 from pyro_nig.distributions import MixtureOfNIG
 from pyro_nig.guides.coordinates import decode, encode
-from pyro_nig.guides.rows import draw_local, under_groups
+from pyro_nig.guides.rows import draw_local, local_steps, under_groups, unstack
 from pyro_nig.guides.start import cold_start, more_groups
 from pyro_nig.guides.store import Lease
-from pyro_nig.models import NIGMixtureModel
-from pyro_nig.models.batch import Batch
+from pyro_nig.models import NIGMixtureModel, defaults, empirical
+from pyro_nig.models.batch import Batch, check_cells, check_table, working_dtype
 from pyro_nig.models.components import draw_components, is_symmetric
 from pyro_nig.models.plates import mixture_shape, outer_plates
 from pyro_nig.models.plug_in import as_distribution
 from pyro_nig.models.sites import Sites
-from pyro_nig.models.state import ModelState
+from pyro_nig.models.state import ModelState, check_data
 from pyro_nig.models.stateful import StatefulModule, under
 from pyro_nig.models.weights import draw_group_weights, mean_group_weights
 
@@ -82,6 +83,8 @@ class MeanFieldGuide(_compat.NamingHooks, StatefulModule):
         self,
         data: Tensor | None = None,
         *,
+        loc: Tensor | float | None = None,
+        scale: Tensor | float | None = None,
         n_rows: int | None = None,
         subsample_size: int | None = None,
         sample_weight: Tensor | None = None,
@@ -89,9 +92,63 @@ class MeanFieldGuide(_compat.NamingHooks, StatefulModule):
         logits: Tensor | None = None,
         groups: Tensor | None = None,
     ) -> None:
-        """Draw the latent sites for the model's arguments; without `data`, the global ones."""
+        """Draw the latent sites; without `data`, the global ones alone.
+
+        Parameters
+        ----------
+        data, loc, scale, n_rows, subsample_size, sample_weight, weights, logits, groups
+            The arguments that the model is given; see `NIGMixtureModel.forward`.
+        """
         if not self.model.is_substituted:
-            self.draw(Batch(data, n_rows, subsample_size, sample_weight, weights, logits, groups))
+            self._follow_store(adopt=True)
+            given = n_rows, subsample_size, sample_weight, weights, logits, groups
+            self.draw(Batch.of(self.model.n_components, data, loc, scale, *given))
+
+    @torch.no_grad()
+    def responsibilities(
+        self,
+        data: Tensor,
+        *,
+        loc: Tensor | float | None = None,
+        scale: Tensor | float | None = None,
+        weights: Tensor | None = None,
+        logits: Tensor | None = None,
+        groups: Tensor | None = None,
+        by: str = "component",
+    ) -> Tensor:
+        """The posterior probability that each row belongs to each component.
+
+        Parameters
+        ----------
+        data, loc, scale, weights, logits, groups
+            As for `NIGMixtureModel.forward`. The rows may be new, and the fit does not change.
+        by : {"component", "cluster"}, default="component"
+            "cluster" adds up the components of each of `NIGMixtureModel.clusters`, and leaves out
+            background components.
+
+        Returns
+        -------
+        Tensor of shape (n, G), or (n, clusters)
+            Each row sums to one, an outlier's too.
+        """
+        checks.check_choice("by", by, ("component", "cluster"))
+        state, own = self.active_state(), self.model.get_state()
+        check_table(data, batched=True)
+        batch = Batch.of(
+            own.n_components, data, loc, scale, None, None, None, weights, logits, groups
+        )
+        check_data(own.scaler, data)
+        check_cells(data)
+        batch.check_components(own.n_components)
+        if batch.n_groups > (known := 0 if state.groups is None else state.groups.size):
+            raise ValueError(f"groups holds {batch.n_groups - 1}, but the fit has {known} groups")
+        rows = under_groups(batch.rows, state.groups, state.posterior)
+        layout, steps = local_steps(state.posterior, own, rows)
+        log_joint = layout.join([step.log_joint() for step in steps])
+        if by == "cluster" and state.clusters is not None:
+            owned = ownership(state).log()
+            log_joint = (log_joint.unsqueeze(-2) + owned).logsumexp(-1)
+        return log_joint.softmax(-1).to(working_dtype(data))
 
     @property
     def distribution(self) -> MixtureOfNIG:
@@ -186,16 +243,16 @@ class MeanFieldGuide(_compat.NamingHooks, StatefulModule):
         self.model.set_state(own, learning)
         self._set_posterior(state)
 
-    def prepare(self, batch: Batch) -> tuple[Sites, ModelState]:
+    def prepare(self, batch: Batch, composed: bool = False) -> tuple[Sites, ModelState]:
         """Make sure of a fit that covers the batch, loaded or else from its rows.
 
         :meta private:
         """
         self._follow_store(adopt=True)
-        sites, state = self.model.prepare(batch)
+        sites, state = self.model.prepare(batch, composed=composed)
         _check_whole(batch.mixtures)
         if not self._free:
-            self._set_posterior(cold_start(state, batch))
+            state = self._start(state, batch)
         self._check_model(state)
         self._check_plates(batch)
         if batch.groups is not None:
@@ -238,7 +295,7 @@ class MeanFieldGuide(_compat.NamingHooks, StatefulModule):
         if batch.data is not None:
             with sites.rows(batch) as rows:
                 weighted = under_groups(rows, by_group, posterior)
-                draw_local(sites, posterior, state.prior, components, weighted)
+                draw_local(sites, posterior, state, components, weighted)
 
     def decode(self, free: Mapping[str, Tensor]) -> Any:
         """The q(θ) that these values of the guide's own parameters stand for.
@@ -268,8 +325,20 @@ class MeanFieldGuide(_compat.NamingHooks, StatefulModule):
             copy._exact = self._state().posterior.to(device), copy._coordinates()
         return copy
 
-    def _fitted_posterior(self) -> Any:  # until its users have switched
-        return self.get_state().posterior
+    @torch.no_grad()
+    def _start(self, own: ModelState, batch: Batch) -> ModelState:
+        model, posterior = self.model, cold_start(own, batch)
+        own = replace(own, fitted=True)
+        if not model.trains_prior:
+            model.set_state(own)
+        else:
+            learning = defaults.learning(model.specification, own, batch.total_weight)
+            if own.composed and learning is not None:  # its first prior is only a wide guess
+                pooled = posterior.concatenate(unstack(posterior))
+                own = replace(own, prior=empirical.best_prior(own.prior, pooled, learning))
+            model.set_state(own, learning)
+        self._set_posterior(State(own.scaler, own.prior, posterior))
+        return model.get_state()
 
     def _state(self) -> State:
         if not self.is_fitted:
@@ -303,7 +372,7 @@ class MeanFieldGuide(_compat.NamingHooks, StatefulModule):
         assert own.groups is not None
         if len(self._free.get(GROUPS, ())) < own.groups.size:
             state = self.active_state()
-            groups = more_groups(state, own.groups, batch)
+            groups = more_groups(state, own, batch)
             own.groups.prior.copy_(groups.prior)  # which is the model's own tensor
             self._set_posterior(replace(state, groups=groups))
 

@@ -3,6 +3,7 @@
 `log_weights` ``(..., n, G)`` stand in for E log π wherever they are not None.
 """
 
+import math
 from dataclasses import replace
 from typing import Any
 
@@ -13,19 +14,20 @@ from pyro.poutine.enum_messenger import EnumMessenger
 from torch import Tensor
 
 from pyro_nig._vi import blocks
-from pyro_nig._vi.backends import local
 from pyro_nig._vi.backends.low_rank import Factors
 from pyro_nig._vi.multivariate import Posterior
-from pyro_nig._vi.scaler import Scaler
 from pyro_nig._vi.statistics import Statistics
 from pyro_nig._vi.weights import GroupWeights, expected_log_weights
 from pyro_nig.distributions import GeneralizedInverseGaussian
 from pyro_nig.models.batch import Drawn
+from pyro_nig.models.component_steps import ComponentSteps, log_densities
 from pyro_nig.models.components import Components, factor_part
 from pyro_nig.models.conjugate_families import TINY
+from pyro_nig.models.measurement import Measurement
 from pyro_nig.models.missing import MissingCells, find_missing
 from pyro_nig.models.plates import Layout, active_handlers
 from pyro_nig.models.sites import Sites, pick
+from pyro_nig.models.state import ModelState
 
 
 def unstack(posterior: Any) -> list[Any]:
@@ -45,61 +47,69 @@ def stack(posteriors: list[Any], shape: tuple[int, ...]) -> Any:
 
 
 class LocalStep:
-    """The local step of one mixture on `values` ``(m, d)``.
+    """The local step of one mixture, whose q(θ) is `posterior`, on m `rows`."""
 
-    Each component passes through the sweep as a fit of its own. That gives its log density, which
-    a responsibility would lose by underflow just where a row's weights overrule it.
-    """
-
-    def __init__(
-        self, posterior: Any, prior: Any, scaler: Scaler, values: Tensor, log_weights: Tensor | None
-    ) -> None:
+    def __init__(self, posterior: Any, own: ModelState, rows: Drawn) -> None:
+        self.rows, self.measurement = rows, Measurement.of(own, rows)
+        # The weights are added afterwards. Where rows have their own, q(π) must get no gradient,
+        # not even rounding error, which Adam would magnify.
+        even = torch.ones_like(posterior.concentration)
+        exact = replace(own.prior, noise=torch.zeros_like(own.prior.noise))
+        expectations = replace(posterior, concentration=even).expectations(exact)
+        log_weights = rows.log_weights
         if log_weights is None:
-            expectations = posterior.expectations(prior)
-            log_weights = scaler.scale.new_zeros(()).expand(len(values), 1)
-        else:  # q(π) must get no gradient, not even rounding error, which Adam would magnify
-            even = torch.ones_like(posterior.concentration)
-            expectations = replace(posterior, concentration=even).expectations(prior)
-            log_weights = log_weights - expected_log_weights(even)
-        self.apart = expectations.map(lambda value: value.unsqueeze(1))
-        self.scaler, self.values, self.log_weights = scaler, values, log_weights
-        self.has_missing = find_missing(values) is not None
+            log_weights = expected_log_weights(posterior.concentration)
+        self.log_weights = (log_weights - expected_log_weights(even)).expand(len(rows.values), -1)
+        (self.errors,) = self.measurement.errors(rows.values).split(Layout((), rows.shape))
+        self.components = ComponentSteps(expectations, own.scaler, self.errors)
+        self.log_outlier = torch.full_like(self.errors.log_jacobian, -math.inf)
+        if rate := own.prior.outlier_rate:
+            self.log_outlier = math.log(rate) + self.measurement.log_outlier(self.errors)
+
+    def log_joint(self) -> Tensor:
+        """``(m, G)``: the responsibilities' logs, but for a constant in each row."""
+        return self.components.log_densities() + self.log_weights
 
     def bound(self) -> Tensor:
-        """Each row's share of the ELBO."""
-        found = local.assign(self.apart, self.scaler, self.values, self.has_missing)
-        log_mixture = (found.log_mixture.mT + self.log_weights).logsumexp(-1)
-        return torch.maximum(log_mixture, found.log_outlier[0])
+        """Each row's term of the ELBO."""
+        log_mixture = self.log_joint().logsumexp(-1)
+        return torch.maximum(log_mixture, self.log_outlier) + self.errors.log_jacobian
 
     def factors(self) -> list[Tensor]:
-        """q(z) ``(m, G + 1)``, the background last; and the rate and distance of q(u | z).
+        """q(z) ``(m, G + 1)``, an outlier last; and the rate and distance of q(u | z).
 
         A factor scale adds the level, the slope and the covariance's root of q(f | u, z).
         """
-        step, responsibilities = self._solve(slice(None))
-        rate = self.apart.rate.unsqueeze(-1).expand_as(step.distance)
-        if step.conditional is not None:
-            rate = rate - step.conditional.spent_rate
-        parts = [rate, step.distance]
-        if isinstance(distribution := step.conditional, Factors):
-            root = blocks.cholesky(distribution.covariance).expand(*distribution.level.shape, -1)
-            parts += [distribution.level, distribution.slope.expand_as(distribution.level), root]
-        return [responsibilities, *(part[:, 0].transpose(0, 1) for part in parts)]
+        steps, each = self.components.steps(slice(None)), []
+        for own, step in steps:
+            rate = self.components.apart.rate[own].unsqueeze(-1).expand_as(step.distance)
+            if step.conditional is not None:
+                rate = rate - step.conditional.spent_rate
+            each.append([rate, step.distance])
+            if isinstance(factors := step.conditional, Factors):
+                root = blocks.cholesky(factors.covariance).expand(*factors.level.shape, -1)
+                each[-1] += [factors.level, factors.slope.expand_as(factors.level), root]
+        parts = (torch.cat(part)[:, 0].transpose(0, 1) for part in zip(*each, strict=True))
+        return [self._assignment(slice(None), log_densities(steps)), *parts]
 
-    def statistics(self, weight: Tensor) -> Statistics:
-        """The statistics for the global step, with each row counted `weight` times."""
-        parts = []
-        for at in local.chunk_slices(self.apart, len(self.values), self.has_missing):
-            step, responsibilities = self._solve(at)
-            members = (responsibilities[:, :-1].mT * weight[at]).unsqueeze(1)
-            parts.append(local.statistics(self.apart, self.scaler, step, members))
-        return sum(parts[1:], parts[0]).map(lambda value: value.squeeze(1))
+    def statistics(self, n_groups: int = 0) -> Statistics:
+        """The statistics for the global step; with `n_groups`, each group's counts too."""
+        members = []
 
-    def _solve(self, at: slice) -> tuple[local.Assignment, Tensor]:
-        step = local.local_step(self.apart, self.scaler, self.values[at], self.has_missing)
-        log_joint = step.log_mixture.mT + self.log_weights[at]
-        outlying = (step.log_outlier[0] > log_joint.logsumexp(-1)).unsqueeze(-1)
-        return step, torch.cat([log_joint.softmax(-1) * ~outlying, outlying], -1)
+        def weigh(at: slice, log_density: Tensor) -> Tensor:
+            members.append(self._assignment(at, log_density)[:, :-1] * self.rows.weight[at, None])
+            return members[-1]
+
+        sums = self.components.statistics(weigh)
+        if self.rows.groups is None or not n_groups:
+            return sums
+        counts = sums.count.new_zeros(len(sums.count), n_groups)
+        return replace(sums, by_group=counts.index_add(1, self.rows.groups, torch.cat(members).T))
+
+    def _assignment(self, at: slice, log_density: Tensor) -> Tensor:
+        log_joint = log_density + self.log_weights[at]
+        outlying = (self.log_outlier[at] > log_joint.logsumexp(-1)).unsqueeze(-1)
+        return torch.cat([log_joint.softmax(-1) * ~outlying, outlying], -1)
 
 
 def under_groups(rows: Drawn, groups: GroupWeights | None, posterior: Any) -> Drawn:
@@ -109,13 +119,11 @@ def under_groups(rows: Drawn, groups: GroupWeights | None, posterior: Any) -> Dr
     return rows._replace(log_weights=rows.own(groups.expected_logs(posterior.concentration).T))
 
 
-def local_steps(
-    posterior: Any, prior: Any, scaler: Scaler, rows: Drawn
-) -> tuple[Layout, list[LocalStep]]:
+def local_steps(posterior: Any, own: ModelState, rows: Drawn) -> tuple[Layout, list[LocalStep]]:
     """One for each mixture in the outer plates."""
     layout = Layout(posterior.concentration.shape[:-1], rows.shape)
-    each = unstack(posterior), layout.split(rows.values), layout.split(rows.log_weights)
-    return layout, [LocalStep(one, prior, scaler, *own) for one, *own in zip(*each, strict=True)]
+    each = zip(unstack(posterior), rows.split(layout), strict=True)
+    return layout, [LocalStep(one, own, its_rows) for one, its_rows in each]
 
 
 class _OptimalCategorical(Categorical):
@@ -131,11 +139,10 @@ class _OptimalCategorical(Categorical):
 
 
 def draw_local(
-    sites: Sites, posterior: Any, prior: Any, components: Components, rows: Drawn
+    sites: Sites, posterior: Any, own: ModelState, components: Components, rows: Drawn
 ) -> None:
     """q(z), q(u | z), q(f | u, z) and q(missing cells | f, u, z), from CAVI's own local step."""
-    assert rows.values is not None
-    layout, steps = local_steps(posterior, prior, sites.scaler, rows)
+    prior, (layout, steps) = own.prior, local_steps(posterior, own, rows)
     each = zip(*(step.factors() for step in steps), strict=True)
     responsibilities, rate, distance, *of_factors = map(layout.join, each)
     assignment = _draw_assignment(
@@ -172,15 +179,15 @@ def draw_local(
             loc = loc + factor_part(scores, posterior.mean[..., 2:, :], index)
         mixing = mixing * variance
         mean = scaler.restore(loc + drift * mixing.unsqueeze(-1))
-        sites.sample(
-            "missing", MissingCells(rows.values, mean, whitening, mixing, outlying, scaler)
-        )
+        measurement = Measurement.of(own, rows).given(assignment)
+        cells = MissingCells(rows.values, mean, whitening, mixing, outlying, measurement)
+        sites.sample("missing", cells)
 
 
 def _factor_distribution(
     level: Tensor, slope: Tensor, root: Tensor, mixing: Tensor, outlying: Tensor
 ) -> Any:
-    """N(level + u · slope, u · root rootᵀ), or the model's own distribution for an `outlying` row."""
+    """N(level + u · slope, u · root rootᵀ), or the model's own for an `outlying` row."""
     mixing, outlying = mixing.unsqueeze(-1), outlying.unsqueeze(-1)
     root = torch.where(outlying.unsqueeze(-1), torch.diag(root.new_ones(root.shape[-1])), root)
     mean = torch.where(outlying, 0, level + mixing * slope)

@@ -5,58 +5,77 @@ from typing import Any
 
 import torch
 from scipy.optimize import linear_sum_assignment
+from torch import Tensor
 
 from pyro_nig._data.source import Chunk
 from pyro_nig._fitting.clusters import with_new_groups
 from pyro_nig._fitting.start import k_means_start
 from pyro_nig._vi.backends.imputation import impute
-from pyro_nig._vi.scaler import Scaler
 from pyro_nig._vi.state import State
 from pyro_nig._vi.weights import GroupWeights
 from pyro_nig.guides.rows import LocalStep, stack
 from pyro_nig.models.batch import Batch, Drawn
+from pyro_nig.models.measurement import Measurement
+from pyro_nig.models.sites import pick
 from pyro_nig.models.state import ModelState
 
 REFILLS = 2
 
 
-def cold_start(own: ModelState, batch: Batch) -> State:
+def cold_start(own: ModelState, batch: Batch) -> Any:
     """k-means on the rows of each mixture."""
-    scaler, prior = own.scaler, own.prior
-    starts = [_start(prior, scaler, sample, own.n_components) for sample in batch.start_samples()]
-    return State(scaler, prior, stack(starts, batch.mixtures))
+    return stack([_start(own, sample) for sample in batch.start_samples()], batch.mixtures)
 
 
-def more_groups(state: State, stated: GroupWeights, batch: Batch) -> GroupWeights:
+def more_groups(state: State, own: ModelState, batch: Batch) -> GroupWeights:
     """The groups of `state`, and the others that the model has `stated`, fitted to the batch.
 
     The first groups set the prior.
     """
+    stated = own.groups
+    assert stated is not None
     held = state.groups or replace(stated, concentration=stated.concentration[:, :0])
     if batch.data is None or batch.groups is None:
         unseen = stated.concentration[:, held.size :]
         return replace(held, concentration=torch.cat([held.concentration, unseen], -1))
-    ((values, weight, _, groups),) = batch.start_samples()
-    assert values is not None
-    rows = Chunk(values.double(), weight, None, groups)
+    (sample,) = batch.start_samples()
+    rows = Chunk(typical_errors(own, sample), sample.weight, None, sample.groups)
     found = with_new_groups(replace(state, groups=held), rows, stated.size - held.size).groups
     assert found is not None
     return found if held.size else found.learned()
 
 
-def _start(prior: Any, scaler: Scaler, sample: Drawn, count: int) -> Any:
-    values, weight, log_weights, _ = sample
-    assert values is not None
+def typical_errors(own: ModelState, rows: Drawn) -> Tensor:
+    """The rows as the mixture sees them; if each component has a location, about the nearest."""
+    if rows.loc is None and rows.scale is None:
+        return rows.values.double()
+    errors = Measurement.of(own, rows).errors(rows.values).values
+    nearest = (errors / own.scaler.scale).square().nansum(-1).argmin(-1, keepdim=True)
+    return pick(errors, nearest, 1).squeeze(-2)
+
+
+def _start(own: ModelState, sample: Drawn) -> Any:
+    errors, count = typical_errors(own, sample), own.n_components
+    start = _k_means(own, errors, sample.weight, count)
+    if sample.log_weights is not None:  # parts come in any order, but weights have their own
+        rows = Drawn(errors, sample.weight, None)
+        responsibilities = LocalStep(start, own, rows).log_joint().softmax(-1)
+        agreement = (sample.log_weights.exp().mT * sample.weight) @ responsibilities
+        start = start[linear_sum_assignment(agreement.cpu().numpy(), maximize=True)[1].tolist()]
+    if sample.loc is None or (sample.loc == sample.loc[:, :1]).all():
+        return start
+    # The user's locations may already tell the components apart, and k-means would undo that.
+    alike = _k_means(own, errors, sample.weight / count, 1)[[0] * count]
+    return max(start, alike, key=lambda q: float(LocalStep(q, own, sample).bound() @ sample.weight))
+
+
+def _k_means(own: ModelState, values: Tensor, weight: Tensor, count: int) -> Any:
+    scaler, prior = own.scaler, own.prior
     seed, missing = int(torch.randint(2**31, ())), values.isnan()
-    medians = values.double().nanmedian(0).values
+    medians = values.nanmedian(0).values
     filled = torch.where(missing, medians.where(medians.isfinite(), scaler.centre), values)
     start = k_means_start(prior, scaler, filled, weight, count, seed)
     for _ in range(REFILLS if missing.any() else 0):  # a median may lie in another cluster
-        filled = impute(start.expectations(prior), scaler, values.double())
+        filled = impute(start.expectations(prior), scaler, values)
         start = k_means_start(prior, scaler, filled, weight, count, seed)
-    if log_weights is None:
-        return start
-    # The parts come in any order, but the weights have their own.
-    responsibilities = LocalStep(start, prior, scaler, values, None).factors()[0][:, :-1]
-    agreement = (log_weights.exp().mT * weight) @ responsibilities
-    return start[linear_sum_assignment(agreement.cpu().numpy(), maximize=True)[1].tolist()]
+    return start

@@ -89,6 +89,7 @@ class Lease:
         if self._parameters.get(KEY) is not parameters[KEY]:
             self._constants = {}
         self._parameters = parameters
+        self._constants.clear()
         self._constants.update(constants)
 
     def publish(self) -> None:

@@ -15,6 +15,7 @@ from pyro_nig._data.source import Chunk, Rows
 from pyro_nig._fitting import driver, paper
 from pyro_nig._fitting.loop import Fit
 from pyro_nig._fitting.options import MAX_ITER, OVERLAP_PENALTY, Options
+from pyro_nig._fitting.specification import Specification
 from pyro_nig._vi.progress import Progress, monitored
 from pyro_nig._vi.state import Run, State
 from pyro_nig.guides import MeanFieldGuide
@@ -37,6 +38,11 @@ class CAVI:
         is refused: train it with `pyro.infer.SVI` or `HybridSVI`.
     guide : MeanFieldGuide
         The guide that was built from `model`.
+
+    References
+    ----------
+    Subedi and McNicholas (2014). Variational Bayes approximations for clustering via mixtures of
+    normal inverse Gaussian distributions. arXiv:1309.1901.
     """
 
     _mirror: Mirror | None = None
@@ -57,9 +63,19 @@ class CAVI:
         sample_weight: Tensor | None = None,
         groups: Tensor | None = None,
     ) -> float:
-        """Take one sweep, and return the loss (−ELBO) from before it.
+        """Take one sweep: the local step, then the global step.
 
         The first call starts `max_components` components from k-means. Sweeps do not search.
+
+        Parameters
+        ----------
+        data, sample_weight, groups
+            As for `run`.
+
+        Returns
+        -------
+        float
+            The loss, −ELBO, from before the sweep.
         """
         return self._sweep(data, sample_weight, groups, advance=True)
 
@@ -72,7 +88,18 @@ class CAVI:
         sample_weight: Tensor | None = None,
         groups: Tensor | None = None,
     ) -> float:
-        """Return −ELBO, exactly, without changing the fit."""
+        """Compute the loss exactly, without changing the fit.
+
+        Parameters
+        ----------
+        data, sample_weight, groups
+            As for `run`.
+
+        Returns
+        -------
+        float
+            −ELBO.
+        """
         return self._sweep(data, sample_weight, groups, advance=False)
 
     @devices.ignores_default
@@ -92,10 +119,9 @@ class CAVI:
         warm_start: bool = False,
         progress_bar: bool = False,
         callback: Callable[[Progress], object] | None = None,
+        all_components: bool = False,
     ) -> Run:
         """Do the whole fit, search included, and leave it in the model and the guide.
-
-        Each cluster becomes one component, where `NIGMixture` may give it several.
 
         Parameters
         ----------
@@ -110,11 +136,11 @@ class CAVI:
         n_init : int, default=1
             Keep the best of this many fits.
         max_iter : int
-            The most sweeps of the last ascent.
+            The most sweeps of the final CAVI loop.
         tol : float, optional
             Stop when a sweep gains less than this, in nats a row; see `NIGMixture`.
         overlap_penalty : float
-            How clear a boundary between two clusters must be; 0 leaves the count to the ELBO.
+            How clearly two clusters must be separated; 0 leaves the count to the ELBO.
         init : {"kmeans", "random"}, default="kmeans"
             The starting partition under ``preset="paper"``.
         seed : int, optional
@@ -124,17 +150,28 @@ class CAVI:
         progress_bar : bool, default=False
         callback : callable, optional
             Called with a `Progress` (sweep, elbo, n_components) as the fit advances.
+        all_components : bool, default=False
+            Keep `NIGMixture`'s whole fit, in which a cluster may have several components and
+            `n_components` counts clusters. Its density can be far better. By default each cluster
+            is refitted as one component.
+
+        Returns
+        -------
+        Run
+            With ``n_components`` (the clusters), ``elbo``, ``elbo_trace``, ``converged`` and
+            ``history``. `NIGMixtureModel.clusters` gives each component's cluster.
         """
-        options = Options(n_components, n_init, max_iter, tol, overlap_penalty, init, unions=False)
+        checks.check_choice("all_components", all_components, (True, False))
+        given = n_components, n_init, max_iter, tol, overlap_penalty, init
+        options = Options(*given, unions=all_components)
         check_unhandled(self.model)
         rows = _as_rows(data, sample_weight, groups)
         warm = self._resume(data) if warm_start else None
         count = 0 if (own := getattr(rows, "groups", None)) is None else int(own.max()) + 1
-        with monitored(rows.total_weight, progress_bar, callback) as monitor:
-            state, run = driver.fit(
-                self.model.specification, rows, options, _generator(seed), monitor, warm, count
-            )
-        self.guide.set_state(state.to(rows.device), _dtype(data))
+        state, run = whole_fit(
+            self.model.specification, rows, options, seed, warm, count, progress_bar, callback
+        )
+        self.guide.set_state(state, _dtype(data))
         return run
 
     def _sweep(
@@ -186,7 +223,7 @@ class CAVI:
         step = loop.advance(fit, active)
         groups = step.groups and step.groups.learned()
         state = replace(state, prior=step.prior, posterior=step.posterior, groups=groups)
-        learning = loop.learning if list(self.model.parameters()) else None
+        learning = loop.learning if self.model.trains_prior else None
         self.guide.set_state(state, learning=learning, like=self.model.get_state())
         return loss
 
@@ -199,11 +236,22 @@ class CAVI:
             check_data(state.scaler, data)
         return state
 
-    def _state(self) -> State:  # until its users have switched
-        return self.guide.get_state()
 
-    def _store(self, state: State, dtype: torch.dtype | None = None) -> None:  # likewise
-        self.guide.set_state(state, dtype)
+def whole_fit(
+    specification: Specification,
+    rows: Rows,
+    options: Options,
+    seed: int | None = None,
+    warm: State | None = None,
+    n_groups: int = 0,
+    progress_bar: bool = False,
+    callback: Callable[[Progress], object] | None = None,
+) -> tuple[State, Run]:
+    """The search and the final fit, on the device of the rows."""
+    with monitored(rows.total_weight, progress_bar, callback) as monitor:
+        rng = _generator(seed)
+        state, run = driver.fit(specification, rows, options, rng, monitor, warm, n_groups)
+    return state.to(rows.device), run
 
 
 def _as_rows(data: Any, weight: Tensor | None, groups: Tensor | None) -> Rows:

@@ -12,8 +12,8 @@ from pyro_nig import _compat
 from pyro_nig.guides import MeanFieldGuide
 from pyro_nig.infer.randomness import PROCESS_STATE
 from pyro_nig.models import NIGMixtureModel
-from pyro_nig.models.collapsed import SITES
 from pyro_nig.models.plates import active_handlers, scoped
+from pyro_nig.models.sites import ROW_SITES, SITES
 
 FALLBACK = (
     "Use pyro.infer.SVI with TraceEnum_ELBO for a wrapped or conditioned mixture, "
@@ -54,8 +54,7 @@ def check_unhandled(model: NIGMixtureModel) -> None:
             "the mixture only the rows to keep, or give it sample_weight. pyro.infer.SVI can mask "
             "a whole mixture"
         )
-    of_rows = "assignment", "mixing", "factors", "obs", "missing"
-    names = [model.site_name(site) for site in (*SITES, "splits", *of_rows)]
+    names = [model.site_name(site) for site in (*SITES, "splits", *ROW_SITES)]
     for handler in active_handlers(ConditionMessenger | DoMessenger):
         for name in names:
             if name in handler.data or scoped(name) in handler.data:

@@ -1,47 +1,59 @@
 """SVI on a larger model, whose mixtures keep their closed-form updates."""
 
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
-from dataclasses import replace
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from copy import deepcopy
 from typing import Any
 
-import pyro
 import torch
 from pyro import poutine
 from pyro.infer import SVI
 from torch import Tensor
 
 from pyro_nig import _checks as checks
-from pyro_nig._data.source import Chunk
-from pyro_nig._fitting.clusters import divergence
-from pyro_nig._vi.state import Run, State
+from pyro_nig._vi.state import Run
 from pyro_nig.guides import MeanFieldGuide
-from pyro_nig.guides.rows import LocalStep, local_steps, stack, under_groups, unstack
-from pyro_nig.infer import natural
-from pyro_nig.infer.cavi import CAVI
-from pyro_nig.infer.conjugacy import check_unhandled
-from pyro_nig.models.batch import Batch, Drawn
-from pyro_nig.models.plates import is_plated
+from pyro_nig.infer import joint, parameters
+from pyro_nig.infer.closed_form import ClosedForm, warn_of_minibatch
+from pyro_nig.infer.joint_guide import draw_jointly, hide_mixtures, substituted
+from pyro_nig.infer.randomness import seeded
+from pyro_nig.models.batch import Batch
+
+#: A search compares fits over draws from the guide: as many as give this many rows, within bounds.
+SEARCH_ROWS, SEARCH_DRAWS = 20_000, (2, 16)
+_Block = ClosedForm  # the name that released pickles hold
 
 
 class HybridSVI:
-    """`pyro.infer.SVI` for a model that calls mixtures on data that depend on its other parts.
+    """`pyro.infer.SVI` for a larger model, whose mixtures keep their closed-form updates.
 
-    In one `step`, each mixture's sites give way to their exact contribution to the ELBO, which is
-    differentiable in the mixture's data and weights. `optim` then trains the rest of the model, and
-    each mixture takes a natural-gradient step on the rows it was given.
+    In one `step`, each mixture's sites give way to their exact term of the ELBO, which is
+    differentiable in the mixture's arguments. `optim` then trains the rest of the model, and each
+    mixture takes a natural-gradient step on the rows it was given.
+
+    The guides are independent of each other, so they are too narrow where the model's sites trade
+    against a mixture's parameters. Take intervals from `posterior`.
 
     Parameters
     ----------
     model, guide, optim, loss
-        As for `SVI`. The guide need cover the model's other sites only, and may be an autoguide;
-        calls of the mixtures' guides in it do nothing.
+        As for `SVI`. The guide need cover the model's other sites only. Calls of the mixtures'
+        guides in it do nothing, and an autoguide no longer sees the mixtures' sites.
     mixtures : MeanFieldGuide, or a sequence of them
         The guides of the mixtures that `model` calls.
     step_size : float or callable, default=0.1
         The natural-gradient step, above 0 and at most 1; or a function of the number of steps
         taken so far that gives it. On all rows, 1 is a plain CAVI update.
+
+    References
+    ----------
+    Hoffman, Blei, Wang and Paisley (2013). Stochastic variational inference. Journal of Machine
+    Learning Research 14.
     """
+
+    #: The parameters that steps have trained, and those loaded but not yet given to their networks.
+    _trained: frozenset[str] = frozenset()
+    _loaded: frozenset[str] = frozenset()
 
     def __init__(
         self,
@@ -59,49 +71,250 @@ class HybridSVI:
         if len({id(each.model) for each in guides}) < len(guides):
             raise ValueError("mixtures holds two guides of one model")
         self.model, self.guide, self.step_size = model, guide, step_size
-        self._blocks = [_Block(each) for each in guides]
+        self._blocks = [ClosedForm(each) for each in guides]
         self._svi, self._steps = SVI(model, guide, optim, loss), 0
         self._next_step_size()
+        hide_mixtures(guide, self._blocks)
 
     def step(self, *args: Any, **kwargs: Any) -> float:
-        """Update everything once, and return the estimate of −ELBO from before."""
+        """Update everything once.
+
+        Parameters
+        ----------
+        *args, **kwargs
+            The model's arguments.
+
+        Returns
+        -------
+        float
+            An estimate of −ELBO from before the update.
+        """
         step_size = self._next_step_size()
-        with self._closed_form():
+        self._finish_loading(args, kwargs)
+        with self._closed_form(), poutine.trace(param_only=True) as used:
             loss = self._svi.step(*args, **kwargs)
         for block in self._blocks:
             block.update(step_size)
-        self._steps += 1
+        self._steps, self._trained = self._steps + 1, self._trained.union(used.trace.nodes)
         return loss
 
     def evaluate_loss(self, *args: Any, **kwargs: Any) -> float:
-        """Estimate −ELBO without changing anything."""
-        with self._closed_form():
-            return self._svi.evaluate_loss(*args, **kwargs)
+        """Estimate −ELBO, without a step.
 
-    @torch.no_grad()
-    def search(self, *args: Any, **kwargs: Any) -> list[Run]:
-        """Refit each mixture by `CAVI.run`, on its data under one draw from the guide.
+        Parameters
+        ----------
+        *args, **kwargs
+            The model's arguments.
 
-        Steps keep the number of components, so call this once the rest of the model has settled,
-        with the model's arguments for as many rows as you can.
+        Returns
+        -------
+        float
         """
-        with self._closed_form():
+        self._finish_loading(args, kwargs)
+        with self._closed_form(), self._noticing_residuals():
+            return float(self._svi.loss(self.model, self.guide, *args, **kwargs))
+
+    def search(self, *args: Any, **kwargs: Any) -> list[Run]:
+        """Choose each mixture's components anew, as `NIGMixture` would for its present rows.
+
+        Steps keep the number of components, so call this once the rest of the model has settled.
+        The new fit and the present one are both refined, and the one with the lower loss is kept.
+        A cluster may have several components; `NIGMixtureModel.clusters` says which.
+
+        Parameters
+        ----------
+        *args, **kwargs
+            The model's arguments, for all rows. A mixture's `subsample_size` is ignored.
+
+        Returns
+        -------
+        list of Run
+            One for each mixture. Its ELBO is that mixture's term of the whole.
+        """
+        self._finish_loading(args, kwargs)
+        batches: list[Batch] = []
+
+        def observe(block: ClosedForm, batch: Batch) -> Tensor:
+            batches.append(batch)
+            return block.observe(batch.all_rows())
+
+        with self._closed_form(), self._noticing_residuals():
+            self._run(observe, args, kwargs)
+        for batch in batches:
+            warn_of_minibatch(batch)
+        wanted = SEARCH_ROWS // max(batch.length for batch in batches)
+        with torch.no_grad():
+            for _ in range(min(max(wanted, SEARCH_DRAWS[0]), SEARCH_DRAWS[1]) - 1):
+                self._run(observe, args, kwargs)
+        found = [block.search() for block in self._blocks]
+        for block, (state, _) in zip(self._blocks, found, strict=True):
+            block.guide.set_state(state, like=block.guide.model.get_state())
+        return [run for _, run in found]
+
+    def joint_guide(self, *args: Any, **kwargs: Any) -> dict[str, Tensor]:
+        """An ordinary Pyro guide of `model`, over the user's sites and the mixtures'.
+
+        Pass it as it is: ``Predictive(model, guide=hybrid.joint_guide, num_samples=100)``.
+
+        Parameters
+        ----------
+        *args, **kwargs
+            The model's arguments. A mixture that they give no data has only its global sites.
+
+        Returns
+        -------
+        dict of Tensor
+            The value of each site.
+        """
+        self._finish_loading(args, kwargs)
+        return draw_jointly(self.model, self.guide, self._blocks, args, kwargs)
+
+    def posterior(
+        self,
+        *args: Any,
+        num_samples: int = 1000,
+        method: str = "laplace",
+        warmup_steps: int | None = None,
+        seed: int | None = None,
+        **kwargs: Any,
+    ) -> dict[str, Tensor]:
+        """Draw the model's latent sites jointly with the mixtures' parameters.
+
+        The guides treat the two as independent, and so are too narrow. Here the assignments and
+        mixing variables are integrated out, and a `pyro.param` keeps its value.
+
+        Parameters
+        ----------
+        *args, **kwargs
+            The model's arguments, with all rows.
+        num_samples : int, default=1000
+        method : {"laplace", "nuts"}, default="laplace"
+            "laplace" is the normal approximation at the mode nearest the fit. It warns if that is
+            poor, and refuses a model with a latent value for each row. "nuts" starts NUTS there,
+            with that covariance as its inverse mass matrix, or else at the fit.
+        warmup_steps : int, optional
+            Of NUTS: by default 100, or 500 if it has to learn a mass matrix.
+        seed : int, optional
+            Makes the draws repeatable, and leaves torch's generator alone.
+
+        Returns
+        -------
+        dict of Tensor
+            The draws of each site along the first axis, as from `MCMC.get_samples`.
+        """
+        self._finish_loading(args, kwargs)
+        options = num_samples, method, warmup_steps, seed
+        return joint.sample(self.model, self.guide, self._guides, args, kwargs, *options)
+
+    def log_likelihood(
+        self, draws: Mapping[str, Tensor], *args: Any, **kwargs: Any
+    ) -> dict[str, Tensor]:
+        """The log density of each observation under each draw, with a row's latents integrated out.
+
+        Parameters
+        ----------
+        draws : dict of Tensor
+            From `posterior`.
+        *args, **kwargs
+            The model's arguments, for the rows of the fit or for new ones.
+
+        Returns
+        -------
+        dict of Tensor
+            For each observed site, of shape (draws, rows). Sample weights are not applied.
+        """
+        self._finish_loading(args, kwargs)
+        return joint.log_likelihood(self.model, self._guides, draws, args, kwargs)
+
+    def to_arviz(self, draws: Mapping[str, Tensor], *args: Any, **kwargs: Any) -> Any:
+        """The draws and their `log_likelihood`, for ArviZ (the extra ``arviz``).
+
+        Parameters
+        ----------
+        draws : dict of Tensor
+            From `posterior`.
+        *args, **kwargs
+            The model's arguments.
+
+        Returns
+        -------
+        arviz.InferenceData, or xarray.DataTree from ArviZ 1 on
+        """
+        self._finish_loading(args, kwargs)
+        return joint.to_arviz(self.model, self._guides, draws, args, kwargs)
+
+    def state_dict(self) -> dict[str, Any]:
+        """A copy of all that training has changed, for `torch.save`.
+
+        Returns
+        -------
+        dict
+            The mixtures, the other parameters of the model and the guide, the optimiser's state
+            and the number of steps, as tensors and plain values.
+        """
+        return {
+            "mixtures": [deepcopy(guide.state_dict()) for guide in self._guides],
+            "parameters": parameters.save(self._trained),
+            "optimizer": deepcopy(self._svi.optim.get_state()),
+            "steps": self._steps,
+        }
+
+    def load_state_dict(self, state: Mapping[str, Any]) -> None:
+        """Take up a saved state, in a driver that was built as the saved one was.
+
+        A network that has not run yet gets its values when this driver next runs the model.
+
+        Parameters
+        ----------
+        state : dict
+            From `state_dict`.
+        """
+        if lacking := {"mixtures", "parameters", "optimizer", "steps"} - state.keys():
+            raise ValueError(f"this is not the state of a HybridSVI: it lacks {min(lacking)!r}")
+        if (count := len(state["mixtures"])) != len(self._blocks):
+            raise ValueError(f"the state has {count} mixtures, but this has {len(self._blocks)}")
+        guides = self._guides
+        for guide, own in zip(guides, state["mixtures"], strict=True):  # fail before any is lost
+            fresh = type(guide.model).from_specification(guide.model.specification)
+            MeanFieldGuide(fresh).load_state_dict(own)
+        self._loaded = self._loaded.union(parameters.load(state["parameters"]))
+        for guide, own in zip(guides, state["mixtures"], strict=True):
+            guide.load_state_dict(own)
+        self._svi.optim.optim_objs.clear()  # only new optimisers take up a saved state
+        self._svi.optim.set_state(deepcopy(state["optimizer"]))
+        self._steps, self._trained = state["steps"], frozenset(state["parameters"])
+
+    @property
+    def _guides(self) -> list[MeanFieldGuide]:
+        return [block.guide for block in self._blocks]
+
+    def _run(self, function: Callable[[ClosedForm, Batch], Tensor], args: Any, kwargs: Any) -> None:
+        """Run the model on a draw from the guide, with `function` in place of each mixture."""
+        with substituted(self._blocks, ClosedForm.stand_in):
             trace = poutine.trace(self.guide).get_trace(*args, **kwargs)
-            for block in self._blocks:
-                block.seen.clear()  # an autoguide runs the model when first called
+        with substituted(self._blocks, function):
             poutine.replay(self.model, trace=trace)(*args, **kwargs)
-        rows = [block.searchable_rows() for block in self._blocks]
-        return [block.cavi.run(own) for block, own in zip(self._blocks, rows, strict=True)]
+
+    def _finish_loading(self, args: Any, kwargs: Any) -> None:
+        """Run the programs once, so that their networks take the values loaded for them."""
+        if self._loaded:
+            fill, device = parameters.FillModules(set(self._loaded)), torch.get_default_device()
+            with poutine.block(), seeded(0, device), torch.no_grad(), fill:
+                self._run(ClosedForm.stand_in, args, kwargs)
+            self._loaded = frozenset()
 
     @contextmanager
     def _closed_form(self) -> Iterator[None]:
-        with ExitStack() as stack:
-            for block in self._blocks:
-                block.seen.clear()
-                stack.enter_context(block.cavi.model.substituted(block.observe))
+        for block in self._blocks:
+            block.seen.clear()
+        with substituted(self._blocks, ClosedForm.observe):
             yield
         if not all(block.seen for block in self._blocks):
             raise ValueError("the model never called one of the mixtures; check `mixtures`")
+
+    def _noticing_residuals(self) -> torch.set_grad_enabled:
+        """Gradients, by which a mixture knows residuals, until each has seen some."""
+        return torch.set_grad_enabled(not all(guide.is_composed for guide in self._guides))
 
     def _next_step_size(self) -> float:
         size = self.step_size(self._steps) if callable(self.step_size) else self.step_size
@@ -109,101 +322,3 @@ class HybridSVI:
         if size > 1:
             raise ValueError(f"step_size must be at most 1; got {size!r}")
         return size
-
-
-class _Block:
-    """One mixture, or a plate of them, and the rows seen in this step."""
-
-    def __init__(self, guide: MeanFieldGuide) -> None:
-        self.cavi = CAVI(guide.model, guide)
-        #: For each call of the model, the rows of each mixture.
-        self.seen: list[list[Drawn]] = []
-
-    def observe(self, batch: Batch) -> Tensor:
-        """Stand in for the mixture's sites."""
-        if batch.data is None:
-            raise ValueError("under HybridSVI a mixture must be given data")
-        if torch.jit.is_tracing():
-            raise ValueError(
-                "a jitted ELBO would freeze the mixture; give HybridSVI a plain one, such as "
-                "Trace_ELBO"
-            )
-        check_unhandled(self.cavi.model)
-        guide = self.cavi.guide
-        sites, _ = guide.prepare(batch)
-        guide.enter_store()
-        if not is_plated(batch.shape[:-1]):
-            raise ValueError(
-                f"the mixture's rows have batch shape {tuple(batch.shape)}, with an axis that is "
-                "in no plate; closed-form updates cannot follow enumerated sites"
-            )
-        state = guide.active_state()
-        prior, posterior = state.prior, state.posterior
-        groups = None if batch.groups is None else state.groups
-        with sites.rows(batch) as rows:
-            weighted = under_groups(rows, groups, posterior)
-            layout, steps = local_steps(posterior, prior, sites.scaler, weighted)
-            pyro.factor(sites.name("obs"), layout.join([s.bound() for s in steps]).to(sites.dtype))
-        if rows.log_weights is not None:  # no q(π), so no KL of it
-            unmoved = torch.full_like(posterior.concentration, prior.concentration)
-            posterior = replace(posterior, concentration=unmoved)
-        kl = divergence(State(sites.scaler, prior, posterior, groups=groups)).to(sites.dtype)
-        pyro.factor(sites.name("parameters"), -(kl.unsqueeze(-1) if kl.ndim else kl))
-
-        particles = len(steps[0].values) // layout.shape[-1]
-        weight = sites.scaler.scale.new_ones(layout.shape[-1]) * rows.weight / particles
-        with torch.no_grad():
-            own = map(layout.split, rows._replace(weight=weight), (1, 0, 1, 0))
-            self.seen.append([Drawn(*each) for each in zip(*own, strict=True)])
-        assert rows.values is not None
-        return rows.values
-
-    @torch.no_grad()
-    def update(self, step_size: float) -> None:
-        guide, model = self.cavi.guide, self.cavi.model
-        state, stepped = guide.active_state(), []
-        prior, scaler = state.prior, state.scaler
-        for old, (rows, logs) in zip(unstack(state.posterior), self._rows(), strict=True):
-            groups = None if rows.groups is None else state.groups
-            if logs is None:
-                expectations = State(scaler, prior, old, groups=groups).expectations()
-                statistics = rows.summarise(expectations, scaler).statistics
-            else:
-                statistics = LocalStep(old, prior, scaler, rows.values, logs).statistics(
-                    rows.weight
-                )
-            stepped.append(
-                natural.interpolate(old, prior.update(statistics, old.active), step_size)
-            )
-        if groups is not None and statistics.by_group is not None:
-            target = groups.update(statistics.by_group).concentration
-            moved = groups.concentration.lerp(target, step_size)
-            groups = replace(groups, concentration=moved).learned()
-        learning = model.specification.learning(rows.total_weight, len(scaler.scale))
-        if learning is not None and model.specification.preset != "paper":
-            prior = natural.follow(prior, old.concatenate(stepped), learning)
-        posterior = stack(stepped, state.posterior.concentration.shape[:-1])
-        if not posterior.kl(prior).isfinite().all():
-            raise ValueError(
-                "a component has too few rows for flat priors, or has collapsed onto tied ones; "
-                "use preset='auto' with resolution='auto', or fewer components"
-            )
-        guide.set_state(replace(state, prior=prior, posterior=posterior, groups=groups))
-
-    def searchable_rows(self) -> Chunk:
-        (rows, log_weights), *others = self._rows()
-        if others or log_weights is not None:
-            fixed_by = "an outer plate" if others else "the weights you give it"
-            raise ValueError(
-                f"search chooses a mixture's components anew, but {fixed_by} would need them to "
-                "stay; set max_components to their number, and take steps only"
-            )
-        return rows
-
-    def _rows(self) -> Iterator[tuple[Chunk, Tensor | None]]:
-        """Each mixture's rows and their log weights, averaged over the loss's particles."""
-        for calls in zip(*self.seen, strict=True):
-            values, weights, logs, groups = zip(*calls, strict=True)
-            codes = None if groups[0] is None else torch.cat(groups)
-            rows = Chunk(torch.cat(values).detach(), torch.cat(weights) / len(calls), None, codes)
-            yield rows, None if logs[0] is None else torch.cat(logs).detach()

@@ -7,21 +7,20 @@ import torch
 from torch import Tensor
 
 from pyro_nig._vi import blocks
-from pyro_nig._vi.empirical_bayes import Learning, learn_row_precision
-from pyro_nig._vi.multivariate import Posterior, Prior
+from pyro_nig._vi.multivariate import Posterior
 
 
 def interpolate(old: Any, new: Any, step_size: float) -> Any:
-    """Move the natural parameters this share of the way from `old` to `new`.
+    """Move the natural parameters this fraction of the way from `old` to `new`.
 
     With `new` the global step on a minibatch, that is a natural-gradient step (Hoffman, Blei, Wang
     and Paisley, 2013).
     """
     both = old.map(lambda *values: torch.stack(values), new)
-    shares = old.mean.new_tensor([1 - step_size, step_size])
+    fractions = old.mean.new_tensor([1 - step_size, step_size])
 
     def average(values: Tensor) -> Tensor:
-        return torch.tensordot(shares, values, dims=1)
+        return torch.tensordot(fractions, values, dims=1)
 
     precision = blocks.inverse(both.row_covariance)
     covariance = blocks.inverse(average(precision))
@@ -29,21 +28,12 @@ def interpolate(old: Any, new: Any, step_size: float) -> Any:
     linear = replace(both.map(average), mean=mean, row_covariance=covariance)
     if not isinstance(old, Posterior):
         return linear
-    gap, size = both.mean - mean, old.scatter_tril.shape[-1]
+    offset, size = both.mean - mean, old.scatter_tril.shape[-1]
     scatter = blocks.product(both.scatter_tril, both.scatter_tril.mT)
     return replace(
         linear,
-        scatter_tril=blocks.cholesky(average(scatter + blocks.outer(gap, precision @ gap, size))),
+        scatter_tril=blocks.cholesky(
+            average(scatter + blocks.outer(offset, precision @ offset, size))
+        ),
         tail_loc=average(both.tail_precision * both.tail_loc) / linear.tail_precision,
     )
-
-
-def follow(prior: Prior, posterior: Posterior, learning: Learning) -> Prior:
-    """The best shared scale and row precisions for q(θ), so that they keep up as the data move."""
-    prior = learn_row_precision(prior, posterior, learning)
-    if not learning.scale:
-        return prior
-    precision = blocks.product(posterior.whitening.mT, posterior.whitening).mean(0, keepdim=True)
-    if learning.diagonal_scale:
-        precision = precision.tril().triu()
-    return replace(prior, scale=blocks.inverse(precision))

@@ -1,5 +1,6 @@
 """The arguments that every program of the mixture takes, checked."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple, Self
@@ -9,23 +10,33 @@ from torch import Tensor
 
 from pyro_nig import _checks as checks
 from pyro_nig import _devices as devices
+from pyro_nig.models.location_scale import as_location, as_scale
 from pyro_nig.models.plates import Layout, mixture_shape
 from pyro_nig.models.weights import as_log_weights, check_groups, check_shape
 
 START_ROWS = 32768
+#: For each field of `Drawn`, the number of axes after that of the rows.
+EVENT_DIMS = (1, 0, 1, 0, 2, 1)
 
 
 class Drawn(NamedTuple):
     """Some rows of a batch, with all that belongs to each."""
 
-    values: Tensor | None  # (..., n, d)
+    values: Any  # (..., n, d), or None if the rows are to be drawn
     weight: Any  # a number, or (n,): how many rows each stands for
     log_weights: Tensor | None  # (..., n, G), if the caller gave the mixture's weights
     groups: Tensor | None = None  # (n,)
+    loc: Tensor | None = None  # (..., n, G or 1, d or 1)
+    scale: Tensor | None = None  # (..., n, d or 1)
 
     @property
     def shape(self) -> torch.Size:
-        return _rows_shape((), self.values, self.log_weights)
+        shapes = [
+            tuple(map(int, value.shape[: value.ndim - event_dim]))
+            for value, event_dim in zip(self, EVENT_DIMS, strict=True)
+            if isinstance(value, Tensor)
+        ]
+        return torch.broadcast_shapes((), *shapes)
 
     def own(self, log_weights: Any) -> Tensor:
         """The rows' log weights: those they came with, or their groups' in these, or these."""
@@ -33,10 +44,30 @@ class Drawn(NamedTuple):
             return self.log_weights
         return log_weights if self.groups is None else log_weights[..., self.groups, :]
 
+    def map(self, function: Callable[[Tensor, int], Any]) -> Self:
+        """Apply `function` to each tensor and its number of event axes."""
+        pairs = zip(self, EVENT_DIMS, strict=True)
+        return self._make(function(v, dims) if isinstance(v, Tensor) else v for v, dims in pairs)
+
+    def split(self, layout: Layout) -> list[Self]:
+        """Each mixture's rows, one particle after another, with a weight for each."""
+        weight = self.values.new_ones(layout.shape[-1], dtype=torch.float64) * self.weight
+        parts = map(layout.split, self._replace(weight=weight), EVENT_DIMS)
+        return [self._make(each) for each in zip(*parts, strict=True)]
+
+    @classmethod
+    def pool(cls, draws: Sequence[Self]) -> Self:
+        """Several draws of one mixture's rows, which together weigh as much as one."""
+        rows = cls._make(
+            None if parts[0] is None else torch.cat(parts).detach()
+            for parts in zip(*draws, strict=True)
+        )
+        return rows._replace(weight=rows.weight / len(draws))
+
 
 @dataclass(frozen=True)
 class Batch:
-    """See `NIGMixtureModel.forward`."""
+    """The arguments of `NIGMixtureModel.forward`, with `loc` and `scale` in the form of `Drawn`."""
 
     data: Any
     n_rows: int | None = None
@@ -45,23 +76,39 @@ class Batch:
     weights: Any = None
     logits: Any = None
     groups: Any = None
+    loc: Tensor | None = None
+    scale: Tensor | None = None
+
+    @classmethod
+    def of(
+        cls, n_components: int, data: Any, loc: Any, scale: Any, n_rows: int | None, *others: Any
+    ) -> Self:
+        """From a user's arguments to a mixture of `n_components`; `others` are the next fields."""
+        if data is not None:
+            check_table(data, batched=True)
+        if loc is not None:
+            loc = as_location(loc, data, n_rows, n_components)
+        scale = None if scale is None else as_scale(scale, data)
+        fields: Any = {"loc": loc, "scale": scale}
+        return cls(data, n_rows, *others, **fields)
 
     def __post_init__(self) -> None:
         if self.weights is not None and self.logits is not None:
             raise ValueError("give weights or logits, not both")
         if self.subsample_size is not None:
             checks.check_count("subsample_size", self.subsample_size)
-        if self.data is None:
-            if self.n_rows is None:
-                raise ValueError("pass data, or n_rows to draw that many new rows")
-            checks.check_count("n_rows", self.n_rows)
-        else:
+        if self.data is not None:
             check_table(self.data, batched=True)
             devices.require_float64(self.data.device)
-            if self.n_rows is not None:
-                checks.check_count("n_rows", self.n_rows, low=self.length)
-            if self.sample_weight is not None:
-                check_weights(self.sample_weight, self.length)
+        elif self.n_rows is None and not self._lengths:
+            raise ValueError("pass data, or n_rows to draw that many new rows")
+        if len(set(self._lengths.values()) - {1}) > 1:
+            found = " and ".join(f"{name} has {count}" for name, count in self._lengths.items())
+            raise ValueError(f"the numbers of rows differ: {found}")
+        if self.n_rows is not None:
+            checks.check_count("n_rows", self.n_rows, low=max(self._lengths.values(), default=1))
+        if self.data is not None and self.sample_weight is not None:
+            check_weights(self.sample_weight, self.length)
         if self.groups is not None:
             if self.weights is not None or self.logits is not None:
                 raise ValueError("groups learn their own weights; give groups or weights, not both")
@@ -73,13 +120,39 @@ class Batch:
             object.__setattr__(self, "groups", self.groups.to(device, torch.int64))
 
     @property
+    def _lengths(self) -> dict[str, int]:
+        """The numbers of rows of the arguments that can set it."""
+        tables = {"data": (self.data, -2), "loc": (self.loc, -3), "scale": (self.scale, -2)}
+        return {name: int(t.shape[axis]) for name, (t, axis) in tables.items() if t is not None}
+
+    @property
     def length(self) -> int:
-        return (self.n_rows or 0) if self.data is None else self.data.shape[-2]
+        longest = max(self._lengths.values(), default=1)
+        return longest if longest > 1 or self.data is not None else self.n_rows or 1
 
     @property
     def repeats(self) -> float:
         """How many rows of the whole data set each given row stands for."""
         return (self.n_rows or self.length) / self.length
+
+    @property
+    def total_weight(self) -> float:
+        given = self.length if self.sample_weight is None else float(self.sample_weight.sum())
+        return given * self.repeats
+
+    @cached_property
+    def n_groups(self) -> int:
+        return 0 if self.groups is None else int(self.groups.max()) + 1
+
+    @property
+    def is_likelihood(self) -> bool:
+        """Whether the mixture describes the errors of the data, rather than the data."""
+        return self.loc is not None or self.scale is not None
+
+    @property
+    def has_gradient(self) -> bool:
+        """Whether the data themselves depend on something that is being trained."""
+        return self.data is not None and self.data.requires_grad
 
     @cached_property
     def log_weights(self) -> Tensor | None:
@@ -90,7 +163,17 @@ class Batch:
     @property
     def shape(self) -> torch.Size:
         """``(..., n)``, where the other axes are particles or mixtures."""
-        return _rows_shape((self.length,), self.data, self.weights, self.logits)
+        given = self.logits if self.weights is None else self.weights
+        own = Drawn(self.data, None, given, None, self.loc, self.scale).shape
+        return torch.broadcast_shapes(own, (self.length,))
+
+    @property
+    def rows(self) -> Drawn:
+        """All rows, with weights that add up to the whole data set's."""
+        weight: Any = self.repeats
+        if self.data is not None and self.sample_weight is not None:
+            weight = weight * self.sample_weight.to(self.data.device, torch.float64)
+        return Drawn(self.data, weight, self.log_weights, self.groups, self.loc, self.scale)
 
     def all_rows(self) -> Self:
         """Without the minibatch that the plate would draw."""
@@ -101,6 +184,14 @@ class Batch:
         for name, given in (("weights", self.weights), ("logits", self.logits)):
             if given is not None:
                 check_shape(name, given, (*map(int, rows), count))
+
+    def check_columns(self, count: int) -> None:
+        for name, given in (("loc", self.loc), ("scale", self.scale)):
+            if given is not None and given.shape[-1] not in (1, count):
+                raise ValueError(
+                    f"{name} has {given.shape[-1]} columns, but the mixture has {count}; for one "
+                    f"value a row, pass {name}[..., None]"
+                )
 
     @property
     def mixtures(self) -> tuple[int, ...]:
@@ -113,33 +204,21 @@ class Batch:
             raise ValueError("the guide is not fitted yet: run CAVI or SVI, or call it with data")
         check_cells(self.data)
         step = -(-self.length // START_ROWS)
-        weight = self.data.new_full((self.length,), step * self.repeats, dtype=torch.float64)
-        if self.sample_weight is not None:
-            weight = weight * self.sample_weight
-        layout, at = Layout(self.mixtures, self.shape), slice(0, self.length, step)
-        groups = None if self.groups is None else self.groups[at]
-        return [
-            Drawn(
-                values[at].detach(), weight[at], None if logs is None else logs[at].detach(), groups
-            )
-            for values, logs in zip(*map(layout.split, (self.data, self.log_weights)), strict=True)
-        ]
+        samples = (
+            rows.map(lambda value, _: value[: self.length : step].detach())
+            for rows in self.rows.split(Layout(self.mixtures, self.shape))
+        )
+        return [rows._replace(weight=rows.weight * step) for rows in samples]
 
     def pooled_sample(self) -> tuple[Tensor, Tensor]:
         """Rows of all mixtures, which together weigh as much as one mixture's."""
-        values, weights, *_ = zip(*self.start_samples(), strict=True)
-        pooled = torch.cat(values)
-        if empty := pooled.isnan().all(0).nonzero().flatten().tolist():
+        pooled = Drawn.pool(self.start_samples())
+        if empty := pooled.values.isnan().all(0).nonzero().flatten().tolist():
             raise ValueError(
                 f"column {empty[0]} has only missing values, and the first data set the "
                 "mixture's units; drop the column, or start with more rows"
             )
-        return pooled, torch.cat(weights) / len(weights)
-
-
-def _rows_shape(least: tuple[int, ...], *tables: Tensor | None) -> torch.Size:
-    shapes = [least, *(table.shape[:-1] for table in tables if table is not None)]
-    return torch.broadcast_shapes(*(tuple(map(int, shape)) for shape in shapes))
+        return pooled.values, pooled.weight
 
 
 def check_table(data: Any, batched: bool = False) -> None:

@@ -13,21 +13,28 @@ from pyro.poutine.enum_messenger import EnumMessenger
 from torch import Tensor
 
 from pyro_nig import _checks as checks
+from pyro_nig._fitting.priors import Priors
 from pyro_nig._vi import blocks
 from pyro_nig._vi.multivariate import Prior
+from pyro_nig.models import defaults
 from pyro_nig.models.batch import Batch
 from pyro_nig.models.components import is_symmetric
+from pyro_nig.models.measurement import Measurement
 from pyro_nig.models.mixture import NIGMixtureModel
-from pyro_nig.models.observations import Contamination, MarginalRow
-from pyro_nig.models.plates import active_handlers, is_plated
+from pyro_nig.models.observations import MarginalRow
+from pyro_nig.models.plates import active_handlers, follows_other_sites, is_plated
 from pyro_nig.models.program import draw_parameters
-from pyro_nig.models.sites import Sites
+from pyro_nig.models.sites import SITES, WEIGHT_SITES, Sites
+from pyro_nig.models.state import ModelState
 from pyro_nig.models.stateful import PICKLE_FORMAT, is_versioned
 from pyro_nig.models.supports import Presented
 from pyro_nig.models.weights import as_log_weights
 
-WEIGHT_SITES = ("weights", "group_weights")
-SITES = (*WEIGHT_SITES, "scale_tril", "scale", "tail", "loc", "drift", "loadings")
+RANDOM_PRIORS = (
+    "the mixture has not been fitted, so it takes its default priors from its data, but these "
+    "depend on other sites or parameters. Pass the observed values with loc= and scale=, state "
+    "Priors(loc=..., scale_matrix=...), or fit the model by HybridSVI first"
+)
 
 
 class CollapsedMixtureModel:
@@ -51,6 +58,8 @@ class CollapsedMixtureModel:
     """
 
     __module__ = "pyro_nig.models"  # the name that pickles hold
+    #: The data from which this program gave an unfitted model its priors.
+    _first_data: Tensor | None = None
 
     def __init__(self, model: NIGMixtureModel, priors: Mapping[str, Any] | None = None) -> None:
         if not isinstance(model, NIGMixtureModel):
@@ -70,6 +79,8 @@ class CollapsedMixtureModel:
         self,
         data: Tensor | None = None,
         *,
+        loc: Tensor | float | None = None,
+        scale: Tensor | float | None = None,
         n_rows: int | None = None,
         subsample_size: int | None = None,
         sample_weight: Tensor | None = None,
@@ -77,9 +88,20 @@ class CollapsedMixtureModel:
         logits: Tensor | None = None,
         groups: Tensor | None = None,
     ) -> Tensor:
-        """Observe or draw rows, as `NIGMixtureModel.forward` does."""
-        batch = Batch(data, n_rows, subsample_size, sample_weight, weights, logits, groups)
-        return self.observe(batch)
+        """Observe `data`, or draw new rows.
+
+        Parameters
+        ----------
+        data, loc, scale, n_rows, subsample_size, sample_weight, weights, logits, groups
+            As for `NIGMixtureModel.forward`.
+
+        Returns
+        -------
+        Tensor of shape (n, d)
+            `data`, its minibatch, or the rows drawn.
+        """
+        given = n_rows, subsample_size, sample_weight, weights, logits, groups
+        return self.observe(Batch.of(self.model.n_components, data, loc, scale, *given))
 
     def observe(self, batch: Batch, prior: Any = None) -> Tensor:
         """Run the sites on a batch, with `prior` in place of the model's if it is given.
@@ -93,7 +115,7 @@ class CollapsedMixtureModel:
             priors["weights"] = stated = _resolved(priors["weights"])
             if _is_by_row(stated, batch, computed=stated is not self.priors["weights"]):
                 batch = replace(batch, weights=stated)
-        sites, state = self.model.prepare(batch)
+        sites, state = self._prepare(batch)
 
         def draw(site: str, distribution: Any) -> Tensor:
             if site not in priors:
@@ -102,18 +124,47 @@ class CollapsedMixtureModel:
 
         state = replace(state, prior=self._conjugate_prior(prior or state.prior))
         shared, components = draw_parameters(sites, state, batch, draw)
-        contamination = Contamination(state.scaler, state.prior.noise, state.prior.outlier_rate)
         with sites.rows(batch) as rows:
-            distribution = MarginalRow(rows.own(shared), components, contamination)
+            distribution = MarginalRow(rows.own(shared), components, Measurement.of(state, rows))
             return pyro.sample(
                 sites.name("obs"), Presented(distribution, sites.dtype), obs=rows.values
             )
 
     def __getstate__(self) -> dict[str, Any]:
-        return {"format": PICKLE_FORMAT, "attributes": vars(self)}
+        return {"format": PICKLE_FORMAT, "attributes": {"model": self.model, "priors": self.priors}}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state["attributes"] if is_versioned(state) else state)
+
+    def _prepare(self, batch: Batch) -> tuple[Sites, ModelState]:
+        """Make sure that no prior stems from one random value of the data."""
+        model, data, first = self.model, batch.data, self._first_data
+        if data is None or (model.has_state and model.get_state().fitted):
+            return model.prepare(batch)
+        if not model.has_state:
+            self._first_data = data.detach().clone()
+        changed = (
+            first is not None
+            and (first.shape, first.device, batch.repeats) == (data.shape, data.device, 1)
+            and not first.nan_to_num().equal(data.nan_to_num().to(first.dtype))
+            and follows_other_sites()
+        )
+        if (batch.has_gradient or changed) and not self._states_priors():
+            if batch.has_gradient:
+                raise ValueError(RANDOM_PRIORS)
+            checks.warn(f"{RANDOM_PRIORS}. Until then, each call has priors of its own")
+            model.start(defaults.first_state(model.specification, batch), batch)
+            self._first_data, changed = data.clone(), False
+        return model.prepare(batch, composed=changed)
+
+    def _states_priors(self) -> bool:
+        """Whether the priors of the location and the scale are free of the data."""
+        specification = self.model.specification
+        stated = specification.priors or Priors()
+        return specification.preset == "paper" or (
+            (stated.loc is not None or "loc" in self.priors)
+            and (stated.scale_matrix is not None or bool({"scale", "scale_tril"} & {*self.priors}))
+        )
 
     def _conjugate_prior(self, prior: Any) -> Any:
         """The model's prior, in the form that has the sites being replaced."""

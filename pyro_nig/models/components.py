@@ -36,6 +36,10 @@ class Components(NamedTuple):
     loadings: Tensor | None = None  # (..., G, q, d)
 
 
+#: For each field of `Components`, the number of axes after that of the components.
+EVENT_DIMS = (1, 1, 0, 3, 2)
+
+
 def is_symmetric(prior: Prior | UnivariatePrior) -> bool:
     return isinstance(prior, Prior) and bool(prior.symmetric)
 

@@ -1,22 +1,92 @@
-"""The standardisation and priors of a model that no fit has given any."""
+"""The standardisation and priors of a model that no fit has given any, and of a composed one."""
 
 from dataclasses import replace
 
 import torch
 
-from pyro_nig._fitting.priors import as_scale_matrix, per_column
+from pyro_nig._fitting.priors import Priors, as_scale_matrix, per_column
 from pyro_nig._fitting.specification import Specification
 from pyro_nig._vi.empirical_bayes import Learning
+from pyro_nig._vi.multivariate import Prior
+from pyro_nig._vi.scaler import NOISE_FLOOR, Scaler
 from pyro_nig.models.batch import Batch, working_dtype
-from pyro_nig.models.state import ModelState
+from pyro_nig.models.state import ModelState, Recording
+
+#: The most that the prior of a composed mixture's locations weighs, in rows. The locations absorb
+#: an intercept, so a prior as tight as their own spread would pin the slope of an uncentred
+#: covariate.
+VAGUE_LOC_PRECISION, LEAST_LOC_PRECISION = 1e-4, 1e-14
+#: Of the first prior scale of errors to that of their outcome. The inverse Wishart has a heavy
+#: upper tail, so a scale that is too small does little harm, and one too large does much.
+ERROR_VARIANCE_RATIO = 1e-3
 
 
-def first_state(specification: Specification, batch: Batch) -> tuple[ModelState, Learning | None]:
-    """The state that the first data give, and the hyperparameters that SVI goes on to learn."""
+def first_state(specification: Specification, batch: Batch) -> ModelState:
+    """The state that the first data give. A likelihood's does not depend on `loc` or `scale`."""
     values, weight = batch.pooled_sample()
     scaler, (prior, *_) = specification.prepare(values, weight)
-    state = ModelState(scaler, prior, specification.start_count, working_dtype(values))
-    return state, specification.learning(float(weight.sum()), values.shape[1])
+    state = ModelState(
+        scaler, prior, specification.start_count, working_dtype(values), fitted=False
+    )
+    if not batch.is_likelihood or specification.preset == "paper":
+        return state
+    # The errors lie about zero. A scale may carry the outcome's units, or be near one.
+    unit = scaler.scale if batch.scale is None else scaler.scale.clamp(max=1)
+    exact = replace(specification, resolution=0)
+    own, (prior, *_) = exact.prepare((values - scaler.centre) * (unit / scaler.scale), weight)
+    priors = specification.priors or Priors()
+    if priors.scale_matrix is None:  # the errors may be far narrower than the outcome
+        prior = replace(prior, scale=prior.scale * ERROR_VARIANCE_RATIO)
+    return replace(state, scaler=own, prior=_vague_location(priors, prior, scaler))
+
+
+def composed_state(specification: Specification, state: ModelState) -> ModelState:
+    """`state` for rows that depend on the rest of a model, such as residuals.
+
+    What was inferred from one value of those rows goes: their rounding, ties and centre.
+    """
+    scaler, prior = state.scaler, state.prior
+    if specification.resolution == "auto":
+        prior = replace(prior, noise=prior.noise.clamp(max=NOISE_FLOOR))
+    priors = specification.priors or Priors()
+    if isinstance(prior, Prior) and prior.proper and priors.loc is None:
+        mean = prior.mean.clone()
+        mean[..., 0, :] = -scaler.centre / scaler.scale
+        prior = _vague_location(priors, replace(prior, mean=mean), scaler)
+    plain = replace(scaler.exact, missing_rate=scaler.missing_rate)
+    return replace(state, scaler=plain, prior=prior, composed=True)
+
+
+def likelihood_state(state: ModelState, recording: Recording) -> ModelState:
+    """A composed `state` whose rounding and censoring are those of an outcome."""
+    prior = replace(state.prior, noise=torch.zeros_like(state.prior.noise))
+    return replace(state, prior=prior, recording=recording)
+
+
+def recording_of(specification: Specification, batch: Batch) -> Recording:
+    values, weight = batch.pooled_sample()
+    scaler, (prior, *_) = specification.prepare(values, weight)
+    return Recording(scaler, prior.noise)
+
+
+def learning(specification: Specification, state: ModelState, weight: float) -> Learning | None:
+    """The hyperparameters that rows of this total `weight` set, if any."""
+    found = specification.learning(weight, len(state.scaler.scale))
+    if found is None or specification.preset == "paper":
+        return None
+    unstated = state.composed and (specification.priors or Priors()).loc is None
+    return replace(found, loc_ceiling=VAGUE_LOC_PRECISION) if unstated else found
+
+
+def _vague_location(priors: Priors, prior: Prior, data: Scaler) -> Prior:
+    """`prior` with locations free to lie as far from zero as the `data` do."""
+    if priors.loc is not None or priors.loc_precision is not None:
+        return prior
+    reach = 1 + (data.centre / data.scale).square().max()
+    precision = prior.row_precision.clone()
+    vague = (VAGUE_LOC_PRECISION / reach).clamp(min=LEAST_LOC_PRECISION)
+    precision[..., 0, 0] = precision[..., 0, 0].minimum(vague)
+    return replace(prior, row_precision=precision)
 
 
 def stated_state(specification: Specification) -> ModelState:
@@ -37,4 +107,5 @@ def stated_state(specification: Specification) -> ModelState:
     # Two rows that stand for many: they set the scale, and the form that ample data would get.
     rows = torch.stack([loc - spread, loc + spread])
     scaler, (prior, *_) = specification.prepare(rows, ones.new_full((2,), 100.0 * columns))
-    return ModelState(scaler, prior, specification.start_count, working_dtype(torch.empty(0)))
+    dtype = working_dtype(torch.empty(0))
+    return ModelState(scaler, prior, specification.start_count, dtype, fitted=False)

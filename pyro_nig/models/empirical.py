@@ -13,9 +13,10 @@ from pyro_nig._vi.empirical_bayes import (
     LOADING_PRECISION_RANGE,
     Learning,
     dof_range,
+    learn_row_precision,
     precision_ranges,
 )
-from pyro_nig._vi.multivariate import Prior
+from pyro_nig._vi.multivariate import Posterior, Prior
 from pyro_nig.models.supports import PackedCholesky
 
 PREFIX = "empirical_"
@@ -69,6 +70,17 @@ def decode(prior: Any, coordinates: Mapping[str, Tensor]) -> Prior:
         loadings = [_bounded(free["loading_precision"], LOADING_PRECISION_RANGE)] * len(loadings)
     row_precision = torch.stack([loc_precision, drift_precision, *loadings]).diag().unsqueeze(0)
     return replace(prior, scale=scale, dof=dof, row_precision=row_precision)
+
+
+def best_prior(prior: Any, posterior: Posterior, learning: Learning) -> Prior:
+    """The best shared scale and row precisions for q(θ)."""
+    prior = learn_row_precision(prior, posterior, learning)
+    if not learning.scale:
+        return prior
+    precision = blocks.product(posterior.whitening.mT, posterior.whitening).mean(0, keepdim=True)
+    if learning.diagonal_scale:
+        precision = precision.tril().triu()
+    return replace(prior, scale=blocks.inverse(precision))
 
 
 def _bounded(angle: Tensor, bounds: tuple[float, float]) -> Tensor:

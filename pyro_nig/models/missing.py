@@ -7,9 +7,9 @@ from pyro.distributions import constraints
 from torch import Tensor
 
 from pyro_nig._vi import blocks, normal
-from pyro_nig._vi.scaler import Scaler
 from pyro_nig.models.components import multiply
 from pyro_nig.models.conjugate_families import BroadcastDistribution
+from pyro_nig.models.measurement import Measurement
 
 
 def find_missing(values: Tensor) -> Tensor | None:
@@ -22,11 +22,13 @@ class Completion:
     """A precision WᵀW ``(..., B, p, p)``, restricted to the `missing` cells ``(..., d)``."""
 
     def __init__(self, whitening: Tensor, missing: Tensor) -> None:
-        size, gap = whitening.shape[-1], missing.to(whitening.dtype)
-        pairs = blocks.outer(gap.unsqueeze(-2), gap.unsqueeze(-2), size)
+        size, absent = whitening.shape[-1], missing.to(whitening.dtype)
+        pairs = blocks.outer(absent.unsqueeze(-2), absent.unsqueeze(-2), size)
         self.missing, self.precision = missing, blocks.product(whitening.mT, whitening)
-        #: Of the precision of the gaps, with the identity in the other cells.
-        self.factor = blocks.cholesky(self.precision * pairs + blocks.from_diagonal(1 - gap, size))
+        #: Of the precision of the missing cells, with the identity in the other cells.
+        self.factor = blocks.cholesky(
+            self.precision * pairs + blocks.from_diagonal(1 - absent, size)
+        )
         self.root = blocks.invert_factor(self.factor)
 
     @property
@@ -35,17 +37,17 @@ class Completion:
         return blocks.log_determinant(self.factor)
 
     def fill(self, residual: Tensor) -> Tensor:
-        """With each gap at its conditional mean, a residual has its observed cells' length."""
+        """The residual with missing cells at their conditional means, which adds no length."""
         seen = torch.where(self.missing, 0, residual)
         pull = multiply(self.precision, seen) * self.missing
         return seen - multiply(self.root.mT, multiply(self.root, pull))
 
 
 class MissingCells(BroadcastDistribution):
-    """The NaN cells of `rows` given the others, where a row is N(mean, mixing · (WᵀW)⁻¹).
+    """The NaN cells of `rows` given the others, where a row's error is N(mean, mixing · (WᵀW)⁻¹).
 
-    A site has one shape for all rows, so it is padded: observed cells, and the gaps of `outlying`
-    rows, are standard normal in working units. They affect nothing, and cancel in the ELBO.
+    A site has one shape for all rows, so it is padded: observed cells, and all cells of `outlying`
+    rows, are standard normal on the standardised scale. They cancel in the ELBO.
     """
 
     support = constraints.real_vector
@@ -57,13 +59,16 @@ class MissingCells(BroadcastDistribution):
         whitening: Tensor,
         mixing: Tensor,
         outlying: Tensor,
-        scaler: Scaler,
+        measurement: Measurement,
     ) -> None:
-        missing = rows.isnan() & ~outlying.unsqueeze(-1)
+        missing, scaler = rows.isnan() & ~outlying.unsqueeze(-1), measurement.scaler
         self.completion = Completion(whitening, missing)
-        expected = mean + self.completion.fill(rows.double().nan_to_num() - mean)
+        errors = measurement.errors(rows).values[..., 0, :].nan_to_num()
+        expected = measurement.restore(mean + self.completion.fill(errors - mean))
+        width = mixing.sqrt().unsqueeze(-1)
+        width = width if measurement.scale is None else width * measurement.scale
         self.centre = torch.where(missing, expected, scaler.centre)
-        self.width = torch.where(missing, mixing.sqrt().unsqueeze(-1), scaler.scale)
+        self.width = torch.where(missing, width, scaler.scale)
         super().__init__(self.centre.shape[:-1], self.centre.shape[-1:], validate_args=False)
 
     @property

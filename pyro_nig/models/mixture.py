@@ -90,10 +90,21 @@ class NIGMixtureModel(StatefulModule):
         count = _compat.own_buffers(self).get("count")
         return self._specification.start_count if count is None else int(count)
 
+    @property
+    def clusters(self) -> tuple[int, ...]:
+        """The cluster of each component, or −1 for a background component.
+
+        Components share a cluster only after `HybridSVI.search`, or a fit that keeps them all.
+        """
+        found = self.get_state().clusters if self.has_state else None
+        return tuple(found or range(self.n_components))
+
     def forward(
         self,
         data: Tensor | None = None,
         *,
+        loc: Tensor | float | None = None,
+        scale: Tensor | float | None = None,
         n_rows: int | None = None,
         subsample_size: int | None = None,
         sample_weight: Tensor | None = None,
@@ -101,14 +112,20 @@ class NIGMixtureModel(StatefulModule):
         logits: Tensor | None = None,
         groups: Tensor | None = None,
     ) -> Tensor:
-        """Observe `data`, or draw `n_rows` new rows; return the rows.
+        """Observe `data`, or draw new rows.
 
         Parameters
         ----------
         data : Tensor of shape (n, d), optional
             The rows. They may depend on other sites and parameters. NaN marks a missing value.
+        loc : Tensor of shape (n, d) or (n, G, d), optional
+            Makes the mixture a likelihood: a row is ``loc + scale * error``, and the mixture
+            describes the errors. With three axes, each component has its own location.
+        scale : Tensor that broadcasts to (n, d), optional
+            Positive. Like `loc`, it may depend on other sites and parameters.
         n_rows : int, optional
             The size of the data set of which `data` is a minibatch, or the number to draw.
+            Without `data`, the rows of `loc` or `scale` give that number.
         subsample_size : int, optional
             Use this many rows of `data`, drawn by the plate.
         sample_weight : Tensor of shape (n,), optional
@@ -119,8 +136,14 @@ class NIGMixtureModel(StatefulModule):
         groups : integer Tensor of shape (n,), optional
             Each row's group, from 0. The site ``group_weights``, in the plate ``groups``, then
             replaces ``weights``. An index above any so far adds groups.
+
+        Returns
+        -------
+        Tensor of shape (n, d)
+            `data`, its minibatch, or the rows drawn.
         """
-        batch = Batch(data, n_rows, subsample_size, sample_weight, weights, logits, groups)
+        given = n_rows, subsample_size, sample_weight, weights, logits, groups
+        batch = Batch.of(self.n_components, data, loc, scale, *given)
         if self._delegate is not None:
             return self._delegate(batch)
         return generate(*self.prepare(batch, trainable=True), batch)
@@ -196,28 +219,45 @@ class NIGMixtureModel(StatefulModule):
         """
         self._assign(empirical.encode(state.prior, learning), state.to_tensors())
 
-    def prepare(self, batch: Batch, trainable: bool = False) -> tuple[Sites, ModelState]:
+    def prepare(
+        self, batch: Batch, trainable: bool = False, composed: bool = False
+    ) -> tuple[Sites, ModelState]:
         """Start from the batch if it is the first, and check it against the state.
+
+        `composed` says that the data depend on the rest of a model, whatever they were fitted to.
 
         :meta private:
         """
         check_outside_rows()
         batch.check_components(self.n_components)
+        if batch.groups is not None:
+            self._specification.check_groups()
         if not self.has_state and batch.data is None:
             state = defaults.stated_state(self._specification)
-            if batch.groups is not None:
-                self._specification.check_groups()
-                state = state.with_groups(int(batch.groups.max()) + 1)
-            return Sites(_compat.module_name(self), state.scaler, state.dtype), state
-        if not self.has_state:
-            self.set_state(*defaults.first_state(self._specification, batch))
-        if batch.groups is not None:
-            self._admit(int(batch.groups.max()) + 1)
-        state = self.get_state(trainable)
-        if batch.data is not None:
-            check_data(state.scaler, batch.data)
+            state = state if batch.groups is None else state.with_groups(batch.n_groups)
+        else:
+            if not self.has_state:
+                self.start(defaults.first_state(self._specification, batch), batch)
+            state = self.get_state(trainable)
+            if batch.data is not None:
+                check_data(state.scaler, batch.data)
+            if self._follow(state, batch, composed):
+                state = self.get_state(trainable)
+        batch.check_columns(len(state.scaler.scale))
         dtype = state.dtype if batch.data is None else working_dtype(batch.data)
         return Sites(_compat.module_name(self), state.scaler, dtype), state
+
+    def start(self, state: ModelState, batch: Batch) -> None:
+        """Take `state`, with its unstated hyperparameters left for SVI to train on such rows.
+
+        :meta private:
+        """
+        self.set_state(state, defaults.learning(self._specification, state, batch.total_weight))
+
+    @property
+    def trains_prior(self) -> bool:
+        """:meta private:"""
+        return bool(_compat.own_parameters(self))
 
     def restore(self, tensors: Mapping[str, Tensor]) -> None:
         """:meta private:"""
@@ -229,17 +269,29 @@ class NIGMixtureModel(StatefulModule):
             raise ValueError(f"the state is of a model with preset={preset!r}; this one's is not")
         self._assign(free, constants)
 
-    def _admit(self, count: int) -> None:
-        """Make room for `count` groups."""
-        self._specification.check_groups()
-        state = ModelState.from_tensors(buffers := _compat.own_buffers(self))
-        if state.groups is None or count > state.groups.size:
-            buffers.update(state.with_groups(count).to_tensors())
-
-    # Earlier names, until their users have switched.
-    _scaler = property(lambda self: self.get_state().scaler)
-    _prior = property(lambda self: self.get_state().prior)
-    _dtype = dtype
+    @torch.no_grad()
+    def _follow(self, state: ModelState, batch: Batch, composed: bool) -> bool:
+        """Adapt the state to a call of a new kind, or with new groups; say whether it changed."""
+        specification, changed = self._specification, state
+        outcome = batch.is_likelihood and batch.data is not None
+        if not state.composed and (
+            outcome or composed or (batch.has_gradient and self.trains_prior)
+        ):
+            changed = defaults.composed_state(specification, state)
+        if outcome and state.recording is None and not batch.has_gradient:
+            changed = defaults.likelihood_state(
+                changed, defaults.recording_of(specification, batch)
+            )
+        if changed is not state:
+            if self.trains_prior:
+                self.start(changed, batch)
+            else:
+                self.set_state(changed)
+        if batch.n_groups > (0 if state.groups is None else state.groups.size):
+            buffers = _compat.own_buffers(self)
+            changed = ModelState.from_tensors(buffers).with_groups(batch.n_groups)
+            buffers.update(changed.to_tensors())
+        return changed is not state
 
     def _to_plain(self, attributes: dict[str, Any]) -> dict[str, Any]:
         del attributes["_delegate"]

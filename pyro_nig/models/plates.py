@@ -14,6 +14,8 @@ from pyro.poutine.condition_messenger import ConditionMessenger
 from pyro.poutine.mask_messenger import MaskMessenger
 from pyro.poutine.replay_messenger import ReplayMessenger
 from pyro.poutine.scale_messenger import ScaleMessenger
+from pyro.poutine.trace_messenger import TraceMessenger
+from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 
 from pyro_nig import _compat
@@ -36,6 +38,16 @@ def is_supplied(name: str) -> bool:
     sources = [handler.data for handler in active_handlers(ConditionMessenger)]
     sources += [handler.trace or () for handler in active_handlers(ReplayMessenger)]
     return any(name in source or scoped(name) in source for source in sources)
+
+
+def follows_other_sites() -> bool:
+    """Whether a trace in force has already recorded a sample or a parameter."""
+    traces = (handler.trace.nodes.values() for handler in active_handlers(TraceMessenger))
+    return any(
+        site["type"] in ("sample", "param") and not site_is_subsample(site)
+        for sites in traces
+        for site in sites
+    )
 
 
 def check_outside_rows() -> None:

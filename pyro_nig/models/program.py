@@ -5,20 +5,23 @@ from typing import Any
 import pyro
 import torch
 from pyro.distributions import Categorical, Dirichlet
+from pyro.poutine.condition_messenger import ConditionMessenger
+from pyro.poutine.mask_messenger import MaskMessenger
 from torch import Tensor
 
+from pyro_nig import _checks as checks
 from pyro_nig import _compat
 from pyro_nig.models.batch import Batch
 from pyro_nig.models.components import Components, Draw, as_posterior, draw_components, is_symmetric
+from pyro_nig.models.measurement import Measurement
 from pyro_nig.models.missing import find_missing
 from pyro_nig.models.observations import (
     ConditionalRow,
-    Contamination,
     factor_distribution,
     mixing_distribution,
 )
-from pyro_nig.models.plates import is_plated, is_supplied
-from pyro_nig.models.sites import Sites
+from pyro_nig.models.plates import active_handlers, is_plated, is_supplied
+from pyro_nig.models.sites import SITES, Sites
 from pyro_nig.models.state import ModelState
 from pyro_nig.models.supports import Presented
 from pyro_nig.models.weights import draw_group_weights
@@ -27,9 +30,9 @@ from pyro_nig.models.weights import draw_group_weights
 def generate(sites: Sites, state: ModelState, batch: Batch) -> Tensor:
     """Run every site of `NIGMixtureModel`, and return the rows."""
     shared, components = draw_parameters(sites, state, batch, sites.sample)
-    contamination = Contamination(state.scaler, state.prior.noise, state.prior.outlier_rate)
     with sites.rows(batch) as rows:
-        logits = contamination.log_weights(rows.own(shared)).to(sites.dtype)
+        measurement = Measurement.of(state, rows)
+        logits = measurement.log_weights(rows.own(shared)).to(sites.dtype)
         loadings = components.loadings
         hidden = ["mixing"] if loadings is None else ["mixing", "factors"]
         assignment, enumerated = _draw_assignment(sites, logits, hidden)
@@ -37,7 +40,7 @@ def generate(sites: Sites, state: ModelState, batch: Batch) -> Tensor:
         scores = None
         if loadings is not None:
             scores = sites.sample("factors", factor_distribution(loadings, mixing))
-        row = ConditionalRow(components, contamination, assignment, mixing, scores)
+        row = ConditionalRow(components, measurement, assignment, mixing, scores)
         values = pyro.sample(sites.name("obs"), Presented(row, sites.dtype), obs=rows.values)
         # No site depends on the missing cells, so leaving theirs out integrates it exactly.
         integrated = enumerated and not is_supplied(sites.name("missing"))
@@ -50,6 +53,7 @@ def draw_parameters(
     sites: Sites, state: ModelState, batch: Batch, draw: Draw
 ) -> tuple[Any, Components]:
     """The log weights of all rows or of each group, if the batch has none; the components."""
+    _warn_of_prior_draws(sites, state, batch)
     prior, family = state.prior, as_posterior(state.prior, state.n_components)
 
     def draw_or_fix(site: str, distribution: Any) -> Tensor:
@@ -80,6 +84,18 @@ def draw_parameters(
             )
         weights = weights.unsqueeze(-2)
     return weights.log(), components
+
+
+def _warn_of_prior_draws(sites: Sites, state: ModelState, batch: Batch) -> None:
+    """Warn if a fitted mixture predicts with parameters that nothing supplies."""
+    # Predictive masks the model, and first runs it without its draws to learn the shapes.
+    masked = any(handler.mask is False for handler in active_handlers(MaskMessenger))
+    predicts = bool(active_handlers(ConditionMessenger)) if masked else batch.data is None
+    if state.fitted and predicts and not any(is_supplied(sites.name(site)) for site in SITES):
+        checks.warn(
+            "a fitted mixture is being drawn from its prior, because its guide was left out. Give "
+            "Predictive the mixture's MeanFieldGuide, or after HybridSVI its joint_guide"
+        )
 
 
 def _draw_assignment(sites: Sites, logits: Tensor, hidden: list[str]) -> tuple[Tensor, bool]:

@@ -17,6 +17,11 @@ from pyro_nig.models.batch import Batch, Drawn, check_cells
 from pyro_nig.models.plates import scoped
 from pyro_nig.models.supports import Presented, ScaledSupport
 
+WEIGHT_SITES = ("weights", "group_weights")
+#: The sites of the parameters, and those in the plate over rows.
+SITES = (*WEIGHT_SITES, "scale_tril", "scale", "tail", "loc", "drift", "loadings")
+ROW_SITES = ("assignment", "mixing", "factors", "obs", "missing")
+
 
 @dataclass(frozen=True)
 class Sites:
@@ -38,8 +43,9 @@ class Sites:
     def fix(self, site: str, value: Tensor, event_dim: int) -> Tensor:
         """`pyro.deterministic`, whose default-dtype log density would break enumeration."""
         value = value.to(self.dtype)
-        distribution, infer = Delta(value, event_dim=event_dim), _compat.deterministic_infer()
-        return pyro.sample(self.name(site), distribution, obs=value, infer=infer).double()
+        point = Delta(value, event_dim=event_dim).mask(value.new_zeros((), dtype=torch.bool))
+        infer = _compat.deterministic_infer()
+        return pyro.sample(self.name(site), point, obs=value, infer=infer).double()
 
     def plate(self, site: str, size: int, subsample_size: int | None = None) -> Any:
         device = self.scaler.scale.device
@@ -53,19 +59,14 @@ class Sites:
         """Enter the plate over rows; yield the rows drawn."""
         drawn = batch.subsample_size and min(batch.subsample_size, batch.length)
         with self.plate("rows", batch.length, drawn) as index:
-            data, log_weights = (
-                None if value is None else pyro.subsample(value, event_dim=1)
-                for value in (batch.data, batch.log_weights)
-            )
-            groups = None if batch.groups is None else batch.groups[index]
-            weight: Any = batch.repeats
-            if data is not None:
-                check_cells(data)
-                if batch.sample_weight is not None:
-                    weight = weight * batch.sample_weight[index].to(self.dtype)
+            rows = batch.rows.map(lambda value, axes: pyro.subsample(value, event_dim=axes))
+            if rows.values is not None:
+                check_cells(rows.values)
+            weight = rows.weight
+            factor = weight.to(self.dtype) if isinstance(weight, Tensor) else weight
             plain = isinstance(weight, float) and weight == 1
-            with nullcontext() if plain else poutine.scale(scale=weight):
-                yield Drawn(data, weight * (batch.length / len(index)), log_weights, groups)
+            with nullcontext() if plain else poutine.scale(scale=factor):
+                yield rows._replace(weight=weight * (batch.length / len(index)))
 
     def _support(self, site: str, distribution: Any) -> ScaledSupport | None:
         if site == "loadings":  # torch sums the Jacobian over the shape of the scale alone

@@ -19,9 +19,9 @@ GROUP_NAMES = ("group_owners", "group_prior", "group_count")
 
 @dataclass(frozen=True, eq=False)
 class Recording:
-    """How an outcome was rounded and censored, for a mixture that describes its errors."""
+    """How some data were rounded and censored."""
 
-    scaler: Scaler  # of the outcome, with its point masses and limits
+    scaler: Scaler  # with their point masses and limits
     noise: Tensor  # (d,): the rounding variance, on that scaler's standardised scale
 
 
@@ -39,7 +39,10 @@ class ModelState:
     groups: GroupWeights | None = None
     #: Whether the mixture's rows depend on other parts of a larger model.
     composed: bool = False
+    #: That of the outcome, once the mixture has been called as a likelihood.
     recording: Recording | None = None
+    #: False while the priors come from a first call alone, and no guide has started from them.
+    fitted: bool = True
 
     def with_groups(self, count: int) -> Self:
         """With `count` groups. Until it is learned, their prior is that of the shared weights."""
@@ -59,6 +62,8 @@ class ModelState:
             values |= dict(zip(GROUP_NAMES, own, strict=True))
         if self.composed:
             values["composed"] = True
+        if not self.fitted:
+            values["unfitted"] = True
         if self.recording is not None:
             values |= _flatten("outcome", self.recording.scaler)
             values["outcome_noise"] = self.recording.noise
@@ -84,6 +89,7 @@ class ModelState:
             groups,
             "composed" in tensors,
             recording,
+            "unfitted" not in tensors,
         )
 
 
