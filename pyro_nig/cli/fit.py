@@ -12,7 +12,8 @@ import pandas as pd
 from pyro_nig._tables import free_names, write_columns
 from pyro_nig.cli import censoring, console, data, estimator
 from pyro_nig.cli.folder import RECORD, Folder
-from pyro_nig.cli.study import Part, Study, opened
+from pyro_nig.cli.several_files import naming, opened
+from pyro_nig.cli.study import Part, Study
 
 FILES = ("summary.txt", RECORD, "report.html", "history.png", "histogram.png")
 FILES_FOR_PAIRS = ("scatter.png", "pairs.png")
@@ -102,7 +103,8 @@ def _write_results(arguments: Namespace, folder: Folder, study: Study, model: An
         return
     stems = _stems(study.parts)
     for part, stem in zip(console.progress(study.parts, "labelling"), stems, strict=True):
-        results = estimator.row_results(model, study.rows_of(part), study.selection, part.rows)
+        with naming(part.source):
+            results = estimator.row_results(model, study.rows_of(part), study.selection, part.rows)
         write_columns(folder.file(f"{stem}.csv"), {"row": np.asarray(part.row_numbers), **results})
         if part.copy_suffix:
             folder.write_copy(stem, data.read(arguments, part.source), results)

@@ -80,3 +80,25 @@ def test_several_tables_are_matched_by_name(run, geyser, tmp_path):
     report = run("fit", tmp_path / "a.csv", tmp_path / "b.csv", "--truth", "kind", "--json").json
     assert report["ari"] > 0.9
     assert [entry["group"] for entry in report["shares"]] == ["a.csv"] * 2 + ["b.csv"] * 2
+
+
+def test_categories_that_are_left_out_are_tabulated(run, geyser, tmp_path):
+    geyser["note"] = [f"row {number}" for number in geyser.index]
+    for name, rows in geyser.groupby("kind"):
+        rows.to_csv(tmp_path / f"{name}.csv", index=False)
+    geyser.to_csv(tmp_path / "all.csv", index=False)
+    one, several = (
+        run("fit", *(tmp_path / f"{name}.csv" for name in names), "--json").json["categories"]
+        for names in (["all"], ["long", "short"])
+    )
+    for (table,) in (one, several):
+        assert (table["column"], table["levels"]) == ("kind", ["long", "short"])
+        assert np.sum(table["counts"], axis=1).tolist() == [175, 97]
+
+
+def test_a_warning_names_its_file(run, tmp_path):
+    keywords = {"$SPILLOVER": "2,FL1-A,FL9-A,1,0.1,0.2,1"}
+    (tmp_path / "a.fcs").write_bytes(tube(dyes()))
+    (tmp_path / "b.fcs").write_bytes(tube(dyes(), spill=None, keywords=keywords))
+    report = run("fit", tmp_path / "a.fcs", tmp_path / "b.fcs", "--n-components", 2, "--json").json
+    assert "b.fcs: not compensated" in report["warnings"][0]

@@ -187,9 +187,9 @@ def _stem(name: str) -> str:
 def _rank(channel: Channel, values: np.ndarray, in_matrix: bool) -> tuple[int, ...]:
     """Orders the readings of one detector, the best first; an area comes before a height."""
     return (
-        not named_as_compensated(channel),
+        not (in_matrix or named_as_compensated(channel)),
         not marker_of(channel),
-        not in_matrix,
+        not named_as_compensated(channel),
         not channel.logarithmic,
         bool(2 * np.count_nonzero(values == 0) > len(values)),
         sum(_RANK.get(word, 0) for word in _pulse(channel)),

@@ -65,7 +65,7 @@ def is_transformed(table: Table, chosen: Sequence[int], stated: Collection[int])
         if 2 * len(doubtful) >= len(modelled):
             raise TableError(f"{problem}. {remedy}")
         if not is_mass(table.tube):  # where a few metals count so little
-            warnings.warn(f"{problem}. All were taken as linear. {remedy}", stacklevel=2)
+            warnings.warn(f"{problem}. All were taken as linear. {remedy}", stacklevel=1)
     return False
 
 
@@ -94,12 +94,15 @@ def check_scale(table: Table, positions: Sequence[int], preparation: Preparation
         and any(map(_has_fractions, readings))
         and (table.tube is None or is_transformed(table, positions, ()))
     ):
-        raise TableError(
-            "these values are so small that they seem transformed already, and the model's were "
-            "linear. If they were prepared as the model's are, use --transformed, or in Python "
-            "the pipeline's last step, as in model[-1].predict(X). If they are linear, use "
+        problem = (
+            "these values are so small that they seem transformed already, and the model takes "
+            "linear ones. If they were prepared as the model's are, use --transformed, or in "
+            "Python the pipeline's last step, as in model[-1].predict(X). If they are linear, use "
             "--no-transformed"
         )
+        if preparation.appearance or table.tube is None:
+            raise TableError(problem)
+        warnings.warn(problem, stacklevel=1)  # release 0.2 may have been fitted to this very file
 
 
 def as_stated(
@@ -135,8 +138,8 @@ def choose_compensation(
         return Compensation("Not compensated: compensation is turned off.")
     channels = table.tube.channels if table.tube else ()
     dyes = [at for at in positions if not channels or role(channels[at]) is None]
-    pending = [at for at in dyes if not (appearance and _is_marked(table, at))]
-    if dyes and not pending:
+    pending = [at for at in dyes if not _is_marked(table, at)]
+    if appearance and dyes and not pending:
         if preparation.compensation == "given" and not needed:
             raise TableError("--spillover: the channels' names show that they are compensated")
         return Compensation("Not compensated: the channels' names show that it has been done.")
@@ -171,7 +174,7 @@ def choose_compensation(
             )
         if pending and (covered or needed or not absent):
             remedy = "Give another with --spillover, or if none is needed use --no-compensation"
-            warnings.warn(f"not compensated: {problem}. {remedy}", stacklevel=2)
+            warnings.warn(f"not compensated: {problem}. {remedy}", stacklevel=1)
         return Compensation(f"Not compensated: {problem}.")
 
     spillover = spillover.restricted(kept)
@@ -253,7 +256,7 @@ def _check_values(
     )
     if appearance and absent > 1:  # a single pair may be one wrong entry of the matrix
         raise TableError(problem)
-    warnings.warn(f"the matrix was applied, but {problem}", stacklevel=2)
+    warnings.warn(f"the matrix was applied, but {problem}", stacklevel=1)
     return True
 
 
