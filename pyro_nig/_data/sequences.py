@@ -75,7 +75,9 @@ class Sequences(Rows):
     def _statistics(
         self, expectations: Expectations, scaler: Scaler, members: Tensor
     ) -> Statistics:
-        each = (
+        if members.device == expectations.loc.device:
+            return self.rows.statistics(expectations, scaler, members)
+        each = (  # as weights, the responsibilities stay on the rows' device
             replace(self.rows, weights=own).summarise(expectations[at : at + 1], scaler).statistics
             for at, own in enumerate(members)
         )

@@ -165,10 +165,8 @@ class NIGHMM(NIGEstimator):
         NIGHMM
             This estimator.
         """
-        checks.check_choice("covariance_type", self.covariance_type, ("auto", "full", "diag"))
         checks.check_count("max_components", self.max_components)
-        if self.stickiness is not None:
-            checks.check_number("stickiness", self.stickiness)
+        fitting.check_options(self.covariance_type, self.priors, self.stickiness)
         specification = Specification(self.max_components, **self._emission_options())
         options = Options(self.n_components, max_iter=self.max_iter, tol=self.tol)
         rng = np.random.default_rng(inputs.as_seed(self.random_state))

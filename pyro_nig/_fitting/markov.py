@@ -6,7 +6,7 @@ The sweeps are the mixture's own, with other rows (`Sequences`) and weights (`Tr
 import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -20,6 +20,7 @@ from pyro_nig._fitting import driver, partitions, persistence
 from pyro_nig._fitting.factor_analysis import START_TAIL
 from pyro_nig._fitting.loop import CaviLoop, Fit
 from pyro_nig._fitting.options import Options
+from pyro_nig._fitting.priors import Priors
 from pyro_nig._fitting.specification import Specification
 from pyro_nig._vi.backends import markov
 from pyro_nig._vi.markov import Transitions, permute
@@ -51,6 +52,18 @@ class Start(NamedTuple):
     statistics: Statistics
 
 
+def check_options(covariance_type: Any, priors: Any, stickiness: Any) -> None:
+    """Refuse what a mixture allows but a hidden Markov model does not."""
+    checks.check_choice("covariance_type", covariance_type, ("auto", "full", "diag"))
+    if stickiness is not None:
+        checks.check_number("stickiness", stickiness)
+    if isinstance(priors, Priors) and (priors.n_components or priors.weight_prior != "dirichlet"):
+        raise ValueError(
+            "the states of a hidden Markov model share one prior, and have no mixture weights; "
+            "give Priors one loc for all, and leave out weight_prior and weight_concentration"
+        )
+
+
 def fit(
     specification: Specification,
     sequences: Sequences,
@@ -63,7 +76,7 @@ def fit(
     sample, n_components = driver.checked_sample(sequences.rows, rng), options.n_components
     if (n_components or 0) > sequences.n_samples:
         raise ValueError(f"n_components={n_components} exceeds the {sequences.n_samples} rows")
-    scaler, priors = specification.prepare(sample.values, sample.weight)
+    scaler, priors = specification.prepare(sample.values, sample.row_weights)
     one_state = Transitions.from_counts(scaler.scale.new_zeros(1, 2), stickiness)
     loop = replace(driver.make_loop(specification, sequences, scaler, monitor), groups=one_state)
     limit = n_components or specification.max_components
@@ -78,7 +91,7 @@ def fit(
         found = search.grow(search.best([Start(found.prior, found.statistics)]) or found)
     found = loop.converge(found, TOL if options.tol is None else options.tol, options.max_iter)
     state, trace = _by_spread(found, loop), list(found.trace)
-    doubts = list(_doubts(state, sequences, found, None if n_components else limit))
+    doubts = list(_doubts(loop, sequences, found, None if n_components else limit))
     for message in doubts:
         checks.warn(message, ConvergenceWarning)
     return state, Run(found.count, trace[-1], trace, found.converged, monitor.history, (), doubts)
@@ -263,7 +276,7 @@ def wild_rows(sequences: Sequences, scaler: Scaler) -> list[int]:
     return rows[: int(apart.nonzero().max()) + 1].tolist() if apart.any() else []
 
 
-def _doubts(state: State, sequences: Sequences, fit: Fit, limit: int | None) -> Iterator[str]:
+def _doubts(loop: CaviLoop, sequences: Sequences, fit: Fit, limit: int | None) -> Iterator[str]:
     if not fit.converged:
         yield f"the fit did not converge in {len(fit.trace)} sweeps; raise max_iter or tol"
     if fit.count == limit != 1:
@@ -271,9 +284,9 @@ def _doubts(state: State, sequences: Sequences, fit: Fit, limit: int | None) -> 
             f"the search reached max_components={limit}, and the data may support more states. "
             "Raise it; or if the rows drift, as prices do, fit their changes"
         )
-    assert state.groups is not None
-    small = (state.groups.counts.sum(-1) < FEW_ROWS + 0.5).nonzero().flatten().tolist()
-    if wild := wild_rows(sequences, state.scaler):
+    independent = replace(loop, rows=sequences.rows, groups=None).evaluate(*fit.estimate)
+    small = (fit.statistics.count < FEW_ROWS + 0.5).nonzero().flatten().tolist()
+    if wild := wild_rows(sequences, loop.scaler):
         yield (
             f"wild values in row {', '.join(map(str, sorted(wild)))} (counted from 0) take a state "
             "of their own, or else inflate a state's tail; if they are errors, mark them with NaN"
@@ -281,6 +294,11 @@ def _doubts(state: State, sequences: Sequences, fit: Fit, limit: int | None) -> 
     elif small and fit.count > 1:
         advice = "so lower n_components" if limit is None else "which may be outliers"
         yield f"{len(small)} of the {fit.count} states hold at most {FEW_ROWS} rows, {advice}"
+    elif fit.count > 1 and independent.elbo > fit.elbo:
+        yield (
+            f"these {fit.count} states are no regimes: they fit as well if each row draws its own "
+            "afresh, so they describe only the shape of the rows' distribution, as NIGMixture does"
+        )
 
 
 def _by_spread(fit: Fit, loop: CaviLoop) -> State:

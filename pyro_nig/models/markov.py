@@ -10,6 +10,7 @@ from torch import Tensor
 
 from pyro_nig import _checks as checks
 from pyro_nig._data.sequences import first_rows
+from pyro_nig._fitting.markov import check_options
 from pyro_nig._fitting.priors import Priors
 from pyro_nig._vi.backends import markov
 from pyro_nig._vi.markov import sticky_prior
@@ -67,9 +68,7 @@ class NIGHMMModel(torch.nn.Module):
         name: str = "",
     ) -> None:
         checks.check_count("n_components", n_components, high=checks.MAX_COMPONENTS)
-        checks.check_choice("covariance_type", covariance_type, ("auto", "full", "diag"))
-        if stickiness is not None:
-            checks.check_number("stickiness", stickiness)
+        check_options(covariance_type, priors, stickiness)
         super().__init__()
         self.n_components, self.stickiness = n_components, stickiness
         self.emissions = NIGMixtureModel(

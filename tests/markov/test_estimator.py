@@ -173,6 +173,12 @@ def test_an_empty_state_is_pointed_out():
         NIGHMM(2, random_state=0).fit(np.random.default_rng(0).normal(size=(200, 3)))
 
 
+def test_states_that_ignore_the_order_are_pointed_out():
+    rng = np.random.default_rng(0)
+    with pytest.warns(ConvergenceWarning, match="2 states are no regimes"):
+        NIGHMM(random_state=0).fit(rng.normal(size=400) + 8 * rng.integers(2, size=400))
+
+
 def test_prices_reach_the_limit():
     prices = np.random.default_rng(0).normal(size=400).cumsum()
     with pytest.warns(ConvergenceWarning, match="max_components=3.*fit their changes"):
@@ -187,6 +193,7 @@ def test_prices_reach_the_limit():
         ({}, [449.5, 450.5], "whole numbers"),
         ({}, 900, "a list of whole numbers"),
         ({"n_components": 0}, None, "n_components"),
+        ({"priors": pyro_nig.Priors(loc=[[0, 0], [1, 1]])}, None, "share one prior"),
         ({"stickiness": -1}, None, "stickiness"),
         ({"covariance_type": "factor"}, None, "covariance_type"),
     ],

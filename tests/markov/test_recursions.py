@@ -8,14 +8,14 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from pyro_nig._vi.backends import compiled, markov
+from pyro_nig._vi.backends import markov, select
 from pyro_nig._vi.backends.markov import Chain
 
 BACKENDS = {
     "chosen": (markov.forward_backward, markov.viterbi),
     "torch": (markov.torch_forward_backward, markov.torch_viterbi),
 }
-needs_kernel = pytest.mark.skipif(compiled.kernel is None, reason="no compiled kernel")
+needs_kernel = pytest.mark.skipif(not select.has_kernel(), reason="no compiled kernel")
 
 
 def random_chain(rows, states, seed, begins=0.25):

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from pyro_nig import _devices as devices
-from pyro_nig._vi.backends import compiled
+from pyro_nig._vi.backends import compiled, select
 
 #: Of the cubes that a scan's matrix products hold at one time.
 CPU_SCAN_CELLS, ACCELERATOR_SCAN_CELLS = 2**17, 2**24
@@ -41,24 +41,24 @@ class Smoothed(NamedTuple):
 
 def forward(chain: Chain) -> tuple[Tensor, Tensor]:
     """Each row's state probabilities given the rows so far, and its density given those before."""
-    if not _uses_kernel(chain):
+    if not select.has_kernel(*chain):
         return torch_forward(chain)
-    return _run(compiled.kernel.forward, chain)
+    return _run(select.kernel.forward, chain)
 
 
 def forward_backward(chain: Chain) -> Smoothed:
-    if not _uses_kernel(chain):
+    if not select.has_kernel(*chain):
         return torch_forward_backward(chain)
     rows, shape = len(chain.first), chain.transition.shape
-    probabilities, extra = _run(compiled.kernel.forward_backward, chain, shape.numel())
+    probabilities, extra = _run(select.kernel.forward_backward, chain, shape.numel())
     return Smoothed(probabilities, extra[:rows], extra[rows:].view(shape).clone())
 
 
 def viterbi(chain: Chain) -> Tensor:
     """The likeliest path of states, ``(n,)``."""
-    if not _uses_kernel(chain):
+    if not select.has_kernel(*chain):
         return torch_viterbi(chain)
-    return _run(compiled.kernel.viterbi, chain)[1].long()
+    return _run(select.kernel.viterbi, chain)[1].long()
 
 
 def draw_path(chain: Chain, uniforms: Tensor) -> Tensor:
@@ -141,10 +141,6 @@ def _scan(chunks: Iterator[Tensor], product: Product) -> Tensor:
 
 def _max_product(left: Tensor, right: Tensor) -> Tensor:
     return (left.unsqueeze(-1) * right.unsqueeze(-3)).amax(-2)
-
-
-def _uses_kernel(chain: Chain) -> bool:
-    return compiled.kernel is not None and chain.emission.is_cpu
 
 
 def _run(recursion: Callable[..., None], chain: Chain, more: int = 0) -> tuple[Tensor, Tensor]:
