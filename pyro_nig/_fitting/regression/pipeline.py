@@ -1,0 +1,78 @@
+"""From rows with covariates to clusters. ``docs/regression.md`` describes the stages."""
+
+from dataclasses import replace
+
+import torch
+
+from pyro_nig._fitting.loop import Fit
+from pyro_nig._fitting.options import OVERLAP_PENALTY
+from pyro_nig._fitting.regression import merging, parallel
+from pyro_nig._fitting.regression.components import Components
+from pyro_nig._fitting.search.candidates import Candidates, repeat
+from pyro_nig._fitting.search.plan import Clustering, Search
+
+#: Each number of lines gets this many random starts, in each of `n_init` searches.
+START_COUNTS, FIXED_STARTS = (1, 2, 2, 3, 3, 3, 4, 4, 6), 6
+
+
+def find_clusters(search: Search) -> Clustering:
+    """The clusters of rows that have covariates."""
+    wanted, limit = search.options.n_components, search.specification.max_components
+    if search.specification.slopes == "shared" and search.warm is None:
+        found = parallel.find_clusters(search)
+        return replace(found, fit=search.refit(found.fit))
+    fit = search.refit(_choose_components(search, wanted))
+    if wanted or fit.count == 1:
+        return Clustering(fit)
+    if search.options.overlap_penalty:
+        threshold = search.options.overlap_penalty / OVERLAP_PENALTY
+        tree = merging.merge(_components(search, -1), fit, threshold)
+        count = min(tree.count, limit or tree.count)
+        found = Clustering(fit, tree.cut(count), tree.alternatives(count, None), count < tree.count)
+    else:
+        count = min(fit.count, limit or fit.count)
+        found = Clustering(fit, limited=count < fit.count)
+    if count < fit.count and not (search.options.unions and found.clusters):
+        fit = search.refit(_components(search, 0, count).with_count(fit, count))
+        return replace(found, fit=fit, clusters=None)
+    return found
+
+
+def _choose_components(search: Search, count: int | None) -> Fit:
+    """`count` components, or as many as the ELBO asks for, from lines and from parallel clusters."""
+    first, large = _components(search, 0, count), _components(search, -1, count)
+
+    def finished(fit: Fit) -> Fit:
+        fit = first.best_form(fit, search.priors)
+        return first.with_count(fit, count) if count else first.improved(fit)
+
+    if search.warm is not None:
+        return finished(first.split_merge.adopt(search.warm.prior, search.warm.posterior))
+    counts = (count,) * FIXED_STARTS if count else START_COUNTS
+    fits = [first.start(search.priors[0], counts, search.rng) for _ in range(search.options.n_init)]
+    if count == 1:
+        return finished(fits[0])
+    # The usual search finds many clusters, or rare ones, far better than random lines do.
+    clusters = _parallel_start(search, large)
+    if len(search.samples) == 1:
+        return finished(max([clusters, *fits], key=first.split_merge.evidence))
+    best = finished(max(fits, key=first.split_merge.evidence))
+    best = large.split_merge.adopt(*best.estimate)
+    if large.split_merge.evidence(best) > large.split_merge.evidence(clusters):
+        return best
+    return large.with_count(clusters, count) if count else large.improved(clusters)
+
+
+def _parallel_start(search: Search, large: Components) -> Fit:
+    """The components of the clusters that share their slopes, set free to have their own."""
+    shared, sample = replace(search.specification, slopes="shared"), search.sample
+    _, priors = shared.prepare(sample.values, sample.row_weights, covariates=sample.covariates)
+    fit = parallel.find_clusters(replace(search, specification=shared, priors=priors), rounds=1).fit
+    prior = parallel.like(fit.prior, search.priors, large, torch.ones_like(fit.prior.noise))
+    return large.best(Candidates(fit.statistics, [[*range(fit.count)]], repeat(prior, 1)))
+
+
+def _components(search: Search, sample: int, count: int | None = None) -> Components:
+    """Lines overlap wherever they cross, so a given `count` pays no penalty for overlap."""
+    split_merge = search.split_merge(search.samples[sample], count, fixed=bool(count))
+    return Components(replace(split_merge, overlap_penalty=0.0))
