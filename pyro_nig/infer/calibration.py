@@ -5,7 +5,6 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from pyro_nig._vi import blocks
 from pyro_nig._vi.empirical_bayes import Learning
 from pyro_nig._vi.multivariate import Parameters, Posterior, Prior
 from pyro_nig._vi.state import State
@@ -37,11 +36,13 @@ class Calibration:
                 each * responsibilities.unsqueeze(-1) * responsibilities.unsqueeze(-2),
             )
             complete[at, :, at] += each * sample.complete.T @ sample.complete
-        root = blocks.invert_factor(torch.linalg.cholesky(as_matrix(complete)))
+        root = information.whitening(as_matrix(complete))
         kept, axes = torch.linalg.eigh(root @ as_matrix(observed + of_prior) @ root.T)
         kept, axes = kept.clamp(1e-12, 1), root.T @ axes
         #: Its product with its transpose is the missing covariance.
         self.root = axes * (1 / kept - 1).sqrt()
+        if state.prior.shared_slopes is not None:  # a point estimate, with no variance of its own
+            self.root = torch.cat([self.root, root[-information.n_slopes :].T], -1)
         missing = self.root.square().sum(-1).view(information.count, -1)[:, TAIL]
         own = 1 / (1 + state.posterior.tail_precision * information.point.tail.square())
         self.tail_deviation = (own + missing).sqrt()
@@ -51,13 +52,18 @@ class Calibration:
         self.tail_evidence = of_rows / (of_rows + of_rest)
 
     def steps(self, count: int) -> Moves:
-        """Draws of the missing variance. The mean and the skew move in the data's units."""
+        """Draws of the missing variance. The mean, skew and slopes move in the data's units."""
         information = self.information
         noise = self.root.new_empty(count, self.root.shape[-1]).normal_()
         steps = (noise @ self.root.T).unflatten(-1, (information.count, -1))
         moves = information.split(torch.einsum("sgk,gkr->sgr", steps, information.basis))
         unit = self.point.scale_tril / self.point.tail.sqrt()[..., None, None, None]
-        return moves._replace(mean=multiply(unit, moves.mean), skew=multiply(unit, moves.skew))
+        slopes = moves.slopes.unflatten(-1, (self.state.prior.n_covariates, moves.mean.shape[-1]))
+        return moves._replace(
+            mean=multiply(unit, moves.mean),
+            skew=multiply(unit, moves.skew),
+            slopes=multiply(unit.unsqueeze(1), slopes),
+        )
 
     def widen(self, drawn: Parameters, moves: Moves) -> Parameters:
         """Mean-field draws, each moved by one of the `steps`."""
@@ -76,7 +82,8 @@ class Calibration:
             loadings = _filled(change, information.turns, moves.loadings) @ loadings * growth
         weights = (drawn.weights.log() + moves.weight.squeeze(-1)).softmax(-1)
         drift, factor = skew * tail.unsqueeze(-1), factor * growth.unsqueeze(-1)
-        return Parameters(weights, mean - skew, drift, tail, factor, loadings)
+        slopes = None if drawn.slopes is None else drawn.slopes + moves.slopes
+        return Parameters(weights, mean - skew, drift, tail, factor, loadings, slopes)
 
     def _stretched(self, factor: Tensor, moves: Tensor) -> Tensor:
         entries = self.information.entries
@@ -119,21 +126,31 @@ def means(draws: Parameters) -> Tensor:
     return draws.loc + draws.drift / draws.tail.unsqueeze(-1)
 
 
-def by_cluster(drawn: Parameters, owned: Tensor, moves: Moves | None) -> dict[str, Tensor]:
-    """The clusters' weights and means, from mean-field draws; `owned` is ``(clusters, G)``.
+def by_cluster(
+    drawn: Parameters, owned: Tensor, moves: Moves | None
+) -> tuple[Tensor, Tensor, Tensor | None]:
+    """The clusters' weights, means and slopes, from mean-field draws; `owned` is (clusters, G).
 
     The components of one cluster can trade rows almost freely, so their `moves` are large and
     cancel only to first order. They are applied to first order here, by the delta method.
     """
     masses = owned * drawn.weights.unsqueeze(-2)
     weights = masses.sum(-1)
-    within, own = masses / weights.clamp(min=TINY).unsqueeze(-1), means(drawn)
-    mean = within @ own
+    within = masses / weights.clamp(min=TINY).unsqueeze(-1)
+
+    def average(own: Tensor, name: str) -> Tensor:
+        mean = within @ own
+        if moves is None:
+            return mean
+        moved = getattr(moves, name).flatten(2) + moves.weight * own
+        return mean + within @ moved - (within @ moves.weight) * mean
+
     if moves is not None:
-        growth = within @ moves.weight
-        mean = mean + within @ (moves.mean + moves.weight * own) - growth * mean
-        weights = weights * growth.squeeze(-1).exp()
-    return {"weights": weights / weights.sum(-1, keepdim=True), "mean": mean}
+        weights = weights * (within @ moves.weight).squeeze(-1).exp()
+    slopes = drawn.slopes
+    if slopes is not None:
+        slopes = average(slopes.flatten(2), "slopes").unflatten(-1, slopes.shape[2:])
+    return weights / weights.sum(-1, keepdim=True), average(means(drawn), "mean"), slopes
 
 
 def group_betas(state: State, learned: Learning) -> Tensor:
@@ -172,7 +189,7 @@ def group_betas(state: State, learned: Learning) -> Tensor:
     schur = as_matrix(shared) - cross.flatten(2).flatten(0, 1).T @ response.flatten(0, 1)
     # A cluster's log weight in a group is the group's own plus that of its components.
     response.view_as(cross)[..., WEIGHT] -= owned * within
-    response = response @ blocks.invert_factor(torch.linalg.cholesky(schur)).T
+    response = response @ information.whitening(schur).T
     covariance = own.inverse() + response @ response.mT
 
     real = slice(state.n_clusters)  # proportions leave out the background

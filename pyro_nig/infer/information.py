@@ -6,16 +6,18 @@ not give. Only the fit is needed, so a saved model has it too.
 
 A component moves in its log weight, its log tail, and three things that hardly depend on the tail:
 its mean, its skew β / γ and the factor of Σ / γ. Lengths are in units of that factor.
-Under a factor scale that is Ψ's, and the loadings move to (I + A) L for a triangular A.
+Under a factor scale that is Ψ's, and the loadings move to (I + A) L for a triangular A. Slopes of
+covariates are lengths too.
 """
 
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from pyro_nig._vi import blocks
 from pyro_nig._vi.backends import fused, local
@@ -30,6 +32,7 @@ from pyro_nig.models.conjugate_families import from_blocks
 from pyro_nig.models.missing import Completion, find_missing
 
 MOST_DIRECTIONS = 1500  # of all components; the work grows with their cube
+MOST_SLOPES = 3000  # which are never left out
 ROWS, ROWS_A_DIRECTION = 2048, 12  # simulated for each component
 CELLS = 2**22
 NEAR = 2e-4  # the fraction of another component's rows from which a component overlaps it
@@ -43,6 +46,7 @@ class Moves(NamedTuple):
     skew: Tensor
     scale: Tensor  # at `Information.entries`
     loadings: Tensor  # A, at `Information.turns`
+    slopes: Tensor  # of each standardised covariate in turn
 
 
 class Sample(NamedTuple):
@@ -74,7 +78,8 @@ class Information:
         exact = self.point.expectations()
         self.whitened_drift = exact.drift * ~prior.symmetric
         #: (G, q, d), whitened; q may be 0.
-        self.loadings = exact.loadings.directions if exact.loadings else posterior.mean[:, 2:]
+        self.loadings = exact.loadings.directions if exact.loadings else posterior.mean[:, :0]
+        self.n_slopes = prior.n_covariates * len(prior.noise)  # of one component
         self.entries, self.turns, self.basis = self._directions()
         self.count, self.width, _ = self.basis.shape
         self.tangents = self._tangents()
@@ -82,11 +87,26 @@ class Information:
     def split(self, values: Tensor) -> Moves:
         columns = self.point.loc.shape[-1]
         sizes = [1, 1, columns, columns, self.entries.shape[-1], self.turns.shape[-1]]
-        return Moves(*values.split(sizes, -1))
+        return Moves(*values.split([*sizes, self.n_slopes], -1))
+
+    def whitening(self, precision: Tensor) -> Tensor:
+        """R for which RᵀR is the covariance that a `precision` ``(G k, G k)`` gives.
+
+        Shared slopes move alike in all components. Their rows of R then come last.
+        """
+        if self.prior.shared_slopes is None:
+            return blocks.invert_factor(torch.linalg.cholesky(precision))
+        own = torch.diag(precision.new_ones(self.width))[:, : -self.n_slopes]
+        inverse = blocks.to_dense(blocks.invert_factor(self.point.scale_tril))
+        inverse = inverse * self.point.tail.sqrt()[:, None, None]
+        common = torch.stack([torch.block_diag(*[a] * self.prior.n_covariates) for a in inverse])
+        common = pad(common, (0, 0, self.width - self.n_slopes, 0)).flatten(0, 1)
+        ties = torch.cat([torch.block_diag(*[own] * self.count), common], -1)
+        return blocks.invert_factor(torch.linalg.cholesky(ties.T @ precision @ ties)) @ ties.T
 
     def samples(self) -> Iterator[Sample]:
         point, rng = self.point, np.random.default_rng(0)
-        expectations, scaler = point.expectations(), Scaler.identity(point.loc)
+        expectations, scaler = point.expectations(), self._recording()
         columns = point.loc.shape[-1]
         count = max(min(ROWS, CELLS // columns), ROWS_A_DIRECTION * self.width)
         for source in range(self.count):
@@ -94,8 +114,11 @@ class Information:
             mixing = own.loc.new_tensor(rng.wald(1 / float(own.tail), 1.0, (count, 1)))
             noise = own.loc.new_tensor(rng.standard_normal((count, columns))) * mixing.sqrt()
             rows = own.loc + own.drift * mixing + blocks.apply(own.scale_tril, noise)
+            covariates = self._draw_covariates(source, count, rng)
+            if covariates is not None:
+                rows += covariates @ own.slopes
             if own.loadings is None:
-                complete = self._scores(source, rows, mixing, 1 / mixing)
+                complete = self._scores(source, rows, covariates, mixing, 1 / mixing)
             else:
                 factors = rows.new_tensor(rng.standard_normal((count, len(own.loadings))))
                 rows += (factors := factors * mixing.sqrt()) @ own.loadings
@@ -105,15 +128,40 @@ class Information:
                 )
             if has_missing := self.missing_rate is not None:
                 rows[rows.new_tensor(rng.random(rows.shape)) < self.missing_rate] = torch.nan
-            overlap = fused.assign(expectations, scaler, rows, has_missing).responsibilities.mean(
-                -1
-            )
+            found = fused.assign(expectations, scaler, rows, has_missing, covariates=covariates)
+            overlap = found.responsibilities.mean(-1)
             overlap[source] = 1
             near = (overlap > NEAR).nonzero().flatten()
-            parts = local.chunk_slices(expectations[near], count, has_missing)
-            seen = zip(*(self._seen(expectations, near, rows[at]) for at in parts), strict=True)
-            responsibilities, scores = map(torch.cat, seen)
+            seen = (
+                self._seen(
+                    expectations,
+                    near,
+                    rows[at],
+                    covariates if covariates is None else covariates[at],
+                )
+                for at in local.chunk_slices(expectations[near], count, has_missing)
+            )
+            responsibilities, scores = map(torch.cat, zip(*seen, strict=True))
             yield Sample(source, near, responsibilities, scores, complete)
+
+    def _recording(self) -> Scaler:
+        """The scaler of simulated rows, which are standardised already."""
+        scaler, count = Scaler.identity(self.point.loc), self.prior.n_covariates
+        zeros = scaler.scale.new_zeros(count)
+        return (
+            replace(scaler, covariate_centre=zeros, covariate_scale=zeros + 1) if count else scaler
+        )
+
+    def _draw_covariates(self, at: int, count: int, rng: np.random.Generator) -> Tensor | None:
+        """Normal ones, with exactly the mean and covariance that the component's own rows have."""
+        if (gram := self.state.posterior.covariate_gram) is None:
+            return None
+        moments = gram[at] / gram[at, 0, 0].clamp(min=TINY)
+        mean = moments[0, 2:]
+        values, axes = torch.linalg.eigh(moments[2:, 2:] - mean.outer(mean))
+        noise = mean.new_tensor(rng.standard_normal((count, len(mean))))
+        noise = torch.linalg.qr(noise - noise.mean(0)).Q * count**0.5
+        return mean + noise * values.clamp(min=0).sqrt() @ axes.T
 
     def of_prior(self, as_fitted: bool) -> Tensor:
         """The prior's precision ``(G, k, G, k)``, which the rows' is to be added to.
@@ -130,8 +178,15 @@ class Information:
             drift_root = drift_root.clamp(max=LEAST_DRIFT_PRECISION**0.5)
         scale = moves.scale * (prior.dof * (1 + on_diagonal)).sqrt()
         tail = moves.tail * self.point.tail[:, None, None] * prior.tail_precision**0.5
-        weight = moves.weight * prior.concentration**0.5
-        root = torch.cat([weight, tail, moves.mean * loc_root, drift * drift_root, scale], -1)
+        pseudo_counts = torch.ones_like(self.counts) * prior.concentration
+        if prior.stick_breaking:  # to the same accuracy: the diagonal of its curvature
+            pseudo_counts = (pseudo_counts + self.count - 1) * self.point.weights
+        weight = moves.weight * pseudo_counts.sqrt()[:, None, None]
+        parts = [weight, tail, moves.mean * loc_root, drift * drift_root, scale]
+        if prior.n_covariates and prior.shared_slopes is None:
+            roots = prior.row_precision[0].diagonal()[2:].sqrt()
+            parts.append(moves.slopes * roots.repeat_interleave(len(prior.noise)))
+        root = torch.cat(parts, -1)
         precision = torch.block_diag(*(root @ root.mT))
         precision.diagonal().add_(1)
         if self.learned.scale and not as_fitted:
@@ -139,20 +194,32 @@ class Information:
         return precision.view(self.count, self.width, self.count, self.width)
 
     def _seen(
-        self, expectations: Expectations, near: Tensor, rows: Tensor
+        self, expectations: Expectations, near: Tensor, rows: Tensor, covariates: Tensor | None
     ) -> tuple[Tensor, Tensor]:
         """By Fisher's identity, a row's score is the mean of the complete one given the row."""
-        step = local.local_step(expectations[near], Scaler.identity(rows), rows)
+        step = local.local_step(expectations[near], self._recording(), rows, covariates=covariates)
         each = [near.tolist(), step.mixing.unsqueeze(-1), step.inverse_mixing.unsqueeze(-1)]
-        score: Any = self._scores
         if isinstance(given := step.conditional, Factors):
-            score, each = self._over_factors, [*each, given.level, given.slope, given.covariance]
-        scores = [score(at, rows, *moments) for at, *moments in zip(*each, strict=True)]
+            each += [given.level, given.slope, given.covariance]
+            scores = [self._over_factors(at, rows, *own) for at, *own in zip(*each, strict=True)]
+        else:
+            scores = [
+                self._scores(at, rows, covariates, *own) for at, *own in zip(*each, strict=True)
+            ]
         return step.responsibilities.T, torch.stack(scores, 1)
 
-    def _scores(self, at: int, rows: Tensor, mixing: Tensor, inverse_mixing: Tensor) -> Tensor:
+    def _scores(
+        self,
+        at: int,
+        rows: Tensor,
+        covariates: Tensor | None,
+        mixing: Tensor,
+        inverse_mixing: Tensor,
+    ) -> Tensor:
         own, drift, (i, j) = self.point[at], self.whitened_drift[at], self.entries
         whitening, residual = blocks.invert_factor(own.scale_tril), rows - own.loc
+        if covariates is not None:
+            residual = residual - covariates @ own.slopes
         expected = (i == j).double()
         if (missing := find_missing(rows)) is not None:
             completion = Completion(whitening, missing)
@@ -163,7 +230,9 @@ class Information:
             unseen = from_blocks(blocks.product(root.mT, root))  # whitened covariance
             expected = expected - (unseen if unseen.ndim == 2 else unseen[:, i, j])
         residual = blocks.apply(whitening, residual)
-        return self._project(at, residual, drift, expected, mixing, inverse_mixing)
+        return self._project(
+            at, residual, drift, expected, mixing, inverse_mixing, covariates=covariates
+        )
 
     def _given_factors(self, at: int, noise: Tensor, mixing: Tensor, factors: Tensor) -> Tensor:
         """The scores of rows whose whitened `noise` is known."""
@@ -201,6 +270,7 @@ class Information:
         mixing: Tensor,
         inverse_mixing: Tensor,
         *of_turns: Tensor,
+        covariates: Tensor | None = None,
     ) -> Tensor:
         """The scores along the basis, where the whitened noise has mean residual − u · drift."""
         own, (i, j) = self.point[at], self.entries
@@ -208,13 +278,20 @@ class Information:
         of_scale = of_loc[:, i] * residual[:, j] - of_drift[:, i] * drift[..., j] - expected
         of_tail = own.tail * (1 - own.tail * mixing)
         scores = [torch.ones_like(mixing), of_tail, of_loc, of_drift, of_scale, *of_turns]
+        if covariates is not None:
+            scores.append((covariates.unsqueeze(-1) * of_loc.unsqueeze(-2)).flatten(1))
         return torch.cat(scores, -1) @ self.tangents[at].T
 
     def _directions(self) -> tuple[Tensor, Tensor, Tensor]:
         """The entries ``(2, e)`` of the factor and of A that move, and each component's basis."""
         drift, size = self.whitened_drift, self.prior.block_size
         (count, columns), skewed = drift.shape, not self.prior.symmetric
-        rank, room = self.loadings.shape[-2], MOST_DIRECTIONS // count - 2
+        rank, room = self.loadings.shape[-2], MOST_DIRECTIONS // count - 2 - self.n_slopes
+        if count * self.n_slopes > MOST_SLOPES:
+            raise ValueError(
+                f"the components have {count * self.n_slopes:,} slopes, and at most "
+                f"{MOST_SLOPES:,} can be calibrated; fit fewer columns or covariates"
+            )
         # A factor takes from weaker ones only: no row could tell how much a void one took.
         turns = torch.triu_indices(rank, rank, device=drift.device)
         if turns.shape[-1] + rank * (1 + skewed) > room:
@@ -234,19 +311,23 @@ class Information:
             across = drift.unsqueeze(-2) - drift.unsqueeze(-2) @ axes.mT @ axes
             lines = torch.cat([torch.nn.functional.normalize(across, dim=-1), axes], -2)
         lines = lines + lines @ axes.mT @ (axes * ((1 + lengths.square()).sqrt() - 1))
-        first, last = (torch.diag(drift.new_ones(each)) for each in (2, turns.shape[-1]))
+        first, last = (
+            torch.diag(drift.new_ones(each)) for each in (2, turns.shape[-1] + self.n_slopes)
+        )
         bases = [torch.block_diag(first, each, each * skewed, scale, last) for each in lines]
         basis = torch.stack(bases)
         return entries, turns, basis[:, basis.any(-1).any(0)]
 
     def _tangents(self) -> Tensor:
-        """The basis as changes of log π, log γ, and whitened μ, β, factor of Σ and A."""
-        weight, tail, mean, skew, scale, turns = self.split(self.basis)
+        """The basis as changes of log π, log γ, and whitened μ, β, factor of Σ, A and slopes."""
+        weight, tail, mean, skew, scale, turns, slopes = self.split(self.basis)
         root = self.point.tail.sqrt()[:, None, None]
         drift = skew * root + tail * self.whitened_drift.unsqueeze(-2)
         scale = scale + tail / 2 * (self.entries[0] == self.entries[1])
         turns = turns + tail / 2 * (self.turns[0] == self.turns[1])
-        return torch.cat([weight, tail, (mean - skew) / root, drift, scale, turns], -1)
+        return torch.cat(
+            [weight, tail, (mean - skew) / root, drift, scale, turns, slopes / root], -1
+        )
 
 
 def _principal(posterior: Posterior) -> Posterior:

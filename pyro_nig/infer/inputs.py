@@ -24,3 +24,18 @@ def as_table(data: Any, names: list[str] | None = None) -> Tensor:
     check_table(data)
     check_cells(data)
     return data.detach().double()
+
+
+def as_covariates(given: Any, shape: tuple[int, int]) -> Tensor:
+    if hasattr(given, "columns") and shape[1] > 1:
+        raise ValueError(
+            "covariates are taken by position here, so a data frame could be misread; pass an "
+            "array with the columns of covariate_names_"
+        )
+    values = given if isinstance(given, Tensor) else np.asarray(given)
+    values = as_table(values[:, None] if values.ndim == 1 else values)
+    if values.shape != shape:
+        raise ValueError(f"covariates must have shape {shape}; got {tuple(values.shape)}")
+    if values.isnan().any():
+        raise ValueError("covariates must not have missing values")
+    return values

@@ -16,14 +16,17 @@ BATCH_CELLS = 2**18  # of responsibilities
 
 def memberships(state: State, draws: Parameters, rows: Chunk) -> Iterator[local.Memberships]:
     """The exact local step for batches of `draws`, which are in the data's units."""
-    scaler, rate = state.scaler.exact, state.prior.outlier_rate
+    scaler = state.scaler.without_ties if state.scaler.by_component else state.scaler.exact
+    rate = state.prior.outlier_rate
     draws = draws.transformed(-scaler.centre / scaler.scale, 1 / scaler.scale)
     n_draws, count = draws.tail.shape
     step = max(1, BATCH_CELLS // (count * len(rows.values)))
     for start in range(0, n_draws, step):
         exact = draws[start : start + step].expectations()
         exact = replace(exact, constant=exact.constant + math.log1p(-rate), outlier_rate=rate)
-        yield local.assign(exact, scaler, rows.values.cpu(), rows.has_missing)
+        yield local.assign(
+            exact, scaler, rows.values.cpu(), rows.has_missing, covariates=rows.covariates
+        )
 
 
 def log_likelihood(state: State, draws: Parameters, rows: Chunk) -> torch.Tensor:

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, Self
 import torch
 from pyro.distributions import Dirichlet
 from torch import Tensor
+from torch.nn.functional import pad
 
 from pyro_nig import _checks as checks
 from pyro_nig import _devices as devices
@@ -15,26 +16,28 @@ from pyro_nig._fitting.clusters import ownership
 from pyro_nig._fitting.specification import Specification
 from pyro_nig._vi import blocks
 from pyro_nig._vi.empirical_bayes import Learning
-from pyro_nig._vi.multivariate import Parameters
+from pyro_nig._vi.family import BasePosterior
+from pyro_nig._vi.parameters import Parameters
 from pyro_nig._vi.state import State
+from pyro_nig._vi.weights import sticks
 from pyro_nig.distributions import InverseGaussian
 from pyro_nig.guides import MeanFieldGuide
 from pyro_nig.infer import export, pointwise
 from pyro_nig.infer.calibration import Calibration, by_cluster, means
 from pyro_nig.infer.information import Moves
-from pyro_nig.infer.inputs import as_table
+from pyro_nig.infer.inputs import as_covariates, as_table
 from pyro_nig.infer.randomness import seeded
-from pyro_nig.models.components import Components, draw_components, draw_rows, is_symmetric
+from pyro_nig.models.components import draw_components, draw_rows, is_symmetric
 from pyro_nig.models.observations import factor_distribution
 
 BATCH_CELLS = 2**21  # of scale matrices, drawn at once
 #: The axes of each parameter after those of the draws, as ArviZ shows them.
 DIMS = {
     **{name: ["component"] for name in ("weights", "tail")},
-    **{name: ["component", "feature"] for name in ("loc", "drift", "scale", "mean")},
-    "cluster_weights": ["cluster"],
-    "cluster_mean": ["cluster", "feature"],
+    **{name: ["component", "feature"] for name in ("loc", "drift", "scale", "mean", "intercept")},
+    "coef": ["component", "covariate", "feature"],
 }
+DIMS |= {f"cluster_{name}": ["cluster", *axes[1:]] for name, axes in DIMS.items()}
 
 
 class Interval(NamedTuple):
@@ -144,7 +147,9 @@ class MixturePosterior:
             For G components: ``weights`` and ``tail`` (n_samples, G); ``loc``, ``drift``,
             ``scale`` (the root of Σ's diagonal) and ``mean`` (n_samples, G, d); ``scale_tril``
             (n_samples, G, d, d). A factor scale adds ``loadings`` (n_samples, G, q, d), known only
-            up to a rotation. For clusters: ``weights`` and ``mean``.
+            up to a rotation. Covariates add ``coef`` (n_samples, G, m, d) and ``intercept``, and
+            ``loc`` and ``mean`` are then at the covariates' mean. Clusters have ``weights``,
+            ``mean``, ``coef`` and ``intercept``.
         """
         checks.check_count("n_samples", n_samples)
         draws = self._sample(n_samples, seed, calibrated, by, matrices=True)
@@ -187,7 +192,9 @@ class MixturePosterior:
         }
 
     @devices.ignores_default
-    def sample_predictive(self, n_samples: int = 1, *, seed: int | None = None) -> Tensor:
+    def sample_predictive(
+        self, n_samples: int = 1, *, seed: int | None = None, covariates: Any = None
+    ) -> Tensor:
         """Draw new rows, each under its own mean-field draw of the parameters.
 
         Outliers, rounding and censoring are not reproduced.
@@ -196,6 +203,8 @@ class MixturePosterior:
         ----------
         n_samples : int, default=1
         seed : int, optional
+        covariates : array of shape (n_samples, m), optional
+            For a fit with covariates: numbers, coded as ``covariate_names_`` lists them.
 
         Returns
         -------
@@ -203,10 +212,19 @@ class MixturePosterior:
         """
         checks.check_count("n_samples", n_samples)
         posterior, parts = self._active(), []
+        given = self._covariates(covariates, n_samples)
         with seeded(seed, posterior.mean.device):
             for size in self._batches(n_samples):
-                chosen = posterior.concentration.multinomial(size, replacement=True)
-                loc, drift, tail, factor, loadings = self._components(posterior[chosen], (size,))
+                chosen = posterior.mean_weights.multinomial(size, replacement=True)
+                loc, drift, tail, factor, loadings, slopes = self._components(
+                    posterior[chosen], (size,)
+                )
+                if given is not None:
+                    own, given = (
+                        self._state.scaler.standardise_covariates(given[:size]),
+                        given[size:],
+                    )
+                    loc = loc + torch.einsum("nm,nmd->nd", own, slopes)
                 mixing = InverseGaussian(1 / tail, torch.ones_like(tail)).sample()
                 if loadings is not None:
                     scores = factor_distribution(loadings, mixing).sample()
@@ -215,7 +233,9 @@ class MixturePosterior:
         return self._presented(torch.cat(parts))
 
     @devices.ignores_default
-    def log_likelihood(self, X: Any, n_samples: int = 1000, *, seed: int | None = 0) -> Tensor:
+    def log_likelihood(
+        self, X: Any, n_samples: int = 1000, *, seed: int | None = 0, covariates: Any = None
+    ) -> Tensor:
         """The log density of each row under each calibrated draw, for LOO and WAIC.
 
         A row's component, mixing variable, factors and missing values are integrated out.
@@ -226,20 +246,24 @@ class MixturePosterior:
         n_samples : int, default=1000
         seed : int or None, default=0
             The draws are those of ``sample(n_samples, seed=seed)``.
+        covariates : array of shape (n, m), optional
+            As for `sample_predictive`.
 
         Returns
         -------
         Tensor of shape (n_samples, n)
         """
         checks.check_count("n_samples", n_samples)
-        rows = self._rows(X)
+        rows = self._rows(X, covariates)
         with seeded(seed, devices.HOST):
             batches = self._parameters(n_samples, calibrated=True)
             parts = [pointwise.log_likelihood(self._state, draws, rows) for draws in batches]
         return self._presented(torch.cat(parts))
 
     @devices.ignores_default
-    def to_arviz(self, X: Any, n_samples: int = 1000, *, seed: int | None = 0) -> Any:
+    def to_arviz(
+        self, X: Any, n_samples: int = 1000, *, seed: int | None = 0, covariates: Any = None
+    ) -> Any:
         """Calibrated draws and their pointwise log-likelihood, for ArviZ (the extra ``arviz``).
 
         Parameters
@@ -248,22 +272,25 @@ class MixturePosterior:
             The rows of the fit.
         n_samples : int, default=1000
         seed : int or None, default=0
+        covariates : array of shape (n, m), optional
+            As for `sample_predictive`. `NIGMixture.to_arviz` codes categories itself.
 
         Returns
         -------
         arviz.InferenceData, or xarray.DataTree from ArviZ 1 on
-            One chain of independent draws. The posterior has what `interval` covers, and
-            ``cluster_weights`` and ``cluster_mean``. The rows are ``obs``.
+            One chain of independent draws. The posterior has what `interval` covers, and the
+            clusters' figures as ``cluster_weights`` and so on. The rows are ``obs``.
         """
         export.require_arviz()
         if seed is None:  # the three calls below must make the same draws
             seed = int(torch.randint(2**62, ()))
-        logs = self.log_likelihood(X, n_samples, seed=seed)
+        logs = self.log_likelihood(X, n_samples, seed=seed, covariates=covariates)
         draws = self._sample(n_samples, seed, True, "component")
         clusters = self._sample(n_samples, seed, True, "cluster")
         draws |= {f"cluster_{name}": value for name, value in clusters.items()}
         coords = {} if self._feature_names is None else {"feature": self._feature_names}
-        return export.to_arviz(draws, {"obs": logs}, {"obs": self._rows(X).values}, DIMS, coords)
+        observed = {"obs": self._rows(X, covariates).values}
+        return export.to_arviz(draws, {"obs": logs}, observed, DIMS, coords)
 
     def __repr__(self) -> str:
         count, _, columns = self._active().mean.shape
@@ -281,14 +308,25 @@ class MixturePosterior:
     ) -> dict[str, Tensor]:
         checks.check_choice("by", by, ("component", "cluster"))
         owned = ownership(self._state)[:, self._state.posterior.active]
+        parts = []
         with seeded(seed, devices.HOST):
-            parts = [
-                by_cluster(drawn, owned[owned.any(-1)], moves)
-                if by == "cluster"
-                else describe(self._moved(drawn, moves), matrices)
-                for drawn, moves in self._draws(n_samples, calibrated)
-            ]
+            for drawn, moves in self._draws(n_samples, calibrated):
+                if by == "cluster":
+                    weights, mean, slopes = by_cluster(drawn, owned[owned.any(-1)], moves)
+                    part = {"weights": weights, "mean": mean}
+                else:
+                    drawn = self._moved(drawn, moves)
+                    part, slopes = describe(drawn, matrices), drawn.slopes
+                parts.append(part if slopes is None else part | self._lines(part["mean"], slopes))
         return {name: torch.cat([part[name] for part in parts]) for name in parts[0]}
+
+    def _lines(self, mean: Tensor, slopes: Tensor) -> dict[str, Tensor]:
+        """The regression of the mean on the covariates as the user gave them."""
+        centre, scale = self._state.scaler.covariate_centre, self._state.scaler.covariate_scale
+        assert centre is not None
+        assert scale is not None
+        coef = slopes / scale.unsqueeze(-1)
+        return {"coef": coef, "intercept": mean - centre @ coef}
 
     def _parameters(self, n_samples: int, calibrated: bool) -> Iterator[Parameters]:
         """Batches of the draws of `sample`, from torch's generator."""
@@ -300,13 +338,13 @@ class MixturePosterior:
         count = len(posterior.concentration)
         for size in self._batches(n_samples, count):
             components = self._components(posterior, (size, count))
-            drawn = Parameters(Dirichlet(posterior.concentration).sample((size,)), *components)
+            drawn = Parameters(_draw_weights(posterior, size), *components)
             yield drawn, self._calibration.steps(size) if calibrated else None
 
     def _moved(self, drawn: Parameters, moves: Moves | None) -> Parameters:
         return drawn if moves is None else self._calibration.widen(drawn, moves)
 
-    def _components(self, posterior: Any, shape: tuple[int, ...]) -> Components:
+    def _components(self, posterior: Any, shape: tuple[int, ...]) -> Any:
         scaler = self._state.scaler
 
         def draw(site: str, distribution: Any) -> Tensor:
@@ -314,25 +352,42 @@ class MixturePosterior:
                 return scaler.scale.new_zeros(*shape, len(scaler.scale))
             return distribution.expand(shape).sample()
 
-        return draw_components(posterior, scaler, draw, symmetric=is_symmetric(self._state.prior))
+        drawn = draw_components(posterior, scaler, draw, symmetric=is_symmetric(self._state.prior))
+        return (*drawn[:4], None, drawn[4]) if posterior.n_covariates else (*drawn[:5], None)
 
     def _active(self) -> Any:
         return self._state.posterior[self._state.posterior.active]
 
     def _batches(self, n_samples: int, components: int = 1) -> Iterator[int]:
         prior = self._state.prior
-        cells = components * len(prior.noise) * (prior.block_size + prior.n_factors)
+        cells = components * len(prior.noise) * (prior.block_size + prior.mean.shape[-2] - 2)
         step = max(1, BATCH_CELLS // max(cells, 256))  # the univariate model needs its quadrature
         return (min(step, n_samples - start) for start in range(0, n_samples, step))
 
-    def _rows(self, X: Any) -> Chunk:
+    def _rows(self, X: Any, covariates: Any) -> Chunk:
         values = as_table(X, self._feature_names).to(devices.HOST)
         if values.shape[1] != (columns := len(self._state.scaler.scale)):
             raise ValueError(f"X has {values.shape[1]} columns, but the mixture has {columns}")
-        return Chunk(values)
+        return Chunk(values, covariates=self._covariates(covariates, len(values)))
+
+    def _covariates(self, given: Any, n_rows: int) -> Tensor | None:
+        count = self._state.prior.n_covariates
+        if given is None and count:
+            raise ValueError("the fit has covariates, so the rows need theirs: pass covariates")
+        if given is not None and not count:
+            raise ValueError("covariates were given, but the fit has none")
+        return None if given is None else as_covariates(given, (n_rows, count)).to(devices.HOST)
 
     def _presented(self, value: Tensor) -> Tensor:
         return value.to(self._dtype).to(self._device)
+
+
+def _draw_weights(posterior: BasePosterior, count: int) -> Tensor:
+    if posterior.stick_concentration is None:
+        return Dirichlet(posterior.concentration).sample((count,))
+    parameters = sticks(posterior.concentration, posterior.stick_concentration)
+    taken, left = Dirichlet(torch.stack(parameters, -1)).sample((count,))[:, :-1].unbind(-1)
+    return pad(taken, (0, 1), value=1.0) * pad(left, (1, 0), value=1.0).cumprod(-1)
 
 
 def describe(draw: Parameters, matrices: bool = False) -> dict[str, Tensor]:
