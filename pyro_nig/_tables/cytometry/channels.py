@@ -59,8 +59,8 @@ def uncompensated_name(name: str) -> str:
     return next(filter(None, match.groups())) if match else fold(name)
 
 
-def named_as_compensated(channel: Channel) -> bool:
-    return _COMPENSATED.fullmatch(fold(channel.detector)) is not None
+def named_as_compensated(detector: str) -> bool:
+    return _COMPENSATED.fullmatch(fold(detector)) is not None
 
 
 def role(channel: Channel) -> str | None:
@@ -187,9 +187,9 @@ def _stem(name: str) -> str:
 def _rank(channel: Channel, values: np.ndarray, in_matrix: bool) -> tuple[int, ...]:
     """Orders the readings of one detector, the best first; an area comes before a height."""
     return (
-        not (in_matrix or named_as_compensated(channel)),
+        not (in_matrix or named_as_compensated(channel.detector)),
         not marker_of(channel),
-        not named_as_compensated(channel),
+        not named_as_compensated(channel.detector),
         not channel.logarithmic,
         bool(2 * np.count_nonzero(values == 0) > len(values)),
         sum(_RANK.get(word, 0) for word in _pulse(channel)),

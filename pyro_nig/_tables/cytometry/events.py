@@ -72,7 +72,7 @@ def find_channels(table: Table, preparation: Preparation) -> tuple[list[int], li
             stained = [at for at, own in enumerate(markers) if index.alike(own, column.marker)]
             stained = stained or [at for at in index.matches(column.marker) if not markers[at]]
             named = [at for at in named if at in stained]
-            if not any(named_as_compensated(channels[at]) for at in named):
+            if not any(named_as_compensated(channels[at].detector) for at in named):
                 # Which of a detector's readings has the plain name can differ between tubes.
                 same = [at for at in on_detector if index.alike(channels[at].marker, column.marker)]
                 named = same or [at for at in stained if at in on_detector] or named or stained

@@ -138,7 +138,8 @@ def choose_compensation(
         return Compensation("Not compensated: compensation is turned off.")
     channels = table.tube.channels if table.tube else ()
     dyes = [at for at in positions if not channels or role(channels[at]) is None]
-    pending = [at for at in dyes if not _is_marked(table, at)]
+    detectors = _detectors(table, positions, preparation)
+    pending = [at for at in dyes if not named_as_compensated(detectors[at])]
     if appearance and dyes and not pending:
         if preparation.compensation == "given" and not needed:
             raise TableError("--spillover: the channels' names show that they are compensated")
@@ -158,7 +159,7 @@ def choose_compensation(
     if spillover.is_identity:
         return Compensation(f"Not compensated: {source} is the identity.")
 
-    found = locate(table, positions, preparation, spillover)
+    found = _locate(table, detectors, spillover, as_released=appearance is None)
     covered = [index for index, at in enumerate(found) if at in positions]
     # A model of release 0.2 used the whole matrix or none of it.
     kept = spillover.needed_for(covered) if appearance and covered else range(len(found))
@@ -186,19 +187,20 @@ def choose_compensation(
     return Compensation(note, spillover, sources, seemed_compensated)
 
 
-def locate(
-    table: Table, positions: Sequence[int], preparation: Preparation, spillover: Spillover
+def _detectors(table: Table, positions: Sequence[int], preparation: Preparation) -> dict[int, str]:
+    """Each column's detector. In a plain table, the model's columns are as they were in the fit."""
+    if table.tube:
+        return dict(enumerate(channel.detector for channel in table.tube.channels))
+    modelled = zip(positions, preparation.columns, strict=True)
+    return dict(enumerate(table.names)) | {at: column.detector for at, column in modelled}
+
+
+def _locate(
+    table: Table, names: dict[int, str], spillover: Spillover, as_released: bool
 ) -> list[int | None]:
     """The column of each of a matrix's detectors: by the detector's name, or else by a label."""
-    if table.tube:
-        names = dict(enumerate(channel.detector for channel in table.tube.channels))
-    else:
-        names = dict(enumerate(table.names))
-        names |= {
-            at: each.detector for at, each in zip(positions, preparation.columns, strict=True)
-        }
-    if preparation.appearance:
-        names = {at: name for at, name in names.items() if not _is_marked(table, at)}
+    if not as_released:
+        names = {at: name for at, name in names.items() if not named_as_compensated(name)}
         matches = match_detectors(spillover.detectors, list(names.values()))
         found = [None if match is None else list(names)[match] for match in matches]
     else:  # release 0.2 knew no other spellings, and its models predict as they did
@@ -219,10 +221,6 @@ def _is_small(values: np.ndarray) -> np.ndarray:
 def _has_fractions(values: np.ndarray) -> bool:
     """Counts are linear however small they are, and a channel of zeros shows nothing."""
     return bool((values % 1 > 0).any())
-
-
-def _is_marked(table: Table, position: int) -> bool:
-    return table.tube is not None and named_as_compensated(table.tube.channels[position])
 
 
 def _matrix_for(table: Table, preparation: Preparation) -> tuple[Spillover | None, str]:

@@ -51,7 +51,8 @@ def test_small_linear_values_are_compensated_when_the_user_says_so(frame_of):
 @pytest.mark.parametrize("labels", [STAINS, MARKERS])
 def test_channels_named_as_compensated_are_not_compensated_again(frame_of, form, labels):
     content = fcs(SIGNAL, list(map(form.format, STAINS)), MATRIX | labelled(*labels))
-    assert_allclose(frame_of(content), PREPARED, atol=1e-5)
+    assert_allclose(frame := frame_of(content), PREPARED, atol=1e-5)
+    assert_allclose(prepare(SIGNAL, steps(frame)), PREPARED, atol=1e-5)
 
 
 def test_compensated_values_under_their_old_names_and_matrix_need_a_flag(frame_of):
