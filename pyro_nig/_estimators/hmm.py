@@ -14,7 +14,7 @@ from torch import Tensor
 from pyro_nig import _checks as checks
 from pyro_nig import _devices as devices
 from pyro_nig._data.sequences import Sequences, first_rows
-from pyro_nig._estimators import inputs
+from pyro_nig._estimators import columns, inputs
 from pyro_nig._estimators.base import NIGEstimator, mend_far_rows
 from pyro_nig._estimators.hmm_summary import HMMSummary, summarise
 from pyro_nig._estimators.moments import ClusterMoments
@@ -35,6 +35,8 @@ if TYPE_CHECKING:  # a plain fit does not load Pyro
     from pyro_nig.guides.markov import MarkovGuide
     from pyro_nig.models.markov import NIGHMMModel
     from pyro_nig.storage.snapshot import Snapshot
+
+EMISSION_OPTIONS = ("resolution", "covariance_type", "skew", "priors")
 
 
 class NIGHMM(NIGEstimator):
@@ -167,12 +169,12 @@ class NIGHMM(NIGEstimator):
         """
         checks.check_count("max_components", self.max_components)
         fitting.check_options(self.covariance_type, self.priors, self.stickiness)
-        specification = Specification(self.max_components, **self._emission_options())
         options = Options(self.n_components, max_iter=self.max_iter, tol=self.tol)
         rng = np.random.default_rng(inputs.as_seed(self.random_state))
         with inputs.all_or_nothing(self):
             self.__dict__.pop("feature_names_in_", None)
             sequences = self._sequences(X, lengths, reset=True)
+            specification = Specification(self.max_components, **self._emission_options())
             with monitored(sequences.total_weight, self.verbose) as monitor:
                 state, run = fitting.fit(
                     specification, sequences, options, self.stickiness, rng, monitor
@@ -379,8 +381,8 @@ class NIGHMM(NIGEstimator):
         return {name: value for name, value in super().__getstate__().items() if name != "_guide"}
 
     def _emission_options(self) -> dict[str, Any]:
-        names = "resolution", "covariance_type", "skew", "priors"
-        return {name: getattr(self, name) for name in names}
+        options = {name: getattr(self, name) for name in EMISSION_OPTIONS}
+        return columns.by_position(options, self._names, self.n_features_in_)
 
     @property
     def _transitions(self) -> Transitions:

@@ -1,6 +1,6 @@
 """Clusters that share their slopes.
 
-Less the covariates' effect, such rows are a plain mixture, so the whole of the usual search applies.
+Less the covariates' effect, such rows are a plain mixture, so the usual search applies to them.
 The slopes and the clusters are found in turn.
 """
 
@@ -13,6 +13,7 @@ from torch import Tensor
 from pyro_nig._data.source import Chunk
 from pyro_nig._fitting.loop import Fit
 from pyro_nig._fitting.regression.components import Components
+from pyro_nig._fitting.regression.proportions import VaryingProportions
 from pyro_nig._fitting.search import candidates, pipeline
 from pyro_nig._fitting.search.plan import Clustering, Search
 from pyro_nig._vi.backends import local
@@ -28,11 +29,7 @@ SWEEPS, TOL = 30, 1e-4
 
 def find_clusters(search: Search, rounds: int = MAX_ROUNDS) -> Clustering:
     """The clusters, with a fit to the larger sample. The search's priors must share the slopes."""
-    first, large = (Components(search.split_merge(search.samples[at])) for at in (0, -1))
-    fewest = search.options.budget.start_rows_per_centre[0]
-    counts = sum(search.options.budget.start_counts[:2], ())
-    counts = tuple(count for count in counts if count <= max(1, first.sample.total_weight / fewest))
-    fit = first.start(search.priors[0], counts, search.rng)
+    large, fit = Components(search.split_merge(search.samples[-1])), _start(search)
     for _ in range(rounds):
         before = _effect(large, fit)
         found = _given_effect(search, large, before)
@@ -42,6 +39,15 @@ def find_clusters(search: Search, rounds: int = MAX_ROUNDS) -> Clustering:
         if ((_effect(large, fit) - before).square().mean(0) / variance).max() < MOVED**2:
             break
     return found
+
+
+def _start(search: Search) -> Fit:
+    """A first fit, of which only the slopes are kept."""
+    split_merge, budget = search.split_merge(search.samples[0]), search.options.budget
+    most = max(1, split_merge.loop.weight / budget.start_rows_per_centre[0])
+    counts = [count for each in budget.start_counts[:2] for count in each if count <= most]
+    loop = VaryingProportions(**vars(split_merge.loop))
+    return Components(replace(split_merge, loop=loop)).start(search.priors[0], counts, search.rng)
 
 
 def _effect(components: Components, fit: Fit) -> Tensor:

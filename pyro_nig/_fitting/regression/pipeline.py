@@ -39,28 +39,29 @@ def find_clusters(search: Search) -> Clustering:
 
 
 def _choose_components(search: Search, count: int | None) -> Fit:
-    """`count` components, or as many as the ELBO asks for, from lines and from parallel clusters."""
+    """`count` components, or as many as the ELBO asks for. Lines and parallel clusters start."""
     first, large = _components(search, 0, count), _components(search, -1, count)
 
-    def finished(fit: Fit) -> Fit:
-        fit = first.best_form(fit, search.priors)
-        return first.with_count(fit, count) if count else first.improved(fit)
+    def finished(components: Components, fit: Fit) -> Fit:
+        fit = components.best_form(fit, search.priors)
+        return components.with_count(fit, count) if count else components.improved(fit)
 
     if search.warm is not None:
-        return finished(first.split_merge.adopt(search.warm.prior, search.warm.posterior))
-    counts = (count,) * FIXED_STARTS if count else START_COUNTS
-    fits = [first.start(search.priors[0], counts, search.rng) for _ in range(search.options.n_init)]
+        return finished(first, first.split_merge.adopt(search.warm.prior, search.warm.posterior))
     if count == 1:
-        return finished(fits[0])
+        return finished(first, first.start(search.priors[0], [1], search.rng))
     # The usual search finds many clusters, or rare ones, far better than random lines do.
     clusters = _parallel_start(search, large)
-    if len(search.samples) == 1:
-        return finished(max([clusters, *fits], key=first.split_merge.evidence))
-    best = finished(max(fits, key=first.split_merge.evidence))
-    best = large.split_merge.adopt(*best.estimate)
-    if large.split_merge.evidence(best) > large.split_merge.evidence(clusters):
-        return best
-    return large.with_count(clusters, count) if count else large.improved(clusters)
+    # Between categories there are no lines to follow. Random starts would match one category's
+    # clusters with another's by their sizes, and not by their places.
+    if any(len(column.unique()) > 2 for column in first.covariates.T):
+        counts = ((count,) * FIXED_STARTS if count else START_COUNTS) * search.options.n_init
+        lines = first.start(search.priors[0], counts, search.rng)
+        if first.sample is not large.sample:
+            lines = large.split_merge.adopt(*finished(first, lines).estimate)
+        if large.split_merge.evidence(lines) > large.split_merge.evidence(clusters):
+            return finished(first, lines) if first.sample is large.sample else lines
+    return finished(large, clusters)
 
 
 def _parallel_start(search: Search, large: Components) -> Fit:
