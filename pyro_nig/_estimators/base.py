@@ -13,6 +13,7 @@ from torch import Tensor
 
 from pyro_nig._data.source import Chunk
 from pyro_nig._devices import HOST, ignores_default
+from pyro_nig._estimators.censoring import limits_of
 from pyro_nig._estimators.outliers import OutlierScores
 from pyro_nig._fitting.point_estimate import PointEstimate
 from pyro_nig._vi.backends import fused
@@ -79,6 +80,13 @@ class NIGEstimator(BaseEstimator):
         self.elbo_, self.elbo_trace_ = run.elbo, np.array(run.elbo_trace)
         self.n_iter_, self.converged_ = len(run.elbo_trace), run.converged
         self._point = PointEstimate(state)
+        self._limits, rounding = limits_of(state.scaler), state.scaler.rounding
+        self.censoring_ = np.tile([-np.inf, np.inf], (self._point.columns, 1))
+        if self._limits is not None:
+            self.censoring_ = self._limits.T.numpy().copy()
+        self.resolution_ = (
+            np.zeros(self._point.columns) if rounding is None else rounding.numpy().copy()
+        )
         weight = float((state.posterior.concentration - state.prior.concentration).sum())
         self._outlier_scores = OutlierScores(self._point, max(weight, 1.0))
 
@@ -113,7 +121,11 @@ class NIGEstimator(BaseEstimator):
 
 
 def mend_far_rows(
-    log_density: Tensor, values: Tensor, expectations: Expectations, scaler: Scaler
+    log_density: Tensor,
+    values: Tensor,
+    expectations: Expectations,
+    scaler: Scaler,
+    covariates: Tensor | None = None,
 ) -> Tensor:
     """Correct the log density of rows beyond `FAR`, where a sweep caps their standardised values.
 
@@ -125,5 +137,6 @@ def mend_far_rows(
     offsets = values[far].cpu().double() - scaler.centre
     reach = (offsets.abs() / FAR / scaler.scale).nan_to_num(0.0).amax(-1).clamp(min=1)
     near = scaler.centre + offsets / reach.unsqueeze(-1)
-    mended = reach * fused.assign(expectations, scaler, near).log_mixture
+    own = None if covariates is None else covariates[far.to(covariates.device)].cpu()
+    mended = reach * fused.assign(expectations, scaler, near, covariates=own).log_mixture
     return log_density.masked_scatter(far, mended.to(log_density.dtype).to(far.device))

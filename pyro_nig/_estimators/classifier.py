@@ -23,7 +23,7 @@ from pyro_nig._fitting import driver, supervised
 from pyro_nig._fitting.options import MAX_ITER, Options
 from pyro_nig._fitting.priors import Priors
 from pyro_nig._fitting.specification import Specification
-from pyro_nig._vi.multivariate import Parameters
+from pyro_nig._vi.parameters import Parameters
 from pyro_nig._vi.state import Run, State
 from pyro_nig.storage.snapshot import Snapshot
 
@@ -32,7 +32,15 @@ if TYPE_CHECKING:  # a fit does not load Pyro
 
 __all__ = ["NIGClassifier"]
 
-MODEL_OPTIONS = ("max_components", "resolution", "covariance_type", "skew", "priors", "n_factors")
+MODEL_OPTIONS = (
+    "max_components",
+    "resolution",
+    "covariance_type",
+    "skew",
+    "priors",
+    "n_factors",
+    "censoring",
+)
 
 
 class NIGClassifier(ClassifierMixin, NIGEstimator):
@@ -58,7 +66,7 @@ class NIGClassifier(ClassifierMixin, NIGEstimator):
         Seeds the search.
     device : str or torch.device, optional
         Where to compute. By default, where the data are.
-    covariance_type, skew, resolution, priors, n_factors
+    covariance_type, skew, resolution, censoring, priors, n_factors
         As in `NIGMixture`.
     class_prior : array-like of shape (n_classes,) or dict by class, optional
         The classes' prior probabilities for new rows, in the order of `classes_`; scikit-learn's
@@ -77,6 +85,8 @@ class NIGClassifier(ClassifierMixin, NIGEstimator):
         The class of each fitted row: its label, or the most probable class if it had none.
     n_factors_ : int
         The rank of a factor scale, or 0 for the other forms.
+    resolution_, censoring_ : ndarray
+        As in `NIGMixture`.
     distribution_ : MixtureOfNIG
         All components, class by class.
     elbo_ : float
@@ -106,6 +116,7 @@ class NIGClassifier(ClassifierMixin, NIGEstimator):
     _kind = "NIGClassifier"
     n_factors: int | None = None  # for the pickles of the first release
     class_prior: Any = None  # and of the second
+    censoring: Any = "auto"
     _given_prior: np.ndarray | None = None
 
     def __init__(
@@ -123,6 +134,7 @@ class NIGClassifier(ClassifierMixin, NIGEstimator):
         priors: Priors | None = None,
         n_factors: int | None = None,
         class_prior: Any = None,
+        censoring: Any = "auto",
     ) -> None:
         self.max_components = max_components
         self.n_components = n_components
@@ -136,6 +148,7 @@ class NIGClassifier(ClassifierMixin, NIGEstimator):
         self.priors = priors
         self.n_factors = n_factors
         self.class_prior = class_prior
+        self.censoring = censoring
 
     @devices.ignores_default
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
@@ -249,7 +262,12 @@ class NIGClassifier(ClassifierMixin, NIGEstimator):
 
     def _fit(self, X: Any, y: Any, sample_weight: Any) -> None:
         model_options = {name: getattr(self, name) for name in MODEL_OPTIONS}
-        Specification(**check_by_column(model_options))
+        priors = Specification(**check_by_column(model_options)).priors or Priors()
+        if priors.n_components is not None or priors.weight_prior != "dirichlet":
+            raise ValueError(
+                "a classifier gives all components one prior and Dirichlet weights; for the "
+                "classes' probabilities, use class_prior"
+            )
         options = Options(max_iter=self.max_iter, tol=self.tol)
         rng = np.random.default_rng(inputs.as_seed(self.random_state))
         rows, labels = inputs.as_rows(self, X, sample_weight, reset=True), targets.as_labels(y)
@@ -257,7 +275,7 @@ class NIGClassifier(ClassifierMixin, NIGEstimator):
         inputs.warn_of_other_order(X, y=y, sample_weight=sample_weight)
         inputs.warn_of_low_weights(rows)
         specification = Specification(**by_position(model_options, rows.names, rows.head.shape[1]))
-        present = (rows.weight > 0).cpu().numpy()
+        present = (rows.row_weights > 0).cpu().numpy()
         classes, codes = targets.encode(labels, present)
         self._given_prior = targets.class_prior(self.class_prior, classes)
         targets.warn_if_a_class(rows.values, classes, codes, present)

@@ -3,17 +3,20 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from pyro_nig import _devices as devices
+from pyro_nig._estimators.censoring import recorded_moments
 from pyro_nig._estimators.columns import by_position
 from pyro_nig._estimators.moments import ClusterMoments
 from pyro_nig._fitting.specification import Specification
-from pyro_nig._vi.multivariate import Parameters
+from pyro_nig._vi.parameters import Parameters
 from pyro_nig._vi.scaler import Scaler
 from pyro_nig._vi.state import State
 
@@ -50,22 +53,23 @@ class Derived:
 
     @cached_property
     def moments(self) -> ClusterMoments:
-        return ClusterMoments(self.state)
+        return recorded_moments(self.state)
 
     @cached_property
     @devices.ignores_default
     def posterior(self) -> MixturePosterior:
         from pyro_nig.infer import MixturePosterior
 
-        options = Specification(**self._positional_options)
-        return MixturePosterior(self.state, self.dtype, options, self.device)
+        return MixturePosterior(
+            self.state, self.dtype, self._specification, self.device, self.names
+        )
 
     @cached_property
     def group_betas(self) -> np.ndarray:
         from pyro_nig.infer.calibration import group_betas
         from pyro_nig.infer.posterior import learned
 
-        learning = learned(Specification(**self._positional_options))
+        learning = learned(self._specification)
         return group_betas(self.state, learning).cpu().numpy()
 
     @cached_property
@@ -74,14 +78,15 @@ class Derived:
         from pyro_nig.guides import MeanFieldGuide
         from pyro_nig.models import NIGMixtureModel
 
-        model = NIGMixtureModel(**self._positional_options)
+        model = NIGMixtureModel.from_specification(self._specification)
         guide = MeanFieldGuide(model)
         guide.set_state(self.state.to(devices.holder(self.device)), self.dtype)
         return guide
 
     @property
-    def _positional_options(self) -> dict[str, Any]:
-        return by_position(self.model_options, self.names, len(self.state.scaler.scale))
+    def _specification(self) -> Specification:
+        columns = len(self.state.scaler.scale)
+        return Specification(**by_position(self.model_options, self.names, columns))
 
 
 def plug_in_distribution(
@@ -90,10 +95,13 @@ def plug_in_distribution(
     dtype: torch.dtype,
     names: Sequence[str] | None,
     device: torch.device,
+    covariates: Tensor | None = None,
 ) -> MixtureOfNIG:
-    """The mixture with these parameters, in the units of the data."""
+    """The mixture with these parameters, in the units of the data; a batch for `covariates`."""
     from pyro_nig.distributions import MixtureOfNIG
     from pyro_nig.models.plug_in import as_distribution
 
+    if covariates is not None:
+        point = replace(point, loc=point.located(scaler.standardise_covariates(covariates)))
     found = as_distribution(point.transformed(scaler.centre, scaler.scale), dtype, device)
     return found if names is None else MixtureOfNIG(found.weights, found.components, names=names)

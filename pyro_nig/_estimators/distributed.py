@@ -7,6 +7,7 @@ import numpy as np
 from pyro_nig._data import labels
 from pyro_nig._data.groups import encode
 from pyro_nig._data.source import Rows
+from pyro_nig._estimators import covariates as coding
 from pyro_nig._estimators.inference import Inference
 from pyro_nig._fitting.large_data.link import Link
 from pyro_nig._fitting.large_data.sharded import Shard, cooperate
@@ -14,34 +15,60 @@ from pyro_nig._fitting.large_data.sharded import Shard, cooperate
 if TYPE_CHECKING:
     from pyro_nig._estimators.mixture import NIGMixture
 
+CHECKED_ROWS = 2**17  # in which the covariates' rank is checked
+
 
 def fit_shards(
-    model: "NIGMixture", link: Link, X: Any, sample_weight: Any, groups: Any, checkpoint: Any
+    model: "NIGMixture",
+    link: Link,
+    X: Any,
+    sample_weight: Any,
+    groups: Any,
+    covariates: Any,
+    checkpoint: Any,
 ) -> Rows:
     """Give `model` the fit to every rank's rows, and return this rank's rows.
 
     All that can fail happens inside the shard's own methods, so that every rank learns of it.
     """
 
-    def own_labels() -> Any:
-        if groups is None:
-            return None
-        return list(labels.as_plain(encode(groups)[0], "groups").values())
+    def own_labels() -> list[Any]:
+        """This rank's groups and covariates, in the plain types that messages hold."""
+        described = [] if covariates is None else coding.describe(covariates)
+        return [
+            None if groups is None else _plain(encode(groups)[0], "groups"),
+            [(each.name, _plain(each.levels, each.title)) for each in described],
+        ]
 
     def load(parts: list[Any]) -> Rows:
-        inference = Inference.of(model)
+        inference, known = Inference.of(model), None
         inference.require_cavi("distributed fits")
         shard.options = inference.settings()
-        if not parts:
-            return model._load(inference, X, sample_weight, None)
-        known = encode([each for part in parts for each in _listed(part)])[0]
-        rows = model._load(inference, X, sample_weight, groups, known)
-        if groups is None and rows.n_samples:
-            raise ValueError("other ranks have groups, so these rows need them too")
-        model.groups_ = known
+        if listed := [labels.as_list(_array(own)) for own, _ in parts if own is not None]:
+            known = encode([label for own in listed for label in own])[0]
+        described = [
+            [coding.Covariate(name, _array(levels)) for name, levels in own]
+            for _, own in parts
+            if own
+        ]
+        if described and covariates is not None:
+            model._coding = coding.united(described)
+        rows = model._load(inference, X, sample_weight, groups, covariates, known)
+        for name, ours, theirs in [
+            ("groups", groups, listed),
+            ("covariates", covariates, described),
+        ]:
+            if ours is None and theirs and rows.n_samples:
+                raise ValueError(f"other ranks have {name}, so these rows need them too")
+        if known is not None:
+            model.groups_ = known
+        if described:
+            model._coding = coding.united(described)
         return rows
 
     def lead(rows: Rows) -> tuple[Any, ...]:
+        if model._coding and rows.total_weight:  # one rank's may be constant, as its batch is
+            model._check_rank(rows.sample(CHECKED_ROWS, np.random.default_rng(0)))
         n_groups = len(getattr(model, "groups_", ()))
         return *Inference.of(model).fit(rows, n_groups, checkpoint), rows.head, rows.names
 
@@ -54,5 +81,9 @@ def fit_shards(
     return shard.rows
 
 
-def _listed(plain: list[Any]) -> list[Any]:
-    return labels.as_list(labels.from_plain(*plain))
+def _plain(array: np.ndarray | None, name: str) -> list[Any] | None:
+    return None if array is None else list(labels.as_plain(array, name).values())
+
+
+def _array(plain: list[Any] | None) -> np.ndarray | None:
+    return None if plain is None else labels.from_plain(*plain)

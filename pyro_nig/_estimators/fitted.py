@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
@@ -19,14 +19,16 @@ from pyro_nig import _checks as checks
 from pyro_nig import _devices as devices
 from pyro_nig._data.groups import encode
 from pyro_nig._data.source import Chunk, Rows
+from pyro_nig._estimators import covariates as coding
 from pyro_nig._estimators import inputs
 from pyro_nig._estimators.base import NIGEstimator, mend_far_rows
-from pyro_nig._estimators.derived import Derived
+from pyro_nig._estimators.derived import Derived, plug_in_distribution
 from pyro_nig._estimators.inference import model_options
 from pyro_nig._estimators.moments import RowTally
 from pyro_nig._estimators.outliers import checked_rows
 from pyro_nig._estimators.stability import Stability
 from pyro_nig._estimators.summary import UNCERTAIN, MixtureSummary, summarise
+from pyro_nig._estimators.text import listing
 from pyro_nig._fitting import clusters, driver
 from pyro_nig._vi.state import Run, State
 from pyro_nig.storage.snapshot import Snapshot
@@ -39,6 +41,7 @@ if TYPE_CHECKING:  # a plain fit does not load Pyro
     from pyro_nig.models import NIGMixtureModel
 
 NO_GROUPS = "the model was fitted without groups; pass groups= to fit first"
+NO_COVARIATES = "the model was fitted without covariates; pass covariates= to fit first"
 
 
 class FittedMixture(DensityMixin, NIGEstimator):
@@ -48,29 +51,30 @@ class FittedMixture(DensityMixin, NIGEstimator):
     max_components: int | None
     n_components: int | None
     groups_: np.ndarray
+    _coding: Sequence[coding.Covariate] = ()
     #: `RowTally.figures`, if `labels_` covers the fit.
     _row_figures: np.ndarray | None = None
     #: For each cluster, how many rows of `labels_` are uncertain. Older files do not say.
     _uncertain: np.ndarray | None = None
 
     @devices.ignores_default
-    def predict(self, X: Any, groups: Any = None) -> Any:
+    def predict(self, X: Any, groups: Any = None, *, covariates: Any = None) -> Any:
         """The most probable cluster of each row.
 
         Parameters
         ----------
-        X, groups
+        X, groups, covariates
             As for `predict_proba`, which also warns in the same way.
 
         Returns
         -------
         array or tensor of shape (n_samples,)
         """
-        pieces = self._memberships(X, groups)
+        pieces = self._memberships(X, groups, covariates)
         return _per_row(X, ((piece, clusters.labels(found)) for piece, found in pieces))
 
     @devices.ignores_default
-    def predict_proba(self, X: Any, groups: Any = None) -> Any:
+    def predict_proba(self, X: Any, groups: Any = None, *, covariates: Any = None) -> Any:
         """The probability of each cluster for each row.
 
         Parameters
@@ -79,6 +83,8 @@ class FittedMixture(DensityMixin, NIGEstimator):
         groups : array-like of shape (n_samples,), optional
             Each row is then judged under its group's weights. Those of a group that the fit did
             not see are inferred from its rows in `X`.
+        covariates : array or data frame of n_samples rows, optional
+            Needed if the fit had them. A data frame's columns are matched by name.
 
         Returns
         -------
@@ -89,25 +95,29 @@ class FittedMixture(DensityMixin, NIGEstimator):
         UserWarning
             If far more of the rows are outlying under the model than of those it was fitted to.
         """
-        pieces = self._memberships(X, groups)
+        pieces = self._memberships(X, groups, covariates)
         return _per_row(X, ((piece, found.responsibilities.T) for piece, found in pieces))
 
     @devices.ignores_default
-    def score_samples(self, X: Any) -> Any:
+    def score_samples(self, X: Any, *, covariates: Any = None) -> Any:
         """The log density of each row's observed cells under `distribution_`.
 
         Parameters
         ----------
         X : array, tensor or data frame of shape (n_samples, n_features), or a source of them
             Every value is taken as exact, in rounded and censored columns too.
+        covariates : array or data frame of n_samples rows, optional
+            Needed if the fit had them. A data frame's columns are matched by name.
 
         Returns
         -------
         array or tensor of shape (n_samples,)
         """
-        return _per_row(X, self._log_densities(X))
+        return _per_row(X, self._log_densities(X, None, covariates))
 
-    def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
+    def score(
+        self, X: Any, y: Any = None, sample_weight: Any = None, *, covariates: Any = None
+    ) -> float:
         """The mean of `score_samples`; higher is better.
 
         Parameters
@@ -115,15 +125,17 @@ class FittedMixture(DensityMixin, NIGEstimator):
         X : array, tensor or data frame of shape (n_samples, n_features), or a source of them
         y : ignored
         sample_weight : array-like of shape (n_samples,), optional
+        covariates : array or data frame of n_samples rows, optional
+            Needed if the fit had them. A data frame's columns are matched by name.
 
         Returns
         -------
         float
         """
-        log_likelihood, weight = self._log_likelihood(X, sample_weight)
+        log_likelihood, weight = self._log_likelihood(X, sample_weight, covariates)
         return log_likelihood / weight
 
-    def bic(self, X: Any, sample_weight: Any = None) -> float:
+    def bic(self, X: Any, sample_weight: Any = None, *, covariates: Any = None) -> float:
         """The Bayesian information criterion of the fitted density; lower is better.
 
         It compares densities, and cannot choose the number of clusters: a cluster may have
@@ -132,7 +144,7 @@ class FittedMixture(DensityMixin, NIGEstimator):
 
         Parameters
         ----------
-        X, sample_weight
+        X, sample_weight, covariates
             As for `score`.
 
         Returns
@@ -140,16 +152,16 @@ class FittedMixture(DensityMixin, NIGEstimator):
         float
             −2 log-likelihood + `n_parameters_` · log(rows).
         """
-        log_likelihood, weight = self._log_likelihood(X, sample_weight)
+        log_likelihood, weight = self._log_likelihood(X, sample_weight, covariates)
         self._warn_if_count_is_no_size("bic")
         return self.n_parameters_ * math.log(weight) - 2 * log_likelihood
 
-    def aic(self, X: Any, sample_weight: Any = None) -> float:
+    def aic(self, X: Any, sample_weight: Any = None, *, covariates: Any = None) -> float:
         """Akaike's information criterion, which has the same limits as `bic`; lower is better.
 
         Parameters
         ----------
-        X, sample_weight
+        X, sample_weight, covariates
             As for `score`.
 
         Returns
@@ -157,18 +169,20 @@ class FittedMixture(DensityMixin, NIGEstimator):
         float
             −2 log-likelihood + 2 · `n_parameters_`.
         """
-        log_likelihood, _ = self._log_likelihood(X, sample_weight)
+        log_likelihood, _ = self._log_likelihood(X, sample_weight, covariates)
         self._warn_if_count_is_no_size("aic")
         return 2 * self.n_parameters_ - 2 * log_likelihood
 
     @devices.ignores_default
-    def outlier_score(self, X: Any) -> Any:
+    def outlier_score(self, X: Any, *, covariates: Any = None) -> Any:
         """How rare each row is; higher is more outlying.
 
         Parameters
         ----------
         X : array, tensor or data frame of shape (n_samples, n_features), or a source of them
             Missing cells are filled from the row's own component, which lowers its score.
+        covariates : array or data frame of n_samples rows, optional
+            Needed if the fit had them. A data frame's columns are matched by name.
 
         Returns
         -------
@@ -177,36 +191,44 @@ class FittedMixture(DensityMixin, NIGEstimator):
             On any data that the model fits, one row in 100 scores above 2 and one in 1,000 above
             3.
         """
-        chunks = _counted(self._rows(X).chunks())
+        chunks = _counted(self._rows(X, covariates=covariates).chunks())
         return _per_row(X, ((chunk, self._outlier_scores.score(chunk)) for chunk in chunks))
 
     @devices.ignores_default
-    def impute(self, X: Any) -> Any:
+    def impute(self, X: Any, *, covariates: Any = None) -> Any:
         """Replace each missing value by its mean given the rest of its row.
+
+        In a censored column that is the mean of the recorded value, which lies within the limits.
 
         Parameters
         ----------
         X : array, tensor or data frame of shape (n_samples, n_features), or a source of them
+        covariates : array or data frame of n_samples rows, optional
+            Needed if the fit had them. A data frame's columns are matched by name.
 
         Returns
         -------
         array, tensor or data frame of shape (n_samples, n_features)
             A copy of `X`. A pandas data frame keeps its index and columns.
         """
-
-        def filled(chunk: Chunk) -> Tensor:
-            return chunk.imputed(self._point.parameters.expectations(), self._point.scaler)
-
-        values = _per_row(X, ((chunk, filled(chunk)) for chunk in _counted(self._rows(X).chunks())))
+        chunks = _counted(self._rows(X, covariates=covariates).chunks())
+        values = _per_row(X, ((chunk, self._imputed(chunk).values) for chunk in chunks))
         return pd.DataFrame(values, X.index, X.columns) if isinstance(X, pd.DataFrame) else values
 
     @devices.ignores_default
-    def sample(self, n_samples: int = 1) -> tuple[np.ndarray, np.ndarray]:
+    def sample(
+        self, n_samples: int = 1, *, covariates: Any = None
+    ) -> tuple[np.ndarray, np.ndarray]:
         """Draw rows from the fitted mixture, seeded by `random_state`.
+
+        A value beyond a limit of a censored column is put at the limit, as it would be recorded.
 
         Parameters
         ----------
         n_samples : int, default=1
+        covariates : array or data frame, optional
+            Needed if the fit had them. One row is drawn for each of theirs; if they have only
+            one, `n_samples` are drawn at it.
 
         Returns
         -------
@@ -217,8 +239,59 @@ class FittedMixture(DensityMixin, NIGEstimator):
         check_is_fitted(self)
         checks.check_count("n_samples", n_samples)
         rng = np.random.default_rng(inputs.as_seed(self.random_state))
-        rows, labels = self._point.draw(n_samples, rng)
+        if (design := self._design(covariates)) is not None:
+            if len(design) != 1 and n_samples not in (1, len(design)):
+                raise ValueError(f"n_samples={n_samples}, but covariates has {len(design):,} rows")
+            n_samples = n_samples if len(design) == 1 else len(design)
+            design = design.expand(n_samples, -1)
+        rows, labels = self._point.draw(n_samples, rng, design)
+        rows = rows if self._limits is None else rows.clamp(*self._limits)
         return rows.to(self._dtype).cpu().numpy(), self.component_clusters_[labels.cpu().numpy()]
+
+    @devices.ignores_default
+    def conditional_distribution(self, covariates: Any) -> MixtureOfNIG:
+        """The distribution of a row given its covariates, at the parameters' posterior means.
+
+        Parameters
+        ----------
+        covariates : array or data frame of n_samples rows
+            A data frame's columns are matched by name.
+
+        Returns
+        -------
+        MixtureOfNIG
+            Of batch shape (n_samples,). Like `distribution_`, it describes the uncensored variable.
+        """
+        check_is_fitted(self)
+        if (design := self._design(covariates)) is None:
+            raise ValueError(NO_COVARIATES)
+        point, scaler = self._point.parameters, self._point.scaler
+        return plug_in_distribution(point, scaler, self._dtype, self._names, self._device, design)
+
+    @devices.ignores_default
+    def to_arviz(
+        self, X: Any, *, covariates: Any = None, n_samples: int = 1000, seed: int | None = 0
+    ) -> Any:
+        """Export calibrated posterior draws and each row's log-likelihood to ArviZ.
+
+        Parameters
+        ----------
+        X : array, tensor or data frame of shape (n_rows, n_features)
+            The rows that were fitted.
+        covariates : array or data frame of n_rows rows, optional
+            Needed if the fit had them.
+        n_samples : int, default=1000
+            The number of draws.
+        seed : int or None, default=0
+
+        Returns
+        -------
+        arviz.InferenceData
+            As from `MixturePosterior.to_arviz`, ready for ``arviz.loo``.
+        """
+        rows = self._rows(X, covariates=covariates).gathered()
+        given = {} if rows.covariates is None else {"covariates": rows.covariates}
+        return self.posterior_.to_arviz(rows.values, n_samples, seed=seed, **given)
 
     @devices.ignores_default
     def summary(
@@ -274,12 +347,15 @@ class FittedMixture(DensityMixin, NIGEstimator):
 
     @property
     def distribution_(self) -> MixtureOfNIG:
-        """The mixture at the posterior means of its parameters, as a Pyro distribution."""
+        """The mixture at the posterior means of its parameters, as a Pyro distribution.
+
+        It describes the uncensored variable, at the mean of any covariates.
+        """
         return self._fitted().distribution
 
     @property
     def posterior_(self) -> MixturePosterior:
-        """The posterior over the parameters, with calibrated draws and intervals."""
+        """The posterior over the uncensored variable's parameters, with calibrated intervals."""
         return self._fitted().posterior
 
     @property
@@ -310,6 +386,33 @@ class FittedMixture(DensityMixin, NIGEstimator):
         if (groups := state.groups) is not None:
             own = groups.concentration[groups.firsts[: state.n_clusters]].T.cpu().numpy()
             self.group_weights_ = (own / own.sum(-1, keepdims=True)).astype(self.weights_.dtype)
+        if self._coding:
+            self._coding = [coding.Covariate(*each) for each in self._coding]  # files hold tuples
+            self._adopt_slopes()
+
+    def _adopt_slopes(self) -> None:
+        point = self._state.scaler.restore_parameters(self._point.parameters)
+        assert point.slopes is not None
+        proportions = self._derived.moments.proportions
+        slopes = torch.einsum("kg,gmd->kmd", proportions, point.slopes)
+        intercepts = proportions @ (point.loc + point.drift / point.tail.unsqueeze(-1))
+        self.coef_, self.intercept_ = (
+            each.to(self._dtype).numpy() for each in (slopes, intercepts)
+        )
+        self.covariate_names_ = np.array(coding.coded_names(self._coding), dtype=object)
+        self.covariate_names_in_ = np.array([each.title for each in self._coding], dtype=object)
+        self.covariate_categories_ = {
+            each.title: each.levels for each in self._coding if each.levels is not None
+        }
+
+    def _design(self, covariates: Any) -> Tensor | None:
+        """The coded covariates, which must be given if and only if the fit has some."""
+        if covariates is not None and not self._coding:
+            raise ValueError(NO_COVARIATES)
+        if covariates is None and self._coding:
+            names = listing([repr(each.title) for each in self._coding])
+            raise ValueError(f"the model was fitted with covariates, so it needs them too: {names}")
+        return None if covariates is None else coding.encode(covariates, self._coding)
 
     def _label(self, rows: Rows, complete: bool, sample: Chunk | None = None) -> None:
         """Set the attributes that depend on the rows.
@@ -327,7 +430,7 @@ class FittedMixture(DensityMixin, NIGEstimator):
             self.labels_[at], self.outliers_[at], doubtful = results.cpu().numpy()
             piece = piece.to(devices.HOST)
             uncertain += np.bincount(
-                self.labels_[at], doubtful * piece.weight.numpy(), self.n_components_
+                self.labels_[at], doubtful * piece.row_weights.numpy(), self.n_components_
             )
             checked.append(checked_rows(piece))
             if complete:
@@ -346,6 +449,7 @@ class FittedMixture(DensityMixin, NIGEstimator):
             snapshot,
             parameters=snapshot.parameters | options,
             groups=getattr(self, "groups_", None),
+            covariates=self._coding or None,
             labels=self.labels_,
             outliers=self.outliers_,
             row_figures=self._row_figures,
@@ -357,6 +461,7 @@ class FittedMixture(DensityMixin, NIGEstimator):
         assert snapshot.outliers is not None
         if snapshot.groups is not None:
             self.groups_ = snapshot.groups
+        self._coding = snapshot.covariates or ()
         self.labels_, self.outliers_ = snapshot.labels, snapshot.outliers
         self._row_figures, self._uncertain = snapshot.row_figures, snapshot.uncertain
         super()._restore(snapshot)
@@ -365,14 +470,26 @@ class FittedMixture(DensityMixin, NIGEstimator):
         check_is_fitted(self)
         return self._derived
 
-    def _rows(self, X: Any, sample_weight: Any = None, groups: Tensor | None = None) -> Rows:
+    def _rows(
+        self,
+        X: Any,
+        sample_weight: Any = None,
+        groups: Tensor | None = None,
+        covariates: Any = None,
+    ) -> Rows:
         check_is_fitted(self)
-        rows = inputs.as_source(self, X, sample_weight, reset=False, groups=groups)
+        inputs.warn_of_other_order(X, sample_weight=sample_weight, covariates=covariates)
+        design = self._design(covariates)
+        rows = inputs.as_source(
+            self, X, sample_weight, reset=False, groups=groups, covariates=design
+        )
         if isinstance(rows, Chunk):
             inputs.check_not_empty(len(rows.values))
         return rows
 
-    def _memberships(self, X: Any, groups: Any) -> Iterator[tuple[Chunk, Memberships]]:
+    def _memberships(
+        self, X: Any, groups: Any, covariates: Any
+    ) -> Iterator[tuple[Chunk, Memberships]]:
         check_is_fitted(self)
         state, codes, new = self._state, None, 0
         if groups is not None:
@@ -381,13 +498,20 @@ class FittedMixture(DensityMixin, NIGEstimator):
             inputs.warn_of_other_order(X, groups=groups)
             names, codes = encode(groups, self.groups_)
             new = len(names) - len(self.groups_)
-        rows, checked = self._rows(X, groups=codes), []
+        rows, checked = self._rows(X, None, codes, covariates), []
         if new:
             state = clusters.with_new_groups(state, rows, new)
         for piece, found in _counted(clusters.memberships(state, rows)):
             checked.append(checked_rows(piece))
             yield piece, found
         self._warn_if_unlike(checked)
+
+    def _imputed(self, rows: Chunk) -> Chunk:
+        found = rows.imputed(self._point.parameters.expectations(), self._state.scaler.without_ties)
+        if self._limits is not None:  # for the models of format 2, whose scaler has no limits
+            missing = rows.values.isnan().to(found.device)
+            found = found.clamp(*self._limits.to(found)).where(missing, found)
+        return replace(rows, values=found)
 
     def _warn_if_count_is_no_size(self, criterion: str) -> None:
         """Whoever fixes `n_components` and asks for a criterion is likely to compare counts."""
@@ -398,18 +522,20 @@ class FittedMixture(DensityMixin, NIGEstimator):
                 "numbers of clusters. For one component a cluster, set overlap_penalty=0"
             )
 
-    def _log_densities(self, X: Any, sample_weight: Any = None) -> Iterator[tuple[Chunk, Tensor]]:
-        rows, point = self._rows(X, sample_weight), self._point
+    def _log_densities(
+        self, X: Any, sample_weight: Any, covariates: Any
+    ) -> Iterator[tuple[Chunk, Tensor]]:
+        rows, point = self._rows(X, sample_weight, None, covariates), self._point
         fit = point.parameters.expectations(), point.scaler
         for piece, found in _counted(rows.memberships(*fit)):
-            yield piece, mend_far_rows(found.log_mixture, piece.values, *fit)
+            yield piece, mend_far_rows(found.log_mixture, piece.values, *fit, piece.covariates)
 
     @devices.ignores_default
-    def _log_likelihood(self, X: Any, sample_weight: Any) -> tuple[float, float]:
+    def _log_likelihood(self, X: Any, sample_weight: Any, covariates: Any) -> tuple[float, float]:
         total = weight = 0.0
-        for piece, log_density in self._log_densities(X, sample_weight):
-            total += float(piece.weight @ log_density.cpu().double())
-            weight += float(piece.weight.sum())
+        for piece, log_density in self._log_densities(X, sample_weight, covariates):
+            total += float(piece.row_weights @ log_density.cpu().double())
+            weight += float(piece.row_weights.sum())
         if not weight:
             raise ValueError(checks.NO_WEIGHT)
         return total, weight

@@ -27,6 +27,8 @@ MODEL_OPTIONS = (
     "priors",
     "flat_prior",
     "n_factors",
+    "slopes",
+    "censoring",
 )
 RUN_OPTIONS = ("n_components", "n_init", "max_iter", "tol", "overlap_penalty", "init")
 
@@ -64,7 +66,11 @@ class Inference:
 
     def check_groups(self) -> None:
         self.require_cavi("groups")
-        Specification(preset=self.model_options["preset"]).check_groups()
+        Specification(**check_by_column(self.model_options)).check_groups()
+
+    def check_covariates(self) -> None:
+        self.require_cavi("covariates")
+        Specification(**check_by_column(self.model_options)).check_covariates()
 
     def settings(self) -> dict[str, str]:
         """The parameters that decide a fit, as text that two processes can compare."""
@@ -103,9 +109,14 @@ class Inference:
         require_plain(whole)
         start, found = search(whole, replace(self.options, max_iter=MAX_ITER))  # max_iter is SVI's
         state, run = fit_svi(
-            NIGMixtureModel(**model), start, whole, self.options, seed, self.verbose
+            NIGMixtureModel.from_specification(Specification(**model)),
+            start,
+            whole,
+            self.options,
+            seed,
+            self.verbose,
         )
-        return state, replace(run, rivals=found.rivals)
+        return state, replace(run, rivals=found.rivals, warnings=(*found.warnings, *run.warnings))
 
 
 def _exact_text(value: Any) -> str:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -32,7 +33,13 @@ def as_rows(
 
 
 def as_source(
-    estimator: Any, X: Any, sample_weight: Any = None, *, reset: bool, groups: Tensor | None = None
+    estimator: Any,
+    X: Any,
+    sample_weight: Any = None,
+    *,
+    reset: bool,
+    groups: Tensor | None = None,
+    covariates: Tensor | None = None,
 ) -> Rows:
     """Like `as_rows`, but `X` may be on disk or come in batches, and may have no rows.
 
@@ -40,7 +47,12 @@ def as_source(
     """
     batches = _batches(X)
     if batches is None:
-        return _in_memory(estimator, X, sample_weight, reset, groups)
+        whole = _in_memory(estimator, X, sample_weight, reset, groups)
+        if covariates is not None and len(covariates) != len(whole.values):
+            raise ValueError(
+                f"covariates has {len(covariates):,} rows, and X {len(whole.values):,}"
+            )
+        return whole if covariates is None else replace(whole, covariates=covariates)
     if reset and isinstance(X, Iterator):
         raise ValueError(
             f"X is a one-shot iterator ({type(X).__name__}), but fit reads the data many times; "
@@ -65,7 +77,7 @@ def as_source(
     if hasattr(X, "shape"):
         check_length(groups, X.shape)
     weights = _weights(sample_weight, X.shape[0] if hasattr(X, "shape") else None)
-    rows = Batches(read, weights, groups, _worker(estimator))
+    rows = Batches(read, weights, groups, _worker(estimator), covariates=covariates)
     if reset and rows.n_samples:  # the first pass finds the names
         rows.names = _names(estimator)
     return rows

@@ -50,10 +50,10 @@ def is_frame(X: Any) -> bool:
 
 def header(X: Any) -> pd.DataFrame:
     """A frame's columns as pandas holds them, since scikit-learn misses other kinds' names."""
-    return X if isinstance(X, pd.DataFrame) else pd.DataFrame(columns=_frame_names(X), dtype=float)
+    return X if isinstance(X, pd.DataFrame) else pd.DataFrame(columns=frame_names(X), dtype=float)
 
 
-def _frame_names(X: Any) -> list[Any]:
+def frame_names(X: Any) -> list[Any]:
     return list(getattr(X, "column_names", X.columns))
 
 
@@ -98,7 +98,7 @@ def _array_values(X: Any) -> np.ndarray:
 def _frame_values(X: Any) -> np.ndarray:
     _check_shape(tuple(X.shape))
     if not isinstance(X, pd.DataFrame):  # Polars, Arrow and their like
-        names = _frame_names(X)
+        names = frame_names(X)
         return _stacked([np.asarray(X[name]) for name in names], names)
     if all(isinstance(dtype, np.dtype) and dtype.kind in "iuf" for dtype in X.dtypes):
         return X.to_numpy()
@@ -107,11 +107,11 @@ def _frame_values(X: Any) -> np.ndarray:
 
 
 def _stacked(columns: list[np.ndarray], names: Sequence[str] | None) -> np.ndarray:
-    numbers = [_numbers(cells, column_name(index, names)) for index, cells in enumerate(columns)]
+    numbers = [as_numbers(cells, column_name(index, names)) for index, cells in enumerate(columns)]
     return np.stack(numbers, 1)
 
 
-def _numbers(cells: np.ndarray, name: str) -> np.ndarray:
+def as_numbers(cells: np.ndarray, name: str) -> np.ndarray:
     """One column as floats. Text is refused even where it spells a number."""
     if cells.dtype.kind in "biuf":
         return cells if cells.dtype.kind == "f" else cells.astype(np.float64)

@@ -13,6 +13,7 @@ from pyro_nig import _checks as checks
 from pyro_nig import _devices as devices
 from pyro_nig._data.groups import encode
 from pyro_nig._data.source import Rows
+from pyro_nig._estimators import covariates as coding
 from pyro_nig._estimators import inputs
 from pyro_nig._estimators.distributed import fit_shards
 from pyro_nig._estimators.fitted import FittedMixture
@@ -25,7 +26,15 @@ from pyro_nig._fitting.options import MAX_ITER, OVERLAP_PENALTY
 from pyro_nig._fitting.priors import Priors
 
 #: Attributes that only some fits have, and that a new fit must therefore clear.
-_OPTIONAL = ("_stream", "_arrivals", "feature_names_in_", "groups_", "group_weights_")
+_OPTIONAL: tuple[str, ...] = (
+    "_stream",
+    "_arrivals",
+    "feature_names_in_",
+    "groups_",
+    "group_weights_",
+)
+_OPTIONAL += ("_coding", "coef_", "intercept_", "covariate_names_", "covariate_names_in_")
+_OPTIONAL += ("covariate_categories_",)
 
 
 class NIGMixture(FittedMixture):
@@ -77,6 +86,14 @@ class NIGMixture(FittedMixture):
         The step to which each column was rounded. A value counts as spread over its step, which
         keeps ties and collinear columns from collapsing a component. 0 turns this off, and also
         the detection of censored values.
+    censoring : "auto", False or dict, default="auto"
+        A censored value says only that the true one lies at or beyond a limit. "auto" takes a
+        column's lowest or highest value as a limit if far more rows have it than its neighbours,
+        and False censors nothing. A dict gives some columns, by name or position, their
+        ``(lower, upper)`` limits, with None for an open side, or False; the rest stay "auto".
+    slopes : {"each", "shared"}, default="each"
+        With covariates, "each" gives every component its own slopes, which is a mixture of
+        regressions. "shared" adjusts all of them alike, as for age or a batch.
     priors : Priors, optional
         Priors in the data's own units. By default they are learned.
     flat_prior : float, default=1e-8
@@ -98,7 +115,21 @@ class NIGMixture(FittedMixture):
     weights_ : ndarray of shape (n_components_,)
     means_ : ndarray of shape (n_components_, n_features_in_)
     covariances_ : ndarray of shape (n_components_, n_features_in_, n_features_in_)
-        The clusters' weights and moments.
+        The clusters' weights and moments, at the mean of any covariates. In a censored column
+        they are those of the recorded values, which stay within the limits.
+    resolution_ : ndarray of shape (n_features_in_,)
+        The step to which each column was taken as rounded, or 0.
+    censoring_ : ndarray of shape (n_features_in_, 2)
+        The lower and upper limit at which each column was taken as censored, or −inf and inf.
+    coef_ : ndarray of shape (n_components_, n_coded_covariates, n_features_in_)
+    intercept_ : ndarray of shape (n_components_, n_features_in_)
+        After a fit with `covariates`: before censoring, cluster k has the mean
+        ``intercept_[k] + z @ coef_[k]``.
+    covariate_names_ : ndarray of shape (n_coded_covariates,)
+        The entries of z, such as "age" and "batch[b]".
+    covariate_names_in_ : ndarray of shape (n_covariates,)
+    covariate_categories_ : dict
+        The covariates as they were given, and the levels of the categorical ones.
     component_clusters_ : ndarray of shape (n_density_components,)
         The cluster of each component of `distribution_`, or −1 for the background.
     groups_ : ndarray of shape (n_groups,)
@@ -111,9 +142,11 @@ class NIGMixture(FittedMixture):
     n_parameters_ : int
         The number of free parameters, as `bic` and `aic` count them.
     distribution_ : MixtureOfNIG
-        The mixture at the posterior means of its parameters, as a Pyro distribution.
+        The mixture at the posterior means of its parameters, as a Pyro distribution. It
+        describes the uncensored variable, at the mean of any covariates.
     posterior_ : MixturePosterior
-        The posterior over the parameters, with calibrated draws and intervals.
+        The posterior over the parameters, with calibrated draws and intervals. It too describes
+        the uncensored variable.
     model_ : NIGMixtureModel
     guide_ : MeanFieldGuide
         The Pyro model and its fitted guide.
@@ -150,6 +183,7 @@ class NIGMixture(FittedMixture):
     __module__ = "pyro_nig"  # the name that pickles hold
     _kind = "NIGMixture"
     n_factors: int | None = None  # for the pickles of the first release
+    slopes, censoring = "each", "auto"  # and of the second
     _stream: Stream
     _arrivals: np.ndarray  # a stream's groups, in the order in which they came
 
@@ -174,6 +208,8 @@ class NIGMixture(FittedMixture):
         init: str = "kmeans",
         inference: str = "cavi",
         n_factors: int | None = None,
+        slopes: str = "each",
+        censoring: Any = "auto",
     ) -> None:
         self.max_components = max_components
         self.n_components = n_components
@@ -193,6 +229,8 @@ class NIGMixture(FittedMixture):
         self.init = init
         self.inference = inference
         self.n_factors = n_factors
+        self.slopes = slopes
+        self.censoring = censoring
 
     @devices.ignores_default
     def fit(
@@ -202,6 +240,7 @@ class NIGMixture(FittedMixture):
         sample_weight: Any = None,
         *,
         groups: Any = None,
+        covariates: Any = None,
         checkpoint: str | os.PathLike[str] | None = None,
         distributed: Any = False,
     ) -> Self:
@@ -218,6 +257,9 @@ class NIGMixture(FittedMixture):
         groups : array-like of shape (n_samples,), optional
             Each row's patient, batch or regime. The groups share the clusters, but each has its
             own weights of them.
+        covariates : array, series or data frame of n_samples rows, optional
+            Each component's location is linear in them. A column of text, booleans or categories
+            becomes a 0/1 column for each level but the first. None may be missing.
         checkpoint : path, optional
             A file that records the fit as it goes. The same call resumes from it.
         distributed : bool or torch.distributed.ProcessGroup, default=False
@@ -233,14 +275,17 @@ class NIGMixture(FittedMixture):
                 self.__dict__.pop(name, None)
             if distributed is not None and checks.plain(distributed) is not False:
                 link = Link(checks.plain(distributed))
-                rows = fit_shards(self, link, X, sample_weight, groups, checkpoint)
+                rows = fit_shards(self, link, X, sample_weight, groups, covariates, checkpoint)
                 self._label(rows, complete=False)
                 return self
             inference = Inference.of(self)
             if checkpoint is not None:
                 inference.require_cavi("checkpoints")
-            rows = self._load(inference, X, sample_weight, groups)
+            if covariates is not None:
+                self._coding = coding.describe(covariates)
+            rows = self._load(inference, X, sample_weight, groups, covariates)
             inputs.check_not_empty(rows.n_samples)
+            self._check_rank(rows)
             self._device = rows.device
             state, run = inference.fit(rows, len(getattr(self, "groups_", ())), checkpoint)
             self._adopt(state, run, rows.head.dtype)
@@ -290,7 +335,13 @@ class NIGMixture(FittedMixture):
 
     @devices.ignores_default
     def stability(
-        self, X: Any, n_resamples: int = 20, *, sample_weight: Any = None, groups: Any = None
+        self,
+        X: Any,
+        n_resamples: int = 20,
+        *,
+        sample_weight: Any = None,
+        groups: Any = None,
+        covariates: Any = None,
     ) -> Stability:
         """Measure how well each cluster, and their number, survive resampling of the rows.
 
@@ -303,7 +354,7 @@ class NIGMixture(FittedMixture):
         X : array, tensor or data frame of shape (n_samples, n_features), or a source of them
             The rows that were fitted. They are all held in memory.
         n_resamples : int, default=20
-        sample_weight, groups : array-like of shape (n_samples,), optional
+        sample_weight, groups, covariates : optional
             As they were given to `fit`.
 
         Returns
@@ -321,9 +372,9 @@ class NIGMixture(FittedMixture):
         """
         check_is_fitted(self)
         checks.check_count("n_resamples", n_resamples)
-        rows = self._rows(X, sample_weight).gathered()
+        rows = self._rows(X, sample_weight, covariates=covariates).gathered()
         values = inputs.named(rows.values.numpy(), self._names)
-        labels = self.predict(values, groups)
+        labels = self.predict(values, groups, covariates=covariates)
         codes = None if groups is None else encode(groups)[1].numpy()
         rng = np.random.default_rng(inputs.as_seed(self.random_state))
 
@@ -333,6 +384,9 @@ class NIGMixture(FittedMixture):
                 inputs.named(rows.values.numpy()[at], self._names),
                 sample_weight=None if (weights == 1).all() else weights,
                 groups=None if codes is None else codes[at],
+                covariates=None
+                if rows.covariates is None
+                else coding.full_rank(rows.covariates[at]),
             )
             return model.labels_, model.n_components_
 
@@ -344,6 +398,7 @@ class NIGMixture(FittedMixture):
         X: Any,
         sample_weight: Any,
         groups: Any,
+        covariates: Any,
         known_groups: np.ndarray | None = None,
     ) -> Rows:
         """Check the rows that are to be fitted, and record their columns and groups."""
@@ -351,7 +406,17 @@ class NIGMixture(FittedMixture):
         if groups is not None:
             inference.check_groups()
             self.groups_, codes = encode(groups, known_groups)
-        inputs.warn_of_other_order(X, sample_weight=sample_weight, groups=groups)
-        rows = inputs.as_source(self, X, sample_weight, reset=True, groups=codes)
+        if self._coding:
+            inference.check_covariates()
+            coding.check_levels(self._coding)
+        design = self._design(covariates)
+        inputs.warn_of_other_order(
+            X, sample_weight=sample_weight, groups=groups, covariates=covariates
+        )
+        rows = inputs.as_source(self, X, sample_weight, reset=True, groups=codes, covariates=design)
         inputs.warn_of_low_weights(rows)
         return rows
+
+    def _check_rank(self, rows: Rows) -> None:
+        if self._coding and rows.total_weight:
+            coding.check_rank(rows, coding.coded_names(self._coding))

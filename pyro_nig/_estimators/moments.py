@@ -28,6 +28,10 @@ class ClusterMoments:
         self.working_means = self.proportions @ own
         self._offsets = own - self.working_means[state.owners]
 
+    @property
+    def uncensored(self) -> "ClusterMoments":
+        return self
+
     def along(self, directions: Tensor) -> Self:
         """The clusters of the standardised rows times `directions`, which is ``(d, k)``."""
         new, point = copy(self), self.point
@@ -39,7 +43,7 @@ class ClusterMoments:
         tril = upper.mT * upper.diagonal(dim1=-2, dim2=-1).sign().unsqueeze(-2)
         loc, drift = point.loc @ directions, point.drift @ directions
         new.point = replace(
-            point, loc=loc, drift=drift, scale_tril=tril.unsqueeze(1), loadings=None
+            point, loc=loc, drift=drift, scale_tril=tril.unsqueeze(1), loadings=None, slopes=None
         )
         new.working_means, new._offsets = (
             self.working_means @ directions,
@@ -48,10 +52,30 @@ class ClusterMoments:
         new.scaler = Scaler.identity(directions)
         return new
 
+    def adjusted(self, rows: Chunk, labels: np.ndarray) -> np.ndarray:
+        """The values, each moved along its cluster's slopes to the mean of any covariates."""
+        values = rows.values.numpy(force=True)
+        if rows.covariates is None:
+            return values
+        assert self.point.slopes is not None
+        slopes = torch.einsum(
+            "kg,gmd->kmd", self.proportions, self.point.slopes * self.scaler.scale
+        )
+        scores, values = (
+            self.scaler.standardise_covariates(rows.covariates.cpu()),
+            values.astype(float),
+        )
+        for cluster, own in enumerate(slopes.numpy()):
+            values[labels == cluster] -= scores.numpy()[labels == cluster] @ own
+        return values
+
     def means(self) -> Tensor:
         return self.scaler.restore(self.working_means)
 
-    def covariances(self, columns: list[int] | None = None, working: bool = False) -> Tensor:
+    def covariances(self, working: bool = False) -> Tensor:
+        return self.marginal_covariances(None, working)
+
+    def marginal_covariances(self, columns: list[int] | None, working: bool) -> Tensor:
         at = slice(None) if columns is None else columns
         point, scale = self.point.marginal(columns).dense(), self.scaler.scale[at]
         tril, tail = point.scale_tril, point.tail[:, None, None]
@@ -83,16 +107,17 @@ class ClusterMoments:
 
 
 class RowTally:
-    """The figures of each cluster's own rows, gathered a piece at a time."""
+    """The figures of each cluster's own rows, `adjusted`, and gathered a piece at a time."""
 
     def __init__(self, moments: ClusterMoments) -> None:
+        self.moments = moments
         self.origins = moments.means().cpu().numpy()
         self.scale = moments.scaler.scale.cpu().numpy()
         self.sums = np.zeros((3, *self.origins.shape))
         self.low, self.high = np.full((2, *self.origins.shape), np.nan)
 
     def add(self, piece: Chunk, labels: np.ndarray, outlying: np.ndarray) -> None:
-        values, weights = piece.values.numpy(force=True), piece.weight.numpy(force=True)
+        values, weights = self.moments.adjusted(piece, labels), piece.row_weights.numpy(force=True)
         labels = np.where(outlying | (weights == 0), -1, labels)
         for cluster in np.flatnonzero(np.bincount(labels + 1)[1:]):
             at = np.flatnonzero(labels == cluster)

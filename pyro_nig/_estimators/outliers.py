@@ -15,10 +15,8 @@ from torch import Tensor
 from pyro_nig import _checks as checks
 from pyro_nig._data.source import Chunk
 from pyro_nig._devices import HOST
-from pyro_nig._fitting import point_estimate
-from pyro_nig._fitting.point_estimate import PointEstimate
-from pyro_nig._vi.backends import fused, imputation
-from pyro_nig._vi.multivariate import Parameters
+from pyro_nig._fitting.point_estimate import PointEstimate, draw_rows
+from pyro_nig._vi.parameters import Parameters
 from pyro_nig._vi.scaler import Scaler
 
 REFERENCE_ROWS, REFERENCE_CELLS = 2**16, 2**23
@@ -44,12 +42,14 @@ class OutlierScores:
         """Missing cells are first filled from the row's most probable component."""
         expectations, scaler = self.point.parameters.expectations(), self.point.scaler
         if chunk.has_missing:
-            values = chunk.values.cpu().double().clone()
-            labels = fused.assign(expectations, scaler, values).responsibilities.argmax(0)
+            rows = chunk.to(HOST)
+            rows = replace(rows, values=rows.values.double(), groups=None)
+            labels = rows.assign(expectations, scaler, True).responsibilities.argmax(0)
+            values = rows.values.clone()
             for label in labels.unique().tolist():
                 own, at = expectations[label : label + 1], labels == label
-                values[at] = imputation.impute(own, scaler, values[at])
-            chunk = Chunk(values, worker=chunk.device)
+                values[at] = rows[at].imputed(own, scaler)
+            chunk = replace(rows, values=values).run_on(chunk.device)
         return -chunk.log_density(expectations, scaler).cpu().numpy()
 
     def score(self, chunk: Chunk) -> Tensor:
@@ -61,7 +61,9 @@ class OutlierScores:
 
     def quantiles(self, samples: Iterable[Chunk]) -> np.ndarray | None:
         """Evenly spaced quantiles of the surprisal of weighted rows; None if there are none."""
-        parts = [(self.surprisal(each), each.weight.numpy()) for each in samples if each.n_samples]
+        parts = [
+            (self.surprisal(each), each.row_weights.numpy()) for each in samples if each.n_samples
+        ]
         if not parts:
             return None
         found, weights = map(np.concatenate, zip(*parts, strict=True))
@@ -104,15 +106,15 @@ class OutlierScores:
 
     def _simulate(self, count: int) -> tuple[np.ndarray, np.ndarray]:
         """Rising surprisals, and −log P(beyond each), by importance sampling."""
-        point, columns = self.point.parameters, self.point.columns
+        point = replace(self.point.parameters, slopes=None)  # at the mean of any covariates
+        columns = self.point.columns
         growth = np.exp(min(0.4, 0.7 / np.sqrt(columns)))
         proportions = [0.5] + [0.5 / WIDER_COPIES] * WIDER_COPIES
         proposal = Parameters.concatenate(
             [_widened(point, growth**index, each) for index, each in enumerate(proportions)]
         )
         count, rng = min(count, REFERENCE_CELLS // columns), np.random.default_rng(0)
-        draw = getattr(point_estimate, "draw_rows", None) or vars(point_estimate)["_draw"]
-        rows = Chunk(draw(proposal, count, rng)[0])
+        rows = Chunk(draw_rows(proposal, count, rng)[0])
         scaler = Scaler.identity(rows.values)
         own, proposed = (
             rows.log_density(each.expectations(), scaler) for each in (point, proposal)

@@ -97,6 +97,7 @@ class _Within:
         elif point.loadings is not None:
             roots = (moments.weights @ moments.proportions / point.tail).sqrt()[:, None, None]
             factors = (roots * point.loadings).flatten(0, 1).cpu().numpy()
+            factors = factors * np.sqrt(variances / (weights @ _variances(moments.uncensored)))
             self.unit = np.sqrt((variances - (factors**2).sum(0)).clip(1e-12 * variances))
             self.axes, sizes, _ = np.linalg.svd((factors / self.unit).T, False)
             self.spreads = 1 + sizes**2

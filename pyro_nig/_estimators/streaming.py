@@ -20,6 +20,8 @@ if TYPE_CHECKING:
 def add_batch(model: "NIGMixture", X: Any, sample_weight: Any, groups: Any) -> None:
     inference = Inference.of(model)
     inference.require_cavi("streams and partial_fit")
+    if model._coding:
+        raise ValueError("partial_fit cannot continue a fit with covariates; fit all rows again")
     stream: Stream | None = getattr(model, "_stream", None)
     fitted = model.__sklearn_is_fitted__()
     first = stream is None and not fitted

@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 
 __all__ = ["MixtureSummary"]
 
-SHOWN_COLUMNS, SHOWN_CATEGORIES, SHOWN_CLUSTERS = 12, 6, 25
+SHOWN_COLUMNS, SHOWN_COVARIATES, SHOWN_CATEGORIES, SHOWN_CLUSTERS = 12, 6, 6, 25
 SHOWN_COUNTS = 4  # on each side of the chosen number of clusters
 UNCERTAIN = 0.8  # a row is uncertain if no cluster has this probability
 FORMS = {"full": "full", "diag": "diagonal", "factor": "factor"}
@@ -96,6 +96,9 @@ class MixtureSummary:
         As given to `NIGMixture.summary`.
     categories : list of (column, levels, counts, n_missing, ari, cramers_v)
         The cross table of each categorical column that was given, of shape (levels, clusters).
+    covariates, slopes, coef, intercept
+        The estimator's `covariate_names_`, `slopes`, `coef_` and `intercept_`. With covariates,
+        the moments are at their mean, and each row is first moved there along its cluster's slopes.
     warnings : list of str
         What the fit warned of, such as a cluster that still holds several modes.
     """
@@ -136,6 +139,10 @@ class MixtureSummary:
     stability: Stability | None = None
     categories: Sequence[CrossTable] = ()
     warnings: Sequence[str] = ()
+    covariates: Sequence[str] = ()
+    slopes: str | None = None
+    coef: np.ndarray | None = None
+    intercept: np.ndarray | None = None
 
     @property
     def separating_columns(self) -> list[str]:
@@ -169,6 +176,7 @@ class MixtureSummary:
             "categories": [each._asdict() for each in self.categories],
             "censored": {name: list(limits) for name, limits in self.censored.items()},
             "warnings": list(self.warnings),
+            "covariates": list(self.covariates),
         }
 
     def to_frame(self) -> pd.DataFrame:
@@ -204,6 +212,7 @@ class MixtureSummary:
         parts += [paragraph(f"Warning: {each}", "  ") for each in self.warnings if warnings]
         parts += ["\n".join(paragraph(each, "  ") for each in self._assumptions())]
         parts += [self._clusters(), paragraph(self._separation(), "  "), self._figures(shown)]
+        parts.append(self._coefficients(shown, SHOWN_COVARIATES if max_columns else None))
         if len(shown) < len(self.columns):
             which = "first" if self.n_components == 1 else "most separating"
             parts.append(f"Showing the {len(shown)} {which} of {len(self.columns):,} columns.")
@@ -246,6 +255,13 @@ class MixtureSummary:
         return text
 
     def _assumptions(self) -> Iterator[str]:
+        if self.covariates:
+            whose = "that all clusters share" if self.slopes == "shared" else "for each cluster"
+            names = listing(list(map(printable, self.covariates)))
+            yield (
+                f"Covariates, with slopes {whose}: {names}. "
+                "The rows and the clusters are described as they would be at the covariates' mean."
+            )
         if self._steps:
             steps = [f"{printable(name)} to {step:.4g}" for name, step in self.rounded.items()]
             yield f"Taken as rounded: {listing(steps)}."
@@ -270,6 +286,30 @@ class MixtureSummary:
         return "\n".join(
             [table([list(columns), *zip(*columns.values(), strict=True)], 1), *legends]
         )
+
+    def _coefficients(self, shown: np.ndarray, most: int | None) -> str:
+        if self.coef is None:
+            return ""
+        header = ["column", "cluster", "intercept", *map(printable, self.covariates[:most])]
+        rows = [
+            [
+                "" if cluster else printable(self.columns[column]),
+                str(cluster),
+                *figures[: len(header) - 2],
+            ]
+            for column in shown
+            for cluster, figures in enumerate(self._regressions(column))
+        ]
+        rest = len(self.covariates) - len(self.covariates[:most])
+        more = f"\nand {counted(rest, 'more covariate')}" * bool(rest)
+        return f"The regression of each cluster's mean\n{table([header, *rows], 2)}{more}"
+
+    def _regressions(self, column: int) -> list[list[str]]:
+        """For each cluster, the intercept and then the slopes."""
+        assert self.coef is not None
+        assert self.intercept is not None
+        both = np.column_stack([self.intercept[:, column], self.coef[..., column]])
+        return [[f"{value:z.4g}" for value in own] for own in both]
 
     def _alternatives(self) -> str:
         near = [r for r in self.rivals if abs(r.n_components - self.n_components) <= SHOWN_COUNTS]
@@ -299,7 +339,8 @@ class MixtureSummary:
             for at in order[:count]
         ]
         if not names:
-            return "No column sets a cluster's mean clearly apart from the others'."
+            where = " at the covariates' mean" * bool(self.covariates)
+            return f"No column sets a cluster's mean clearly apart from the others'{where}."
         return f"Columns that separate the clusters, best first: {listing(names)}"
 
     def _figures(self, shown: np.ndarray) -> str:
@@ -343,7 +384,9 @@ class MixtureSummary:
         headings = [name.removeprefix("row_") for name in own]
         yield ["column", "cluster", *headings, "mean", "std", "skew", "kurtosis"]
         for column in shown:
-            style = _number_style(self.mean[:, column], self.std[:, column])
+            style = _number_style(
+                self.mean[:, column], self.std[:, column], self.columns[column] in self.censored
+            )
             for index in range(self.n_components):
                 figures = (getattr(self, name)[index, column] for name in (*own, "mean", "std"))
                 yield [
@@ -367,6 +410,7 @@ def summarise(
     if not math.isfinite(log_jacobian):
         raise ValueError(f"log_jacobian must be finite; got {log_jacobian!r}")
     ranking, uncertain = ranked_columns(moments, sizes), model._uncertain
+    figures: dict[str, Any] = moments.by_column() | _row_figures(model) | _covariates(model)
     return MixtureSummary(
         columns=column_names(model),
         n_rows=int(sizes.sum()),
@@ -389,8 +433,25 @@ def summarise(
         warnings=tuple(model._run.warnings),
         _ranking=(ranking.order, ranking.n_separating),
         _joint=ranking.joint,
-        **_row_figures(model) | moments.by_column(),
+        _steps=[(at, step) for at, step in enumerate(model.resolution_.tolist()) if step],
+        _limits=[
+            (at, lower if lower > -math.inf else None, upper if upper < math.inf else None)
+            for at, (lower, upper) in enumerate(model.censoring_.tolist())
+            if lower > -math.inf or upper < math.inf
+        ],
+        **figures,
     )
+
+
+def _covariates(model: "FittedMixture") -> dict[str, Any]:
+    if not model._coding:
+        return {}
+    return {
+        "covariates": model.covariate_names_.tolist(),
+        "slopes": "shared" if model._point.shared_slopes else "each",
+        "coef": model.coef_,
+        "intercept": model.intercept_,
+    }
 
 
 def search_steps(estimator: Any) -> int:
@@ -447,9 +508,12 @@ def _censoring_text(name: str, lower: float | None, upper: float | None) -> str:
     return f"{printable(name)} {where}"
 
 
-def _number_style(mean: np.ndarray, std: np.ndarray) -> str:
-    """One format for a column, which resolves three digits of its narrowest cluster."""
-    finest = math.floor(math.log10(std.min())) - 2
+def _number_style(mean: np.ndarray, std: np.ndarray, censored: bool) -> str:
+    """One format for a column, which resolves three digits of its narrowest cluster.
+
+    In a censored column, a cluster that lies wholly beyond a limit has no width to resolve.
+    """
+    finest = math.floor(math.log10(std[std > 1e-6 * std.max() * censored].min())) - 2
     largest = math.floor(math.log10(max(np.abs(mean).max(), std.max())))
     if finest >= -8 and largest < 15:
         return f"z,.{max(0, -finest)}f"

@@ -20,7 +20,9 @@ class Pictures:
 
         self.model, self.summary = model, model.summary()
         sizes, n_rows = self.summary.sizes, len(model.labels_)
-        self.scene = Scene(model, X, names, labels=labels, sizes=sizes, n_rows=n_rows)
+        self.scene = Scene(
+            model, X, names, None, covariates, labels=labels, sizes=sizes, n_rows=n_rows
+        )
         self._drawn: dict[Any, bytes] = {}
 
     def files(self) -> Iterator[tuple[str, bytes]]:
@@ -45,7 +47,7 @@ class Pictures:
 
         return self._once("histogram", lambda ax: draw_histogram(self.scene, None, ax))
 
-    def scatter(self, pair: tuple[int, int] | None) -> bytes:
+    def scatter(self, pair: tuple[int | str, int] | None) -> bytes:
         from pyro_nig.plot.clusters import draw_scatter
 
         return self._once(pair, lambda ax: draw_scatter(self.scene, pair, ax))

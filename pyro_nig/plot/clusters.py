@@ -16,9 +16,9 @@ from pyro_nig._estimators.text import counted, printable
 from pyro_nig.plot import style
 from pyro_nig.plot.scene import CONTOUR_MASSES, Column, Names, Scene
 
-SCATTER_ROWS, PAIRS_ROWS = 15_000, 4_000
+SCATTER_ROWS, PAIRS_ROWS, CROWDED = 15_000, 4_000, 400
 PAIRS_COLUMNS, MAX_PAIRS_COLUMNS = 5, 12
-MANY_CLUSTERS, LEGEND_CLUSTERS = 8, 22
+LEGEND_CLUSTERS = 22
 PANEL_LETTERS = 18
 LEGEND: dict[str, Any] = {"frameon": False, "fontsize": "small", "labelspacing": 0.3}
 BESIDE: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1, 1), **LEGEND}
@@ -31,6 +31,7 @@ def plot_histogram(
     *,
     names: Names = None,
     groups: Any = None,
+    covariates: Any = None,
     ax: Axes | None = None,
 ) -> Figure:
     """A histogram of one column, with the fitted density and its clusters.
@@ -47,6 +48,8 @@ def plot_histogram(
         Names for the columns, in place of the model's own.
     groups : array-like of shape (n_samples,), optional
         As for `NIGMixture.predict`. The fitted rows need none: they are coloured by `labels_`.
+    covariates : array or data frame of n_samples rows, optional
+        Needed if the fit had them. Each row is moved along its cluster's slopes to their mean.
     ax : Axes, optional
         Where to draw.
 
@@ -54,7 +57,7 @@ def plot_histogram(
     -------
     Figure
     """
-    return draw_histogram(Scene(model, X, names, groups), column, ax)
+    return draw_histogram(Scene(model, X, names, groups, covariates), column, ax)
 
 
 def draw_histogram(scene: Scene, column: Column | None, ax: Axes | None) -> Figure:
@@ -77,6 +80,7 @@ def plot_scatter(
     *,
     names: Names = None,
     groups: Any = None,
+    covariates: Any = None,
     ax: Axes | None = None,
 ) -> Figure:
     """The rows by cluster, with contours around 50%, 80% and 95% of each cluster.
@@ -85,20 +89,23 @@ def plot_scatter(
 
     Parameters
     ----------
-    model, X, names, groups, ax
+    model, X, names, groups, covariates, ax
         As in `plot_histogram`.
     columns : pair of int or str, optional
         With more than two columns, the default is the discriminant directions: the two linear
         combinations that separate the clusters best. Missing values are then filled by `impute`.
+        If the first is one of `covariate_names_`, each cluster's regression line is drawn.
 
     Returns
     -------
     Figure
     """
-    return draw_scatter(Scene(model, X, names, groups), columns, ax)
+    return draw_scatter(Scene(model, X, names, groups, covariates), columns, ax)
 
 
 def draw_scatter(scene: Scene, columns: Sequence[Column] | None, ax: Axes | None) -> Figure:
+    if isinstance(columns, list | tuple) and len(columns) == 2 and columns[0] in scene.covariates:
+        return _draw_regression(scene, str(columns[0]), scene.choose(columns[1], 1)[0], ax)
     if combined := columns is None and len(scene.names) > 2 and len(scene.sizes) > 1:
         scene = scene.projected()
     pair = scene.choose(columns, 2)
@@ -110,12 +117,31 @@ def draw_scatter(scene: Scene, columns: Sequence[Column] | None, ax: Axes | None
     ax.set_xlabel(x, **style.LITERAL)
     ax.set_ylabel(y, **style.LITERAL)
     handles = _handles(scene)
-    if len(scene.sizes) < MANY_CLUSTERS:
+    if scene.has_contours:
         handles.append(Line2D([], [], color=style.INK, linewidth=1, label="50, 80, 95%"))
     else:
         _number_clusters(ax, scene, pair, rows)
     ax.legend(handles=handles, **BESIDE)
     ax.set_title(_omissions(scene, pair, len(rows)), loc="left", fontsize="small")
+    return style.figure_of(ax)
+
+
+def _draw_regression(scene: Scene, covariate: str, index: int, ax: Axes | None) -> Figure:
+    ax, rows = style.axes_or_new(ax), scene.sample(SCATTER_ROWS)
+    x, y, lines = scene.regression(covariate, index)
+    _points(ax, scene, x, y, rows, area=16)
+    halo = [withStroke(linewidth=3, foreground="white")]
+    for cluster in np.unique(scene.labels):
+        own, (intercept, slope) = x[scene.labels == cluster], lines[cluster]
+        ends = np.array([own.min(), own.max()])
+        ax.plot(ends, intercept + slope * ends, color=style.colour(cluster), path_effects=halo)
+    ax.set_xlabel(printable(covariate), **style.LITERAL)
+    ax.set_ylabel(printable(scene.names[index]), **style.LITERAL)
+    ax.legend(handles=_handles(scene), **BESIDE)
+    notes = ["adjusted for the other covariates"] * (len(scene.covariates) > 1)
+    notes += [f"a sample of {len(rows):,} of {scene.n_rows:,} rows"] * (len(rows) < scene.n_rows)
+    ax.set_title("; ".join(notes), loc="left", fontsize="small")
+    style.tidy(ax)
     return style.figure_of(ax)
 
 
@@ -126,13 +152,14 @@ def plot_pairs(
     *,
     names: Names = None,
     groups: Any = None,
+    covariates: Any = None,
     figure: Figure | None = None,
 ) -> Figure:
     """Each pair of columns with the clusters' 80% contours, and histograms on the diagonal.
 
     Parameters
     ----------
-    model, X, names, groups
+    model, X, names, groups, covariates
         As in `plot_histogram`.
     columns : sequence of int or str, optional
         At most twelve. By default, five whose pairs separate the clusters best.
@@ -143,7 +170,7 @@ def plot_pairs(
     -------
     Figure
     """
-    return draw_pairs(Scene(model, X, names, groups), columns, figure)
+    return draw_pairs(Scene(model, X, names, groups, covariates), columns, figure)
 
 
 def draw_pairs(scene: Scene, columns: Sequence[Column] | None, figure: Figure | None) -> Figure:
@@ -196,13 +223,12 @@ def _histogram_panel(ax: Axes, scene: Scene, index: int) -> Line2D:
     return total
 
 
-def _scatter_panel(
-    ax: Axes, scene: Scene, pair: list[int], rows: np.ndarray, masses: Sequence[float], area: float
+def _points(
+    ax: Axes, scene: Scene, x: np.ndarray, y: np.ndarray, rows: np.ndarray, area: float
 ) -> None:
-    x, y = (scene.column(index)[rows] for index in pair)
-    crowding = np.clip(400 / len(rows), 0.1, 1) ** 0.7  # many rows get small, faint marks
+    crowding = np.clip(CROWDED / len(rows), 0.1, 1) ** 0.7  # many rows get small, faint marks
     for cluster in range(len(scene.sizes)):
-        own = scene.labels[rows] == cluster
+        own = rows[scene.labels[rows] == cluster]
         ax.scatter(
             x[own],
             y[own],
@@ -213,13 +239,19 @@ def _scatter_panel(
             linewidths=0,
             rasterized=len(rows) > PAIRS_ROWS / 2,
         )
-    contours = scene.contours(pair) if len(scene.sizes) < MANY_CLUSTERS else []
+
+
+def _scatter_panel(
+    ax: Axes, scene: Scene, pair: list[int], rows: np.ndarray, masses: Sequence[float], area: float
+) -> None:
+    _points(ax, scene, scene.column(pair[0]), scene.column(pair[1]), rows, area)
+    contours = scene.contours(pair) if scene.has_contours else []
     for cluster, (points, inside) in enumerate(contours):
         colour = style.colour(cluster)
         lines = ax.contour(
             *np.moveaxis(points, -1, 0), inside, sorted(masses), colors=colour, linewidths=1
         )
-        if crowding < 1:  # a halo keeps the line visible on a solid mass of its own colour
+        if len(rows) > CROWDED:  # a halo keeps the line visible on a solid mass of its own colour
             lines.set_path_effects([withStroke(linewidth=2.4, foreground="white")])
     ax.set_xlim(*scene.limits(pair[0]))
     ax.set_ylim(*scene.limits(pair[1]))
@@ -268,6 +300,7 @@ def _omissions(scene: Scene, columns: list[int], drawn: int) -> str:
         beyond |= (values < low) | (values > high)
     total = scene.n_rows
     notes = [f"a sample of {drawn:,} of {total:,} rows"] if drawn < total else []
+    notes += ["adjusted to the covariates' mean"] * bool(scene.covariates)
     for mask, why in ((beyond, "beyond the axes"), (missing, "with missing values")):
         if mask.any():
             notes.append(f"{counted(int(mask.sum()), 'row')} {why}")

@@ -9,9 +9,9 @@ import torch
 from sklearn.utils.validation import check_is_fitted
 
 from pyro_nig._data.source import Chunk
+from pyro_nig._devices import HOST
 from pyro_nig._estimators import inputs
 from pyro_nig._estimators.columns import position
-from pyro_nig._estimators.matrices import shared_tensor
 from pyro_nig._estimators.mixture import NIGMixture
 from pyro_nig._estimators.moments import ClusterMoments, RowTally
 from pyro_nig._estimators.outliers import GOLDEN_RATIO
@@ -27,6 +27,7 @@ Names = Sequence[str] | Mapping[Column, str] | None
 REACH = 7.0  # standard deviations; a row beyond every cluster's reach does not stretch an axis
 ROWS_A_CLUSTER = 150  # drawn even of a rare cluster
 MAX_BINS = 120
+MANY_CLUSTERS = 8  # from which contours would hide the rows
 JUDGED_ROWS = 20_000  # by which pairs of columns are chosen
 AXIS_LETTERS, PIECE_CELLS = 50, 2**22
 CONTOUR_MASSES = (0.95, 0.8, 0.5)
@@ -55,23 +56,29 @@ class Scene:
         X: Any,
         names: Names = None,
         groups: Any = None,
+        covariates: Any = None,
         *,
         labels: np.ndarray | None = None,
         sizes: np.ndarray | None = None,
         n_rows: int | None = None,
     ) -> None:
         check_mixture(model)
-        rows = model._rows(X)
+        rows = model._rows(X, covariates=covariates)
         whole = rows if isinstance(rows, Chunk) else rows.gathered()
-        self.model, self.values = model, whole.values.numpy(force=True)
-        if labels is None and groups is None and _are_fitted_rows(model, self.values):
+        self.model, self.rows = model, whole.to(HOST)
+        if labels is None and groups is None and _are_fitted_rows(model, self.rows):
             labels, sizes = model.labels_, cluster_sizes(model)
         if labels is None:
-            labels = model.predict(inputs.named(self.values, model._names), groups)
+            values = inputs.named(self.rows.values.numpy(), model._names)
+            labels = model.predict(values, groups, covariates=covariates)
         self.labels, self.n_rows = labels, n_rows or len(labels)
         self.sizes = np.bincount(labels, minlength=model.n_components_) if sizes is None else sizes
         self.names = _axis_names(column_names(model), names)
-        self._show(model._derived.moments)
+        self._recorded = model._derived.moments
+        self.values = self._recorded.adjusted(self.rows, labels)
+        #: Whether the fitted density can be drawn over the rows.
+        self.has_contours = len(self.sizes) < MANY_CLUSTERS
+        self._show(self._recorded.uncensored)
 
     def _show(self, clusters: ClusterMoments) -> None:
         self._clusters, self.moments = clusters, clusters.by_column()
@@ -80,11 +87,12 @@ class Scene:
 
     def projected(self) -> Self:
         """The scene along the two directions that separate the clusters best."""
-        directions, values = discriminants(self._clusters), self.values
+        directions, values = discriminants(self._recorded), self.values
         if np.isnan(values).any():
-            values = np.asarray(self.model.impute(inputs.named(values, self.model._names)))
+            values = self._recorded.adjusted(self.model._imputed(self.rows), self.labels)
         # What a standard deviation of each column, within clusters, adds along each direction.
-        spreads = self.moments["weights"] @ self.moments["std"] / self._scaler.scale.numpy()
+        spreads = self.moments["weights"] @ self._recorded.by_column()["std"]
+        spreads = spreads / self._scaler.scale.numpy()
         loadings = directions * spreads[:, None]
         signs = np.sign(loadings[np.abs(loadings).argmax(0), [0, 1]])
         new, axes = copy(self), torch.from_numpy(directions * signs)
@@ -97,8 +105,32 @@ class Scene:
             _axis_label(number, own, self.names)
             for number, own in enumerate((loadings * signs).T, 1)
         ]
+        new.has_contours &= self._recorded is self._clusters  # a sum of clipped values is no NIG
         new._show(self._clusters.along(axes.to(self._clusters.weights.device)))
+        new._recorded = new._clusters
         return new
+
+    @property
+    def covariates(self) -> list[str]:
+        return list(getattr(self.model, "covariate_names_", ()))
+
+    def strongest_regressions(self, most: int) -> list[tuple[str, int]]:
+        """Pairs of a numeric covariate and a column, by the size of their standardised slopes."""
+        assert self._point.slopes is not None
+        sizes = torch.einsum("g,gmd->md", self._point.weights, self._point.slopes.abs()).numpy()
+        pairs = zip(*np.unravel_index(np.argsort(-sizes, axis=None), sizes.shape), strict=True)
+        named = [(self.covariates[covariate], int(column)) for covariate, column in pairs]
+        return [pair for pair in named if pair[0] in self.model.covariate_names_in_][:most]
+
+    def regression(self, covariate: str, index: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """A covariate, a column adjusted for the others, and each cluster's intercept and slope."""
+        assert self.rows.covariates is not None
+        assert self._scaler.covariate_centre is not None
+        at = self.covariates.index(covariate)
+        x, centre = self.rows.covariates[:, at].numpy(), float(self._scaler.covariate_centre[at])
+        slopes = self.model.coef_[:, at, index]
+        lines = np.column_stack([self.moments["mean"][:, index] - slopes * centre, slopes])
+        return x, self.column(index) + slopes[self.labels] * (x - centre), lines
 
     def column(self, index: int) -> np.ndarray:
         return self.values[:, index].astype(float)
@@ -106,7 +138,7 @@ class Scene:
     def choose(self, columns: Sequence[Column] | Column | None, count: int) -> list[int]:
         """The positions of `columns`, or of the `count` that jointly separate the clusters best."""
         if columns is None:
-            order = ranked_columns(self._clusters, self.sizes).order
+            order = ranked_columns(self._recorded, self.sizes).order
             if 1 < count < len(order) and len(self.sizes) > 1:
                 rows = self.sample(JUDGED_ROWS)
                 pairs = separating_pairs(self.values[rows], self.labels[rows], count // 2, order)
@@ -169,7 +201,7 @@ class Scene:
 
         The grid follows the cluster's own axes, so a thin or tiny cluster is still smooth.
         """
-        covariances = self._clusters.covariances(pair, working=True)
+        covariances = self._clusters.marginal_covariances(pair, working=True)
         variances, axes = np.linalg.eigh(_correlations(covariances.cpu().numpy()))
         frames = axes * np.sqrt(variances.clip(1e-12))[:, None, :]
         scores = np.einsum("gij,abj->abgi", frames, np.stack(np.meshgrid(GRID, GRID), -1))
@@ -191,12 +223,12 @@ class Scene:
         return each.exp().numpy() @ self._proportions.T
 
 
-def _are_fitted_rows(model: NIGMixture, values: np.ndarray) -> bool:
+def _are_fitted_rows(model: NIGMixture, rows: Chunk) -> bool:
     """Whether `labels_`, which knows the rows' groups, gives each cluster its recorded range."""
-    if len(values) != len(model.labels_) or model._row_figures is None:
+    if rows.n_samples != len(model.labels_) or model._row_figures is None:
         return False
     tally = RowTally(model._derived.moments)
-    tally.add(Chunk(shared_tensor(values)), model.labels_, model.outliers_)
+    tally.add(rows, model.labels_, model.outliers_)
     return np.array_equal(tally.figures()[3:], model._row_figures[3:])
 
 

@@ -67,6 +67,9 @@ def decode(header: dict[str, Any], arrays: Arrays) -> Snapshot:
         (entry["name"], entry["levels"] and from_plain(**entry["levels"]))
         for entry in header.get("covariates", ())
     ]
+    coded = sum(1 if levels is None else len(levels) - 1 for _, levels in covariates)
+    if coded != state.prior.n_covariates:
+        raise ValueError("the covariates' names and slopes differ in number")
 
     def optional(name: str, shape: tuple[int, ...]) -> np.ndarray | None:
         return schema.checked(arrays, name, shape) if name in arrays else None

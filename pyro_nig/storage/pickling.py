@@ -14,7 +14,7 @@ from pyro_nig.storage.archive import FORMAT_VERSION
 
 MARK = "_pyro_nig_format"
 #: Attributes that an estimator's `_adopt` builds again.
-DERIVED = ("_derived", "_point", "_outlier_scores", "history_")
+DERIVED = ("_derived", "_point", "_limits", "_outlier_scores", "history_")
 
 
 def plain_state(attributes: dict[str, Any]) -> dict[str, Any]:
@@ -22,6 +22,8 @@ def plain_state(attributes: dict[str, Any]) -> dict[str, Any]:
     if "_state" in plain:
         options = attributes["_derived"].model_options if "_derived" in attributes else None
         plain["_fit"] = schema.record(plain.pop("_state"), plain.pop("_run")), HOST, options
+    if "_coding" in plain:
+        plain["_coding"] = list(map(tuple, plain["_coding"]))
     if "_stream" in plain:
         plain["_stream"] = _plain_stream(plain["_stream"])
     return plain | {MARK: FORMAT_VERSION}

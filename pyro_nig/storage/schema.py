@@ -20,28 +20,54 @@ from pyro_nig._vi.weights import GroupWeights
 
 class Entry(NamedTuple):
     field: str
-    #: One letter or digit an axis: G components, d columns, B blocks of size p, k rows of means.
-    #: None for a number that the record holds outside a tensor.
-    axes: str | None
+    #: One letter or digit an axis: G components, d columns, B blocks of size p, k rows of means,
+    #: m covariates, and * for any length. A number, which has no axes, is held outside a tensor.
+    axes: str
     positive: bool = False
+    #: If the array is absent, the field has its default, which is None or false.
+    optional: bool = False
+    #: It may have a further leading axis, for a value that each component has of its own.
+    by_component: bool = False
 
 
-_SCALER = {"centre": Entry("centre", "d"), "scale": Entry("scale", "d", True)}
+_SCALER = {
+    "centre": Entry("centre", "d"),
+    "scale": Entry("scale", "d", True),
+    "piles": Entry("point_masses", "4*d", optional=True),
+    "gaps": Entry("missing_rate", "d", optional=True),
+    "rounding": Entry("rounding", "d", optional=True),
+    "covariate_centre": Entry("covariate_centre", "m", optional=True),
+    "covariate_scale": Entry("covariate_scale", "m", True, optional=True),
+    "limits": Entry("limits", "2d", optional=True),
+    "bounds": Entry("bounds", "2d", optional=True),
+    "by_component": Entry("by_component", "", optional=True),
+}
 _PRIOR = {
-    "weight_concentration": Entry("concentration", None, True),
-    "mean": Entry("mean", "kd"),
+    "weight_concentration": Entry("concentration", "", True, by_component=True),
+    "mean": Entry("mean", "kd", by_component=True),
     "row_precision": Entry("row_precision", "1kk"),
     "noise_variance": Entry("noise", "d"),
-    "outlier_rate": Entry("outlier_rate", None),
+    "outlier_rate": Entry("outlier_rate", ""),
 }
 _POSTERIOR = {
     "weight_concentration": Entry("concentration", "G", True),
     "mean": Entry("mean", "Gkd"),
     "row_covariance": Entry("row_covariance", "Gkk"),
 }
+_OPTIONAL_PRIOR = {
+    "n_covariates": Entry("n_covariates", "", optional=True),
+    "shared_slopes": Entry("shared_slopes", "1md", optional=True),
+    "stick_breaking": Entry("stick_breaking", "", optional=True),
+}
+_OPTIONAL_POSTERIOR = {
+    "covariate_gram": Entry("covariate_gram", "Gkk", optional=True),
+    "stick_concentration": Entry("stick_concentration", "", True, optional=True),
+}
+_NOT_FLOATS = {"proper": bool, "by_component": bool, "stick_breaking": bool, "n_covariates": int}
+_OPEN_ENDED = ("units/limits", "units/bounds")  # infinite where a column has no limit
 _TAIL_PRIOR = {
-    "tail_loc": Entry("tail_loc", None),
-    "tail_precision": Entry("tail_precision", None, True),
+    "tail_loc": Entry("tail_loc", ""),
+    "tail_precision": Entry("tail_precision", "", True),
 }
 _TAIL_POSTERIOR = {
     "tail_loc": Entry("tail_loc", "G"),
@@ -50,7 +76,7 @@ _TAIL_POSTERIOR = {
 _WISHART_PRIOR = {
     "dof": Entry("dof", "1", True),
     "scale_matrix": Entry("scale", "1Bpp"),
-    "proper": Entry("proper", None),
+    "proper": Entry("proper", ""),
 }
 _WISHART_POSTERIOR = {"dof": Entry("dof", "G", True), "scatter_tril": Entry("scatter_tril", "GBpp")}
 
@@ -58,8 +84,11 @@ _WISHART_POSTERIOR = {"dof": Entry("dof", "G", True), "scatter_tril": Entry("sca
 MODELS: dict[str, dict[str, tuple[type, dict[str, Entry]]]] = {
     "multivariate": {
         "scaler": (Scaler, _SCALER),
-        "prior": (Prior, _PRIOR | _TAIL_PRIOR | _WISHART_PRIOR),
-        "posterior": (Posterior, _POSTERIOR | _TAIL_POSTERIOR | _WISHART_POSTERIOR),
+        "prior": (Prior, _PRIOR | _TAIL_PRIOR | _WISHART_PRIOR | _OPTIONAL_PRIOR),
+        "posterior": (
+            Posterior,
+            _POSTERIOR | _TAIL_POSTERIOR | _WISHART_POSTERIOR | _OPTIONAL_POSTERIOR,
+        ),
     },
     "univariate": {
         "scaler": (Scaler, _SCALER),
@@ -94,15 +123,14 @@ def to_arrays(state: State) -> dict[str, np.ndarray]:
     for prefix, (_, entries) in MODELS[describe(state)["model"]].items():
         for name, entry in entries.items():
             value = getattr(getattr(state, prefix), entry.field)
-            value = value if entry.axes is None else value.detach().cpu().numpy()
+            if isinstance(value, torch.Tensor):
+                value = value.numpy(force=True)
+            elif entry.optional and not value:
+                continue
             arrays[_array_name(prefix, name)] = np.array(value, dtype="<f8", order="C")
-    optional = {"units/piles": state.scaler.point_masses, "units/gaps": state.scaler.missing_rate}
-    if state.groups is not None:
-        optional["groups/prior"] = state.groups.prior
-        optional["groups/concentration"] = state.groups.concentration
-    for name, value in optional.items():
-        if value is not None:
-            arrays[name] = np.array(value.numpy(force=True), dtype="<f8", order="C")
+    if (groups := state.groups) is not None:
+        for name, value in {"prior": groups.prior, "concentration": groups.concentration}.items():
+            arrays[f"groups/{name}"] = np.array(value.numpy(force=True), dtype="<f8", order="C")
     return arrays | {"posterior/clusters": np.array(state.owners, "<i8")}
 
 
@@ -120,7 +148,7 @@ def record(state: State, run: Run) -> tuple[dict[str, Any], dict[str, np.ndarray
 def recall(
     header: Mapping[str, Any], arrays: Mapping[str, np.ndarray], device: Any
 ) -> tuple[State, Run]:
-    """The inverse of `record`. What format 1 lacks is left at its default."""
+    """The inverse of `record`. What an older format lacks is left at its default."""
     state, history = from_arrays(header, arrays, device), arrays["fit/history"].tolist()
     rivals = checked(arrays, "fit/rivals", (-1, 3)).tolist() if "fit/rivals" in arrays else []
     return state, Run(
@@ -142,30 +170,42 @@ def from_arrays(header: Mapping[str, Any], arrays: Mapping[str, np.ndarray], dev
     if (header["covariance_type"] == "factor") != (header.get("n_factors", 0) > 0):
         raise ValueError("n_factors contradicts covariance_type")
     sizes = {"G": header["n_components"], "d": columns, "B": columns // block, "p": block}
-    sizes["k"] = 2 + header.get("n_factors", 0)
+    covariates = len(arrays.get("units/covariate_centre", ()))
+    sizes |= {"k": 2 + header.get("n_factors", 0) + covariates, "m": covariates, "*": -1}
     records = {}
     for prefix, (record, entries) in MODELS[header["model"]].items():
-        values: dict[str, Any] = {}
-        for name, entry in entries.items():
-            shape = tuple(sizes.get(axis) or int(axis) for axis in entry.axes or "")
-            array = checked(arrays, _array_name(prefix, name), shape).astype(np.float64)
-            if entry.positive and (array <= 0).any():
-                raise ValueError(f"{_array_name(prefix, name)} is not positive")
-            values[entry.field] = torch.tensor(array, device=device) if shape else array.item()
-        if "proper" in values:
-            values["proper"] = bool(values["proper"])
-        records[prefix] = record(**values)
-    return _with_optional(State(**records), arrays)
+        named = {_array_name(prefix, name): entry for name, entry in entries.items()}
+        records[prefix] = record(
+            **{
+                entry.field: _field(arrays, name, entry, sizes, device)
+                for name, entry in named.items()
+                if name in arrays or not entry.optional
+            }
+        )
+    state = State(**records)
+    scales = len(arrays.get("units/covariate_scale", ()))
+    if {scales, state.prior.n_covariates, state.posterior.n_covariates} != {covariates}:
+        raise ValueError("the arrays disagree on the number of covariates")
+    return _with_clusters_and_groups(state, arrays)
 
 
-def _with_optional(state: State, arrays: Mapping[str, np.ndarray]) -> State:
+def _field(
+    arrays: Mapping[str, np.ndarray], name: str, entry: Entry, sizes: dict[str, int], device: Any
+) -> Any:
+    axes = "G" * (entry.by_component and arrays[name].ndim > len(entry.axes)) + entry.axes
+    shape = tuple(sizes[axis] if axis in sizes else int(axis) for axis in axes)
+    array = checked(arrays, name, shape).astype(np.float64)
+    if entry.positive and (array <= 0).any():
+        raise ValueError(f"{name} is not positive")
+    if name in _OPEN_ENDED and (array[0] > array[1]).any():
+        raise ValueError(f"{name} has a lower end above an upper one")
+    if not shape:
+        return _NOT_FLOATS.get(entry.field, float)(array.item())
+    return torch.tensor(array, device=device)
+
+
+def _with_clusters_and_groups(state: State, arrays: Mapping[str, np.ndarray]) -> State:
     like, count = state.scaler.scale, len(state.owners)
-    if "units/piles" in arrays:
-        point_masses = like.new_tensor(checked(arrays, "units/piles", (4, -1, len(like))))
-        state = replace(state, scaler=replace(state.scaler, point_masses=point_masses))
-    if "units/gaps" in arrays:
-        rate = like.new_tensor(checked(arrays, "units/gaps", (len(like),)))
-        state = replace(state, scaler=replace(state.scaler, missing_rate=rate))
     if "posterior/clusters" in arrays:
         owners = checked(arrays, "posterior/clusters", (count,)).astype(np.int64).tolist()
         state = replace(state, clusters=tuple(owners))
@@ -189,6 +229,6 @@ def checked(arrays: Mapping[str, np.ndarray], name: str, shape: tuple[int, ...])
         wanted not in (-1, found) for wanted, found in zip(shape, array.shape, strict=True)
     ):
         raise ValueError(f"{name} has shape {array.shape}, not {shape}")
-    if not np.isfinite(array).all():
+    if (np.isnan(array) if name in _OPEN_ENDED else ~np.isfinite(array)).any():
         raise ValueError(f"{name} is not finite")
     return array

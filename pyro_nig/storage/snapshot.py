@@ -1,6 +1,6 @@
 """The record that passes between a fitted estimator and its model file."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -26,7 +26,7 @@ class Snapshot:
     feature_names: np.ndarray | None = None
     groups: np.ndarray | None = None
     #: The name of each covariate, and its levels if it is categorical.
-    covariates: list[tuple[Any, np.ndarray | None]] | None = None
+    covariates: Sequence[Any] | None = None
     classes: np.ndarray | None = None
     class_components: np.ndarray | None = None
     #: Of the fitted rows: each one's cluster or class number, and whether it is an outlier.

@@ -10,6 +10,7 @@ import pandas as pd
 import pytest
 
 from pyro_nig import NIGMixture
+from pyro_nig._estimators.stability import Stability
 from pyro_nig.cli.pictures import Pictures
 from pyro_nig.cli.report.page import page
 
@@ -84,3 +85,21 @@ def test_the_command_writes_a_page_that_stands_alone(results):
     ):
         assert part in text
     assert set(re.findall(r'(?:src|href)="(\w+)', text)) == {"data"}
+
+
+def test_proportions_categories_and_stability_reach_the_page():
+    rng, cluster = np.random.default_rng(0), np.arange(600) % 3 == 0
+    X = pd.DataFrame(rng.normal(size=(600, 2)) + 9 * cluster[:, None], columns=["a", "b"])
+    X["flag"] = (rng.random(600) < np.where(cluster, 0.28, 0.02)).astype(float)
+    model = NIGMixture(n_components=2, random_state=0).fit(X)
+    stability = Stability(np.array([[1, 0.5], [0.9, 0.4]]), np.array([2, 3]))
+    categories = pd.DataFrame({"<kind>": np.where(cluster, "<x>", "y")})
+    report = model.summary(stability=stability, categories=categories).to_dict()
+    report |= {"left_out": {}, "notes": [], "seed": 0}
+    text = page(["t.csv"], report, Pictures(model, X, model.labels_, list(X)))
+    for proportion in X["flag"].groupby(model.labels_).mean():
+        assert f">{proportion:.2f}</td>" in text
+    for part in ("flag (mean)", "&lt;kind&gt;", "&lt;x&gt;", ">unstable<", "1 of 2", "components"):
+        assert part in text
+    assert "unlikely" not in text
+    assert re.findall(r'alt="([^"]*)"', text)[0] == "The discriminant directions"

@@ -1,4 +1,6 @@
 import json
+import warnings
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -105,3 +107,61 @@ def test_a_column_that_separates_only_with_another_is_named(form):
     X[:200, 0] += 12
     summary = NIGMixture(n_components=2, covariance_type=form, random_state=0).fit(X).summary()
     assert sorted(summary.separating_columns) == ["x0", "x1"]
+
+
+def test_a_weak_correlation_between_distant_clusters_names_no_column():
+    X = np.random.default_rng(0).normal(size=(2000, 3))
+    X[:, 2] += 0.2 * X[:, 0]
+    X[:800, 0] += 12
+    summary = NIGMixture(n_components=2, random_state=0).fit(X).summary()
+    assert summary.separating_columns == ["x0"]
+
+
+def test_a_large_cluster_is_not_excused_as_small(model):
+    summary = model.summary()
+    text = str(replace(summary, row_std=summary.row_std / 3))
+    assert "times its rows'" in text
+    assert "borrows" not in text
+
+
+def test_uncertain_rows_and_warnings_are_kept(tmp_path):
+    X = np.random.default_rng(0).normal(size=(400, 2))
+    X[:200, 0] += 3.5
+    with pytest.warns(UserWarning, match="did not converge"):
+        model = NIGMixture(n_components=2, max_iter=1, tol=0, random_state=0).fit(X)
+    model.save(tmp_path / "model")
+    doubtful = model.predict_proba(X).max(1) < 0.8
+    assert doubtful.any()
+    for summary in (model.summary(), load(tmp_path / "model").summary()):
+        assert summary.n_uncertain.tolist() == np.bincount(model.labels_, doubtful).tolist()
+        assert "Warning: the fit did not converge" in str(summary)
+        assert "Warning" not in summary.to_string(warnings=False)
+
+
+def test_categories_are_tabulated_as_pandas_and_scipy_do(model):
+    rng = np.random.default_rng(0)
+    kind = np.where(rng.random(400) < 0.1 + 0.6 * model.labels_, "a", rng.choice(["b", None], 400))
+    summary = model.summary(categories=pd.DataFrame({"coin": rng.random(400) < 0.5, "kind": kind}))
+    first, expected = summary.categories[0], pd.crosstab(kind, model.labels_)
+    assert (first.column, first.levels) == ("kind", ["a", "b"])
+    assert first.counts == expected.to_numpy().tolist()
+    assert first.cramers_v == pytest.approx(stats.contingency.association(expected))
+    assert f"{pd.isna(kind).sum()} missing" in str(summary)
+    with pytest.raises(ValueError, match="categories has 5 rows"):
+        model.summary(categories=pd.DataFrame({"kind": kind[:5]}))
+
+
+def test_the_jacobian_makes_a_transformed_fit_comparable(model, X):
+    scaled = NIGMixture(3, random_state=0).fit(X / 8).summary(log_jacobian=-X.size * np.log(8))
+    assert scaled.elbo == pytest.approx(model.elbo_)
+    assert "Jacobian" in str(scaled)
+
+
+def test_bic_warns_where_it_cannot_compare_counts(X):
+    model = NIGMixture(n_components=3, overlap_penalty=0, random_state=0).fit(X)
+    with warnings.catch_warnings(action="error"):
+        single = model.bic(X)
+    merged = replace(model._state, clusters=(0, 1, 0)), replace(model._run, n_components=2)
+    model.set_params(n_components=2)._adopt(*merged, model._dtype)
+    with pytest.warns(UserWarning, match="cannot compare numbers of clusters"):
+        assert model.bic(X) == single

@@ -16,6 +16,7 @@ from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
 from sklearn.exceptions import NotFittedError
 
 from pyro_nig import NIGMixture, plot
+from pyro_nig.plot import style
 from pyro_nig.plot.pairs import separating_pairs
 
 NAMES = ["$x^$", "noise", "cost $"]
@@ -222,3 +223,34 @@ def test_many_columns_are_drawn_along_fishers_directions(count, form, ax):
 def test_a_row_with_missing_values_has_a_place_along_the_directions(model, frame, ax):
     plot.plot_scatter(model, frame.mask(np.eye(300, 3, dtype=bool)), ax=ax)
     assert all(np.isfinite(each.get_offsets().data).all() for each in drawn(ax, PathCollection))
+
+
+def legend_counts(ax):
+    texts = [text.get_text() for text in ax.get_legend().get_texts()]
+    return [int(text.split("(")[1][:-1].replace(",", "")) for text in texts if "(" in text]
+
+
+def test_legends_count_the_rows_under_their_groups():
+    rng, groups = np.random.default_rng(0), np.repeat([0, 1], 400)
+    X = rng.normal(size=(800, 2)) + [3, 0] * (rng.random(800) < 0.6 * groups)[:, None]
+    model = NIGMixture(n_components=2, random_state=0).fit(X, groups=groups)
+    assert (model.predict(X) != model.labels_).any()
+    for rows, options in [(X, {}), (X[::-1], {"groups": groups[::-1]})]:
+        ax = plot.plot_scatter(model, rows, ax=Figure().add_subplot(), **options).axes[0]
+        assert legend_counts(ax) == model.summary().sizes.tolist()
+    ax = plot.plot_scatter(model, X[::-1], names={0: "first"}, ax=Figure().add_subplot()).axes[0]
+    assert legend_counts(ax) == np.bincount(model.predict(X)).tolist()
+    assert (ax.get_xlabel(), ax.get_ylabel()) == ("first", "x1")
+
+
+def test_many_clusters_get_numbers_and_colours_of_their_own(ax):
+    X = (
+        np.random.default_rng(0).normal(size=(300, 2))
+        + 12 * np.c_[np.divmod(np.arange(300) % 10, 3)]
+    )
+    model = NIGMixture(n_components=10, random_state=0).fit(X)
+    plot.plot_scatter(model, X, ax=ax)
+    assert not drawn(ax, ContourSet)
+    assert [text.get_text() for text in ax.texts] == list(map(str, range(10)))
+    assert model.predict([text.xy for text in ax.texts]).tolist() == list(range(10))
+    assert len({style.colour(cluster) for cluster in range(200)}) == 200

@@ -1,5 +1,6 @@
 import json
 import os
+from dataclasses import fields
 from pathlib import Path
 
 import numpy as np
@@ -9,7 +10,7 @@ import torch
 from sklearn.exceptions import NotFittedError
 
 from pyro_nig import NIGClassifier, NIGMixture, Priors, load
-from pyro_nig.storage import save
+from pyro_nig.storage import save, schema
 
 ROWS = np.random.default_rng(0).gamma(4, size=(90, 3)) + 15 * (np.arange(90) % 2)[:, None]
 FRAME = pd.DataFrame(ROWS, columns=["größe", "a/b", "=c"])
@@ -42,6 +43,12 @@ def model():
         (NIGClassifier(n_components=[1, 2]), FRAME, np.array(["é", "no"])[CLASSES]),
         (NIGClassifier(1), ROWS, np.array(["a", "b", -1, -1, "a", "b"] * 15, object)),
         (NIGClassifier(1), ROWS, CLASSES == 1),
+        (NIGMixture(priors=Priors(weight_prior="dirichlet_process"), tol=1e-4), ROWS, None),
+        (
+            NIGMixture(priors=Priors(loc=[[19] * 3, [4] * 3], weight_concentration=[1, 3])),
+            ROWS,
+            None,
+        ),
         (NIGMixture(3, n_factors=1, tol=1e-4), FRAME, None),
         (NIGClassifier(1, n_factors=2, tol=1e-4), ROWS, CLASSES),
     ],
@@ -55,10 +62,10 @@ def test_the_model_comes_back_whole(estimator, X, y, tmp_path):
     for name, value in vars(estimator).items():
         if name[-1] == "_" and isinstance(value, np.ndarray | int | float | list):
             np.testing.assert_array_equal(getattr(loaded, name), value, name, strict=True)
-    gappy = X.copy()
-    gappy[X > 22] = np.nan
+    incomplete = X.copy()
+    incomplete[X > 22] = np.nan
     for method in ("predict", "predict_proba", "score_samples"):
-        for rows in (X, gappy):
+        for rows in (X, incomplete):
             found, wanted = (getattr(each, method)(rows) for each in (loaded, estimator))
             np.testing.assert_array_equal(found, wanted, method, strict=True)
     loaded.save(tmp_path / "again")
@@ -117,3 +124,9 @@ def test_options_changed_after_the_fit_do_not_spoil_the_file(public_data, tmp_pa
     loaded = load(tmp_path / "model.nig")
     assert loaded.preset == "auto"
     assert loaded.guide_.distribution.weights.tolist() == pytest.approx(model.weights_)
+
+
+@pytest.mark.parametrize("records", schema.MODELS.values(), ids=schema.MODELS)
+def test_every_field_of_a_fit_has_an_array(records):
+    for record, entries in records.values():
+        assert {each.name for each in fields(record)} == {each.field for each in entries.values()}

@@ -18,7 +18,6 @@ from pyro_nig._estimators.text import counted
 from pyro_nig.cli.data import by_reason, listed
 from pyro_nig.cli.pictures import Pictures
 from pyro_nig.cli.report.markup import Markup, table, tag
-from pyro_nig.plot.clusters import MANY_CLUSTERS
 from pyro_nig.plot.pairs import separating_pairs
 from pyro_nig.plot.style import colour
 
@@ -49,9 +48,8 @@ h3 { margin-bottom: .2rem; font-size: 1em } h3 span { font-weight: normal; color
 """
 
 
-def page(sources: Sequence[str], report: dict[str, Any], pictures: Any, *old: Any) -> str:
+def page(sources: Sequence[str], report: dict[str, Any], pictures: Pictures) -> str:
     """The page of a fit, from the `report` that ``--json`` prints and its pictures."""
-    pictures = Pictures(pictures, *old) if old else pictures
     files = ["standard input" if source == "-" else Path(source).name for source in sources]
     title = f"Clusters of {files[0] if len(files) == 1 else counted(len(files), 'file')}"
     drawn = len(pictures.scene.values)
@@ -61,6 +59,7 @@ def page(sources: Sequence[str], report: dict[str, Any], pictures: Any, *old: An
         "account": _account(files, report, described),
         "clusters": _clusters(report, described),
         "pictures": _pictures(pictures, sample),
+        "regression": _regression(described, pictures),
         "heat-map": _heat_map(report["columns"], pictures, sample),
         "categories": _categories(report),
         "rivals": _alternatives(report, pictures),
@@ -181,12 +180,35 @@ def _pictures(pictures: Pictures, sample: str) -> Iterator[Markup]:
             images.append(
                 _image(pictures.scatter((x, y)), f"{names[y]} against {names[x]}, by cluster")
             )
-    if len(names) > 1 and count < MANY_CLUSTERS:
+    if len(names) > 1 and scene.has_contours:
         hints.append("The contours hold 50%, 80% and 95% of each cluster's fitted density.")
     elif len(names) > 1:
         hints.append("Each cluster's number stands at the median of its rows.")
     yield tag("div", *images, class_="pictures")
     yield _hint(" ".join(hints) + sample)
+
+
+def _regression(described: summary.MixtureSummary, pictures: Pictures) -> Iterator[Markup]:
+    if described.coef is None:
+        return
+    yield tag("h2", "Regression on the covariates")
+    shown = np.sort(described._ranking[0][: summary.SHOWN_COLUMNS])
+    rows = (
+        ["" if cluster else described.columns[column], _named(cluster), *figures]
+        for column in shown
+        for cluster, figures in enumerate(described._regressions(column))
+    )
+    yield table(["Column", "Cluster", "Intercept", *described.covariates], rows)
+    images = [
+        _image(pictures.scatter((name, at)), f"{described.columns[at]} against {name}")
+        for name, at in pictures.scene.strongest_regressions(PAIRS + 1)
+    ]
+    yield tag("div", *images, class_="pictures")
+    text = "A cluster's mean is its intercept plus each covariate times its slope. A category is "
+    text += "compared with its column's first level. The other pictures and the heat map show the "
+    text += "rows as they would be at the covariates' mean."
+    rest = len(described.columns) - len(shown)
+    yield _hint(text + f" summary.txt has {rest:,} more columns." * bool(rest))
 
 
 def _heat_map(names: Sequence[str], pictures: Pictures, sample: str) -> Iterator[Markup]:
