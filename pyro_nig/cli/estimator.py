@@ -15,8 +15,7 @@ def fitted(arguments: Namespace, X: Any, selection: Selection, censoring: Any) -
     from pyro_nig._estimators.mixture import NIGMixture  # slow, and a bad file comes first
 
     options = given(arguments, (*MODEL_OPTIONS, *RUN_OPTIONS, "slopes"))
-    if censoring != "auto":
-        options["censoring"] = censoring
+    options["censoring"] = censoring
     model = NIGMixture(**options, random_state=arguments.seed, verbose=console.on_terminal())
     with console.errors_in_flags():
         return model.fit(X, **_beside(selection))

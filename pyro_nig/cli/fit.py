@@ -42,7 +42,7 @@ def _run(arguments: Namespace, study: Study, warned: list[str]) -> None:
         log_jacobian=censoring.log_jacobian(
             study.blocks(),
             study.cofactors,
-            getattr(model, "censoring_", [(-np.inf, np.inf)] * len(study.cofactors)),
+            model.censoring_
         ),
     )
     summary = replace(summary, columns=list(selection.columns))

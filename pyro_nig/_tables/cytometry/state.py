@@ -100,9 +100,9 @@ def check_scale(table: Table, positions: Sequence[int], preparation: Preparation
             "Python the pipeline's last step, as in model[-1].predict(X). If they are linear, use "
             "--no-transformed"
         )
-        if preparation.appearance or table.tube is None:
+        if preparation.appearance or not table.keywords:
             raise TableError(problem)
-        warnings.warn(problem, stacklevel=1)  # release 0.2 may have been fitted to this very file
+        warnings.warn(problem, stacklevel=1)  # release 0.2 may have been fitted to this FCS file
 
 
 def as_stated(
