@@ -39,11 +39,7 @@ def _run(arguments: Namespace, study: Study, warned: list[str]) -> None:
     summary = model.summary(
         stability=estimator.stability(arguments, model, study.rows, selection),
         categories=study.categories,
-        log_jacobian=censoring.log_jacobian(
-            study.blocks(),
-            study.cofactors,
-            model.censoring_
-        ),
+        log_jacobian=censoring.log_jacobian(study.blocks(), study.cofactors, model.censoring_),
     )
     summary = replace(summary, columns=list(selection.columns))
     scores = list(data.agreement_text(selection, model.labels_))
