@@ -18,6 +18,11 @@ def expand_to(value: Tensor, shape: Sequence[int]) -> Tensor:
     return value if value.shape == tuple(shape) else value.expand(shape)
 
 
+def broadcasts(first: Sequence[int], second: Sequence[int]) -> bool:
+    sizes = zip(reversed(first), reversed(second), strict=False)
+    return all(ours == theirs or 1 in (ours, theirs) for ours, theirs in sizes)
+
+
 def blank_copy(distribution: Any, batch_shape: Sequence[int], instance: Any) -> Any:
     """The start of `expand`: a copy with a new batch shape, which is not validated again."""
     new = object.__new__(type(distribution)) if instance is None else instance
@@ -123,11 +128,6 @@ class ScalarFamily(TorchDistribution):
         options = result_options(self._given[0], *(v for v in inputs if not isinstance(v, Mapping)))
         return result.to(options["dtype"]).contiguous()
 
-    def _fits(self, x: Tensor) -> bool:
-        """Whether `x` broadcasts with the batch."""
-        sizes = zip(reversed(x.shape), reversed(self.batch_shape), strict=False)
-        return all(ours == theirs or 1 in (ours, theirs) for ours, theirs in sizes)
-
     def _aligned(self, value: Any, argument: str = "value") -> Any:
         """Labelled input in the order of `names`. For one column, a Series holds its values."""
         if self.names is None or (len(self.names) == 1 and not hasattr(value, "columns")):
@@ -150,7 +150,7 @@ class ScalarFamily(TorchDistribution):
         """The log density."""
         value = self._aligned(value)
         x = widen(value, self._given[0])[0]
-        if known_least(x) > self._lower_end() and self._fits(x):
+        if known_least(x) > self._lower_end() and broadcasts(x.shape, self.batch_shape):
             return self._finish(self._log_density(x), value)
         if self._validate_args:
             self._validate_sample(x)

@@ -4,8 +4,9 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch._C._functorch import TransformType, get_interpreter_stack
 from torch.autograd.forward_ad import unpack_dual
+
+from pyro_nig import _compat as compat
 
 
 def exact_to(order: int, x: Tensor, source: Tensor) -> Tensor:
@@ -13,8 +14,8 @@ def exact_to(order: int, x: Tensor, source: Tensor) -> Tensor:
     if torch.compiler.is_compiling():  # a custom forward rule would break the graph
         return x
     # An autograd function cannot see nested forward passes, so they are counted beforehand.
-    forward = sum(level.key() == TransformType.Jvp for level in get_interpreter_stack() or ())
-    if not torch._C._are_functorch_transforms_active():
+    forward = compat.forward_transform_depth()
+    if not compat.functorch_is_active():
         forward = int(unpack_dual(source).tangent is not None)
     return x + _Zero.of(source, order, forward)
 

@@ -74,8 +74,8 @@ class GeneralizedInverseGaussian(ScalarFamily):
         p, concentration, scale = self._standard()
         log_x, root = x.log(), x.sqrt() / scale.sqrt()
         # (a x + b / x) / 2 − √(ab), as a square that neither cancels nor overflows early.
-        gap = (concentration / 2).sqrt() * (root - root.reciprocal())
-        kernel = p * (log_x - scale.log()) - gap.square()
+        distance = (concentration / 2).sqrt() * (root - root.reciprocal())
+        kernel = p * (log_x - scale.log()) - distance.square()
         return kernel - log_x - (log_kve(p, concentration) + math.log(2))
 
     def _outer_tail(self, x: Tensor, is_upper: Tensor) -> tuple[Tensor, Tensor]:

@@ -6,10 +6,7 @@ slowly and the second has no large terms to cancel, so all of the work is done i
 """
 
 import math
-from typing import Any
 
-import numpy as np
-import scipy
 import torch
 from torch import Tensor
 
@@ -36,23 +33,23 @@ def _excess(z: Tensor, cosh: Tensor, centre: Tensor, cosh_centre: Tensor) -> Ten
     """cosh(u − u₀) − 1 from the sinh and cosh of u and of u₀, free of cancellation."""
     # Reflect u₀ to the side of u, where the identity below has only positive terms.
     reflected = centre * z.new_ones(()).copysign((z * centre).detach())
-    gap = z - reflected
-    # gap² / (cosh u cosh u₀ + 1 + z reflected), with cosh u divided out against overflow.
+    deviation = z - reflected
+    # deviation² / (cosh u cosh u₀ + 1 + z reflected), with cosh u divided out against overflow.
     sech = cosh.reciprocal()
-    aligned = gap * (gap * sech / (cosh_centre + sech).addcmul(z * sech, reflected))
+    aligned = deviation * (deviation * sech / (cosh_centre + sech).addcmul(z * sech, reflected))
     return aligned.addcmul(z, reflected - centre)
 
 
 def log_density(x: Tensor, loc: Tensor, scale: Tensor, tail: Tensor, skew: Tensor) -> Tensor:
-    gap, centre = x - loc, skew / tail
-    z, cosh_centre = gap / scale, _cosh(centre)
+    deviation, centre = x - loc, skew / tail
+    z, cosh_centre = deviation / scale, _cosh(centre)
     alpha, most = tail * cosh_centre, torch.finfo(z.dtype).max
     far, log_front = math.sqrt(most), alpha.log() - scale.log() - math.log(math.pi)
     if known_least(-z.abs()) < -far:
         # Out there cosh u and the excess are proportional to z, so a factor can be taken out of
         # both before they overflow, and given to their coefficients.
-        stretch = (gap.detach().abs() / far / scale.detach()).clamp(1, most)
-        z = (gap / stretch / scale).clamp(-2 * far, 2 * far)
+        stretch = (deviation.detach().abs() / far / scale.detach()).clamp(1, most)
+        z = (deviation / stretch / scale).clamp(-2 * far, 2 * far)
         log_front = log_front - stretch.log()
         alpha, tail = (alpha * stretch).clamp(max=most), tail * stretch
     cosh = _cosh(z)
@@ -62,17 +59,6 @@ def log_density(x: Tensor, loc: Tensor, scale: Tensor, tail: Tensor, skew: Tenso
     else:
         log_front = recurrence.log_kve(1.0, alpha * cosh) - cosh.log() + log_front
     return log_front.addcmul(-tail, _excess(z, cosh, centre, cosh_centre))
-
-
-@np.errstate(all="ignore")
-def quick_log_density(x: Any, loc: Any, scale: Any, tail: Any, skew: Any) -> Any:
-    """`log_density` in NumPy, whose calls cost far less. At an edge case it is not finite."""
-    z, centre = (x - loc) / scale, skew / tail
-    cosh, cosh_centre, product = np.sqrt(1 + z * z), np.sqrt(1 + centre * centre), z * centre
-    alpha, size, gap = tail * cosh_centre, abs(product), abs(z) - abs(centre)
-    excess = gap * (gap / (cosh * cosh_centre + 1 + size)) + (size - product)
-    front = scipy.special.k1e(alpha * cosh) * alpha / cosh
-    return np.log(front) - np.log(math.pi * scale) - tail * excess
 
 
 def log_upper_tail(z: Tensor, tail: Tensor, skew: Tensor, overshoot: bool = False) -> Tensor:
@@ -123,6 +109,6 @@ def _cross_entropy(*parameters: Tensor) -> Tensor:
     inner = torch.cat([middle(tail, skew), (other_loc - origin) / scale], -1).asinh()
     u, weights = graded_rule(torch.cat([low, inner.clamp(low, high).sort().values, high], -1))
     x = scale * u.sinh()
-    log_own, log_other = (log_density(x, law[0] - origin, *law[1:]) for law in (own, other))
+    log_own, log_other = (log_density(x, each[0] - origin, *each[1:]) for each in (own, other))
     weights = weights * (log_own + u.cosh().log()).softmax(-1)
     return -(weights * log_other).sum(-1) / weights.sum(-1)

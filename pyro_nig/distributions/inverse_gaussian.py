@@ -62,9 +62,9 @@ class InverseGaussian(GeneralizedInverseGaussian):
 
     def _log_density(self, x: Tensor) -> Tensor:
         mean, concentration = widen(*self._given)
-        gap = (x - mean) / mean
+        deviation = (x - mean) / mean
         log_front = (concentration / (2 * math.pi)).log() - 3 * x.log()
-        return (log_front - concentration * gap * ((x - mean) / x / mean)) / 2
+        return (log_front - concentration * deviation * ((x - mean) / x / mean)) / 2
 
     def rsample(self, sample_shape: Sequence[int] = ()) -> Tensor:
         """Exact draws, with implicit pathwise derivatives."""

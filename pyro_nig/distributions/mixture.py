@@ -34,7 +34,7 @@ class MixtureOfNIG(TorchDistribution):
 
     Parameters
     ----------
-    weights : Tensor, optional
+    weights : Tensor or Categorical, optional
         Of shape ``(..., G)``, summing to 1 along the last axis.
     components : NormalInverseGaussian or MultivariateNormalInverseGaussian
         Of batch shape ``(..., G)``.
@@ -59,7 +59,7 @@ class MixtureOfNIG(TorchDistribution):
 
     def __init__(
         self,
-        weights: Tensor | None = None,
+        weights: Tensor | torch.distributions.Categorical | None = None,
         components: NormalInverseGaussian | MultivariateNormalInverseGaussian | None = None,
         validate_args: bool | None = None,
         *,
@@ -74,6 +74,8 @@ class MixtureOfNIG(TorchDistribution):
             if isinstance(components, NormalInverseGaussian):
                 raise ValueError("names need multivariate components: a NIG has no columns")
             components = components._named(names)
+        if isinstance(weights, torch.distributions.Categorical):
+            weights = weights.probs
         given = weights if logits is None else logits
         weights = convert(given, **result_options(components.loc, given))
         if logits is not None:

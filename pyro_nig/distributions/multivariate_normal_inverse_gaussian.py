@@ -10,8 +10,10 @@ import torch
 from pyro.distributions import TorchDistribution, constraints
 from torch import Tensor
 
+from pyro_nig.distributions import fused
 from pyro_nig.distributions.base import (
     blank_copy,
+    broadcasts,
     check_tail,
     count_days,
     expand_to,
@@ -30,8 +32,7 @@ from pyro_nig.distributions.names import (
     stated_labels,
 )
 from pyro_nig.distributions.normal_inverse_gaussian import NormalInverseGaussian
-from pyro_nig.special import recurrence
-from pyro_nig.special.elementwise import convert, is_concrete, result_options, widen
+from pyro_nig.special.elementwise import convert, is_concrete, product, result_options, widen
 
 # With more right-hand columns, CUDA's batched triangular solve is reported to be silently wrong.
 _MOST_COLUMNS = 524_280
@@ -186,22 +187,29 @@ class MultivariateNormalInverseGaussian(TorchDistribution):
         """The log density."""
         value = aligned(value, self.names, "value")
         options = result_options(value, self.loc)
-        value, loc, drift, tail, tril = (convert(v, **options) for v in (value, *self._given))
-        if self._validate_args and value.numel():
-            self._validate_sample(value)
-        # A stand-in keeps the gradients finite where such a row is masked out afterwards.
-        size = value.detach().abs().amax(-1)
-        value = value.where(size.isfinite().unsqueeze(-1), 0.0)
-        # A row so far out that it might overflow is shrunk by a power of 2, which is exact.
-        far = 2.0 ** (math.frexp(torch.finfo(size.dtype).max)[1] // 2)
-        shrink = torch.ones_like(size).masked_fill(size > far, 1 / far).unsqueeze(-1)
-        z = _apply(_solve_lower, tril, (value * shrink).addcmul(loc, -shrink))
-        tail = finite_tail(tail)
-        centre = _apply(_solve_lower, tril, drift) / tail.unsqueeze(-1)
-        log_density = _log_standard_density(z, shrink, centre, tail)
-        log_density = log_density - tril.diagonal(dim1=-2, dim2=-1).log().sum(-1)
-        log_density = torch.broadcast_tensors(log_density, self.tail)[0]
-        return log_density.where(size.isfinite(), -size)
+        dtype = options["dtype"]
+        options["dtype"] = torch.promote_types(dtype, torch.float32)  # no solver takes less
+        value, *parameters = (convert(v, **options) for v in (value, *self._given))
+        log_density = self._compiled_log_density(value, *parameters)
+        if log_density is None:
+            if self._validate_args and value.numel():
+                self._validate_sample(value)
+            log_density = torch.broadcast_tensors(_log_density(value, *parameters), self.tail)[0]
+        return (log_density - parameters[-1].diagonal(dim1=-2, dim2=-1).log().sum(-1)).to(dtype)
+
+    def _compiled_log_density(
+        self, value: Tensor, loc: Tensor, drift: Tensor, tail: Tensor, tril: Tensor
+    ) -> Tensor | None:
+        """`_log_density` by the kernel, which succeeds only on values that are valid."""
+        if not fused.has_kernel(value, loc, drift, tail, tril):
+            return None
+        if value.shape[-1:] != self.event_shape or not broadcasts(
+            value.shape[:-1], self.batch_shape
+        ):
+            return None
+        z, skew = (_apply(_solve_lower, tril, vectors) for vectors in (value - loc, drift))
+        shapes = z.shape[:-1], self.batch_shape
+        return fused.compiled_log_density((z, None, None, tail, skew), shapes, z.dtype)
 
     def rsample(self, sample_shape: Sequence[int] = ()) -> Tensor:
         """Exact draws, with pathwise derivatives."""
@@ -209,7 +217,7 @@ class MultivariateNormalInverseGaussian(TorchDistribution):
         shape = self._extended_shape(torch.Size(sample_shape))
         (wide_tail,) = widen(finite_tail(tail))
         mixing = (draw_unit_mean(wide_tail, shape[:-1]) / wide_tail).to(tail.dtype).unsqueeze(-1)
-        noise = _apply(torch.matmul, tril, torch.randn_like(loc.expand(shape)))
+        noise = _apply(product, tril, torch.randn_like(loc.expand(shape)))
         return loc + drift * mixing + mixing.sqrt() * noise
 
     def _columns(self) -> NormalInverseGaussian:
@@ -222,7 +230,7 @@ class MultivariateNormalInverseGaussian(TorchDistribution):
     def scale_matrix(self) -> Tensor:
         """L Lᵀ."""
         tril = self._given[-1]
-        return (tril @ tril.mT).expand_as(self.scale_tril)
+        return product(tril, tril.mT).expand_as(self.scale_tril)
 
     @property
     def mean(self) -> Tensor:
@@ -307,8 +315,8 @@ class MultivariateNormalInverseGaussian(TorchDistribution):
             distances = triangular_root(rows).diagonal(dim1=-2, dim2=-1)
             if not (distances > 4 * columns * torch.finfo(rows.dtype).eps).all():
                 raise ValueError("the rows of matrix must be finite and linearly independent")
-        loc, drift = (_apply(torch.matmul, matrix, vector) for vector in (loc, drift))
-        return self._image(loc + shift, drift, matrix @ tril, names)
+        loc, drift = (_apply(product, matrix, vector) for vector in (loc, drift))
+        return self._image(loc + shift, drift, product(matrix, tril), names)
 
     def _aligned_map(self, matrix: Any, shift: Any) -> tuple[Any, Any, Names | None]:
         """The arguments of `affine` in the order of the columns, and the names of its result."""
@@ -379,6 +387,20 @@ def _positions(indices: Any, columns: int, names: Names | None) -> tuple[list[in
     return listed, single
 
 
+def _log_density(value: Tensor, loc: Tensor, drift: Tensor, tail: Tensor, tril: Tensor) -> Tensor:
+    """The log density in torch, without the scale's determinant."""
+    # A stand-in keeps the gradients finite where such a row is masked out afterwards.
+    size = value.detach().abs().amax(-1)
+    value = value.where(size.isfinite().unsqueeze(-1), 0.0)
+    # A row so far out that it might overflow is shrunk by a power of 2, which is exact.
+    far = 2.0 ** (math.frexp(torch.finfo(size.dtype).max)[1] // 2)
+    shrink = torch.ones_like(size).masked_fill(size > far, 1 / far).unsqueeze(-1)
+    z = _apply(_solve_lower, tril, (value * shrink).addcmul(loc, -shrink))
+    skew = _apply(_solve_lower, tril, drift)
+    log_density = fused.standard_log_density(z, shrink.squeeze(-1), finite_tail(tail), skew)
+    return log_density.where(size.isfinite(), -size)
+
+
 def _solve_lower(tril: Tensor, columns: Tensor) -> Tensor:
     if columns.shape[-1] <= _MOST_COLUMNS:
         return torch.linalg.solve_triangular(tril, columns, upper=False)
@@ -387,6 +409,9 @@ def _solve_lower(tril: Tensor, columns: Tensor) -> Tensor:
 
 def _apply(operation: Callable[..., Tensor], matrix: Tensor, vectors: Tensor) -> Tensor:
     """Apply ``operation(matrix, columns)`` to vectors, without a copy of the matrix for each."""
+    if matrix.dim() == 2:
+        columns = vectors.reshape(-1, vectors.shape[-1]).mT
+        return operation(matrix, columns).mT.reshape(*vectors.shape[:-1], matrix.shape[0])
     rank = max(matrix.dim() - 2, vectors.dim() - 1)
     matrix = matrix[(None,) * (rank + 2 - matrix.dim())]
     vectors = vectors[(None,) * (rank + 1 - vectors.dim())]
@@ -397,40 +422,3 @@ def _apply(operation: Callable[..., Tensor], matrix: Tensor, vectors: Tensor) ->
     columns = moved.unsqueeze(-1).flatten(kept)
     result = operation(matrix.squeeze(shared), columns)
     return result.reshape(result.shape[:-1] + moved.shape[kept:]).movedim(last, shared)
-
-
-def _log_standard_density(z: Tensor, shrink: Tensor, centre: Tensor, tail: Tensor) -> Tensor:
-    """The log density at z / shrink, with no location and the identity as its scale."""
-    # Lengths are measured in this unit, so that squares stay finite at any distance.
-    unit = z.detach().abs().amax(-1, keepdim=True).maximum(shrink)
-    gap, z = z.addcmul(centre, -shrink) / unit, z / unit
-    unit, shrink = unit.squeeze(-1), shrink.squeeze(-1)
-    cosh, cosh_centre, excess = _hyperbolic_distance(z, gap, centre, shrink / unit)
-    alpha, order = tail * cosh_centre, (z.shape[-1] + 1) / 2
-    argument = (alpha * cosh * unit / shrink).clamp(max=torch.finfo(z.dtype).max)
-    log_cosh = (cosh * unit).log() - shrink.log()
-    return (
-        recurrence.log_kve(float(order), argument)
-        + order * ((alpha / (2 * math.pi)).log() - log_cosh)
-        - tail * excess * unit / shrink
-        + math.log(2)
-    ).masked_fill(unit == math.inf, -math.inf)
-
-
-def _hyperbolic_distance(
-    z: Tensor, gap: Tensor, centre: Tensor, one: Tensor
-) -> tuple[Tensor, Tensor, Tensor]:
-    """c = √(1 + |z|²), c₀ = √(1 + |centre|²) and c c₀ − z·centre − 1, free of cancellation.
-
-    z, its gap from the centre, c and the last result are in a unit in which 1 measures `one`.
-    """
-    square_centre = 1 + centre.square().sum(-1)
-    cosh, cosh_centre = (one.square() + z.square().sum(-1)).sqrt(), square_centre.sqrt()
-    product, along = (z * centre).sum(-1), (gap * centre).sum(-1)
-    across = gap - centre * (along / square_centre).unsqueeze(-1)
-    # (c c₀)² − (1 + z·centre)², as a sum of squares.
-    difference = square_centre * across.square().sum(-1) + along.square() / square_centre
-    inner = one + product
-    opposed = inner < 0
-    aligned = difference / (cosh * cosh_centre + inner).masked_fill(opposed, 1.0)
-    return cosh, cosh_centre, (cosh * cosh_centre - inner).where(opposed, aligned)

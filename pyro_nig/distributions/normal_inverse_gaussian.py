@@ -1,32 +1,23 @@
 """The normal inverse Gaussian distribution on the line."""
 
-import math
 from collections.abc import Sequence
 from typing import Any, Self
 
-import numpy as np
 import torch
 from pyro.distributions import constraints
 from torch import Tensor
 from torch.distributions import register_kl
 
-from pyro_nig.distributions import hyperbolic
+from pyro_nig.distributions import fused, hyperbolic
 from pyro_nig.distributions.base import LineFamily, Overshoot, check_tail, count_days, finite_tail
 from pyro_nig.distributions.estimation import univariate
 from pyro_nig.distributions.inverse_gaussian import draw_unit_mean
 from pyro_nig.distributions.inversion import Axis, Tails, sinh_axis
 from pyro_nig.special.elementwise import (
-    UNTYPED,
-    from_array,
-    in_chunks,
     is_concrete,
-    is_plain,
     result_options,
     widen,
 )
-
-# Up to this many elements, torch's cost for each operation outweighs its faster Bessel function.
-_FEW = 20_000
 
 
 class NormalInverseGaussian(LineFamily):
@@ -202,26 +193,17 @@ class NormalInverseGaussian(LineFamily):
     def log_prob(self, value: Tensor | float) -> Tensor:
         """The log density."""
         value = self._aligned(value)
-        quick = self._quick_log_prob(value)
-        return super().log_prob(value) if quick is None else quick
-
-    def _quick_log_prob(self, value: Any) -> Tensor | None:
-        """The answer for a few ordinary values of which no derivative is wanted, else None."""
-        if not is_plain(*self._given, *([value] if isinstance(value, Tensor) else [])):
-            return None
-        x = value if isinstance(value, Tensor) else from_array(value)
-        batch, dtype = self._batch_shape, self.loc.dtype
-        if x.is_complex() or (batch and not self._fits(x)):
-            return None
-        if not isinstance(value, UNTYPED):
-            dtype = torch.promote_types(x.dtype, dtype)
-        shape = np.broadcast_shapes(x.shape, batch) if batch else x.shape
-        if math.prod(shape) > _FEW:
-            return None
-        result = hyperbolic.quick_log_density(*map(_as_numpy, (x, *self._given)))
-        if not (np.isfinite(result).all() if result.ndim else math.isfinite(result)):
-            return None
-        return torch.from_numpy(np.full(shape, result)).to(dtype)
+        x = value if isinstance(value, Tensor) else widen(value, self.loc)[0]
+        if fused.has_kernel(x, *self._given):
+            dtype = self.loc.dtype
+            if x.dtype != dtype:
+                dtype = result_options(value, self.loc)["dtype"]
+            found = fused.compiled_log_density(
+                (x, *self._given), (x.shape, self.batch_shape), dtype
+            )
+            if found is not None:
+                return found
+        return super().log_prob(value)
 
     def rsample(self, sample_shape: Sequence[int] = ()) -> Tensor:
         """Exact draws, with pathwise derivatives."""
@@ -236,7 +218,7 @@ class NormalInverseGaussian(LineFamily):
         return widen(loc, scale, finite_tail(tail), skew)
 
     def _log_density(self, x: Tensor) -> Tensor:
-        return in_chunks(hyperbolic.log_density, x, *self._parameters(), width=6)
+        return fused.line_log_density(x, *self._parameters())
 
     def _outer_tail(self, x: Tensor, overshoot: bool = False) -> tuple[Tensor, Tensor]:
         """The log of the tail beyond x, seen from the middle, and whether it is the upper one."""
@@ -271,13 +253,6 @@ def _kl_divergence(p: NormalInverseGaussian, q: NormalInverseGaussian) -> Tensor
     own, other = p._parameters(), q._parameters()
     divergence = hyperbolic.cross_entropy(own, other) - hyperbolic.cross_entropy(own, own)
     return p._finish(q._finish(divergence, p.loc), q.loc)
-
-
-def _as_numpy(value: Tensor) -> Any:
-    """A lone number becomes a scalar, whose arithmetic is ten times as quick as an array's."""
-    if value.numel() == 1:
-        return np.float64(value.item())
-    return value.double().numpy(force=True)
 
 
 def _gamma(alpha: Tensor, beta: Tensor, requirement: str) -> Tensor:

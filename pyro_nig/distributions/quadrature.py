@@ -18,6 +18,7 @@ from pyro_nig.special.elementwise import (
     in_chunks,
     is_readable,
     piecewise,
+    product,
     table_like,
 )
 
@@ -62,7 +63,7 @@ def graded_rule(edges: Tensor) -> tuple[Tensor, Tensor]:
 def _one_panel(rule: Tensor, integrand: Integrand, length: Tensor, *arguments: Tensor) -> Tensor:
     nodes, weights = table_like(rule, length)
     values = integrand(length.unsqueeze(-1) * nodes, *(v.unsqueeze(-1) for v in arguments))
-    return values @ weights * length
+    return product(values, weights) * length
 
 
 def _five_panels(integrand: Integrand, length: Tensor, *arguments: Tensor) -> Tensor:

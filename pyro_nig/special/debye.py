@@ -8,7 +8,7 @@ from numpy.polynomial import Polynomial
 from torch import Tensor
 
 from pyro_nig.special.elementwise import constant, split
-from pyro_nig.special.polynomials import polynomials
+from pyro_nig.special.polynomials import polynomials, with_derivatives
 
 #: From this hypot(order, x) on, `TERMS` terms reach double precision.
 RADIUS = 20.0
@@ -29,6 +29,7 @@ def _coefficients() -> Tensor:
 
 
 _COEFFICIENTS = _coefficients()
+_WITH_DERIVATIVES = with_derivatives(_COEFFICIENTS)
 
 
 def _log_amplitude(order: Tensor, radius: Tensor, count: int = TERMS) -> Tensor:
@@ -39,22 +40,43 @@ def _log_amplitude(order: Tensor, radius: Tensor, count: int = TERMS) -> Tensor:
     return (total * (math.pi / 2 * inverse).sqrt()).log()
 
 
-def log_kve(order: Tensor, x: Tensor, terms: int = TERMS) -> Tensor:
-    """log K + x, for order ≥ 0."""
+def _saddle(order: Tensor, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """hypot(order, x), its excess over x, and the saddle point asinh(order / x)."""
     radius = torch.hypot(order, x)
     excess = order * (order / (radius + x))
-    # asinh(order / x), arranged so that no quotient overflows as x → 0.
+    # Arranged so that no quotient overflows as x → 0.
     parts = split(x)
     peak = ((order + excess + (parts.low - 1)) * parts.inverse_high).log1p()
-    peak = peak - parts.small * parts.log
+    return radius, excess, peak - parts.small * parts.log
+
+
+def log_kve(order: Tensor, x: Tensor, terms: int = TERMS) -> Tensor:
+    """log K + x, for order ≥ 0."""
+    radius, excess, peak = _saddle(order, x)
     return order * peak - excess + _log_amplitude(order, radius, terms)
+
+
+def slopes(order: Tensor, x: Tensor, terms: int = TERMS) -> Tensor:
+    """The derivatives of `log_kve` in the order and in log x, along a new last axis."""
+    radius, excess, peak = _saddle(order, x)
+    inverse = radius.reciprocal()
+    square, complement = (order * inverse).square(), (x * inverse).square()
+    values, derivatives = polynomials(_WITH_DERIVATIVES[:, :terms, :terms], square).unbind()
+    # Horner's rule for the series, and for its derivatives in 1 / radius and in p².
+    total = by_inverse = by_square = torch.zeros_like(radius)
+    for value, derivative in zip(values.unbind()[::-1], derivatives.unbind()[::-1], strict=True):
+        by_inverse = total.addcmul(by_inverse, inverse)
+        total, by_square = value.addcmul(total, inverse), derivative.addcmul(by_square, inverse)
+    by_log_radius, by_square = -0.5 - inverse * by_inverse / total, 2 * by_square / total
+    by_order = peak + order * inverse * inverse * by_log_radius.addcmul(complement, by_square)
+    return torch.stack([by_order, complement * (by_log_radius - square * by_square) - excess], -1)
 
 
 def ratio(order: Tensor, x: Tensor) -> Tensor:
     """K_{order−1} / K_order, with the two large exponents subtracted on paper."""
     below = order - 1
     radius, radius_below = torch.hypot(order, x), torch.hypot(below, x)
-    gap = (order + below) / (radius + radius_below)
-    exponent = gap - below * ((1 + gap) / (below + radius_below)).log1p()
+    step = (order + below) / (radius + radius_below)
+    exponent = step - below * ((1 + step) / (below + radius_below)).log1p()
     amplitudes = _log_amplitude(below, radius_below) - _log_amplitude(order, radius)
     return x / (order + radius) * (exponent + amplitudes).exp()

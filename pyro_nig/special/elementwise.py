@@ -1,12 +1,14 @@
 """Evaluate elementwise formulas quickly without giving up any of torch's transforms.
 
-Every formula in `special` and `distributions` is made of plain torch operations, so autograd,
-`torch.func`, tracing and compilation apply to it unchanged. Shortcuts that look at the data are
-taken here, and only where looking is free: on an accelerator it would stall the host.
+Every formula in `special` and `distributions` has a version in plain torch operations, to which
+forward mode, `torch.func`, tracing and compilation apply unchanged. This module decides when a
+shortcut may replace it. Those that look at the data are taken only where looking is free: on an
+accelerator it would stall the host.
 """
 
 import math
 from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from functools import reduce
 from typing import Any, NamedTuple
 
@@ -16,6 +18,9 @@ from torch import Tensor
 from torch.autograd.forward_ad import unpack_dual
 from torch.overrides import has_torch_function
 from torch.utils.checkpoint import checkpoint
+
+from pyro_nig import _compat as compat
+from pyro_nig import _devices as devices
 
 # Numbers in a chunk's widest temporary: cache-sized on a CPU, enough to fill an accelerator.
 CPU_CHUNK = 2**17
@@ -34,15 +39,29 @@ def constant(values: Any) -> Tensor:
 
 
 def table_like(table: Tensor, like: Tensor) -> Tensor:
-    """A constant in the dtype and on the device of `like`. A blocking copy would wait for it."""
-    return table.to(like, non_blocking=True)
+    """A constant in the dtype and on the device of `like`."""
+    table = table.to(like.dtype)
+    return devices.send(table, like.device) if is_concrete(table) else table.to(like.device)
+
+
+def without_autocast(device: torch.device) -> AbstractContextManager[object]:
+    """A context in which matrix products keep their arguments' precision."""
+    if device.type in ("cpu", "cuda", "mps", "xpu") and torch.is_autocast_enabled(device.type):
+        return torch.autocast(device.type, enabled=False)
+    return nullcontext()
+
+
+def product(left: Tensor, right: Tensor) -> Tensor:
+    """``left @ right``, which `torch.autocast` does not round."""
+    with without_autocast(left.device):
+        return left @ right
 
 
 def is_concrete(*values: Tensor) -> bool:
     """Whether Python may branch on these values: no tracer, transform or stand-in is involved."""
     if torch.compiler.is_compiling() or torch.jit.is_tracing():
         return False
-    if torch._C._are_functorch_transforms_active():
+    if compat.functorch_is_active():
         return False
     return all(type(v) in (Tensor, torch.nn.Parameter) and not v.is_meta for v in values)
 
@@ -53,10 +72,21 @@ def is_readable(*values: Tensor) -> bool:
 
 
 def is_plain(*values: Tensor) -> bool:
-    """Whether NumPy may do the work: nothing records or intercepts operations on these values."""
-    if may_be_differentiated(*values) or not all(value.is_cpu for value in values):
+    """Whether C may read these values: nothing intercepts torch's operations on them."""
+    if not is_readable(*values) or has_torch_function(values):
         return False
-    return not (has_torch_function(values) or torch._C._len_torch_dispatch_stack())
+    return not (compat.dispatch_mode_is_active() or compat.forward_ad_is_active())
+
+
+def is_recorded(*values: Tensor) -> bool:
+    """Whether ordinary reverse mode, and nothing else, follows these values.
+
+    Only then are autograd functions used. They would hide nested forward derivatives, break a
+    compiled graph, and keep a trace from being saved.
+    """
+    if not (is_concrete(*values) and torch.is_grad_enabled()) or compat.forward_ad_is_active():
+        return False
+    return any(value.requires_grad for value in values)
 
 
 def may_be_differentiated(*values: Tensor) -> bool:
@@ -133,7 +163,10 @@ def split(x: Tensor) -> Split:
 
 
 def in_chunks(formula: Callable[..., Tensor], *arguments: Tensor, width: int) -> Tensor:
-    """Apply an elementwise formula whose temporaries hold `width` numbers for each element."""
+    """Apply an elementwise formula whose temporaries hold `width` numbers for each element.
+
+    A formula with several results gives them along a new last axis.
+    """
     if not is_concrete(*arguments):
         return formula(*arguments)
     broadcast = torch.broadcast_tensors(*arguments)
@@ -154,7 +187,7 @@ def in_chunks(formula: Callable[..., Tensor], *arguments: Tensor, width: int) ->
         else formula(*chunk)
         for chunk in zip(*pieces, strict=True)
     ]
-    return torch.cat(results).reshape(shape)
+    return torch.cat(results).reshape(shape + results[0].shape[1:])
 
 
 class Piece(NamedTuple):
@@ -168,21 +201,26 @@ class Piece(NamedTuple):
     width: int
 
 
-def piecewise(pieces: Sequence[Piece], *arguments: Tensor) -> Tensor:
-    """Apply to each element the one piece that holds it. The pieces must cover all elements."""
+def piecewise(pieces: Sequence[Piece], *arguments: Tensor, each: tuple[int, ...] = ()) -> Tensor:
+    """Apply to each element the one piece that holds it, whose result has the shape `each`.
+
+    The pieces must cover all elements.
+    """
     arguments = tuple(torch.broadcast_tensors(*arguments))
-    result = torch.zeros_like(arguments[0], memory_format=torch.contiguous_format)
+    shape = arguments[0].shape
+    result = arguments[0].new_zeros(shape + each)
     if not is_readable(*arguments):
         for where, formula, harmless, width in pieces:
             masked = (v.where(where, other) for v, other in zip(arguments, harmless, strict=True))
-            result = in_chunks(formula, *masked, width=width).where(where, result)
+            found = in_chunks(formula, *masked, width=width)
+            result = found.where(where.unsqueeze(-1) if each else where, result)
         return result
     for where, formula, _, width in pieces:
         count = int(where.count_nonzero())
         if count == where.numel():
             return in_chunks(formula, *arguments, width=width)
         if count:
-            index = where.expand_as(result).reshape(-1).nonzero().squeeze(-1)
+            index = where.expand(shape).reshape(-1).nonzero().squeeze(-1)
             chosen = (value.reshape(-1).index_select(0, index) for value in arguments)
-            result.view(-1).index_copy_(0, index, in_chunks(formula, *chosen, width=width))
+            result.view(-1, *each).index_copy_(0, index, in_chunks(formula, *chosen, width=width))
     return result

@@ -49,7 +49,15 @@ def _coefficients() -> Tensor:
     )
 
 
-_COEFFICIENTS = _coefficients()
+def _difference() -> Tensor:
+    """The numerator and the denominator of x (P₁ / Q₁ − P₀ / Q₀), subtracted on paper."""
+    p0, q0, p1, q1 = _RATIONALS
+    return constant(
+        np.stack([np.roll(np.convolve(p1, q0) - np.convolve(p0, q1), -1), np.convolve(q0, q1)])
+    )
+
+
+_COEFFICIENTS, _DIFFERENCE = _coefficients(), _difference()
 
 
 def large_scaled_k(orders: slice, inverse: Tensor) -> Tensor:
@@ -65,6 +73,12 @@ def scaled_k(orders: slice, x: Split) -> Tensor:
     regular, logarithmic, numerator, denominator = values.unbind(1)
     series = regular.addcmul(logarithmic, x.log * x.small) * x.low.exp()
     return (numerator / denominator).lerp(series, x.small)
+
+
+def scaled_difference(x: Split, k0: Tensor, k1: Tensor) -> Tensor:
+    """max(x, 1) (k1 − min(x, 1) k0) for the results of `scaled_k`, free of cancellation."""
+    large = torch.div(*polynomials(_DIFFERENCE, x.inverse_high).unbind())
+    return large.lerp(k1 - x.low * k0, x.small)
 
 
 def k1e(x: Tensor) -> Tensor:

@@ -3,7 +3,12 @@
 import torch
 from torch import Tensor
 
-from pyro_nig.special.elementwise import may_be_differentiated, table_like
+from pyro_nig.special.elementwise import (
+    constant,
+    may_be_differentiated,
+    table_like,
+    without_autocast,
+)
 
 # Up to this many polynomials, Horner's rule is quicker than a product with a table of powers.
 FEW = 4
@@ -33,9 +38,16 @@ def _horner(coefficients: Tensor, x: Tensor) -> Tensor:
     return total
 
 
+def with_derivatives(coefficients: Tensor) -> Tensor:
+    """A table of polynomials, stacked with the table of their derivatives."""
+    powers = torch.arange(coefficients.shape[-1], device=coefficients.device)
+    return constant([coefficients.tolist(), (coefficients * powers).roll(-1, -1).tolist()])
+
+
 def polynomials(coefficients: Tensor, x: Tensor) -> Tensor:
     """Evaluate each row of `coefficients` (lowest power first) at `x`, along a new first axis."""
     coefficients = table_like(coefficients, x)
     if not may_be_differentiated(x) and coefficients[..., 0].numel() <= FEW:
         return _horner(coefficients, x)
-    return torch.tensordot(coefficients, _powers(x, coefficients.shape[-1]), dims=1)
+    with without_autocast(x.device):
+        return torch.tensordot(coefficients, _powers(x, coefficients.shape[-1]), dims=1)

@@ -1,4 +1,4 @@
-"""Derive the coefficients in pyro_nig/special/low_orders.py: python -m tests.reference.rationals"""
+"""Derive the fits of K₀ and K₁ in pyro_nig/special: python -m tests.reference.rationals"""
 
 from mpmath import mp
 
@@ -22,6 +22,19 @@ def interpolate(order):
     return solution[: DEGREE + 1], [1.0, *solution[DEGREE + 1 :]]
 
 
+def kernel_polynomial(order, terms=24, shift=0.6):
+    """√x eˣ K(x) from x = 1/4 on, in the variable that native/density.h describes."""
+
+    def scaled(position):
+        root = 2 * (0.5 + shift) / (position + 1) - shift
+        return root * mp.exp(root**2) * mp.besselk(order, root**2)
+
+    with mp.workdps(60):
+        return [float(c) for c in reversed(mp.chebyfit(scaled, [-1, 1], terms))]
+
+
 if __name__ == "__main__":
     for order in (0, 1):
         print(*interpolate(order), sep="\n")
+    for order in (0, 1):
+        print(kernel_polynomial(order))

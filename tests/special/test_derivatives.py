@@ -6,7 +6,8 @@ from mpmath import mp
 from torch.autograd import forward_ad
 from torch.func import grad, hessian, jacfwd, jacrev
 
-from pyro_nig.special import elementwise, log_bessel_k, log_bessel_kve
+from benchmarks.gradients import saved_bytes
+from pyro_nig.special import elementwise, log_bessel_k, log_bessel_kve, log_kve_and_ratio
 from tests.reference.tables import double, error, load
 
 POINTS = [(0.0, 0.3), (0.5, 0.9), (-2.0, 0.01), (0.0, 1.0), (3.3, 7.0), (0.0, 30.0), (90.0, 0.5)]
@@ -79,3 +80,32 @@ def test_compiles_as_one_graph(monkeypatch):
     compiled = torch.compile(log_bessel_kve, backend="eager", fullgraph=True)
     assert error(compiled(order, x), value).max() < 1e-13
     assert error(compiled(2.0, x), log_bessel_kve(2.0, x)).max() < 1e-14
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_only_the_inputs_are_saved(dtype):
+    x = torch.linspace(0, 50, 1000, dtype=dtype, requires_grad=True)
+    order = torch.rand_like(x, requires_grad=True)
+    assert saved_bytes(lambda: log_bessel_k(3.0, x)) == x.nbytes
+    assert saved_bytes(lambda: log_bessel_kve(order, x)) == 2 * x.nbytes
+
+
+@pytest.mark.parametrize("order", [0, 1, 2.5, 7, 19.5, 30, 0.3])
+def test_the_scaled_slope_keeps_its_digits_at_a_large_argument(order):
+    x = torch.logspace(8, 100, 9, dtype=torch.float64, requires_grad=True)
+    (slope,) = torch.autograd.grad(log_bessel_kve(order, x).sum(), x)
+    assert error(slope * x, -0.5 - (4 * order**2 - 1) / (8 * x)).max() < 1e-13
+
+
+@pytest.mark.parametrize("order", [1, 1.5, 4, 25.5])
+def test_derivatives_of_the_ratio(order):
+    x = torch.tensor([0.05, 0.9, 3.0, 200.0], dtype=torch.float64, requires_grad=True)
+    assert torch.autograd.gradcheck(lambda z: log_kve_and_ratio(order, z), x)
+    assert torch.autograd.gradgradcheck(lambda z: log_kve_and_ratio(order, z), x)
+
+
+def test_autocast_leaves_single_precision_alone():
+    x = torch.logspace(-2, 2, 20)
+    with torch.autocast("cpu", dtype=torch.bfloat16):
+        found = [log_kve_and_ratio(order, x) for order in (2, 30)]
+    torch.testing.assert_close(found, [log_kve_and_ratio(order, x) for order in (2, 30)])
