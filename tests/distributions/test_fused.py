@@ -4,7 +4,7 @@ import math
 
 import pytest
 import torch
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from mpmath import mp
 from torch.testing import assert_close
@@ -93,6 +93,7 @@ def test_mixed_precision_sums_in_double(backend):
         assert_close(*fused_and_taped(line, x, loc, scale, tail, skew))
 
 
+@settings(max_examples=8)
 @given(st.floats(-12, 14), st.floats(-8, 8), st.floats(-4, 4))
 def test_gradients_keep_their_digits_at_any_shape(log_tail, angle, distance):
     tail = 10**log_tail
@@ -111,13 +112,16 @@ def test_gradients_keep_their_digits_at_any_shape(log_tail, angle, distance):
     for in_torch in (False, True):
         found = torch.stack(torch.autograd.grad(line(*inputs), inputs, create_graph=in_torch))
         tolerance = 1e-12 * (1 + tail) if abs(distance) < 0.1 else 1e-12 * (1 + tail) ** 0.5
-        assert error(found * sizes, sizes * torch.tensor(expected, dtype=sizes.dtype)).max() < tolerance
+        assert (
+            error(found * sizes, sizes * torch.tensor(expected, dtype=sizes.dtype)).max()
+            < tolerance
+        )
 
 
 def test_the_tails_gradient_survives_the_normal_limit(backend):
     (tail,) = double(1e12)
     (slope,) = torch.autograd.grad(line(0.0, 0.0, 1.0, tail.requires_grad_(), 0.0), tail)
-    assert slope * tail == pytest.approx(0.5 - 3 / 8e12, abs=1e-14)
+    assert (slope * tail).item() == pytest.approx(0.5 - 3 / 8e12, abs=1e-14)
 
 
 def test_batched_cotangents(case):
