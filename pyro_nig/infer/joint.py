@@ -16,8 +16,8 @@ from pyro_nig.infer.randomness import seeded
 from pyro_nig.infer.target import CollapsedMixture, Target, sample_sites, standing_in, trace_at
 
 GUIDE_DRAWS = 15  # whose median is the start
-#: Nats; see `samplers.excess_potential`. Draws that miss by more would distort LOO.
-MAX_EXCESS = 3.0
+#: See `samplers.Misfit`. A shift of this size takes a 90% interval's coverage down to 80%.
+MAX_EXCESS, MAX_SHIFT = 3.0, 0.75
 USE_NUTS = "Use method='nuts', which is slower but makes no such approximation"
 
 Program = Callable[..., Any]
@@ -57,7 +57,7 @@ def sample(
                 raise ValueError(
                     f"the Laplace approximation does not apply: {obstacle}. {USE_NUTS}"
                 )
-            _check_normal(target, normal)
+            _check_normal(target, normal, start)
             return target.sites(normal.place(normal.noise(num_samples)))
 
 
@@ -108,15 +108,21 @@ def _obstacle(target: Target, own: Values) -> str | None:
     return None
 
 
-def _check_normal(target: Target, normal: samplers.Normal) -> None:
-    excess = samplers.excess_potential(target.potential, normal)
-    if excess > MAX_EXCESS:
-        checks.warn(
-            f"the posterior is far from normal: a typical Laplace draw fits {excess:,.0f} nats "
-            "worse than it should, so predictions and LOO from these draws will be poor. Usual "
-            "causes are needless components (call search), a site that repeats the mixture's own "
-            f"location or scale, and a hierarchical scale. {USE_NUTS}"
-        )
+def _check_normal(target: Target, normal: samplers.Normal, own: Values) -> None:
+    excess, shift = samplers.misfit(target.potential, normal)
+    shifts = dict(zip(target.shapes, shift.abs().split(target.sizes), strict=False))
+    shifted = [name for name in shifts if name in own and (shifts[name] > MAX_SHIFT).any()]
+    if shifted:
+        symptom = f"the draws of {', '.join(map(repr, shifted))} are likely to be off centre"
+    elif excess > MAX_EXCESS:
+        symptom = f"a typical draw fits {excess:,.0f} nats worse than it should, which harms LOO"
+    else:
+        return
+    checks.warn(
+        f"the posterior is far from normal: {symptom}. Usual causes are a hierarchical scale, "
+        "needless components (call search), and a site that repeats the mixture's own scale. "
+        + USE_NUTS
+    )
 
 
 def _nuts(

@@ -20,7 +20,7 @@ MAX_HESSIANS, MAX_BFGS_STEPS = 6, 60
 MODE_TOLERANCE = 0.05
 #: Of a correlation-like matrix. A smaller eigenvalue is rounding error, and the direction is flat.
 LEAST_CURVATURE = 1e-7
-CHECK_DRAWS = 32
+CHECK_PAIRS = 15
 MAX_LAPLACE_SIZE = 1000  # each coordinate costs a backward pass for every Hessian
 MAX_TREE_DEPTH = 8
 #: Warm-up steps: for the step size alone, and for a diagonal mass matrix too.
@@ -42,10 +42,19 @@ class Normal(NamedTuple):
         return self.centre.new_empty(count, len(self.centre)).normal_()
 
 
+class Misfit(NamedTuple):
+    """Both are zero for a normal posterior."""
+
+    #: The nats by which a typical draw is less probable than the approximation takes it to be.
+    excess: float
+    #: For each coordinate, from the mode to the bulk of the posterior, in standard deviations.
+    shift: Tensor
+
+
 class Chain(NamedTuple):
     draws: Tensor
     n_divergences: int
-    #: The largest split R-hat of any coordinate.
+    #: The largest split R-hat of any coordinate; infinite if the chain never moved.
     r_hat: float
 
     @property
@@ -76,15 +85,20 @@ def laplace(potential: Potential, start: Tensor) -> Normal | None:
     return None
 
 
-@torch.no_grad()
-def excess_potential(potential: Potential, normal: Normal) -> float:
-    """By how many nats a typical draw from `normal` is less probable than `normal` takes it to be.
+def misfit(potential: Potential, normal: Normal) -> Misfit:
+    """How far the posterior is from `normal`, judged at a few antithetic pairs of its draws.
 
-    It is zero for a normal posterior, and large if the posterior lies along a curved ridge.
+    Under the posterior itself the gradient has mean zero. Its mean over the draws therefore shows
+    how far the bulk lies from the mode, to first order.
     """
-    noise = normal.noise(CHECK_DRAWS)
-    found = torch.stack([potential(each) for each in normal.place(noise)])
-    return float((found - potential(normal.centre) - noise.square().sum(-1) / 2).median())
+    noise = normal.noise(CHECK_PAIRS)
+    found = [_evaluate(potential, normal, each) for each in torch.cat([noise, -noise])]
+    values, gradients = (
+        torch.stack(each).unflatten(0, (2, -1)) for each in zip(*found, strict=True)
+    )
+    excess = values - potential(normal.centre).detach() - noise.square().sum(-1) / 2
+    shifts = -gradients.mean(0) @ normal.root.T / normal.root.norm(dim=-1)
+    return Misfit(float(excess.median()), shifts.median(0).values)
 
 
 def nuts(
@@ -113,7 +127,8 @@ def nuts(
         mcmc.run()
     white, r_hat, divergences = mcmc.get_samples()["white"].detach(), 1.0, 0
     if n_samples >= 4:  # the fewest that Pyro's diagnostics take
-        r_hat = float(split_gelman_rubin(white.unsqueeze(0)).nan_to_num(math.inf).max())
+        r_hat = float(split_gelman_rubin(white.unsqueeze(0)).max())
+        r_hat = r_hat if white.diff(dim=0).any() else math.inf
         divergences = len(mcmc.diagnostics()["divergences"]["chain 0"])
     return Chain(start.place(white), divergences, r_hat)
 
@@ -129,13 +144,19 @@ def _derivatives(potential: Potential, normal: Normal) -> tuple[Tensor, Tensor]:
 
 
 @torch.enable_grad()
+def _evaluate(potential: Potential, normal: Normal, white: Tensor) -> tuple[Tensor, Tensor]:
+    """The potential and its gradient in the whitened coordinates of `normal`."""
+    white = white.detach().requires_grad_()
+    value = potential(normal.place(white))
+    (gradient,) = torch.autograd.grad(value, white)
+    if not (value.isfinite() and gradient.isfinite().all()):
+        return torch.full_like(value, math.inf), torch.zeros_like(white)
+    return value.detach(), gradient
+
+
 def _minimise(potential: Potential, normal: Normal) -> Normal:
     def value_and_gradient(point: np.ndarray) -> tuple[float, np.ndarray]:
-        white = normal.centre.new_tensor(point, requires_grad=True)
-        value = potential(normal.place(white))
-        (gradient,) = torch.autograd.grad(value, white)
-        if not (value.isfinite() and gradient.isfinite().all()):
-            return math.inf, np.zeros_like(point)
+        value, gradient = _evaluate(potential, normal, normal.centre.new_tensor(point))
         return value.item(), gradient.numpy(force=True)
 
     options = {"gtol": MODE_TOLERANCE / 5, "norm": 2, "maxiter": MAX_BFGS_STEPS}

@@ -11,7 +11,7 @@ from pyro_nig import NIGMixture, load
 from pyro_nig.distributions import MixtureOfNIG, MultivariateNormalInverseGaussian
 from pyro_nig.infer import MixturePosterior, information
 from pyro_nig.models import CollapsedMixtureModel
-from tests.mixtures import PLAIN, factor_rows, log_likelihood, new_cavi, with_gaps
+from tests.mixtures import PLAIN, factor_rows, log_likelihood, new_cavi, with_missing
 
 
 def test_mean_field_draws_centre_on_the_closed_form_means(fitted, form):
@@ -133,7 +133,7 @@ def test_missing_cells_are_no_evidence(covariance_type):
 
 
 def test_a_loaded_model_has_the_same_intervals(two_clusters, tmp_path):
-    mixture = NIGMixture(random_state=0).fit(with_gaps(two_clusters()).numpy())
+    mixture = NIGMixture(random_state=0).fit(with_missing(two_clusters()).numpy())
     mixture.save(tmp_path / "model")
     expected = mixture.posterior_.interval()
     for twin in (load(tmp_path / "model").posterior_, MixturePosterior.from_guide(mixture.guide_)):

@@ -17,7 +17,7 @@ from pyro_nig import NIGMixture
 from pyro_nig._data.source import Chunk
 from pyro_nig.infer import compare, comparison
 from pyro_nig.models import NIGMixtureModel
-from tests.mixtures import with_gaps
+from tests.mixtures import with_missing
 
 
 def test_svi_reaches_cavis_clusters_and_elbo(paper_data):
@@ -97,7 +97,7 @@ def test_a_reading_of_cavi_has_the_time_of_its_own_updates(fitted, monkeypatch):
 
 
 def test_svi_follows_cavi_through_missing_values(two_clusters):
-    result = compare(with_gaps(two_clusters(rows=120)), n_components=2, seed=0, max_iter=30)
+    result = compare(with_missing(two_clusters(rows=120)), n_components=2, seed=0, max_iter=30)
     assert result.ari > 0.95
     assert result.svi.elbos[0] == pytest.approx(result.cavi.elbos[0])
     assert result.svi.elbos[0] + 1 < result.svi.elbo < result.cavi.elbo < result.svi.elbo + 4
