@@ -6,6 +6,7 @@ They are averaged over u by the trapezoidal rule in log u.
 
 import math
 from collections.abc import Iterator
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -17,7 +18,7 @@ from pyro_nig._vi import blocks
 from pyro_nig._vi.scaler import Scaler
 from pyro_nig._vi.state import State
 
-NODES, NODE_RANGE = 160, 40.0  # the nodes cover u until its log density has fallen this far
+NODES, NODE_RANGE = 96, 40.0  # the nodes cover u until its log density has fallen this far
 HERMITE_TERMS = 24
 FAR_SCORE = 38.0  # no normal probability lies beyond it
 LEAST_VARIANCE = 1e-18  # standardised; a cluster may lie wholly beyond a limit
@@ -52,7 +53,7 @@ class CensoredMoments(ClusterMoments):
         self._mixing, self._mass = _mixing_nodes(self.point.tail)
         at = self._censored
         origin = self._uncensored.working_means[:, at].clamp(*self._bounds(at))
-        first = next(self._central_moments(origin))
+        first = next(self._moments_about(origin))
         self.working_means = self.working_means.index_copy(1, at, origin + first)
 
     @property
@@ -64,7 +65,7 @@ class CensoredMoments(ClusterMoments):
 
     def by_column(self) -> dict[str, np.ndarray]:
         found, at = self._uncensored.by_column(), self._censored
-        _, second, third, fourth = self._central_moments(self.working_means[:, at])
+        _, second, third, fourth = self._about_means
         varies, second = second > LEAST_VARIANCE, second.clamp(min=LEAST_VARIANCE)
         found["mean"] = self.means().numpy()
         found["std"][:, at.numpy()] = (self.scaler.scale[at] * second.sqrt()).numpy()
@@ -91,9 +92,13 @@ class CensoredMoments(ClusterMoments):
 
         rows = torch.einsum("kg,gij->kij", self.proportions, rows)
         found[:, at], found[:, :, at] = rows, rows.mT
-        _, second, *_ = self._central_moments(self.working_means[:, at])
+        _, second, *_ = self._about_means
         found[:, at, at] = second.clamp(min=LEAST_VARIANCE)
         return found if working else found * self.scaler.scale.outer(self.scaler.scale)
+
+    @cached_property
+    def _about_means(self) -> list[Tensor]:
+        return list(self._moments_about(self.working_means[:, self._censored]))
 
     def _bounds(self, at: Tensor) -> Tensor:
         return ((self._limits - self.scaler.centre) / self.scaler.scale)[:, at]
@@ -103,7 +108,7 @@ class CensoredMoments(ClusterMoments):
         loc, drift, scale = (each[:, None, at] for each in (point.loc, point.drift, point.scale))
         return _ClippedNormal(loc + drift * mixing, scale * mixing.sqrt(), *self._bounds(at))
 
-    def _central_moments(self, origins: Tensor) -> Iterator[Tensor]:
+    def _moments_about(self, origins: Tensor) -> Iterator[Tensor]:
         """Each cluster's first four moments about its `origins`, in the censored columns."""
         for each in self._given_mixing(self._censored).moments(origins[self._owners, None]):
             yield self.proportions @ torch.einsum("gq,gqi->gi", self._mass, each)

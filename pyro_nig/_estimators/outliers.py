@@ -20,6 +20,7 @@ from pyro_nig._vi.parameters import Parameters
 from pyro_nig._vi.scaler import Scaler
 
 REFERENCE_ROWS, REFERENCE_CELLS = 2**16, 2**23
+REFERENCE_WORK, FEWEST_REFERENCE_ROWS = 2**26, 2**12  # the work is cells times components
 #: Half of the simulated rows come from the mixture, and the rest from ever wider copies of it.
 WIDER_COPIES = 5
 RELIABLE_ROWS = 50  # a tail probability is not estimated from fewer simulated rows
@@ -102,7 +103,8 @@ class OutlierScores:
 
     @cached_property
     def _reference(self) -> tuple[np.ndarray, np.ndarray]:
-        return self._simulate(REFERENCE_ROWS)
+        affordable = REFERENCE_WORK // self.point.parameters.loc.numel()
+        return self._simulate(min(REFERENCE_ROWS, max(FEWEST_REFERENCE_ROWS, affordable)))
 
     def _simulate(self, count: int) -> tuple[np.ndarray, np.ndarray]:
         """Rising surprisals, and −log P(beyond each), by importance sampling."""

@@ -12,7 +12,7 @@ from sklearn.utils.validation import check_is_fitted
 from pyro_nig._estimators.categories import CrossTable, cross_tables
 from pyro_nig._estimators.separation import ranked_columns
 from pyro_nig._estimators.stability import Stability
-from pyro_nig._estimators.text import counted, listing, paragraph, printable, table
+from pyro_nig._estimators.text import LISTED, counted, listing, paragraph, printable, table
 from pyro_nig._fitting.clusters import ownership
 from pyro_nig._fitting.search.merge_tree import WIDEST_MARGIN
 from pyro_nig._vi.state import AlternativeCount
@@ -246,13 +246,11 @@ class MixtureSummary:
 
     def _form(self) -> str:
         text = f"{'Skewed' if self.skew else 'Symmetric'} components"
+        if self.n_density_components > self.n_components:
+            text += f" ({self.n_density_components} in all)"
         if len(self.columns) > 1:
             text += f" with {FORMS[self.covariance_type]} scale matrices"
-        if self.n_factors:
-            text += f" of {counted(self.n_factors, 'factor')}"
-        if self.n_density_components > self.n_components:
-            text += f", {self.n_density_components} in all"
-        return text
+        return text + f" of {counted(self.n_factors, 'factor')}" * bool(self.n_factors)
 
     def _assumptions(self) -> Iterator[str]:
         if self.covariates:
@@ -263,13 +261,13 @@ class MixtureSummary:
                 "The rows and the clusters are described as they would be at the covariates' mean."
             )
         if self._steps:
-            steps = [f"{printable(name)} to {step:.4g}" for name, step in self.rounded.items()]
-            yield f"Taken as rounded: {listing(steps)}."
+            steps = {name: f"to {step:.4g}" for name, step in self.rounded.items()}
+            yield f"Taken as rounded: {_by_phrase(steps)}."
         if self._limits:
-            limits = [_censoring_text(name, *both) for name, both in self.censored.items()]
+            limits = {name: _limits_text(*both) for name, both in self.censored.items()}
             yield (
-                f"Taken as censored: {listing(limits)}. A value at a limit stands for one that may "
-                "lie beyond it. The figures describe the values as they are recorded."
+                f"Taken as censored: {_by_phrase(limits)}. A value at a limit stands for one that "
+                "may lie beyond it. The figures describe the values as they are recorded."
             )
 
     def _clusters(self) -> str:
@@ -502,10 +500,19 @@ def margin_text(margin: float) -> str:
     return f"{margin:.2f}" if margin < WIDEST_MARGIN else f"{WIDEST_MARGIN:g}+"
 
 
-def _censoring_text(name: str, lower: float | None, upper: float | None) -> str:
-    sides = [("below", lower), ("above", upper)]
-    where = " and ".join(f"{side} {limit:z.6g}" for side, limit in sides if limit is not None)
-    return f"{printable(name)} {where}"
+def _limits_text(lower: float | None, upper: float | None) -> str:
+    sides = [("at or below", lower), ("at or above", upper)]
+    return " and ".join(f"{side} {limit:z.6g}" for side, limit in sides if limit is not None)
+
+
+def _by_phrase(phrases: dict[str, str]) -> str:
+    """Each phrase once, after the columns of which it is true."""
+    columns: dict[str, list[str]] = {}
+    for name, phrase in phrases.items():
+        columns.setdefault(phrase, []).append(printable(name))
+    parts = [f"{listing(names)} {phrase}" for phrase, names in columns.items()]
+    rest = sum(map(len, list(columns.values())[LISTED:]))
+    return "; ".join(parts[:LISTED]) + f"; and {counted(rest, 'more column')}" * bool(rest)
 
 
 def _number_style(mean: np.ndarray, std: np.ndarray, censored: bool) -> str:

@@ -227,6 +227,7 @@ def _points(
     ax: Axes, scene: Scene, x: np.ndarray, y: np.ndarray, rows: np.ndarray, area: float
 ) -> None:
     crowding = np.clip(CROWDED / len(rows), 0.1, 1) ** 0.7  # many rows get small, faint marks
+    crowding = crowding if scene.has_contours else crowding**0.5  # nothing else shows the clusters
     for cluster in range(len(scene.sizes)):
         own = rows[scene.labels[rows] == cluster]
         ax.scatter(

@@ -93,8 +93,7 @@ def _headline(report: dict[str, Any]) -> Iterator[Markup]:
         text += f" {counted(report['n_outliers'], 'outlying row')}, explained by no cluster."
     if report["n_uncertain"] is not None and report["n_components"] > 1:
         count = sum(report["n_uncertain"])
-        text += f" The cluster is uncertain for {counted(count, 'row')}"
-        text += f" ({count / report['n_rows']:.1%})."
+        text += f" Rows of uncertain cluster: {count:,} ({count / report['n_rows']:.1%})."
     if "ari" in report:
         text += f" Adjusted Rand index against the known classes: {report['ari']:.3f}."
     yield tag("p", text)
