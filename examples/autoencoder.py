@@ -69,11 +69,10 @@ def main(
         svi.step(images[torch.randperm(len(images))[:batch_size]])
     loss = svi.evaluate_loss(images) / len(images)
 
-    mixture, codes = prior_guide.distribution, vae.encode(images).mean.detach()
-    clusters = (mixture.weights.log() + mixture.components.log_prob(codes[:, None])).argmax(-1)
+    clusters = prior_guide.responsibilities(vae.encode(images).mean, by="cluster").argmax(-1)
     ari = adjusted_rand_score(digits, clusters)
     print(f"loss for each image: {first_loss:.1f} at the start, {loss:.1f} at the end")
-    print(f"{vae.prior.n_components} clusters of {n_digits} digits; adjusted Rand index {ari:.2f}")
+    print(f"{len(clusters.unique())} clusters of {n_digits} digits; adjusted Rand index {ari:.2f}")
     return {"first_loss": first_loss, "loss": loss, "ari": ari}
 
 

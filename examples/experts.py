@@ -39,7 +39,7 @@ def main(n_rows: int = 1000, n_steps: int = 300, seed: int = 0) -> dict[str, flo
 
     def model(x: Tensor, y: Tensor) -> None:
         slope = pyro.param("slope", torch.zeros(()))
-        experts(y - slope * x, logits=pyro.module("gate", gate)(x))
+        experts(y, loc=slope * x, logits=pyro.module("gate", gate)(x))
 
     optimiser = pyro.optim.Adam({"lr": 0.03})
     svi = HybridSVI(

@@ -7,11 +7,15 @@ Loadings are held as √m L, in widths of the noise that they leave.
 """
 
 from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from pyro_nig._vi import blocks, normal
+from pyro_nig._vi.family import BasePrior
 from pyro_nig._vi.multivariate import PINNED, Posterior
 from pyro_nig._vi.univariate import UnivariatePosterior
 from pyro_nig.models.conjugate_families import as_blocks, from_blocks
@@ -21,7 +25,7 @@ SMALLEST_TAIL = 1e-12
 
 
 def encode(
-    posterior: Posterior | UnivariatePosterior, symmetric: bool
+    posterior: Any, symmetric: bool, shared_slopes: bool = False
 ) -> tuple[dict[str, Tensor], Tensor]:
     """The coordinates of components that are all active, and their widths ``(..., G, d)``."""
     if isinstance(posterior, Posterior):
@@ -43,14 +47,17 @@ def encode(
             "log_tail": (count.square() / normal.determinant(gram)).log(),
         }
     free.update(log_concentration=posterior.concentration.log(), log_mixing=mixing.log())
-    shear, _ = _shears(mixing, posterior.mean.shape[-2] - 2, symmetric)
-    rows = shear @ posterior.mean / width.unsqueeze(-2)
-    root = blocks.cholesky(shear @ posterior.row_covariance @ shear.mT / mixing[..., None, None])
+    kept = slice(2 if shared_slopes else None)  # the model holds those
+    mean, covariance = posterior.mean[..., kept, :], posterior.row_covariance[..., kept, kept]
+    further = "slopes" if posterior.n_covariates else "loadings"
+    shear, _ = _shears(mixing, mean.shape[-2] - 2, symmetric, further == "slopes")
+    rows = shear @ mean / width.unsqueeze(-2)
+    root = blocks.cholesky(shear @ covariance @ shear.mT / mixing[..., None, None])
     free["centre"], size = rows[..., 0, :], rows.shape[-2]
     if not symmetric:
         free["skew"] = rows[..., 1, :]
-    if posterior.mean.shape[-2] > 2:
-        free["loadings"] = rows[..., 2 - symmetric :, :]
+    if mean.shape[-2] > 2:
+        free[further] = rows[..., 2 - symmetric :, :]
     free["error"] = _to_factor(size, mixing).inv(root if size > 1 else root[..., 0, 0])
     return {name: value.contiguous() for name, value in free.items()}, width
 
@@ -59,10 +66,9 @@ def decode(free: Mapping[str, Tensor], width: Tensor) -> Posterior | UnivariateP
     """The inverse of `encode`; differentiable."""
     mixing, symmetric = free["log_mixing"].exp(), "skew" not in free
     rows = torch.stack([free[name] for name in ("centre", "skew")[: 2 - symmetric]], -2)
-    if "loadings" in free:
-        rows = torch.cat([rows, free["loadings"]], -2)
+    rows = torch.cat([rows, *(free[name] for name in ("loadings", "slopes") if name in free)], -2)
     size = int(rows.shape[-2])
-    _, unshear = _shears(mixing, size - 2 + symmetric, symmetric)
+    _, unshear = _shears(mixing, size - 2 + symmetric, symmetric, "slopes" in free)
     root = _to_factor(size, mixing)(free["error"])
     root = unshear @ (root if size > 1 else root[..., None, None])
     covariance = root @ root.mT * mixing[..., None, None]
@@ -82,16 +88,35 @@ def decode(free: Mapping[str, Tensor], width: Tensor) -> Posterior | UnivariateP
     return Posterior(*shared, dof, scatter_tril, mixing.reciprocal(), tail_precision)
 
 
+def with_fixed_parts(posterior: Any, prior: BasePrior, covariate_gram: Tensor | None) -> Any:
+    """A decoded `posterior` with all that has no coordinates."""
+    if prior.stick_breaking:
+        posterior = replace(posterior, stick_concentration=float(prior.concentration))
+    if (slopes := prior.shared_slopes) is not None:
+        count = prior.n_covariates
+        pinned = pad(slopes.new_full((count,), 1 / PINNED), (2, 0)).diag()
+        posterior = replace(
+            posterior,
+            mean=pad(posterior.mean, (0, 0, 0, count)) + pad(slopes, (0, 0, 2, 0)),
+            row_covariance=pad(posterior.row_covariance, (0, count, 0, count)) + pinned,
+        )
+    return replace(posterior, covariate_gram=covariate_gram) if prior.n_covariates else posterior
+
+
 def _to_factor(size: int, like: Tensor) -> torch.distributions.Transform:
     return torch.distributions.ExpTransform() if size == 1 else PackedCholesky(like.new_ones(size))
 
 
-def _shears(mixing: Tensor, n_factors: int, symmetric: bool) -> tuple[Tensor, Tensor]:
-    """The map from [μ; β; L] to [μ + mβ; mβ; √m L], or if `symmetric` to [μ; √m L]; and back."""
-    sizes = torch.stack([torch.ones_like(mixing), mixing, *[mixing.sqrt()] * n_factors], -1)
+def _shears(mixing: Tensor, count: int, symmetric: bool, slopes: bool) -> tuple[Tensor, Tensor]:
+    """The map from [μ; β; L] to [μ + mβ; mβ; √m L], or if `symmetric` to [μ; √m L]; and back.
+
+    L has `count` rows. If they are `slopes`, they stay as they are.
+    """
+    ones = torch.ones_like(mixing)
+    sizes = torch.stack([ones, mixing, *[ones if slopes else mixing.sqrt()] * count], -1)
     there, back = torch.diag_embed(sizes), torch.diag_embed(1 / sizes)
     if symmetric:
-        kept = [0, *range(2, 2 + n_factors)]
+        kept = [0, *range(2, 2 + count)]
         return there[..., kept, :], back[..., kept]
     there[..., 0, 1], back[..., 0, 1] = mixing, -1
     return there, back

@@ -6,7 +6,6 @@ from typing import Any, cast
 
 import pyro
 import torch
-from pyro.distributions import Dirichlet
 from torch import Tensor
 
 from pyro_nig import _checks as checks
@@ -14,18 +13,20 @@ from pyro_nig import _compat
 from pyro_nig._fitting.clusters import ownership
 from pyro_nig._vi import blocks
 from pyro_nig._vi.empirical_bayes import Learning
+from pyro_nig._vi.family import BasePrior
 from pyro_nig._vi.multivariate import Parameters, Posterior
 from pyro_nig._vi.state import State
 from pyro_nig._vi.univariate import UnivariatePosterior
 from pyro_nig._vi.weights import GroupWeights
 from pyro_nig.distributions import MixtureOfNIG
-from pyro_nig.guides.coordinates import decode, encode
+from pyro_nig.guides.coordinates import decode, encode, with_fixed_parts
 from pyro_nig.guides.rows import draw_local, local_steps, under_groups, unstack
 from pyro_nig.guides.start import cold_start, more_groups
 from pyro_nig.guides.store import Lease
 from pyro_nig.models import NIGMixtureModel, defaults, empirical
 from pyro_nig.models.batch import Batch, check_cells, check_table, working_dtype
-from pyro_nig.models.components import draw_components, is_symmetric
+from pyro_nig.models.components import draw_components, is_symmetric, weight_distribution
+from pyro_nig.models.covariates import check_fitted_count
 from pyro_nig.models.plates import mixture_shape, outer_plates
 from pyro_nig.models.plug_in import as_distribution
 from pyro_nig.models.sites import Sites
@@ -34,6 +35,7 @@ from pyro_nig.models.stateful import StatefulModule, under
 from pyro_nig.models.weights import draw_group_weights, mean_group_weights
 
 CONSTANTS = ("width", "units")
+GRAM = "covariate_gram"  # a further constant, with covariates
 GROUPS = "log_group_concentration"  # the parameter of shape (groups, clusters)
 REFITTED = (
     "the model was refitted or loaded without this guide; run CAVI on the two again, load the "
@@ -91,17 +93,18 @@ class MeanFieldGuide(_compat.NamingHooks, StatefulModule):
         weights: Tensor | None = None,
         logits: Tensor | None = None,
         groups: Tensor | None = None,
+        covariates: Tensor | None = None,
     ) -> None:
         """Draw the latent sites; without `data`, the global ones alone.
 
         Parameters
         ----------
-        data, loc, scale, n_rows, subsample_size, sample_weight, weights, logits, groups
+        data, loc, scale, n_rows, subsample_size, sample_weight, weights, logits, groups, covariates
             The arguments that the model is given; see `NIGMixtureModel.forward`.
         """
         if not self.model.is_substituted:
             self._follow_store(adopt=True)
-            given = n_rows, subsample_size, sample_weight, weights, logits, groups
+            given = n_rows, subsample_size, sample_weight, weights, logits, groups, covariates
             self.draw(Batch.of(self.model.n_components, data, loc, scale, *given))
 
     @torch.no_grad()
@@ -114,13 +117,14 @@ class MeanFieldGuide(_compat.NamingHooks, StatefulModule):
         weights: Tensor | None = None,
         logits: Tensor | None = None,
         groups: Tensor | None = None,
+        covariates: Tensor | None = None,
         by: str = "component",
     ) -> Tensor:
         """The posterior probability that each row belongs to each component.
 
         Parameters
         ----------
-        data, loc, scale, weights, logits, groups
+        data, loc, scale, weights, logits, groups, covariates
             As for `NIGMixtureModel.forward`. The rows may be new, and the fit does not change.
         by : {"component", "cluster"}, default="component"
             "cluster" adds up the components of each of `NIGMixtureModel.clusters`, and leaves out
@@ -134,9 +138,9 @@ class MeanFieldGuide(_compat.NamingHooks, StatefulModule):
         checks.check_choice("by", by, ("component", "cluster"))
         state, own = self.active_state(), self.model.get_state()
         check_table(data, batched=True)
-        batch = Batch.of(
-            own.n_components, data, loc, scale, None, None, None, weights, logits, groups
-        )
+        given = weights, logits, groups, covariates
+        batch = Batch.of(own.n_components, data, loc, scale, None, None, None, *given)
+        check_fitted_count(own.prior.n_covariates, covariates)
         check_data(own.scaler, data)
         check_cells(data)
         batch.check_components(own.n_components)
@@ -152,7 +156,10 @@ class MeanFieldGuide(_compat.NamingHooks, StatefulModule):
 
     @property
     def distribution(self) -> MixtureOfNIG:
-        """The mixture at the posterior means, as `NIGMixture.distribution_` gives it."""
+        """The mixture at the posterior means, as `NIGMixture.distribution_` gives it.
+
+        For a likelihood this is the distribution of the errors. Covariates are at their means.
+        """
         return as_distribution(_point(self.active_state()), self.model.dtype)
 
     def point_estimate(self) -> dict[str, Tensor]:
@@ -171,6 +178,10 @@ class MeanFieldGuide(_compat.NamingHooks, StatefulModule):
         values["weights"] = _as_site(point.weights)
         if is_symmetric(state.prior):
             values["drift"] = torch.zeros_like(point.drift)
+        if point.slopes is not None and state.scaler.covariate_scale is not None:
+            values["slopes"] = point.slopes / state.scaler.covariate_scale.unsqueeze(-1)
+        if state.prior.shared_slopes is not None:
+            values["shared_slopes"] = values.pop("slopes").flatten(0, -3)[0]
         if state.groups is not None:
             values |= mean_group_weights(state.groups, state.posterior.concentration)
         name, dtype = self.model.site_name, self.model.dtype
@@ -277,7 +288,7 @@ class MeanFieldGuide(_compat.NamingHooks, StatefulModule):
         sites, state = self.prepare(batch)
         self.enter_store()
         self._traced |= torch.jit.is_tracing()
-        posterior, by_group = self._trainable_posterior(), None
+        posterior, by_group = self._trainable_posterior(state.prior), None
         zero = torch.zeros_like(sites.scaler.scale)
 
         def draw(site: str, distribution: Any) -> Tensor:
@@ -287,28 +298,34 @@ class MeanFieldGuide(_compat.NamingHooks, StatefulModule):
             by_group = _decode_groups(state, getattr(self, GROUPS))
             draw_group_weights(sites.plate, draw, by_group, posterior.concentration)
         elif batch.log_weights is None:
-            draw("weights", Dirichlet(_as_site(posterior.concentration)))
+            draw("weights", weight_distribution(posterior))
         with sites.plate("components", state.n_components):
             components = draw_components(
-                posterior, sites.scaler, draw, symmetric=is_symmetric(state.prior)
+                posterior,
+                sites.scaler,
+                draw,
+                symmetric=is_symmetric(state.prior),
+                shared_slopes=state.prior.shared_slopes,
             )
         if batch.data is not None:
             with sites.rows(batch) as rows:
                 weighted = under_groups(rows, by_group, posterior)
                 draw_local(sites, posterior, state, components, weighted)
 
-    def decode(self, free: Mapping[str, Tensor]) -> Any:
+    def decode(self, free: Mapping[str, Tensor], prior: BasePrior | None = None) -> Any:
         """The q(θ) that these values of the guide's own parameters stand for.
 
         :meta private:
         """
         free = {name: value.double() for name, value in free.items()}
-        return decode(free, self.get_buffer("width").double())
+        posterior = decode(free, self.get_buffer("width").double())
+        gram = _compat.own_buffers(self).get(GRAM)
+        return with_fixed_parts(posterior, prior or self.model.get_state().prior, gram)
 
     def restore(self, tensors: Mapping[str, Tensor], check: bool = True) -> None:
         """:meta private:"""
-        constants = {name: tensors[name] for name in CONSTANTS}
-        free = {key: tensors[key] for key in tensors if key not in CONSTANTS and "." not in key}
+        constants = {name: tensors[name] for name in (*CONSTANTS, *{GRAM} & tensors.keys())}
+        free = {key: tensors[key] for key in tensors if key not in constants and "." not in key}
         if check:  # a state that is incomplete fails before any is lost
             decode(free, constants["width"])
         self.model.restore(under("model.", tensors))
@@ -334,8 +351,8 @@ class MeanFieldGuide(_compat.NamingHooks, StatefulModule):
         else:
             learning = defaults.learning(model.specification, own, batch.total_weight)
             if own.composed and learning is not None:  # its first prior is only a wide guess
-                pooled = posterior.concatenate(unstack(posterior))
-                own = replace(own, prior=empirical.best_prior(own.prior, pooled, learning))
+                prior = empirical.best_prior(own.prior, unstack(posterior), learning)
+                own = replace(own, prior=prior)
             model.set_state(own, learning)
         self._set_posterior(State(own.scaler, own.prior, posterior))
         return model.get_state()
@@ -348,23 +365,23 @@ class MeanFieldGuide(_compat.NamingHooks, StatefulModule):
         self._check_model(own := self.model.get_state())
         free = self._free.get(GROUPS)
         groups = None if free is None else _decode_groups(own, free.detach())
-        return State(own.scaler, own.prior, self._posterior(), own.clusters, groups)
+        return State(own.scaler, own.prior, self._posterior(own.prior), own.clusters, groups)
 
-    def _posterior(self) -> Any:
+    def _posterior(self, prior: BasePrior) -> Any:
         if self._exact is not None:
             posterior, then = self._exact
             now = self._coordinates()
             if now.device == then.device and now.equal(then):
                 return posterior
         with torch.no_grad():
-            return self.decode(self._free)
+            return self.decode(self._free, prior)
 
-    def _trainable_posterior(self) -> Any:
+    def _trainable_posterior(self, prior: BasePrior) -> Any:
         if not pyro.settings.get("module_local_params"):
             for name in _compat.own_parameters(self.model):  # the guide holds the store's names
                 pyro.param(self._parameter_name(f"model.{name}"))
         # Reading a PyroModule's parameter is its `pyro.param` statement.
-        return self.decode({name: getattr(self, name) for name in self._free})
+        return self.decode({name: getattr(self, name) for name in self._free}, prior)
 
     @torch.no_grad()
     def _cover_groups(self, own: ModelState, batch: Batch) -> None:
@@ -391,11 +408,16 @@ class MeanFieldGuide(_compat.NamingHooks, StatefulModule):
     def _set_posterior(self, state: State) -> None:
         """Take the guide's part of a fit whose standardisation and prior the model has."""
         posterior, scaler, groups = state.posterior, state.scaler, state.groups
-        active, symmetric = posterior.active, is_symmetric(state.prior)
-        free, width = encode(posterior if active.all() else posterior[active], symmetric)
+        active = posterior if posterior.active.all() else posterior[posterior.active]
+        free, width = encode(
+            active, is_symmetric(state.prior), state.prior.shared_slopes is not None
+        )
+        constants = {"width": width, "units": torch.stack([scaler.centre, scaler.scale])}
+        if active.covariate_gram is not None:
+            constants[GRAM] = active.covariate_gram
         if groups is not None:
             free[GROUPS] = groups.concentration[groups.firsts].T.log().contiguous()
-        self._assign(free, {"width": width, "units": torch.stack([scaler.centre, scaler.scale])})
+        self._assign(free, constants)
         self._exact = posterior, self._coordinates()
 
     def _assign(self, free: Mapping[str, Tensor], constants: Mapping[str, Tensor]) -> None:

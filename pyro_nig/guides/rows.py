@@ -17,7 +17,7 @@ from pyro_nig._vi import blocks
 from pyro_nig._vi.backends.low_rank import Factors
 from pyro_nig._vi.multivariate import Posterior
 from pyro_nig._vi.statistics import Statistics
-from pyro_nig._vi.weights import GroupWeights, expected_log_weights
+from pyro_nig._vi.weights import GroupWeights
 from pyro_nig.distributions import GeneralizedInverseGaussian
 from pyro_nig.models.batch import Drawn
 from pyro_nig.models.component_steps import ComponentSteps, log_densities
@@ -53,13 +53,10 @@ class LocalStep:
         self.rows, self.measurement = rows, Measurement.of(own, rows)
         # The weights are added afterwards. Where rows have their own, q(π) must get no gradient,
         # not even rounding error, which Adam would magnify.
-        even = torch.ones_like(posterior.concentration)
-        exact = replace(own.prior, noise=torch.zeros_like(own.prior.noise))
-        expectations = replace(posterior, concentration=even).expectations(exact)
-        log_weights = rows.log_weights
-        if log_weights is None:
-            log_weights = expected_log_weights(posterior.concentration)
-        self.log_weights = (log_weights - expected_log_weights(even)).expand(len(rows.values), -1)
+        even = replace(posterior, concentration=torch.ones_like(posterior.concentration))
+        expectations = even.expectations(replace(own.prior, noise=0 * own.prior.noise))
+        log_weights = posterior.log_weights if rows.log_weights is None else rows.log_weights
+        self.log_weights = (log_weights - even.log_weights).expand(len(rows.values), -1)
         (self.errors,) = self.measurement.errors(rows.values).split(Layout((), rows.shape))
         self.components = ComponentSteps(expectations, own.scaler, self.errors)
         self.log_outlier = torch.full_like(self.errors.log_jacobian, -math.inf)
@@ -175,11 +172,11 @@ def draw_local(
         scaler, whitening = sites.scaler, posterior.expectations(prior).whitening
         whitening = pick(whitening / scaler.scale.view(-1, 1, whitening.shape[-1]), index, 3)
         loc, drift = pick(posterior.mean[..., :2, :], index, 2).unbind(-2)
-        if scores is not None:
-            loc = loc + factor_part(scores, posterior.mean[..., 2:, :], index)
+        measurement = Measurement.of(own, rows).given(assignment)
+        if (regressors := measurement.covariates if scores is None else scores) is not None:
+            loc = loc + factor_part(regressors, posterior.mean[..., 2:, :], index)
         mixing = mixing * variance
         mean = scaler.restore(loc + drift * mixing.unsqueeze(-1))
-        measurement = Measurement.of(own, rows).given(assignment)
         cells = MissingCells(rows.values, mean, whitening, mixing, outlying, measurement)
         sites.sample("missing", cells)
 

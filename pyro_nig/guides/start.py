@@ -39,7 +39,7 @@ def more_groups(state: State, own: ModelState, batch: Batch) -> GroupWeights:
         unseen = stated.concentration[:, held.size :]
         return replace(held, concentration=torch.cat([held.concentration, unseen], -1))
     (sample,) = batch.start_samples()
-    rows = Chunk(typical_errors(own, sample), sample.weight, None, sample.groups)
+    rows = Chunk(typical_errors(own, sample), sample.weight, None, sample.groups, sample.covariates)
     found = with_new_groups(replace(state, groups=held), rows, stated.size - held.size).groups
     assert found is not None
     return found if held.size else found.learned()
@@ -55,27 +55,28 @@ def typical_errors(own: ModelState, rows: Drawn) -> Tensor:
 
 
 def _start(own: ModelState, sample: Drawn) -> Any:
-    errors, count = typical_errors(own, sample), own.n_components
-    start = _k_means(own, errors, sample.weight, count)
-    if sample.log_weights is not None:  # parts come in any order, but weights have their own
-        rows = Drawn(errors, sample.weight, None)
+    rows = Drawn(typical_errors(own, sample), sample.weight, None, covariates=sample.covariates)
+    count = own.n_components
+    start = _k_means(own, rows, count)
+    if sample.log_weights is not None and own.prior.exchangeable:
+        # The parts come in any order, but the weights have their own.
         responsibilities = LocalStep(start, own, rows).log_joint().softmax(-1)
         agreement = (sample.log_weights.exp().mT * sample.weight) @ responsibilities
         start = start[linear_sum_assignment(agreement.cpu().numpy(), maximize=True)[1].tolist()]
-    if sample.loc is None or (sample.loc == sample.loc[:, :1]).all():
+    if sample.loc is None or not own.prior.exchangeable or (sample.loc == sample.loc[:, :1]).all():
         return start
     # The user's locations may already tell the components apart, and k-means would undo that.
-    alike = _k_means(own, errors, sample.weight / count, 1)[[0] * count]
+    alike = _k_means(own, rows._replace(weight=rows.weight / count), 1)[[0] * count]
     return max(start, alike, key=lambda q: float(LocalStep(q, own, sample).bound() @ sample.weight))
 
 
-def _k_means(own: ModelState, values: Tensor, weight: Tensor, count: int) -> Any:
-    scaler, prior = own.scaler, own.prior
+def _k_means(own: ModelState, rows: Drawn, count: int) -> Any:
+    scaler, prior, values, covariates = own.scaler, own.prior, rows.values, rows.covariates
     seed, missing = int(torch.randint(2**31, ())), values.isnan()
     medians = values.nanmedian(0).values
     filled = torch.where(missing, medians.where(medians.isfinite(), scaler.centre), values)
-    start = k_means_start(prior, scaler, filled, weight, count, seed)
+    start = k_means_start(prior, scaler, filled, rows.weight, count, seed, covariates)
     for _ in range(REFILLS if missing.any() else 0):  # a median may lie in another cluster
-        filled = impute(start.expectations(prior), scaler, values)
-        start = k_means_start(prior, scaler, filled, weight, count, seed)
+        filled = impute(start.expectations(prior), scaler, values, covariates=covariates)
+        start = k_means_start(prior, scaler, filled, rows.weight, count, seed, covariates)
     return start

@@ -23,6 +23,7 @@ from pyro_nig.infer.conjugacy import check_pair, check_unhandled
 from pyro_nig.infer.mirror import Mirror
 from pyro_nig.models import NIGMixtureModel
 from pyro_nig.models.batch import Batch, check_table, check_weights, working_dtype
+from pyro_nig.models.covariates import check_fitted_count, check_identified
 from pyro_nig.models.state import check_data
 
 
@@ -62,6 +63,7 @@ class CAVI:
         *,
         sample_weight: Tensor | None = None,
         groups: Tensor | None = None,
+        covariates: Tensor | None = None,
     ) -> float:
         """Take one sweep: the local step, then the global step.
 
@@ -69,7 +71,7 @@ class CAVI:
 
         Parameters
         ----------
-        data, sample_weight, groups
+        data, sample_weight, groups, covariates
             As for `run`.
 
         Returns
@@ -77,7 +79,7 @@ class CAVI:
         float
             The loss, −ELBO, from before the sweep.
         """
-        return self._sweep(data, sample_weight, groups, advance=True)
+        return self._sweep(data, sample_weight, groups, covariates, advance=True)
 
     @devices.ignores_default
     @torch.no_grad()
@@ -87,12 +89,13 @@ class CAVI:
         *,
         sample_weight: Tensor | None = None,
         groups: Tensor | None = None,
+        covariates: Tensor | None = None,
     ) -> float:
         """Compute the loss exactly, without changing the fit.
 
         Parameters
         ----------
-        data, sample_weight, groups
+        data, sample_weight, groups, covariates
             As for `run`.
 
         Returns
@@ -100,7 +103,7 @@ class CAVI:
         float
             −ELBO.
         """
-        return self._sweep(data, sample_weight, groups, advance=False)
+        return self._sweep(data, sample_weight, groups, covariates, advance=False)
 
     @devices.ignores_default
     def run(
@@ -109,6 +112,7 @@ class CAVI:
         *,
         sample_weight: Tensor | None = None,
         groups: Tensor | None = None,
+        covariates: Tensor | None = None,
         n_components: int | None = None,
         n_init: int = 1,
         max_iter: int = MAX_ITER,
@@ -131,6 +135,8 @@ class CAVI:
             How many times each row counts.
         groups : integer Tensor of shape (n,), optional
             Each row's group, from 0. Each group gets its own weights.
+        covariates : Tensor of shape (n, m), optional
+            Each component's location is linear in them.
         n_components : int, optional
             Fix the number of components instead of searching for it.
         n_init : int, default=1
@@ -165,8 +171,10 @@ class CAVI:
         given = n_components, n_init, max_iter, tol, overlap_penalty, init
         options = Options(*given, unions=all_components)
         check_unhandled(self.model)
-        rows = _as_rows(data, sample_weight, groups)
-        warm = self._resume(data) if warm_start else None
+        rows = _as_rows(data, sample_weight, groups, covariates)
+        warm = self._resume(data, covariates) if warm_start else None
+        if covariates is not None:
+            check_identified(covariates)
         count = 0 if (own := getattr(rows, "groups", None)) is None else int(own.max()) + 1
         state, run = whole_fit(
             self.model.specification, rows, options, seed, warm, count, progress_bar, callback
@@ -175,7 +183,12 @@ class CAVI:
         return run
 
     def _sweep(
-        self, data: Tensor | Rows, weight: Tensor | None, groups: Tensor | None, advance: bool
+        self,
+        data: Tensor | Rows,
+        weight: Tensor | None,
+        groups: Tensor | None,
+        covariates: Tensor | None,
+        advance: bool,
     ) -> float:
         """On a device, the global step is taken on the host, by a mirror of the model and guide."""
         check_unhandled(self.model)
@@ -184,27 +197,39 @@ class CAVI:
             loss = CAVI(mirror.guide.model, mirror.guide)._sweep_rows(rows, advance)
             if advance:
                 mirror.write_back()
-            self._mirror = mirror
+            self._mirror = mirror if covariates is None else None
             return loss
 
         known, self._mirror = self._mirror, None
+        if covariates is not None:  # the mirror does not watch them for changes
+            known = None
         if known and known.source is self.guide and (same := known.rows(data, weight, groups)):
             with suppress(ValueError):  # something has changed, so look at everything
                 return mirrored(known, same)
-        rows = self._prepare(data, weight, groups)
+        rows = self._prepare(data, weight, groups, covariates)
         if isinstance(rows, Chunk) and not rows.values.is_cpu:
             return mirrored(Mirror(self.guide, rows), rows)
         return self._sweep_rows(rows, advance)
 
-    def _prepare(self, data: Tensor | Rows, weight: Tensor | None, groups: Tensor | None) -> Rows:
+    def _prepare(
+        self,
+        data: Tensor | Rows,
+        weight: Tensor | None,
+        groups: Tensor | None,
+        covariates: Tensor | None,
+    ) -> Rows:
         """Check the arguments, and make sure of a state that covers them."""
-        rows, specification = _as_rows(data, weight, groups), self.model.specification
-        if self._resume(data) is None:
+        rows, specification = _as_rows(data, weight, groups, covariates), self.model.specification
+        if self._resume(data, covariates) is None:
+            if covariates is not None:
+                check_identified(covariates)
             state = driver.initial_state(specification, rows, _generator(None))
             learning = specification.learning(rows.total_weight, len(state.scaler.scale))
             self.guide.set_state(state.to(rows.device), _dtype(data), learning)
         if groups is not None:
-            self.guide.prepare(Batch(data, sample_weight=weight, groups=groups))
+            self.guide.prepare(
+                Batch(data, sample_weight=weight, groups=groups, covariates=covariates)
+            )
         return rows
 
     def _sweep_rows(self, rows: Rows, advance: bool) -> float:
@@ -227,13 +252,14 @@ class CAVI:
         self.guide.set_state(state, learning=learning, like=self.model.get_state())
         return loss
 
-    def _resume(self, data: Tensor | Rows) -> State | None:
+    def _resume(self, data: Tensor | Rows, covariates: Tensor | None) -> State | None:
         """The state to go on from, if there is one."""
         if not self.guide.is_fitted:
             return None
         state = self.guide.get_state()
         if isinstance(data, Tensor):
             check_data(state.scaler, data)
+            check_fitted_count(state.prior.n_covariates, covariates)
         return state
 
 
@@ -254,8 +280,10 @@ def whole_fit(
     return state.to(rows.device), run
 
 
-def _as_rows(data: Any, weight: Tensor | None, groups: Tensor | None) -> Rows:
-    if isinstance(data, Rows) and weight is None and groups is None:
+def _as_rows(
+    data: Any, weight: Tensor | None, groups: Tensor | None, covariates: Tensor | None
+) -> Rows:
+    if isinstance(data, Rows) and weight is None and groups is None and covariates is None:
         return data
     check_table(data)
     devices.require_float64(data.device)
@@ -263,9 +291,9 @@ def _as_rows(data: Any, weight: Tensor | None, groups: Tensor | None) -> Rows:
     if weight is not None:
         check_weights(weight, len(data))
         weight = weight.detach().to(data.device, torch.float64)
-    return Chunk(
-        data.detach().to(working_dtype(data)), weight, None, Batch(data, groups=groups).groups
-    )
+    groups = Batch(data, groups=groups, covariates=covariates).groups
+    covariates = None if covariates is None else covariates.detach().double()
+    return Chunk(data.detach().to(working_dtype(data)), weight, None, groups, covariates)
 
 
 def _dtype(data: Tensor | Rows) -> torch.dtype | None:

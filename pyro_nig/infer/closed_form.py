@@ -120,19 +120,27 @@ class ClosedForm:
         return [Drawn.pool(calls) for calls in zip(*self.seen, strict=True)]
 
     def _step(self, state: State, own: ModelState, sets: list[Drawn], step_size: float) -> State:
-        prior, stepped = state.prior, []
+        prior, olds = state.prior, unstack(state.posterior)
         groups = None if sets[0].groups is None else state.groups
-        for old, rows in zip(unstack(state.posterior), sets, strict=True):
-            statistics = _statistics(replace(state, posterior=old, groups=groups), own, rows)
-            new = prior.update(statistics, old.active)
-            stepped.append(natural.interpolate(old, new, step_size))
+        sums = [
+            _statistics(replace(state, posterior=old, groups=groups), own, rows)
+            for old, rows in zip(olds, sets, strict=True)
+        ]
+        if prior.shared_slopes is not None:
+            prior, olds = natural.move_shared_slopes(prior, olds, sums, step_size)
+        stepped = [
+            natural.interpolate(old, prior.update(statistics, old.active), step_size)
+            for old, statistics in zip(olds, sums, strict=True)
+        ]
         if groups is not None:
-            target = groups.update(statistics.by_group).concentration
+            target = groups.update(sums[0].by_group).concentration
             moved = groups.concentration.lerp(target, step_size)
             groups = replace(groups, concentration=moved).learned()
-        learning = defaults.learning(self.guide.model.specification, own, float(rows.weight.sum()))
+        learning = defaults.learning(
+            self.guide.model.specification, own, float(sets[0].weight.sum())
+        )
         if learning is not None:
-            prior = empirical.best_prior(prior, old.concatenate(stepped), learning)
+            prior = empirical.best_prior(prior, stepped, learning)
         posterior = stack(stepped, state.posterior.concentration.shape[:-1])
         if not posterior.kl(prior).isfinite().all():
             raise ValueError(
@@ -144,7 +152,7 @@ class ClosedForm:
     def _new_fit(self, own: ModelState, rows: Drawn) -> tuple[State, Run]:
         """The estimator's whole fit to one draw of the rows, under priors like the present ones."""
         specification = self.guide.model.specification
-        sample = Chunk(typical_errors(own, rows), rows.weight, None, rows.groups)
+        sample = Chunk(typical_errors(own, rows), rows.weight, None, rows.groups, rows.covariates)
         n_groups = 0 if rows.groups is None or own.groups is None else own.groups.size
         # A stated rounding step is the outcome's, and need not be on the errors' scale.
         options = replace(specification, resolution="auto") if own.recording else specification
@@ -170,8 +178,8 @@ class ClosedForm:
 
 
 def _same(first: Drawn, second: Drawn) -> bool:
-    pairs = (pair for pair in zip(first, second, strict=True) if pair[0] is not None)
-    return all(a.nan_to_num().equal(b.nan_to_num()) for a, b in pairs)
+    pairs = zip(first, second, strict=True)
+    return all(a is None or b is None or a.nan_to_num().equal(b.nan_to_num()) for a, b in pairs)
 
 
 def _own(own: ModelState, state: State) -> ModelState:
@@ -185,7 +193,7 @@ def _local_step(state: State, own: ModelState, rows: Drawn) -> LocalStep:
 
 def _statistics(state: State, own: ModelState, rows: Drawn) -> Any:
     if rows.log_weights is None and rows.loc is None and rows.scale is None:  # the compiled sweep
-        chunk = Chunk(rows.values, rows.weight, None, rows.groups)
+        chunk = Chunk(rows.values, rows.weight, None, rows.groups, rows.covariates)
         return chunk.summarise(state.expectations(), state.scaler).statistics
     return _local_step(state, own, rows).statistics(state.groups.size if state.groups else 0)
 

@@ -74,7 +74,7 @@ def draw_jointly(
             drawn = poutine.trace(guide).get_trace(*args, **kwargs)
         with poutine.block(expose_fn=is_shown), substituted(mixtures, draw):
             poutine.replay(model, trace=drawn)(*args, **kwargs)
-    sites = poutine.util.prune_subsample_sites(tracer.trace).nodes
+    sites: Any = poutine.util.prune_subsample_sites(tracer.trace).nodes
     return {name: site["value"] for name, site in sites.items() if site["type"] == "sample"}
 
 

@@ -1,5 +1,6 @@
 """Natural-gradient steps on q(θ), which need no state but q(θ) itself."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -7,7 +8,9 @@ import torch
 from torch import Tensor
 
 from pyro_nig._vi import blocks
-from pyro_nig._vi.multivariate import Posterior
+from pyro_nig._vi.empirical_bayes import learn_shared_slopes
+from pyro_nig._vi.multivariate import Posterior, Prior
+from pyro_nig._vi.statistics import Statistics
 
 
 def interpolate(old: Any, new: Any, step_size: float) -> Any:
@@ -37,3 +40,20 @@ def interpolate(old: Any, new: Any, step_size: float) -> Any:
         ),
         tail_loc=average(both.tail_precision * both.tail_loc) / linear.tail_precision,
     )
+
+
+def move_shared_slopes(
+    prior: Any, mixtures: Sequence[Posterior], sums: Sequence[Statistics], step_size: float
+) -> tuple[Prior, list[Posterior]]:
+    """Step towards the best shared slopes, and take each mixture's pinned ones along."""
+    pooled = Statistics.concatenate(sums)
+    mean = prior.mean if prior.mean.ndim == 2 else prior.mean.repeat(len(sums), 1, 1)
+    active = torch.ones_like(pooled.count, dtype=torch.bool)
+    best = learn_shared_slopes(replace(prior, mean=mean), pooled, active).shared_slopes
+    slopes = prior.shared_slopes.lerp(best, step_size)
+
+    def moved(mean: Tensor) -> Tensor:
+        return torch.cat([mean[:, :2], slopes.expand(len(mean), -1, -1)], 1)
+
+    posteriors = [replace(each, mean=moved(each.mean)) for each in mixtures]
+    return replace(prior, shared_slopes=slopes), posteriors

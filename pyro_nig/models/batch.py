@@ -10,13 +10,14 @@ from torch import Tensor
 
 from pyro_nig import _checks as checks
 from pyro_nig import _devices as devices
+from pyro_nig.models.covariates import check_covariates
 from pyro_nig.models.location_scale import as_location, as_scale
 from pyro_nig.models.plates import Layout, mixture_shape
 from pyro_nig.models.weights import as_log_weights, check_groups, check_shape
 
 START_ROWS = 32768
 #: For each field of `Drawn`, the number of axes after that of the rows.
-EVENT_DIMS = (1, 0, 1, 0, 2, 1)
+EVENT_DIMS = (1, 0, 1, 0, 2, 1, 1)
 
 
 class Drawn(NamedTuple):
@@ -28,6 +29,7 @@ class Drawn(NamedTuple):
     groups: Tensor | None = None  # (n,)
     loc: Tensor | None = None  # (..., n, G or 1, d or 1)
     scale: Tensor | None = None  # (..., n, d or 1)
+    covariates: Tensor | None = None  # (n, m)
 
     @property
     def shape(self) -> torch.Size:
@@ -44,16 +46,16 @@ class Drawn(NamedTuple):
             return self.log_weights
         return log_weights if self.groups is None else log_weights[..., self.groups, :]
 
-    def map(self, function: Callable[[Tensor, int], Any]) -> Self:
+    def map(self, function: Callable[[Tensor, int], Any]) -> "Drawn":
         """Apply `function` to each tensor and its number of event axes."""
         pairs = zip(self, EVENT_DIMS, strict=True)
-        return self._make(function(v, dims) if isinstance(v, Tensor) else v for v, dims in pairs)
+        return Drawn._make(function(v, dims) if isinstance(v, Tensor) else v for v, dims in pairs)
 
-    def split(self, layout: Layout) -> list[Self]:
+    def split(self, layout: Layout) -> list["Drawn"]:
         """Each mixture's rows, one particle after another, with a weight for each."""
         weight = self.values.new_ones(layout.shape[-1], dtype=torch.float64) * self.weight
         parts = map(layout.split, self._replace(weight=weight), EVENT_DIMS)
-        return [self._make(each) for each in zip(*parts, strict=True)]
+        return [Drawn._make(each) for each in zip(*parts, strict=True)]
 
     @classmethod
     def pool(cls, draws: Sequence[Self]) -> Self:
@@ -76,6 +78,7 @@ class Batch:
     weights: Any = None
     logits: Any = None
     groups: Any = None
+    covariates: Any = None
     loc: Tensor | None = None
     scale: Tensor | None = None
 
@@ -100,7 +103,9 @@ class Batch:
         if self.data is not None:
             check_table(self.data, batched=True)
             devices.require_float64(self.data.device)
-        elif self.n_rows is None and not self._lengths:
+        if self.covariates is not None:
+            check_covariates(self.covariates, self.data)
+        if self.n_rows is None and not self._lengths:
             raise ValueError("pass data, or n_rows to draw that many new rows")
         if len(set(self._lengths.values()) - {1}) > 1:
             found = " and ".join(f"{name} has {count}" for name, count in self._lengths.items())
@@ -122,8 +127,9 @@ class Batch:
     @property
     def _lengths(self) -> dict[str, int]:
         """The numbers of rows of the arguments that can set it."""
-        tables = {"data": (self.data, -2), "loc": (self.loc, -3), "scale": (self.scale, -2)}
-        return {name: int(t.shape[axis]) for name, (t, axis) in tables.items() if t is not None}
+        axes = {"data": -2, "loc": -3, "scale": -2, "covariates": -2}
+        tables = {name: getattr(self, name) for name in axes}
+        return {name: int(t.shape[axes[name]]) for name, t in tables.items() if t is not None}
 
     @property
     def length(self) -> int:
@@ -173,7 +179,8 @@ class Batch:
         weight: Any = self.repeats
         if self.data is not None and self.sample_weight is not None:
             weight = weight * self.sample_weight.to(self.data.device, torch.float64)
-        return Drawn(self.data, weight, self.log_weights, self.groups, self.loc, self.scale)
+        others = self.groups, self.loc, self.scale, self.covariates
+        return Drawn(self.data, weight, self.log_weights, *others)
 
     def all_rows(self) -> Self:
         """Without the minibatch that the plate would draw."""
@@ -210,7 +217,7 @@ class Batch:
         )
         return [rows._replace(weight=rows.weight * step) for rows in samples]
 
-    def pooled_sample(self) -> tuple[Tensor, Tensor]:
+    def pooled_sample(self) -> Drawn:
         """Rows of all mixtures, which together weigh as much as one mixture's."""
         pooled = Drawn.pool(self.start_samples())
         if empty := pooled.values.isnan().all(0).nonzero().flatten().tolist():
@@ -218,7 +225,7 @@ class Batch:
                 f"column {empty[0]} has only missing values, and the first data set the "
                 "mixture's units; drop the column, or start with more rows"
             )
-        return pooled.values, pooled.weight
+        return pooled
 
 
 def check_table(data: Any, batched: bool = False) -> None:

@@ -8,7 +8,7 @@ from typing import Any
 
 import pyro
 import torch
-from pyro.distributions import Distribution, constraints
+from pyro.distributions import Distribution, Normal, constraints
 from pyro.poutine.enum_messenger import EnumMessenger
 from torch import Tensor
 
@@ -18,18 +18,19 @@ from pyro_nig._vi import blocks
 from pyro_nig._vi.multivariate import Prior
 from pyro_nig.models import defaults
 from pyro_nig.models.batch import Batch
-from pyro_nig.models.components import is_symmetric
+from pyro_nig.models.components import Draw, is_symmetric
 from pyro_nig.models.measurement import Measurement
 from pyro_nig.models.mixture import NIGMixtureModel
 from pyro_nig.models.observations import MarginalRow
 from pyro_nig.models.plates import active_handlers, follows_other_sites, is_plated
 from pyro_nig.models.program import draw_parameters
-from pyro_nig.models.sites import SITES, WEIGHT_SITES, Sites
+from pyro_nig.models.sites import MATRIX_SITES, SITES, WEIGHT_SITES, Sites
 from pyro_nig.models.state import ModelState
 from pyro_nig.models.stateful import PICKLE_FORMAT, is_versioned
 from pyro_nig.models.supports import Presented
 from pyro_nig.models.weights import as_log_weights
 
+SLOPE_DEVIATION = 100.0  # of a shared slope's prior, with columns and covariates standardised
 RANDOM_PRIORS = (
     "the mixture has not been fitted, so it takes its default priors from its data, but these "
     "depend on other sites or parameters. Pass the observed values with loc= and scale=, state "
@@ -40,8 +41,9 @@ RANDOM_PRIORS = (
 class CollapsedMixtureModel:
     """`model` with continuous sites only, for autoguides and NUTS, and with priors of any form.
 
-    It follows the components, units and priors that `model` has when it is called, so a fit by
-    CAVI chooses them. Start from that fit with ``init_to_value(values=guide.point_estimate())``.
+    It follows the components and priors that `model` has when it is called, so a fit by CAVI
+    chooses them. Start from that fit with ``init_to_value(values=guide.point_estimate())``. An
+    unfitted model takes default priors from its observed data, and refuses residuals.
 
     Parameters
     ----------
@@ -54,7 +56,8 @@ class CollapsedMixtureModel:
         components. A scalar distribution applies to each column. A tensor for ``weights`` may hold
         a vector for each row. In a call with `groups`, ``group_weights`` takes its place, and a
         function for it runs in the plate over groups. A factor scale has ``loadings`` beside
-        ``scale``, and a prior for ``scale_tril`` replaces both.
+        ``scale``, and a prior for ``scale_tril`` replaces both. Covariates add ``slopes`` or
+        ``shared_slopes``.
     """
 
     __module__ = "pyro_nig.models"  # the name that pickles hold
@@ -87,12 +90,13 @@ class CollapsedMixtureModel:
         weights: Tensor | None = None,
         logits: Tensor | None = None,
         groups: Tensor | None = None,
+        covariates: Tensor | None = None,
     ) -> Tensor:
         """Observe `data`, or draw new rows.
 
         Parameters
         ----------
-        data, loc, scale, n_rows, subsample_size, sample_weight, weights, logits, groups
+        data, loc, scale, n_rows, subsample_size, sample_weight, weights, logits, groups, covariates
             As for `NIGMixtureModel.forward`.
 
         Returns
@@ -100,7 +104,7 @@ class CollapsedMixtureModel:
         Tensor of shape (n, d)
             `data`, its minibatch, or the rows drawn.
         """
-        given = n_rows, subsample_size, sample_weight, weights, logits, groups
+        given = n_rows, subsample_size, sample_weight, weights, logits, groups, covariates
         return self.observe(Batch.of(self.model.n_components, data, loc, scale, *given))
 
     def observe(self, batch: Batch, prior: Any = None) -> Tensor:
@@ -123,7 +127,8 @@ class CollapsedMixtureModel:
             return _draw_replaced(sites, site, distribution, _resolved(priors[site]))
 
         state = replace(state, prior=self._conjugate_prior(prior or state.prior))
-        shared, components = draw_parameters(sites, state, batch, draw)
+        slopes = None if state.prior.shared_slopes is None else _draw_shared_slopes(state, draw)
+        shared, components = draw_parameters(sites, state, batch, draw, slopes)
         with sites.rows(batch) as rows:
             distribution = MarginalRow(rows.own(shared), components, Measurement.of(state, rows))
             return pyro.sample(
@@ -177,6 +182,12 @@ class CollapsedMixtureModel:
             raise ValueError(
                 "the site 'loadings' needs covariance_type='factor', and no prior for 'scale_tril'"
             )
+        own = ("slopes" if prior.shared_slopes is None else "shared_slopes") * bool(
+            prior.n_covariates
+        )
+        for site in {"slopes", "shared_slopes"} & self.priors.keys() - {own}:
+            found = f"its site is {own!r}" if own else "it has no covariates"
+            raise ValueError(f"there is a prior for {site!r}, but not in this mixture: {found}")
         if not isinstance(prior, Prior):
             return prior
         if "drift" in self.priors and is_symmetric(prior):
@@ -185,6 +196,14 @@ class CollapsedMixtureModel:
             size = 1 if "scale" in self.priors else columns
             prior = replace(prior, scale=blocks.resize(prior.scale, size))
         return prior
+
+
+def _draw_shared_slopes(state: ModelState, draw: Draw) -> Tensor:
+    """``(..., 1, m, d)`` on the standardised scale. CAVI gives them no prior, so this is vague."""
+    assert state.scaler.covariate_scale is not None
+    unit = state.scaler.scale / state.scaler.covariate_scale.unsqueeze(-1)
+    slopes = draw("shared_slopes", Normal(0 * unit, SLOPE_DEVIATION * unit).to_event(2)) / unit
+    return slopes if slopes.shape[-3:-2] == (1,) else slopes.unsqueeze(-3)
 
 
 def _resolved(prior: Any) -> Any:
@@ -227,7 +246,7 @@ def _draw_replaced(sites: Sites, site: str, distribution: Any, prior: Any) -> Te
             f"the prior of {site!r} must have event shape {tuple(distribution.event_shape)}; "
             f"got {tuple(prior.event_shape)}"
         )
-    if site not in ("loc", "drift", "loadings") and _is_unbounded(prior.support):
+    if site not in ("loc", "drift", *MATRIX_SITES) and _is_unbounded(prior.support):
         raise ValueError(
             f"the prior of {site!r} allows negative values, which the site cannot take"
         )

@@ -22,6 +22,9 @@ class _WithVariances(Scaler):
         rows, variances = values.chunk(2, -1)
         return self.standardise(rows), variances / self.scale.square()
 
+    def standardise_covariates(self, covariates: Tensor) -> Tensor:
+        return covariates
+
     @property
     def _columns(self) -> Any:
         return None
@@ -47,8 +50,10 @@ class ComponentSteps:
         errors = self.errors.values[at].unbind(-2)
         sets = [slice(None)] if len(errors) == 1 else [slice(g, g + 1) for g in range(len(errors))]
         cells = (torch.cat([each, self.errors.variances[at]], -1) for each in errors)
+        covariates = None if self.errors.covariates is None else self.errors.covariates[at]
+        others = self.has_missing, None, covariates
         return [
-            (own, local.local_step(self.apart[own], self.scaler, each, self.has_missing))
+            (own, local.local_step(self.apart[own], self.scaler, each, *others))
             for own, each in zip(sets, cells, strict=True)
         ]
 

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from pyro.distributions import Gamma, TorchDistribution, constraints
 from torch import Tensor
+from torch.nn.functional import pad
 
 from pyro_nig._vi import blocks, normal
 from pyro_nig._vi.multivariate import log_gamma
@@ -131,13 +132,16 @@ class InverseWishartFactor(BroadcastDistribution):
 
 
 class MatrixNormal(BroadcastDistribution):
-    """``(q, d)`` normals whose column j has covariance scale[j]² R Rᵀ, with R = `row_tril`."""
+    """``(q, d)`` normals with row covariance R Rᵀ and column covariance C Cᵀ.
+
+    R is `row_tril`, and C is `column_tril`, in blocks.
+    """
 
     support = constraints.independent(constraints.real, 2)
 
-    def __init__(self, centre: Tensor, row_tril: Tensor, scale: Tensor) -> None:
-        self.centre, self.row_tril, self.width = centre, row_tril, scale.unsqueeze(-2)
-        shapes = (value.shape[:-2] for value in (centre, row_tril, self.width))
+    def __init__(self, centre: Tensor, row_tril: Tensor, column_tril: Tensor) -> None:
+        self.centre, self.row_tril, self.column_tril = centre, row_tril, column_tril
+        shapes = centre.shape[:-2], row_tril.shape[:-2], column_tril.shape[:-3]
         super().__init__(torch.broadcast_shapes(*shapes), centre.shape[-2:], validate_args=False)
 
     @property
@@ -146,13 +150,51 @@ class MatrixNormal(BroadcastDistribution):
 
     def rsample(self, sample_shape: Any = ()) -> Tensor:
         noise = self.centre.new_empty(self._extended_shape(sample_shape)).normal_()
-        return self.centre + self.width * (self.row_tril @ noise)
+        return self.centre + blocks.apply(self.column_tril, self.row_tril @ noise)
 
     def _log_density(self, value: Tensor) -> Tensor:
-        noise = blocks.invert_factor(self.row_tril) @ ((value - self.centre) / self.width)
-        roots = self.row_tril.diagonal(dim1=-2, dim2=-1).unsqueeze(-1)
-        each = 0.5 * noise.square() + roots.log() + self.width.log() + normal.LOG_ROOT_TWO_PI
+        whitened = blocks.apply(blocks.invert_factor(self.column_tril), value - self.centre)
+        noise = blocks.invert_factor(self.row_tril) @ whitened
+        by_row = self.row_tril.diagonal(dim1=-2, dim2=-1).unsqueeze(-1)
+        by_column = self.column_tril.diagonal(dim1=-2, dim2=-1).flatten(-2).unsqueeze(-2)
+        each = 0.5 * noise.square() + by_row.log() + by_column.log() + normal.LOG_ROOT_TWO_PI
         return -each.sum((-2, -1))
+
+
+class StickBreaking(BroadcastDistribution):
+    """Weights π_g = v_g Π_(h<g) (1 − v_h), with v_g ~ Beta(first_g, second_g) and the last v = 1.
+
+    This is the generalised Dirichlet distribution of Connor and Mosimann (1969).
+    """
+
+    support = constraints.simplex
+
+    def __init__(self, first: Tensor, second: Tensor) -> None:
+        self.pairs = torch.stack([first, second], -1)[..., :-1, :]
+        super().__init__(first.shape[:-1], first.shape[-1:], validate_args=False)
+
+    @property
+    def mean(self) -> Tensor:
+        return self._weights(self.pairs / self.pairs.sum(-1, keepdim=True)).expand(self.shape())
+
+    def rsample(self, sample_shape: Any = ()) -> Tensor:
+        pairs = self.pairs.expand(*sample_shape, *self.batch_shape, -1, -1)
+        gammas = Gamma(pairs, 1.0, validate_args=False).rsample()
+        return self._weights(gammas / gammas.sum(-1, keepdim=True)).clamp(min=TINY)
+
+    def _log_density(self, value: Tensor) -> Tensor:
+        first, second = self.pairs.unbind(-1)
+        log_rest = value.flip(-1).cumsum(-1).flip(-1).log()
+        before, after = log_rest[..., :-1], log_rest[..., 1:]
+        log_beta = first.lgamma() + second.lgamma() - (first + second).lgamma()
+        each = (first - 1) * (value[..., :-1].log() - before) + (second - 1) * (after - before)
+        return (each - log_beta - before).sum(-1)
+
+    @staticmethod
+    def _weights(pairs: Tensor) -> Tensor:
+        """From each stick's two parts, v and 1 − v."""
+        taken, left = pairs.unbind(-1)
+        return pad(taken, (0, 1), value=1.0) * pad(left.cumprod(-1), (1, 0), value=1.0)
 
 
 class UnivariateScale(BroadcastDistribution):

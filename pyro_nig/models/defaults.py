@@ -2,14 +2,17 @@
 
 from dataclasses import replace
 
+import numpy as np
 import torch
+from torch import Tensor
 
-from pyro_nig._fitting.priors import Priors, as_scale_matrix, per_column
+from pyro_nig._fitting.priors import Priors, as_scale_matrix, per_component
 from pyro_nig._fitting.specification import Specification
 from pyro_nig._vi.empirical_bayes import Learning
 from pyro_nig._vi.multivariate import Prior
 from pyro_nig._vi.scaler import NOISE_FLOOR, Scaler
 from pyro_nig.models.batch import Batch, working_dtype
+from pyro_nig.models.covariates import check_identified
 from pyro_nig.models.state import ModelState, Recording
 
 #: The most that the prior of a composed mixture's locations weighs, in rows. The locations absorb
@@ -23,17 +26,20 @@ ERROR_VARIANCE_RATIO = 1e-3
 
 def first_state(specification: Specification, batch: Batch) -> ModelState:
     """The state that the first data give. A likelihood's does not depend on `loc` or `scale`."""
-    values, weight = batch.pooled_sample()
-    scaler, (prior, *_) = specification.prepare(values, weight)
+    rows = batch.pooled_sample()
+    if rows.covariates is not None and batch.repeats == 1:
+        check_identified(batch.covariates)
+    scaler, (prior, *_) = specification.prepare(rows.values, rows.weight, rows.covariates)
     state = ModelState(
-        scaler, prior, specification.start_count, working_dtype(values), fitted=False
+        scaler, prior, specification.start_count, working_dtype(rows.values), fitted=False
     )
     if not batch.is_likelihood or specification.preset == "paper":
         return state
     # The errors lie about zero. A scale may carry the outcome's units, or be near one.
     unit = scaler.scale if batch.scale is None else scaler.scale.clamp(max=1)
     exact = replace(specification, resolution=0)
-    own, (prior, *_) = exact.prepare((values - scaler.centre) * (unit / scaler.scale), weight)
+    errors = (rows.values - scaler.centre) * (unit / scaler.scale)
+    own, (prior, *_) = exact.prepare(errors, rows.weight, rows.covariates)
     priors = specification.priors or Priors()
     if priors.scale_matrix is None:  # the errors may be far narrower than the outcome
         prior = replace(prior, scale=prior.scale * ERROR_VARIANCE_RATIO)
@@ -53,8 +59,7 @@ def composed_state(specification: Specification, state: ModelState) -> ModelStat
         mean = prior.mean.clone()
         mean[..., 0, :] = -scaler.centre / scaler.scale
         prior = _vague_location(priors, replace(prior, mean=mean), scaler)
-    plain = replace(scaler.exact, missing_rate=scaler.missing_rate)
-    return replace(state, scaler=plain, prior=prior, composed=True)
+    return replace(state, scaler=scaler.exact, prior=prior, composed=True)
 
 
 def likelihood_state(state: ModelState, recording: Recording) -> ModelState:
@@ -64,8 +69,8 @@ def likelihood_state(state: ModelState, recording: Recording) -> ModelState:
 
 
 def recording_of(specification: Specification, batch: Batch) -> Recording:
-    values, weight = batch.pooled_sample()
-    scaler, (prior, *_) = specification.prepare(values, weight)
+    rows = batch.pooled_sample()
+    scaler, (prior, *_) = specification.prepare(rows.values, rows.weight)
     return Recording(scaler, prior.noise)
 
 
@@ -89,23 +94,27 @@ def _vague_location(priors: Priors, prior: Prior, data: Scaler) -> Prior:
     return replace(prior, row_precision=precision)
 
 
-def stated_state(specification: Specification) -> ModelState:
+def stated_state(specification: Specification, covariates: Tensor | None) -> ModelState:
     """The state that stated priors give without data. Numbers alone describe one column."""
     priors = specification.priors
     if priors is None or priors.loc is None or priors.scale_matrix is None:
         raise ValueError(
-            "the mixture has no units or priors yet: fit it, call it once with data, or give it "
+            "the mixture has no priors yet: fit it, call it once with data, or give it "
             "Priors with loc and scale_matrix"
         )
     stated = (priors.loc, priors.drift, priors.scale_matrix, specification.resolution)
-    columns = max((len(value) for value in stated if isinstance(value, tuple)), default=1)
+    columns = max((np.shape(value)[-1] for value in stated if isinstance(value, tuple)), default=1)
     ones = torch.ones(columns, dtype=torch.float64)
-    loc = per_column("loc", priors.loc, ones)
+    loc = per_component("loc", priors.loc, ones).reshape(-1, columns).mean(0)
     spread = as_scale_matrix(priors.scale_matrix, ones).diagonal().sqrt()
     if specification.resolution == "auto":
         specification = replace(specification, resolution=0)
     # Two rows that stand for many: they set the scale, and the form that ample data would get.
     rows = torch.stack([loc - spread, loc + spread])
-    scaler, (prior, *_) = specification.prepare(rows, ones.new_full((2,), 100.0 * columns))
+    if covariates is not None:  # and two that have the covariates' means and variances
+        deviation, mean = torch.std_mean(covariates.detach().double(), 0, correction=0)
+        covariates = torch.stack([mean - deviation, mean + deviation])
+    weight = ones.new_full((2,), 100.0 * columns)
+    scaler, (prior, *_) = specification.prepare(rows, weight, covariates)
     dtype = working_dtype(torch.empty(0))
     return ModelState(scaler, prior, specification.start_count, dtype, fitted=False)

@@ -1,7 +1,7 @@
 """The hyperparameters that CAVI learns in closed form, as coordinates that SVI can learn."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -11,6 +11,7 @@ from torch import Tensor
 from pyro_nig._vi import blocks
 from pyro_nig._vi.empirical_bayes import (
     LOADING_PRECISION_RANGE,
+    SLOPE_PRECISION_RANGE,
     Learning,
     dof_range,
     learn_row_precision,
@@ -30,7 +31,7 @@ def encode(prior: Any, learning: Learning | None) -> dict[str, Tensor]:
     if learning is None or not (isinstance(prior, Prior) and prior.proper):
         return {}
     free, size = {}, prior.block_size
-    loc_precision, drift_precision, *loadings = prior.row_precision[0].diagonal()
+    loc_precision, drift_precision, *others = prior.row_precision[0].diagonal()
     if learning.scale and (size == 1 or learning.diagonal_scale):
         free["scale"] = blocks.diagonal(prior.scale[0]).log() / 2
     elif learning.scale:
@@ -42,8 +43,12 @@ def encode(prior: Any, learning: Learning | None) -> dict[str, Tensor]:
         free["loc_weight"] = _angle(loc_precision, loc_range)
     if learning.drift_precision and not prior.symmetric:
         free["drift_weight"] = _angle(drift_precision, drift_range)
-    if learning.scale and loadings:
-        free["loading_precision"] = _angle(loadings[0], LOADING_PRECISION_RANGE)
+    if learning.scale and prior.n_factors:
+        free["loading_precision"] = _angle(others[0], LOADING_PRECISION_RANGE)
+    if prior.shared_slopes is not None:
+        free["shared_slopes"] = prior.shared_slopes
+    elif learning.slopes and prior.n_covariates:
+        free["slope_precision"] = _angle(torch.stack(others), SLOPE_PRECISION_RANGE)
     return {PREFIX + name: value for name, value in free.items()}
 
 
@@ -51,7 +56,7 @@ def decode(prior: Any, coordinates: Mapping[str, Tensor]) -> Prior:
     """`prior` with the values that the coordinates give; differentiable."""
     free = {name.removeprefix(PREFIX): value.double() for name, value in coordinates.items()}
     scale, dof, size = prior.scale, prior.dof, prior.block_size
-    loc_precision, drift_precision, *loadings = prior.row_precision[0].diagonal()
+    loc_precision, drift_precision, *others = prior.row_precision[0].diagonal()
     if "scale" in free and free["scale"].shape == prior.noise.shape:
         scale = blocks.from_diagonal((2 * free["scale"]).exp(), size).unsqueeze(0)
     elif "scale" in free:
@@ -67,14 +72,20 @@ def decode(prior: Any, coordinates: Mapping[str, Tensor]) -> Prior:
     loc_precision = found.get("loc", loc_precision)
     drift_precision = found.get("drift", drift_precision)
     if "loading_precision" in free:
-        loadings = [_bounded(free["loading_precision"], LOADING_PRECISION_RANGE)] * len(loadings)
-    row_precision = torch.stack([loc_precision, drift_precision, *loadings]).diag().unsqueeze(0)
-    return replace(prior, scale=scale, dof=dof, row_precision=row_precision)
+        others = [_bounded(free["loading_precision"], LOADING_PRECISION_RANGE)] * len(others)
+    if "slope_precision" in free:
+        others = list(_bounded(free["slope_precision"], SLOPE_PRECISION_RANGE))
+    row_precision = torch.stack([loc_precision, drift_precision, *others]).diag().unsqueeze(0)
+    slopes = free.get("shared_slopes", prior.shared_slopes)
+    return replace(prior, scale=scale, dof=dof, row_precision=row_precision, shared_slopes=slopes)
 
 
-def best_prior(prior: Any, posterior: Posterior, learning: Learning) -> Prior:
-    """The best shared scale and row precisions for q(θ)."""
-    prior = learn_row_precision(prior, posterior, learning)
+def best_prior(prior: Any, mixtures: Sequence[Posterior], learning: Learning) -> Prior:
+    """The best shared scale and row precisions for the q(θ) of these mixtures."""
+    posterior = Posterior.concatenate(mixtures)
+    mean = prior.mean if prior.mean.ndim == 2 else prior.mean.repeat(len(mixtures), 1, 1)
+    learned = learn_row_precision(replace(prior, mean=mean), posterior, learning)
+    prior = replace(prior, row_precision=learned.row_precision)
     if not learning.scale:
         return prior
     precision = blocks.product(posterior.whitening.mT, posterior.whitening).mean(0, keepdim=True)

@@ -24,9 +24,11 @@ class Errors(NamedTuple):
     values: Tensor  # (..., n, G or 1, d): the mean of each cell's true value
     variances: Tensor  # (..., n, d), or (d,) if all rows share them
     log_jacobian: Tensor  # (..., n), or no axes
+    covariates: Tensor | None  # (n, m), standardised
 
-    def split(self, layout: Layout) -> list[Self]:
-        return [self._make(each) for each in zip(*map(layout.split, self, (2, 1, 0)), strict=True)]
+    def split(self, layout: Layout) -> list["Errors"]:
+        parts = map(layout.split, self, (2, 1, 0, 1))
+        return [Errors._make(each) for each in zip(*parts, strict=True)]
 
 
 @dataclass(frozen=True)
@@ -38,17 +40,20 @@ class Measurement:
     outlier_rate: float
     loc: Tensor | None = None  # (..., n, G or 1, d or 1)
     scale: Tensor | None = None  # (..., n, d or 1)
+    covariates: Tensor | None = None  # (n, m), standardised
 
     @classmethod
     def of(cls, state: ModelState, rows: Drawn) -> Self:
         recording = Recording(state.scaler, state.prior.noise)
         if state.recording is not None and not (rows.loc is None and rows.scale is None):
             recording = state.recording
-        return cls(state.scaler, recording, state.prior.outlier_rate, rows.loc, rows.scale)
+        scaler, covariates = state.scaler, rows.covariates
+        covariates = None if covariates is None else scaler.standardise_covariates(covariates)
+        return cls(scaler, recording, state.prior.outlier_rate, rows.loc, rows.scale, covariates)
 
     @property
     def shape(self) -> torch.Size:
-        return Drawn(None, None, None, None, self.loc, self.scale).shape
+        return Drawn(None, None, None, None, self.loc, self.scale, self.covariates).shape
 
     def given(self, assignment: Tensor) -> Self:
         """With the location of each row's own component. Outliers lie about the average one."""
@@ -75,7 +80,7 @@ class Measurement:
             log_jacobian = -(self.scale.log() * ~missing).sum(-1)
         if incomplete:
             values = torch.where(missing.unsqueeze(-2), math.nan, values)
-        return Errors(values, variances, log_jacobian)
+        return Errors(values, variances, log_jacobian, self.covariates)
 
     def restore(self, errors: Tensor) -> Tensor:
         """loc + scale · errors, once the components are `given`."""

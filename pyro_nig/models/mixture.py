@@ -14,6 +14,7 @@ from pyro_nig._fitting.specification import Specification
 from pyro_nig._vi.empirical_bayes import Learning
 from pyro_nig.models import defaults, empirical
 from pyro_nig.models.batch import Batch, working_dtype
+from pyro_nig.models.covariates import check_fitted_count
 from pyro_nig.models.plates import check_outside_rows
 from pyro_nig.models.program import generate
 from pyro_nig.models.sites import Sites, site_name
@@ -26,12 +27,12 @@ class NIGMixtureModel(StatefulModule):
 
     Its sites, all in the data's units, are ``weights``; in the plate ``components``,
     ``scale_tril`` (``scale`` for diagonal matrices or one column), ``tail``, ``loc`` and
-    ``drift``; and in the plate ``rows``, ``assignment``, ``mixing``, ``obs`` and, if the rows have
-    gaps, ``missing``. A factor scale adds ``loadings`` to the first plate and ``factors`` to the
+    ``drift``; and in the plate ``rows``, ``assignment``, ``mixing``, ``obs`` and, if any cell is
+    NaN, ``missing``. A factor scale adds ``loadings`` to the first plate and ``factors`` to the
     second, and its ``scale`` is that of the noise which they leave.
 
-    The first data it sees set its working units and default priors, which CAVI and SVI then learn.
-    `CAVI.run` sets both anew, and SVI keeps the priors that it leaves.
+    The first data it sees set its standardisation and default priors, which CAVI and SVI then
+    learn. `CAVI.run` sets both anew, and SVI keeps the priors that it leaves.
 
     Parameters
     ----------
@@ -42,7 +43,7 @@ class NIGMixtureModel(StatefulModule):
         The step to which each column was rounded. A value counts as spread over its step, which
         keeps ties and collinear columns from collapsing a component. 0 turns this off.
     preset : {"auto", "paper"}, default="auto"
-        "auto" has robust units and proper, partly learned priors. "paper" has the raw data, flat
+        "auto" standardises, and has proper, partly learned priors. "paper" has the raw data, flat
         priors, and the univariate model for one column.
     covariance_type : {"auto", "full", "diag", "factor"}, default="auto"
         The form of the components' scale matrices; "auto" lets the search choose. "factor" is a
@@ -58,6 +59,14 @@ class NIGMixtureModel(StatefulModule):
         attribute's name.
     n_factors : int, optional
         Fixes that rank, and implies "factor". By default two factors start, and a search chooses.
+    slopes : {"each", "shared"}, default="each"
+        Whether each component has its own slopes in the `covariates`, or all share one set. Shared
+        slopes are a parameter of the model, not a site.
+
+    References
+    ----------
+    Subedi and McNicholas (2014). Variational Bayes approximations for clustering via mixtures of
+    normal inverse Gaussian distributions. arXiv:1309.1901.
     """
 
     __module__ = "pyro_nig.models"  # the name that pickles hold
@@ -74,13 +83,13 @@ class NIGMixtureModel(StatefulModule):
         flat_prior: float = 1e-8,
         name: str = "",
         n_factors: int | None = None,
+        slopes: str = "each",
     ) -> None:
         if not isinstance(name, str):
             raise ValueError(f"name must be a string; got {name!r}")
         super().__init__(name)
-        self._specification = Specification(
-            max_components, preset, resolution, covariance_type, skew, priors, flat_prior, n_factors
-        )
+        options = max_components, preset, resolution, covariance_type, skew, priors, flat_prior
+        self._specification = Specification(*options, n_factors, slopes)
         #: Stands in for the sites while `HybridSVI` updates them in closed form.
         self._delegate: Callable[[Batch], Tensor] | None = None
 
@@ -111,6 +120,7 @@ class NIGMixtureModel(StatefulModule):
         weights: Tensor | None = None,
         logits: Tensor | None = None,
         groups: Tensor | None = None,
+        covariates: Tensor | None = None,
     ) -> Tensor:
         """Observe `data`, or draw new rows.
 
@@ -136,13 +146,16 @@ class NIGMixtureModel(StatefulModule):
         groups : integer Tensor of shape (n,), optional
             Each row's group, from 0. The site ``group_weights``, in the plate ``groups``, then
             replaces ``weights``. An index above any so far adds groups.
+        covariates : Tensor of shape (n, m), optional
+            Makes each component's location linear in them, with the site ``slopes``. The site
+            ``loc`` is then the location at the covariates' means.
 
         Returns
         -------
         Tensor of shape (n, d)
             `data`, its minibatch, or the rows drawn.
         """
-        given = n_rows, subsample_size, sample_weight, weights, logits, groups
+        given = n_rows, subsample_size, sample_weight, weights, logits, groups, covariates
         batch = Batch.of(self.n_components, data, loc, scale, *given)
         if self._delegate is not None:
             return self._delegate(batch)
@@ -233,7 +246,7 @@ class NIGMixtureModel(StatefulModule):
         if batch.groups is not None:
             self._specification.check_groups()
         if not self.has_state and batch.data is None:
-            state = defaults.stated_state(self._specification)
+            state = defaults.stated_state(self._specification, batch.covariates)
             state = state if batch.groups is None else state.with_groups(batch.n_groups)
         else:
             if not self.has_state:
@@ -241,6 +254,7 @@ class NIGMixtureModel(StatefulModule):
             state = self.get_state(trainable)
             if batch.data is not None:
                 check_data(state.scaler, batch.data)
+            check_fitted_count(state.prior.n_covariates, batch.covariates)
             if self._follow(state, batch, composed):
                 state = self.get_state(trainable)
         batch.check_columns(len(state.scaler.scale))

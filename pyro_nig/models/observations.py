@@ -62,6 +62,9 @@ class ConditionalRow(BroadcastDistribution):
         self.centre, self.drift = (pick(value, self.index, 1) for value in components[:2])
         if scores is not None and components.loadings is not None:
             self.centre = self.centre + factor_part(scores, components.loadings, self.index)
+        if measurement.covariates is not None and components.slopes is not None:
+            explained = factor_part(measurement.covariates, components.slopes, self.index)
+            self.centre = self.centre + explained
         shapes = self.centre.shape[:-1], self.drift.shape[:-1], mixing.shape, measurement.shape
         super().__init__(
             torch.broadcast_shapes(*shapes), self.centre.shape[-1:], validate_args=False
@@ -145,10 +148,12 @@ class MarginalRow(BroadcastDistribution):
             value.unsqueeze(-2 - event_dim)
             for value, event_dim in zip(self.components[:4], EVENT_DIMS, strict=False)
         )
+        if errors.covariates is not None:
+            loc = loc + torch.einsum("nm,...gmd->...ngd", errors.covariates, self.components.slopes)
         # Rounding noise turns a component into another NIG, δ times as wide and with less mass.
         delta = (1 + blur(blocks.invert_factor(factor), errors.variances.unsqueeze(-2))).sqrt()
         widened = MultivariateNormalInverseGaussian(
-            torch.zeros_like(loc),
+            loc.new_zeros(loc.shape[-1]),
             drift * delta.unsqueeze(-1),
             tail * delta,
             blocks.to_dense(factor),

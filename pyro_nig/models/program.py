@@ -4,7 +4,7 @@ from typing import Any
 
 import pyro
 import torch
-from pyro.distributions import Categorical, Dirichlet
+from pyro.distributions import Categorical
 from pyro.poutine.condition_messenger import ConditionMessenger
 from pyro.poutine.mask_messenger import MaskMessenger
 from torch import Tensor
@@ -12,7 +12,14 @@ from torch import Tensor
 from pyro_nig import _checks as checks
 from pyro_nig import _compat
 from pyro_nig.models.batch import Batch
-from pyro_nig.models.components import Components, Draw, as_posterior, draw_components, is_symmetric
+from pyro_nig.models.components import (
+    Components,
+    Draw,
+    as_posterior,
+    draw_components,
+    is_symmetric,
+    weight_distribution,
+)
 from pyro_nig.models.measurement import Measurement
 from pyro_nig.models.missing import find_missing
 from pyro_nig.models.observations import (
@@ -29,7 +36,9 @@ from pyro_nig.models.weights import draw_group_weights
 
 def generate(sites: Sites, state: ModelState, batch: Batch) -> Tensor:
     """Run every site of `NIGMixtureModel`, and return the rows."""
-    shared, components = draw_parameters(sites, state, batch, sites.sample)
+    shared, components = draw_parameters(
+        sites, state, batch, sites.sample, state.prior.shared_slopes
+    )
     with sites.rows(batch) as rows:
         measurement = Measurement.of(state, rows)
         logits = measurement.log_weights(rows.own(shared)).to(sites.dtype)
@@ -50,7 +59,7 @@ def generate(sites: Sites, state: ModelState, batch: Batch) -> Tensor:
 
 
 def draw_parameters(
-    sites: Sites, state: ModelState, batch: Batch, draw: Draw
+    sites: Sites, state: ModelState, batch: Batch, draw: Draw, shared_slopes: Tensor | None
 ) -> tuple[Any, Components]:
     """The log weights of all rows or of each group, if the batch has none; the components."""
     _warn_of_prior_draws(sites, state, batch)
@@ -66,11 +75,16 @@ def draw_parameters(
         assert state.groups is not None
         by_group = draw_group_weights(sites.plate, draw, state.groups, family.concentration)
     elif batch.log_weights is None:
-        weights = draw("weights", Dirichlet(family.concentration))
+        weights = draw("weights", weight_distribution(family))
     proper = getattr(prior, "proper", True)
     with sites.plate("components", state.n_components):
         components = draw_components(
-            family, sites.scaler, draw_or_fix, symmetric=is_symmetric(prior), proper=proper
+            family,
+            sites.scaler,
+            draw_or_fix,
+            symmetric=is_symmetric(prior),
+            proper=proper,
+            shared_slopes=shared_slopes,
         )
     if weights is None:
         return by_group, components

@@ -18,8 +18,9 @@ from pyro_nig.models.plates import scoped
 from pyro_nig.models.supports import Presented, ScaledSupport
 
 WEIGHT_SITES = ("weights", "group_weights")
+MATRIX_SITES = ("loadings", "slopes", "shared_slopes")
 #: The sites of the parameters, and those in the plate over rows.
-SITES = (*WEIGHT_SITES, "scale_tril", "scale", "tail", "loc", "drift", "loadings")
+SITES = (*WEIGHT_SITES, "scale_tril", "scale", "tail", "loc", "drift", *MATRIX_SITES)
 ROW_SITES = ("assignment", "mixing", "factors", "obs", "missing")
 
 
@@ -69,9 +70,11 @@ class Sites:
                 yield rows._replace(weight=weight * (batch.length / len(index)))
 
     def _support(self, site: str, distribution: Any) -> ScaledSupport | None:
-        if site == "loadings":  # torch sums the Jacobian over the shape of the scale alone
-            scale = self.scaler.scale.to(self.dtype).repeat(distribution.event_shape[0], 1)
-            return ScaledSupport(distribution.support, 0.0, scale)
+        if site in MATRIX_SITES:  # torch sums the Jacobian over the shape of the scale alone
+            scale = self.scaler.scale.repeat(distribution.event_shape[0], 1)
+            if self.scaler.covariate_scale is not None:
+                scale = scale / self.scaler.covariate_scale.unsqueeze(-1)
+            return ScaledSupport(distribution.support, 0.0, scale.to(self.dtype))
         if site not in ("loc", "drift", "scale", "scale_tril", "missing"):
             return None
         shift = self.scaler.centre.to(self.dtype) if site in ("loc", "missing") else 0.0

@@ -33,10 +33,10 @@ def over_factors(model, values, rows, shape):
     return (joint + (gain - (precision / (2 * np.pi)).logdet()) / 2).detach()
 
 
-@pytest.mark.parametrize("gaps", [False, True])
-def test_density_is_the_full_model_integrated(fitted, form, gaps):
+@pytest.mark.parametrize("missing", [False, True])
+def test_density_is_the_full_model_integrated(fitted, form, missing):
     cavi, data = fitted(form)
-    data = with_missing(data) if gaps else data
+    data = with_missing(data) if missing else data
     # Flat priors drive the tails to the Gaussian limit, which no fixed grid resolves.
     source = fitted({"paper": "d2", "univariate": "d1"}.get(form, form))[0]
     point, rows = source.guide.point_estimate(), data[5:9]
