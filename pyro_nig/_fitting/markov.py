@@ -150,10 +150,8 @@ class Search:
         bar = -math.inf if to_beat is None else self._score(to_beat) + least_gain
         fits = [loop.sweep(*start, start.statistics.count >= 0) for start in starts]
         for cycles, places in ROUNDS if len(fits) > 1 else ():
-            advanced = [self._advance(fit, cycles) for fit in fits]
-            # Slow starters are given credit for their last gain.
-            advanced.sort(key=lambda pair: -self._score(pair[0]) - pair[1])
-            fits = [fit for fit, _ in advanced[:places]]
+            fits = [self._advance(fit, cycles)[0] for fit in fits]
+            fits = sorted(fits, key=self._score, reverse=True)[:places]
         fit = fits[0]
         for _ in range(SETTLING_CYCLES):
             fit, gain = self._advance(fit, 1)
