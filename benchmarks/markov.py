@@ -96,7 +96,7 @@ def out_of_sample(rows: np.ndarray) -> list[float]:
 def returns() -> None:
     path = datasets.folder().parent / "suites" / "returns" / "dji30.csv"
     table = 100 * pd.read_csv(path).to_numpy()
-    NIGHMM(2).fit(table[:200, 0])  # the first fit builds the kernel's tables
+    NIGHMM(1).fit(table[:200, 0])  # the first fit builds the kernel's tables
     cases = {
         "each of the first eight shares": [table[:, [at]] for at in range(8)],
         "the first five together": [table[:, :5]],
