@@ -1,5 +1,6 @@
 """What a device can do, and transfers to and from it. ``docs/gpu.md`` gives the whole picture."""
 
+import os
 from collections.abc import Callable, Sequence
 from functools import wraps
 from typing import Any, ParamSpec, TypeVar
@@ -8,6 +9,7 @@ import torch
 from torch import Tensor
 
 HOST = torch.device("cpu")
+SWITCH = "PYRO_NIG_BACKEND"
 
 Arguments = ParamSpec("Arguments")
 Outcome = TypeVar("Outcome")
@@ -23,6 +25,14 @@ def resolve(device: Any) -> torch.device:
     if found.type == "meta":
         raise ValueError(f"device={device!r} is not a usable device: it holds no values")
     return found
+
+
+def is_torch_forced() -> bool:
+    """Whether the user has turned the compiled kernels off."""
+    choice = os.environ.get(SWITCH) or "auto"
+    if choice not in ("auto", "torch"):
+        raise ValueError(f"{SWITCH} must be 'auto' or 'torch'; got {choice!r}")
+    return choice == "torch"
 
 
 def has_float64(device: torch.device) -> bool:

@@ -292,6 +292,9 @@ class Chunk(Rows):
         """The standardised log density, by which rows with different missing cells compare."""
         parts = [part.log_mixture for _, part in self.memberships(expectations, scaler)]
         log_scale = scaler.scale.log()
-        if self.has_missing:
+        if (bounds := scaler.censoring_bounds) is not None:
+            values = self.values.to(bounds.device)
+            log_scale = log_scale * ((values >= bounds[0]) & (values <= bounds[1]))
+        elif self.has_missing:
             log_scale = log_scale * ~self.values.isnan().to(log_scale.device)
         return torch.cat(parts).to(log_scale.device) + log_scale.sum(-1)

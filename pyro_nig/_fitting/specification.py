@@ -5,13 +5,15 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from pyro_nig import _checks as checks
+from pyro_nig._fitting import limits
 from pyro_nig._fitting.priors import Priors, as_numbers, as_scale_matrix, per_column, per_component
 from pyro_nig._vi import blocks
 from pyro_nig._vi.empirical_bayes import Learning
 from pyro_nig._vi.multivariate import PINNED, Prior
-from pyro_nig._vi.scaler import Scaler
+from pyro_nig._vi.scaler import NOISE_FLOOR, Scaler
 from pyro_nig._vi.standardise import robust_scaler
 from pyro_nig._vi.univariate import UnivariatePrior
 
@@ -39,6 +41,7 @@ class Specification:
     flat_prior: float = 1e-8
     n_factors: int | None = None
     slopes: str = "each"
+    censoring: Any = "auto"
 
     def __post_init__(self) -> None:
         if self.max_components is not None:
@@ -55,6 +58,7 @@ class Specification:
                 )
             object.__setattr__(self, "covariance_type", "factor")
         checks.check_choice("slopes", self.slopes, ("each", "shared"))
+        object.__setattr__(self, "censoring", limits.checked(self.censoring))
         checks.check_choice("skew", self.skew, ("auto", True, False))
         object.__setattr__(self, "skew", checks.plain(self.skew))
         checks.check_number("flat_prior", self.flat_prior, positive=True)
@@ -143,34 +147,55 @@ class Specification:
     ) -> tuple[Scaler, list[Any]]:
         """The scaler, and a starting prior for each form of scale matrix, likeliest first."""
         if covariates is not None:
-            self.check_covariates()
-            scaler, plain = self.prepare(values, weights)
-            precision = (self.priors or Priors()).slope_precision or START_PRECISION
-            options = covariates.shape[1], precision, self.slopes == "shared"
-            priors = [prior.with_covariates(*options) for prior in plain]
-            return _with_covariates(scaler, covariates.to(scaler.scale), weights), priors
+            return self._prepare_regression(values, weights, covariates)
         columns = values.shape[1]
         self.check_columns(columns)
         missing = values.isnan()
         rate = weights @ missing.to(weights.dtype) / weights.sum() if missing.any() else None
+        stated = limits.stated(self.censoring, values)
         if self.preset == "paper":
+            if stated.isfinite().any():
+                raise ValueError("preset='paper' has no censoring; limits need preset='auto'")
             scaler = replace(Scaler.identity(values), missing_rate=rate)
             return self._with_rounding(scaler), [
                 _flat_prior(self.flat_prior, self._noise(scaler, 0 * scaler.scale))
             ]
+        values = limits.clamped(values, stated)
         scaler, noise = robust_scaler(values, weights)
         scaler = replace(scaler.exact if self.resolution == 0 else scaler, missing_rate=rate)
         scaler = self._with_rounding(scaler)
-        sizes = self._block_sizes(float(weights.sum()), columns)
+        sizes = self.block_sizes(float(weights.sum()), columns)
         step = -(-len(values) // PRIOR_ROWS)  # the learned scale needs no exact start
         rows = scaler.standardise(values[::step]).nan_to_num(0.0).clamp(-CLIP, CLIP)
         weights = weights[::step] * step
         noise = self._noise(scaler, noise)
-        priors = [self._prior(scaler, noise, rows, weights, size) for size in sizes]
+        scaler = limits.with_limits(scaler, stated, values, noise)
+        priors = [self.starting_prior(scaler, noise, rows, weights, size) for size in sizes]
         if self.covariance_type == "factor":
             return scaler, [
                 priors[0].with_factors(self.n_factors or min(START_FACTORS, columns - 1))
             ]
+        return scaler, priors
+
+    def _prepare_regression(
+        self, values: Tensor, weights: Tensor, covariates: Tensor
+    ) -> tuple[Scaler, list[Prior]]:
+        self.check_covariates()
+        scaler, plain = self.prepare(values, weights)
+        scaler = _with_covariates(scaler, covariates.to(scaler.scale), weights)
+        stated, priors = self.priors or Priors(), []
+        left = _unexplained(scaler.standardise(values), scaler.standardise_covariates(covariates))
+        # Without ties the noise comes from the values' spacing, which the covariates widen.
+        ordered = values.sort(0).values
+        kept = (ordered[1:] == ordered[:-1]).any(0) | (self.resolution != "auto")
+        for prior in plain:
+            noise = prior.noise.where(kept, (prior.noise * left).clamp(min=NOISE_FLOOR))
+            root = left.sqrt().unsqueeze(0)
+            scale = prior.scale * blocks.outer(root, root, prior.block_size)
+            scale = scale + blocks.from_diagonal(noise, prior.block_size)
+            prior = replace(prior, noise=noise, scale=prior.scale if stated.scale_matrix else scale)
+            precision, shared = stated.slope_precision or START_PRECISION, self.slopes == "shared"
+            priors.append(prior.with_covariates(covariates.shape[1], precision, shared))
         return scaler, priors
 
     @property
@@ -180,7 +205,7 @@ class Specification:
             return self
         return replace(self, covariance_type="auto", n_factors=None)
 
-    def _block_sizes(self, weight: float, columns: int) -> list[int]:
+    def block_sizes(self, weight: float, columns: int) -> list[int]:
         if self.covariance_type != "auto" or columns == 1:
             return [columns if self.covariance_type == "full" else 1]
         stated = torch.tensor((self.priors or Priors()).scale_matrix or 0.0)
@@ -204,7 +229,7 @@ class Specification:
             return detected
         return (per_column("resolution", self.resolution, scaler.scale) / scaler.scale) ** 2 / 12
 
-    def _prior(
+    def starting_prior(
         self, scaler: Scaler, noise: Tensor, rows: Tensor, weights: Tensor, size: int
     ) -> Prior:
         priors, mean = self.priors or Priors(), noise.new_zeros(2, len(noise))
@@ -249,6 +274,8 @@ class Specification:
             stick_breaking=priors.weight_prior == "dirichlet_process",
         )
 
+    _block_sizes, _prior = block_sizes, starting_prior
+
 
 def _with_covariates(scaler: Scaler, covariates: Tensor, weights: Tensor) -> Scaler:
     if not covariates.isfinite().all():
@@ -258,6 +285,17 @@ def _with_covariates(scaler: Scaler, covariates: Tensor, weights: Tensor) -> Sca
     scale = (proportions @ (covariates - centre).square()).sqrt()
     varies = covariates.amax(0) > covariates.amin(0)  # a sample may lack a rare category
     return replace(scaler, covariate_centre=centre, covariate_scale=scale.where(varies, 1.0))
+
+
+def _unexplained(rows: Tensor, covariates: Tensor) -> Tensor:
+    """The proportion of each column's variance that least squares leaves, in its observed cells."""
+    seen, design = (~rows.isnan()).to(rows), pad(covariates, (1, 0), value=1.0)
+    rows, size = (rows - rows.nanmean(0)).nan_to_num(0.0), design.shape[1]
+    gram = seen.T @ (design.unsqueeze(-1) * design.unsqueeze(-2)).flatten(1)
+    inverse = torch.linalg.pinv(gram.view(-1, size, size), hermitian=True)
+    fitted = design @ (inverse @ (rows.T @ design).unsqueeze(-1)).squeeze(-1).T
+    left = (seen * (rows - fitted).square()).sum(0) / rows.square().sum(0)
+    return left.nan_to_num(1.0).where(seen.sum(0) > 2 * size, 1.0)
 
 
 def _flat_prior(flat: float, noise: Tensor) -> Prior | UnivariatePrior:

@@ -16,6 +16,16 @@ FAR = 1e50  # standardised values are capped here, so that their squares stay fi
 
 
 @dataclass(frozen=True, eq=False)
+class Cells(Record):
+    """Some rows as the local step sees them."""
+
+    rows: Tensor  # (n, d): standardised; a censored cell holds its bound
+    #: Of the true values: (n, d), or with the `Scaler.tied` columns alone.
+    variances: Tensor | None = None
+    sides: Tensor | None = None  # (n, d): −1 or 1 where the true value is below or above the cell
+
+
+@dataclass(frozen=True, eq=False)
 class Scaler(Record):
     """The map from the user's values x to standardised values y = (x − centre) / scale."""
 
@@ -52,6 +62,21 @@ class Scaler(Record):
         assert self.covariate_scale is not None
         return (covariates.to(self.scale.dtype) - self.covariate_centre) / self.covariate_scale
 
+    def cells(self, values: Tensor) -> Cells:
+        """The user's `values`, standardised, with what is known of the true ones."""
+        if (bounds := self.censoring_bounds) is None:
+            return Cells(*self.observe_tied(values))
+        assert self.bounds is not None
+        below, above = values.to(bounds.dtype) < bounds[0], values.to(bounds.dtype) > bounds[1]
+        rows, variances = self.observe_tied(values.masked_fill(below | above, torch.nan))
+        rows = torch.where(below, self.bounds[0], torch.where(above, self.bounds[1], rows))
+        return Cells(rows, variances, above.to(rows.dtype) - below.to(rows.dtype))
+
+    @property
+    def censoring_bounds(self) -> Tensor | None:
+        """`bounds` on the user's scale, if the local step is to treat the cells beyond them."""
+        return self.restore(self.bounds) if self.by_component and self.bounds is not None else None
+
     def observe(self, values: Tensor) -> tuple[Tensor, Tensor | None]:
         """The mean and variance of each cell's true standardised value, but for rounding."""
         rows, variances = self.observe_tied(values)
@@ -79,7 +104,7 @@ class Scaler(Record):
 
     def in_all_columns(self, tied: Tensor) -> Tensor:
         """The inverse of `tied`, with zeros elsewhere."""
-        if self._columns is None:
+        if tied.shape[-1] == len(self.scale) or self._columns is None:
             return tied
         zeros = tied.new_zeros(*tied.shape[:-1], len(self.scale))
         return zeros.index_copy(-1, self._columns, tied)

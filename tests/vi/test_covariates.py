@@ -148,3 +148,10 @@ def test_rows_without_the_fits_covariates_are_refused():
     loop, fit, _ = started()
     with pytest.raises(ValueError, match="has 2 covariates, but the rows have 0"):
         replace(loop, rows=Chunk(loop.rows.values)).evaluate(fit.prior, fit.posterior)
+
+
+def test_a_steep_line_is_not_taken_as_rounded():
+    covariates, errors = torch.tensor(np.random.default_rng(0).normal(size=(2, 1000, 1)))
+    rows, specification = Chunk(1e4 * covariates + 0.5 * errors), Specification()
+    scaler, (prior,) = specification.prepare(rows.values, rows.row_weights, covariates)
+    assert prior.noise.sqrt() * scaler.scale < 0.01

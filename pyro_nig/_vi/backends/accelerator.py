@@ -17,7 +17,7 @@ from pyro_nig import _checks as checks
 from pyro_nig import _devices as devices
 from pyro_nig._devices import HOST
 from pyro_nig._vi import blocks
-from pyro_nig._vi.backends import fused
+from pyro_nig._vi.backends import fused, imputation
 from pyro_nig._vi.backends.local import Memberships
 from pyro_nig._vi.backends.select import Support
 from pyro_nig._vi.expectations import Expectations
@@ -112,10 +112,10 @@ def impute(expectations: Expectations, scaler: Scaler, part: Part, device: torch
 
     def run(fit: _Placed) -> Tensor:
         own = fit.take(part._replace(weights=None, groups=None))
-        means = fused.missing_means(fit.expectations, fit.scaler, own.values, own.covariates)
-        return fit.scaler.recorded(fit.scaler.restore(means)).to(values.dtype).to(values.device)
+        filled = imputation.impute(fit.expectations, fit.scaler, own.values, own.covariates)
+        return filled.to(values.device)
 
-    return _first_sound(run, expectations, scaler, device, False).where(values.isnan(), values)
+    return _first_sound(run, expectations, scaler, device, False)
 
 
 def suits_float32(expectations: Expectations, scaler: Scaler) -> bool:

@@ -12,6 +12,7 @@ from numpy.polynomial import chebyshev
 from scipy import special
 from torch import Tensor
 
+from pyro_nig._vi.backends import censoring
 from pyro_nig._vi.backends.conditioning import natural_parameters
 from pyro_nig._vi.backends.local import Memberships, log_outlier_rate, outlier_scale
 from pyro_nig._vi.backends.select import Support, kernel
@@ -25,9 +26,8 @@ _KNOWN: dict[type, str] = {
     Expectations: "loc whitening drift offset rate constant outlier_rate noise by_group regression",
     Regression: "slopes spread",
     Scaler: "centre scale point_masses missing_rate rounding covariate_centre covariate_scale "
-    "limits bounds",
+    "limits bounds by_component",
 }
-MEANS_SUPPORT = Support(_KNOWN)
 SUPPORT = Support(_KNOWN)
 DTYPES = (torch.float64, torch.float32)
 EVERY = slice(None)
@@ -127,6 +127,8 @@ class _Sweep:
     ) -> None:
         e, (rows, columns) = expectations, values.shape[-2:]
         every, self.components = e.rate.shape[:-1].numel(), e.rate.shape[-1]
+        bounds = scaler.censoring_bounds
+        has_missing = has_missing or bounds is not None
         self.stacked, self.sets = values.ndim == 3, values.shape[:-2].numel()
         self.candidates = every // self.sets
         # All candidates of one set go in one task.
@@ -153,6 +155,9 @@ class _Sweep:
             np.zeros(columns) if e.noise is None else as_array(e.noise),
             _optional(masses),
             _no_limits(columns) if scaler.limits is None else _standardised_limits(scaler),
+            _optional(bounds),
+            _mills_fit(),
+            censoring.rule(),
             _cauchy_table(columns),
             _bessel_fit(),
         )
@@ -216,6 +221,16 @@ def _cauchy_table(columns: int) -> np.ndarray:
     order = (np.arange(columns + 1) + 1) / 2
     scale = outlier_scale(columns)
     return np.append(special.gammaln(order) - order * math.log(math.pi) + math.log(scale), scale**2)
+
+
+@cache
+def _mills_fit() -> np.ndarray:
+    """The polynomial for Mills' ratio that ``native/sweep.h`` describes."""
+    terms, shift = kernel.MILLS_FORM
+    nodes = chebyshev.chebpts1(200)
+    x = shift * (1 + nodes) / (1 - nodes)
+    ratio = math.sqrt(math.pi / 2) * special.erfcx(x / math.sqrt(2))
+    return chebyshev.cheb2poly(chebyshev.chebfit(nodes, (x + shift) * ratio, terms - 1))
 
 
 @cache

@@ -14,7 +14,7 @@ from pyro_nig import _checks as checks
 from pyro_nig._vi.backends import compiled, local, select
 from pyro_nig._vi.backends.conditioning import present
 from pyro_nig._vi.backends.local import Memberships
-from pyro_nig._vi.backends.select import Backend, Support
+from pyro_nig._vi.backends.select import Backend
 from pyro_nig._vi.expectations import Expectations
 from pyro_nig._vi.scaler import Scaler
 from pyro_nig._vi.statistics import Summary
@@ -37,7 +37,7 @@ def summarise(
     if select.kernel is None and values.is_cpu and values.numel() >= MANY_CELLS:
         _warn_once()
     per_row = covariates, responsibilities
-    backend = _backend(compiled.SUPPORT, expectations, scaler, values, *per_row, weights)
+    backend = _backend(expectations, scaler, values, *per_row, weights)
     return backend.summarise(
         expectations, scaler, values, weights, present(values, has_missing), spans, groups, *per_row
     )
@@ -52,7 +52,7 @@ def assign(
     covariates: Tensor | None = None,
 ) -> Memberships:
     """Each row's responsibilities and densities under one fit."""
-    backend = _backend(compiled.SUPPORT, expectations, scaler, values, covariates)
+    backend = _backend(expectations, scaler, values, covariates)
     has_missing = present(values, has_missing)
     return backend.assign(expectations, scaler, values, has_missing, groups, covariates)
 
@@ -61,7 +61,7 @@ def missing_means(
     expectations: Expectations, scaler: Scaler, values: Tensor, covariates: Tensor | None = None
 ) -> Tensor:
     """The standardised conditional mean of each missing cell under one fit; zero elsewhere."""
-    backend = _backend(compiled.MEANS_SUPPORT, expectations, scaler, values, covariates)
+    backend = _backend(expectations, scaler, values, covariates)
     return backend.missing_means(expectations, scaler, values, covariates)
 
 
@@ -74,7 +74,6 @@ def _warn_once() -> None:
 
 
 def _backend(
-    support: Support,
     expectations: Expectations,
     scaler: Scaler,
     values: Tensor,
@@ -83,5 +82,5 @@ def _backend(
 ) -> ModuleType:
     local.check_covariates(expectations, covariates)
     tensors = *expectations.tensors(), scaler.centre, scaler.scale, values, covariates, *others
-    chosen = select.choose(support, (expectations, scaler), tensors)
+    chosen = select.choose(compiled.SUPPORT, (expectations, scaler), tensors)
     return compiled if chosen is Backend.KERNEL and values.dtype in compiled.DTYPES else local

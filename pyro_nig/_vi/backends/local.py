@@ -10,13 +10,14 @@ from torch import Tensor
 
 from pyro_nig import _devices as devices
 from pyro_nig._vi import blocks, cavi
-from pyro_nig._vi.backends import low_rank
+from pyro_nig._vi.backends import censoring, low_rank
+from pyro_nig._vi.backends.censoring import Integral
 from pyro_nig._vi.backends.conditioning import Conditional, condition, present, ragged_bessel
 from pyro_nig._vi.backends.low_rank import Factors
 from pyro_nig._vi.cavi import Terms
 from pyro_nig._vi.expectations import Expectations, Regression
 from pyro_nig._vi.record import Record
-from pyro_nig._vi.scaler import Scaler
+from pyro_nig._vi.scaler import Cells, Scaler
 from pyro_nig._vi.statistics import TINY, Statistics, Summary, accumulate
 from pyro_nig.special import log_kve_and_ratio
 
@@ -43,7 +44,8 @@ class Memberships(Record):
 class Assignment(Memberships):
     """Also q(u | z) = GIG(−(d + 1) / 2, rate, distance), and q(missing cells | u, z).
 
-    Here d counts a row's observed cells, and the rate loses `conditional.spent_rate`.
+    Here d counts a row's observed cells, and the rate loses `conditional.spent_rate`. For a row
+    with censored cells q(u | z) is no GIG, but the moments and the statistics hold.
     """
 
     shared = ("rows", "variances", "covariates")
@@ -89,51 +91,79 @@ def check_covariates(expectations: Expectations, covariates: Tensor | None) -> N
 def local_step(
     expectations: Expectations,
     scaler: Scaler,
-    values: Tensor,
+    values: Tensor | Cells,
     has_missing: bool | None = None,
     groups: Tensor | None = None,
     covariates: Tensor | None = None,
+    recorded: bool = False,
 ) -> Assignment:
     """The optimal q(z, u) for one chunk of the user's `values` ``(n, d)``.
 
     NaN cells are integrated out. `has_missing` says whether there are any, if the caller knows.
+    With `recorded`, the conditional's mean is that of the cells within the scaler's limits.
     """
-    check_covariates(expectations, covariates)
+    check_covariates(e := expectations, covariates)
     covariates = None if covariates is None else scaler.standardise_covariates(covariates)
-    rows, variances = observed = scaler.observe_tied(values)
-    missing = rows.isnan() if present(values, has_missing) else None
-    terms, conditional = _terms(expectations, rows, missing, covariates)
-    if groups is not None and expectations.by_group is not None:
-        terms = terms._replace(level=terms.level + expectations.by_group[..., groups])
-    if variances is not None:
-        widening = scaler.tied(expectations.precision_diagonal) @ variances.T
-        terms = terms._replace(distance=terms.distance + widening)
-    full_order = (rows.shape[-1] + 1) / 2
-    if missing is None:
+    cells = values if isinstance(values, Cells) else scaler.cells(values)
+    rows, sides, full_order = cells.rows, cells.sides, (cells.rows.shape[-1] + 1) / 2
+    hidden = rows.isnan() if present(rows, has_missing) else None
+    if sides is not None:
+        hidden = sides != 0 if hidden is None else hidden | (sides != 0)
+    terms, conditional = _terms(e, rows, hidden, covariates)
+    if groups is not None and e.by_group is not None:
+        terms = terms._replace(level=terms.level + e.by_group[..., groups])
+    if (variances := cells.variances) is not None:
+        precision = e.precision_diagonal
+        precision = precision if variances.shape[-1] == rows.shape[-1] else scaler.tied(precision)
+        terms = terms._replace(distance=terms.distance + precision @ variances.T)
+    if hidden is None:
         order, jacobian = terms.order, scaler.scale.log().sum()
         bessel = partial(log_kve_and_ratio, full_order)
     else:
-        order = full_order - missing.sum(-1, dtype=rows.dtype) / 2
-        rows, jacobian = rows.masked_fill(missing, 0), (scaler.scale.log() * ~missing).sum(-1)
+        order = full_order - hidden.sum(-1, dtype=rows.dtype) / 2
+        rows, jacobian = rows.masked_fill(hidden, 0), (scaler.scale.log() * ~hidden).sum(-1)
         terms = terms._replace(order=order.unsqueeze(-2))
         bessel = partial(ragged_bessel, terms.order, full_order)
     log_joint, mixing, inverse_mixing = cavi.local_step(terms, bessel)
-    if isinstance(conditional, Conditional) and expectations.regression is not None:
-        explained = covariates @ expectations.regression.slopes
-        conditional = replace(conditional, residual=conditional.residual + explained)
+    if isinstance(conditional, Conditional) and hidden is not None:
+        if e.regression is not None:  # the statistics are those of y − loc
+            explained = covariates @ e.regression.slopes
+            conditional = replace(conditional, residual=conditional.residual + explained)
+        integral = Integral(log_joint, mixing, inverse_mixing, conditional)
+        limits = (
+            scaler.standardise(scaler.limits) if recorded and scaler.limits is not None else None
+        )
+        log_joint, mixing, inverse_mixing, conditional = _censored(
+            integral, terms, e.loc.unsqueeze(-2), cells, hidden, limits
+        )
+    elif sides is not None:
+        raise ValueError("a factor scale takes censored values' moments from their columns")
     log_mixture = log_joint.logsumexp(-2) - jacobian
-    log_outlier = log_outlier_rate(expectations) + log_cauchy(rows, order) - jacobian
+    log_outlier = log_outlier_rate(e) + log_cauchy(rows, order) - jacobian
     return Assignment(
         log_joint.softmax(-2),
         log_mixture,
         log_outlier.expand_as(log_mixture),
-        *observed,
+        cells.rows,
+        variances,
         terms.distance.clamp(min=TINY),
         mixing,
         inverse_mixing,
         conditional,
         covariates,
     )
+
+
+def _censored(
+    plain: Integral, terms: Terms, loc: Tensor, cells: Cells, hidden: Tensor, limits: Tensor | None
+) -> Integral:
+    if cells.sides is None and limits is None:
+        return plain
+    sides = torch.zeros_like(cells.rows) if cells.sides is None else cells.sides
+    bounds = cells.rows.where(sides != 0, 0) - loc
+    if limits is not None:
+        limits = torch.stack([(limit - loc).expand_as(bounds) for limit in limits])
+    return censoring.truncate(plain, terms, bounds, sides, hidden, limits)
 
 
 def _terms(
@@ -165,10 +195,11 @@ def _with_uncertain_slopes(terms: Terms, regression: Regression, covariates: Ten
 
 
 def chunk_slices(
-    expectations: Expectations, n_rows: int, has_missing: bool = False
+    expectations: Expectations, n_rows: int, has_missing: bool = False, censored: bool = False
 ) -> Iterator[slice]:
     """Cut the rows so that no temporary grows with their number."""
     budget = CPU_CHUNK if expectations.loc.device.type == "cpu" else ACCELERATOR_CHUNK
+    budget, has_missing = budget // (4 if censored else 1), has_missing or censored
     cells = (expectations.whitening if has_missing else expectations.loc).numel()
     if expectations.loadings is not None:
         width = expectations.loadings.spread.shape[-1] ** (2 if has_missing else 1)
@@ -189,19 +220,24 @@ def assign(
     has_missing = present(values, has_missing)
     steps = (
         local_step(expectations, scaler, values[at], has_missing, *_parts(at, groups, covariates))
-        for at in chunk_slices(expectations, len(values), has_missing)
+        for at in chunk_slices(expectations, len(values), has_missing, scaler.by_component)
     )
     parts = [(step.responsibilities, step.log_mixture, step.log_outlier) for step in steps]
     return Memberships(*(torch.cat(pieces, -1) for pieces in zip(*parts, strict=True)))
 
 
 def missing_means(
-    expectations: Expectations, scaler: Scaler, values: Tensor, covariates: Tensor | None = None
+    expectations: Expectations,
+    scaler: Scaler,
+    values: Tensor,
+    covariates: Tensor | None = None,
+    recorded: bool = False,
 ) -> Tensor:
     """The standardised conditional mean of each missing cell under one fit; zero elsewhere."""
     parts = []
-    for at in chunk_slices(expectations, len(values), has_missing=True):
-        step = local_step(expectations, scaler, values[at], True, *_parts(at, None, covariates))
+    for at in chunk_slices(expectations, len(values), True, recorded or scaler.by_component):
+        own = None if covariates is None else covariates[at]
+        step = local_step(expectations, scaler, values[at], True, None, own, recorded)
         assert step.conditional is not None
         chances = step.responsibilities
         residual = step.conditional.mixed_mean(chances, step.mixing)
@@ -255,7 +291,9 @@ def summarise(
         given = None if responsibilities is None else responsibilities[..., at]
         return _summary(expectations, scaler, step, weight, own_groups, given)
 
-    parts = map(summary, chunk_slices(expectations, values.shape[-2], has_missing))
+    parts = map(
+        summary, chunk_slices(expectations, values.shape[-2], has_missing, scaler.by_component)
+    )
     return sum(parts, next(parts))
 
 

@@ -1,7 +1,6 @@
 """The choice of a backend. Torch can do everything; the others declare what they support."""
 
 import importlib
-import os
 from collections.abc import Iterable, Mapping
 from dataclasses import fields
 from enum import Enum
@@ -10,9 +9,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from pyro_nig._devices import is_torch_forced
 from pyro_nig._vi.record import Record
-
-SWITCH = "PYRO_NIG_BACKEND"
 
 kernel: Any
 try:
@@ -72,10 +70,3 @@ def has_kernel(*tensors: Tensor | None) -> bool:
     if torch.is_grad_enabled() and any(tensor.requires_grad for tensor in given):
         return False
     return all(tensor.is_cpu for tensor in given)
-
-
-def is_torch_forced() -> bool:
-    choice = os.environ.get(SWITCH) or "auto"
-    if choice not in ("auto", "torch"):
-        raise ValueError(f"{SWITCH} must be 'auto' or 'torch'; got {choice!r}")
-    return choice == "torch"

@@ -97,6 +97,10 @@ INLINE uintptr_t lay_out(const Sweep *s, Tile *t, ptrdiff_t most_absent, uintptr
     t->tableaux = take(&next, s->components * t->capacity * sizeof(vec));
     t->pivots = take(&next, (most_absent + 2) * sizeof(vec));
     t->missing = take(&next, most_absent * TILE_VECTORS * sizeof(Index));
+    const ptrdiff_t most_censored = s->bounds ? most_absent : 0;
+    t->sides = take(&next, most_censored * TILE_VECTORS * sizeof(vec));
+    t->bounds = take(&next, most_censored * TILE_VECTORS * sizeof(vec));
+    t->hidden = take(&next, hidden_size(s, most_censored) * sizeof(vec));
     t->log_scale = take(&next, d * sizeof(double));
     t->zeros = take(&next, d * sizeof(double));
     return next;

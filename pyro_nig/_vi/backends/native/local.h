@@ -1,6 +1,6 @@
 /* The local step on a tile; ../local.py is the reference for every formula. */
 #pragma once
-#include "missing.h"
+#include "censoring.h"
 #include "ties.h"
 
 /* What is whitened: `rows` less `loc`, for UNROLL vectors from `v` on. */
@@ -111,6 +111,7 @@ INLINE void score_component(const Sweep *s, Tile *t, ptrdiff_t component, ptrdif
         while (end < vectors && t->absent[end] == t->absent[first]) end++;
         integrate_mixing(s, t, t->slots + slot, first, end);
     }
+    if (s->bounds && t->has_missing) censor(s, t, component, slot);
 }
 
 /* The softmax over `count` slots. */

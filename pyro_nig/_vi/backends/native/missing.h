@@ -162,8 +162,10 @@ STAGE void add_means(const Sweep *s, Tile *t, ptrdiff_t component, ptrdiff_t slo
                 loc += explained(s, t, component, v, missing[a]);
                 vec mean = loc + (own->mixing[v] * slope[a] - fill[a]);
                 vec part = mean * own->odds[v] * t->normaliser[v];
-                for (int lane = 0; lane < LANES && source[lane] >= 0; lane++)
-                    s->result[source[lane] * s->columns + missing[a][lane]] += part[lane];
+                for (int lane = 0; lane < LANES && source[lane] >= 0; lane++) {
+                    const ptrdiff_t cell = source[lane] * s->columns + missing[a][lane];
+                    if (s->values[cell] != s->values[cell]) s->result[cell] += part[lane];
+                }
             }
             tableau += triangle(size + 2);
         }

@@ -20,7 +20,7 @@ static int run(const Sweep *s, int lanes) {
     return sweep_baseline(s);
 }
 
-enum { INPUTS = 25, BUFFERS = INPUTS + 2 };
+enum { INPUTS = 28, BUFFERS = INPUTS + 2 };
 
 /* Point `s` at one of `sets` sets in the buffers, which come in the order of its fields, if all
    have the right size. */
@@ -43,6 +43,9 @@ static int attach(Sweep *s, const Py_buffer *buffers, ptrdiff_t set, ptrdiff_t s
                         {&s->noise, d, 1},
                         {&s->point_masses, 4 * s->point_mass_slots * d, 1},
                         {&s->limits, 2 * d, 1},
+                        {&s->bounds, buffers[12].len ? 2 * d : 0, 1},
+                        {&s->mills, MILLS_TERMS, 1},
+                        {&s->rule, 2 * NODES, 1},
                         {&s->cauchy, d + 2, 1},
                         {&s->bessel, 2 * BESSEL_TERMS, 1},
                         {&s->loc, all * d},
@@ -182,12 +185,15 @@ PyMODINIT_FUNC PyInit__kernel(void) {
     PyObject *module = PyModule_Create(&definition);
     if (!module) return NULL;
     PyObject *form = Py_BuildValue("idd", BESSEL_TERMS, BESSEL_SHIFT, BESSEL_SPAN);
+    PyObject *mills = Py_BuildValue("id", MILLS_TERMS, MILLS_SHIFT);
     if (PyModule_AddFunctions(module, markov_methods) ||
         PyModule_AddObjectRef(module, "BESSEL_FORM", form) ||
+        PyModule_AddObjectRef(module, "MILLS_FORM", mills) ||
         PyModule_AddIntConstant(module, "LANES", widest_lanes()) ||
         PyModule_AddIntMacro(module, STATISTICS) || PyModule_AddIntMacro(module, MEMBERSHIPS) ||
         PyModule_AddIntMacro(module, MEANS))
         Py_CLEAR(module);
     Py_XDECREF(form);
+    Py_XDECREF(mills);
     return module;
 }

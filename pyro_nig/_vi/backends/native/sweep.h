@@ -8,6 +8,13 @@ enum { BESSEL_TERMS = 20 };
 #define BESSEL_SHIFT 0.6
 #define BESSEL_SPAN (2 * (0.5 + BESSEL_SHIFT))
 
+/* (x + MILLS_SHIFT) times Mills' ratio is a polynomial in (x - MILLS_SHIFT) / (x + MILLS_SHIFT),
+   from x = 0 on. */
+enum { MILLS_TERMS = 22 };
+#define MILLS_SHIFT 5.0
+
+enum { NODES = 24 }; /* of the quadrature over u, for a row with censored cells */
+
 /* What a pass puts in `result` and `totals`. The last two take one candidate. */
 enum {
     STATISTICS,  /* adds to (candidates, components, statistics_size) and (candidates, 3) */
@@ -31,6 +38,9 @@ typedef struct {
     const double *noise;        /* (columns): the rounding noise that missing cells are spared */
     const double *point_masses; /* (4, point_mass_slots, columns); see `Scaler` */
     const double *limits;       /* (2, columns): standardised values are clamped to these */
+    const double *bounds;       /* (2, columns): the user's values beyond these are censored */
+    const double *mills;        /* (MILLS_TERMS) */
+    const double *rule;         /* (2, NODES): the nodes in (0, 1), and their log weights */
     const double *cauchy;       /* (columns + 2): the outlier density's log constant by observed
                                    cells, and then its squared scale */
     const double *bessel;       /* (2, BESSEL_TERMS) */

@@ -8,7 +8,7 @@ INLINE void spread_ties(const Sweep *s, Tile *t) {
     t->tied_count = 0;
     for (ptrdiff_t j = 0; plane && j < d; j++) {
         if (s->point_masses[plane + j] == 0) continue;
-        vec any = {0};
+        vec sum = {0};
         for (ptrdiff_t v = 0; v < t->vectors; v++) {
             vec shift = {0}, variance = {0};
             for (ptrdiff_t slot = 0; slot < s->point_mass_slots; slot++) {
@@ -19,9 +19,9 @@ INLINE void spread_ties(const Sweep *s, Tile *t) {
                 variance += only(tied, splat(mass[3 * plane]));
             }
             t->rows[j][v] += shift;
-            any += t->variance[t->tied_count][v] = variance;
+            sum += t->variance[t->tied_count][v] = variance;
         }
-        if (total(any) > 0) t->tied[t->tied_count++] = j;
+        if (total(sum) > 0) t->tied[t->tied_count++] = j;
     }
 }
 

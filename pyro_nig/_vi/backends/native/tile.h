@@ -1,7 +1,8 @@
 /* A tile: a few hundred rows that stay in cache, stored by column so that each lane is a row.
 
    Rows are sorted by their number of missing cells, which is the same for all rows of a vector.
-   They have in common the order of their Bessel function, and the sizes of their matrices. */
+   They have in common the order of their Bessel function, and the sizes of their matrices. A
+   censored cell counts as missing everywhere but in censoring.h. */
 #pragma once
 #include "bessel.h"
 
@@ -35,6 +36,8 @@ typedef struct {
     Slot *slots;                      /* (components) */
     vec *tableaux, *pivots;           /* (components, capacity) and (most missing cells + 2) */
     Index *missing;                   /* the columns of each vector's missing cells, in turn */
+    vec *sides, *bounds;              /* of those cells: -1 or 1 if censored, and where */
+    vec *hidden;                      /* room for censoring.h */
     double *log_scale, *zeros;        /* (columns) */
     const ptrdiff_t *source;          /* its rows; ~row is a weightless copy that fills a vector */
     ptrdiff_t vectors, capacity, has_missing;
@@ -49,10 +52,17 @@ INLINE ptrdiff_t tableaux_size(const Sweep *s, ptrdiff_t absent) {
     return s->diagonal || !absent ? absent * triangle(3) : triangle(absent + 2);
 }
 
+/* -1 or 1 if the user's value x in column j is censored from below or above, and else 0. */
+INLINE int side_of(const Sweep *s, ptrdiff_t j, double x) {
+    return s->bounds ? (x > s->bounds[s->columns + j]) - (x < s->bounds[j]) : 0;
+}
+
 INLINE ptrdiff_t count_missing(const Sweep *s, ptrdiff_t row) {
     const double *cells = s->values + row * s->columns;
     ptrdiff_t absent = 0;
     for (ptrdiff_t j = 0; s->has_missing && j < s->columns; j++) absent += cells[j] != cells[j];
+    for (ptrdiff_t j = 0; s->has_missing && s->bounds && j < s->columns; j++)
+        absent += side_of(s, j, cells[j]) != 0;
     return absent;
 }
 
@@ -79,11 +89,27 @@ STAGE ptrdiff_t sort_rows(const Sweep *s, ptrdiff_t *order, ptrdiff_t *ends) {
     return length;
 }
 
+/* List the missing cells of one lane of vector v, from place `first` on, and blank the censored. */
+INLINE void find_missing(const Sweep *s, Tile *t, ptrdiff_t v, int lane, const double *cells,
+                         ptrdiff_t first) {
+    for (ptrdiff_t j = 0, at = first; at < first + t->absent[v] && j < s->columns; j++) {
+        const int side = side_of(s, j, cells[j]);
+        t->missing[at][lane] = j;
+        if (s->bounds) lanes(t->sides + at)[lane] = side;
+        if (side) {
+            const double bound = s->bounds[(side > 0) * s->columns + j];
+            lanes(t->bounds + at)[lane] = (bound - s->centre[j]) / s->scale[j];
+            lanes(t->rows[j] + v)[lane] = NAN;
+        }
+        at += side || cells[j] != cells[j];
+    }
+}
+
 /* Standardise up to `available` vectors of rows from `source`, as far as their tableaux fit. */
 INLINE void copy_rows(const Sweep *s, Tile *t, ptrdiff_t available) {
     const ptrdiff_t d = s->columns;
     ptrdiff_t v = 0, used = 0;
-    for (Index *missing = t->missing; v < available && v < TILE_VECTORS; missing += t->absent[v++]) {
+    for (ptrdiff_t first = 0; v < available && v < TILE_VECTORS; first += t->absent[v++]) {
         const ptrdiff_t *source = t->source + v * LANES, absent = count_missing(s, source[0]);
         if (used + tableaux_size(s, absent) > t->capacity) break;
         used += tableaux_size(s, t->absent[v] = absent);
@@ -108,10 +134,7 @@ INLINE void copy_rows(const Sweep *s, Tile *t, ptrdiff_t available) {
             t->covariates[a][v] = (from_lanes(x) - s->covariate_centre[a]) / s->covariate_scale[a];
         }
         for (int lane = 0; absent && lane < LANES; lane++)
-            for (ptrdiff_t j = 0, found = 0; found < absent && j < d; j++) {
-                missing[found][lane] = j;
-                found += cells[lane][j] != cells[lane][j];
-            }
+            find_missing(s, t, v, lane, cells[lane], first);
     }
     t->vectors = v;
     t->has_missing = used > 0;
