@@ -31,7 +31,7 @@ ROW_FIGURES = ("row_mean", "row_std", "row_min", "row_max")
 MISFIT = 2.0  # a fitted standard deviation is pointed out beyond this ratio to the rows' own
 SMALL_CLUSTER, HEAVY_KURTOSIS = 50, 10.0
 TAIL_LEGEND = "Tail weight is the excess kurtosis apart from skew: 0 is Gaussian, and 3 is heavy."
-UNCERTAIN_LEGEND = f"A row is uncertain if its cluster has a probability below {UNCERTAIN:.0%}."
+UNCERTAIN_LEGEND = f"A row is uncertain if this fit gives its cluster less than {UNCERTAIN:.0%}."
 MARGIN_LEGEND = (
     "The margin is the factor by which the separation test's threshold would have to change to "
     "give that number of clusters."

@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
@@ -260,9 +259,13 @@ def _scatter_panel(
 
 
 def _number_clusters(ax: Axes, scene: Scene, pair: list[int], rows: np.ndarray) -> None:
-    """Write each cluster's number at the median of its rows."""
-    frame = pd.DataFrame(scene.values[rows][:, pair], dtype=float).dropna()
-    for cluster, (x, y) in frame.groupby(scene.labels[rows][frame.index]).median().iterrows():
+    """Write each cluster's number on the row nearest its median, which may itself lie outside."""
+    points, labels = scene.values[rows][:, pair].astype(float), scene.labels[rows]
+    labels = np.where(np.isnan(points).any(1), -1, labels)
+    widths = np.ptp([ax.get_xlim(), ax.get_ylim()], axis=1)
+    for cluster in np.unique(labels[labels >= 0]):
+        own = points[labels == cluster]
+        x, y = own[np.abs((own - np.median(own, 0)) / widths).sum(1).argmin()]
         ax.annotate(
             str(cluster),
             (x, y),

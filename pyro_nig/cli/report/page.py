@@ -41,8 +41,9 @@ th:first-child { text-align: left } small { display: block }
 .map thead th:not(:first-child) { padding: .25rem .4rem; text-align: center }
 .upright thead th:not(:first-child) span { writing-mode: vertical-rl; rotate: 180deg }
 .key { display: inline-block; width: .8em; height: .8em; margin-right: .4em; border-radius: 50% }
-.pictures { display: grid; grid-template-columns: repeat(auto-fill, minmax(min(30rem, 100%), 1fr));
-  gap: 1rem } img { width: 100% } #rivals tr > :last-child { text-align: left }
+.pictures { display: grid; grid-template-columns: repeat(auto-fit, minmax(min(30rem, 100%), 1fr));
+  gap: 1rem } img { width: 100%; max-width: 50rem }
+#rivals tr > :last-child { text-align: left }
 h3 { margin-bottom: .2rem; font-size: 1em } h3 span { font-weight: normal; color: #555 }
 .warning { background: #fff4d6; padding: .5rem .8rem }
 """
@@ -182,7 +183,7 @@ def _pictures(pictures: Pictures, sample: str) -> Iterator[Markup]:
     if len(names) > 1 and scene.has_contours:
         hints.append("The contours hold 50%, 80% and 95% of each cluster's fitted density.")
     elif len(names) > 1:
-        hints.append("Each cluster's number stands at the median of its rows.")
+        hints.append("Each cluster's number stands on its most central row.")
     yield tag("div", *images, class_="pictures")
     yield _hint(" ".join(hints) + sample)
 
