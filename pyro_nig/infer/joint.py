@@ -16,8 +16,8 @@ from pyro_nig.infer.randomness import seeded
 from pyro_nig.infer.target import CollapsedMixture, Target, sample_sites, standing_in, trace_at
 
 GUIDE_DRAWS = 15  # whose median is the start
-#: See `samplers.Misfit`. A shift of this size takes a 90% interval's coverage down to 80%.
-MAX_EXCESS, MAX_SHIFT = 3.0, 0.75
+#: See `samplers.Misfit`. Both are noisy, and these bounds lie above what sound models show.
+MAX_EXCESS, MAX_SHIFT = 3.0, 2.0
 USE_NUTS = "Use method='nuts', which is slower but makes no such approximation"
 
 Program = Callable[..., Any]

@@ -54,7 +54,7 @@ class Misfit(NamedTuple):
 class Chain(NamedTuple):
     draws: Tensor
     n_divergences: int
-    #: The largest split R-hat of any coordinate; infinite if the chain never moved.
+    #: The largest split R-hat of any coordinate; infinite if the chain mostly stood still.
     r_hat: float
 
     @property
@@ -128,7 +128,8 @@ def nuts(
     white, r_hat, divergences = mcmc.get_samples()["white"].detach(), 1.0, 0
     if n_samples >= 4:  # the fewest that Pyro's diagnostics take
         r_hat = float(split_gelman_rubin(white.unsqueeze(0)).max())
-        r_hat = r_hat if white.diff(dim=0).any() else math.inf
+        if white.diff(dim=0).any(-1).double().mean() < 0.5:  # which R-hat does not see
+            r_hat = math.inf
         divergences = len(mcmc.diagnostics()["divergences"]["chain 0"])
     return Chain(start.place(white), divergences, r_hat)
 
