@@ -1,12 +1,35 @@
 """The Pyro examples, at a small size."""
 
-from examples import autoencoder, cavi_vs_svi, experts, hidden_markov, regression, value_at_risk
+from examples import (
+    autoencoder,
+    cavi_vs_svi,
+    experts,
+    heteroscedastic,
+    hidden_markov,
+    regression,
+    stochastic_volatility,
+    value_at_risk,
+)
 
 
 def test_regression_beats_least_squares():
-    result = regression.main(n_rows=400, n_steps=120)
+    result = regression.main(n_rows=400, n_steps=120, n_draws=100)
     assert result["NIG mixture"] < min(0.05, 0.5 * result["least squares"])
     assert result["n_components"] == 2
+    assert 0.83 < result["coverage"] < 0.96
+
+
+def test_a_heteroscedastic_regression_recovers_its_parameters():
+    draws = heteroscedastic.main(n_rows=400, n_steps=60)
+    for name, truth in heteroscedastic.TRUTH.items():
+        assert abs(draws[name].mean() - truth) < 3 * draws[name].std() < 0.15
+
+
+def test_stochastic_volatility_recovers_its_parameters():
+    result = stochastic_volatility.main(n_days=800, n_steps=150)
+    assert abs(result["persistence"] - 0.95) < 0.04
+    assert abs(result["innovation"] - 0.3) < 0.1
+    assert result["correlation"] > 0.75
 
 
 def test_autoencoder_learns_and_clusters():
