@@ -91,7 +91,7 @@ class Folder:
 
     def file(self, name: str) -> Path:
         assert name in self.names
-        self.path.mkdir(parents=True, exist_ok=True)
+        assert self.destination != self.path, "write inside a with block"
         return self.destination / name
 
     def write_bytes(self, name: str, content: bytes) -> None:
