@@ -29,11 +29,19 @@ class SeparationConfig:
     #: Up to this many columns, the test uses correlations even if the components have none.
     correlated_columns: int = 64
 
+    # The test for nearly empty space.
+    #: How far the log density there must lie below that of the modes on both sides.
+    antimode_depth: float = math.log(10)
+    #: Bounds the probability of finding such space in a table that is one unimodal cluster.
+    false_alarm: float = 0.01
+
     # Merging components.
     #: With more components than this, the threshold of a dip is corrected for multiple tests.
     few_components: int = 4
     #: The largest proportion of the rows that may be a background.
     max_background: float = 0.15
+    #: Its components are at least this wide in every column, relative to the uniform distribution.
+    background_spread: float = 1 / 3
     #: A component with less of its cluster's weight may be dropped for covering others' tails.
     minor_component: float = 0.25
     #: One component replaces a cluster's several if it takes this proportion of their rows.
@@ -101,6 +109,20 @@ class SearchBudget:
     max_overlap: float = 0.5
     #: A group of components is tested against this many of its nearest.
     neighbours: int = 4
+
+    # Looking for modes.
+    #: The principal axes, and the axes of extreme kurtosis, on which rows are projected.
+    mode_axes: int = 4
+    #: With more columns than this, only the columns themselves are looked at.
+    mode_columns: int = 256
+    #: The most promising cuts, whose directions are refined by Fisher's discriminant.
+    refined_cuts: int = 3
+    #: Pieces of a cluster are looked at down to this many rows.
+    probe_rows: int = 64
+    #: The times that clusters are split at their modes and fitted again.
+    mode_rounds: int = 4
+    #: The global steps in which the prior of the new components is learned.
+    prior_steps: int = 8
 
     # The form of the scale matrices.
     #: Another form within this many nats of the best gets a search of its own.

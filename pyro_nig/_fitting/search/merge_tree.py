@@ -3,12 +3,11 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import product
 from typing import NamedTuple
 
 import numpy as np
 
-from pyro_nig._fitting.search.separation import Group, Sample, Separation, distance, separation
+from pyro_nig._fitting.search.separation import Sample, Separation, distances, separation
 from pyro_nig._vi.state import BACKGROUND, AlternativeCount
 
 WIDEST_MARGIN = 100.0
@@ -71,49 +70,67 @@ def agglomerate(
 
     `responsibilities` is ``(G, n)``, and `threshold` multiplies the separation required.
     """
-    groups = {
-        at: sample.group(each) for at, each in enumerate(responsibilities) if at not in background
-    }
-    # The largest of many dips that are due to chance grows as the root of the log of their number.
-    chance = math.sqrt(max(1.0, math.log(len(groups), sample.config.few_components)))
-    foreground = tuple(at in groups for at in range(len(responsibilities)))
-    distances = {
-        (a, b): distance(sample, groups[a], groups[b]) for a in groups for b in groups if a < b
-    }
-    leaves, apart, members = dict(groups), dict(distances), {at: [at] for at in groups}
-    tested: dict[tuple[int, int], Separation] = {}
+    foreground = tuple(at not in background for at in range(len(responsibilities)))
+    groups = _Groups(sample, responsibilities, np.flatnonzero(foreground).tolist())
     merges, count = [], None
-
-    def test(pair: tuple[int, int]) -> Separation:
-        if pair not in tested:
-            first, second = (members[at] for at in pair)
-            subgroups = []
-            if len(first) + len(second) > sample.config.few_components:
-                # Along one line a large group overlaps all others, so test its nearest component.
-                a, b = min(product(first, second), key=lambda two: apart[min(two), max(two)])
-                subgroups.append((leaves[a], leaves[b]))
-            dip, valley = separation(sample, groups[pair[0]], groups[pair[1]], *subgroups)
-            tested[pair] = Separation(dip / chance, valley)
-        return tested[pair]
-
-    while len(groups) > 1:
-        near = _nearest_pairs(distances, groups, neighbours)
-        pair = next((pair for pair in near if test(pair).strength < threshold), None)
+    while len(groups.members) > 1:
+        near = groups.nearest_pairs(neighbours)
+        pair = next((pair for pair in near if groups.test(pair).strength < threshold), None)
         if pair is None or count is not None:
             # The dip's statistic grows with the rows, so small fragments go first.
-            count, pair = count or len(groups), min(near, key=lambda pair: test(pair).dip)
-        kept, absorbed = pair
-        merges.append(Merge(kept, absorbed, test(pair).strength / threshold))
-        groups[kept] = groups[kept].merged(groups.pop(absorbed))
-        members[kept] += members.pop(absorbed)
-        for stale in [each for each in distances if kept in each or absorbed in each]:
-            tested.pop(stale, None)
-            del distances[stale]
-        for other in groups.keys() - {kept}:
-            distances[min(kept, other), max(kept, other)] = distance(
-                sample, groups[kept], groups[other]
-            )
+            count = count or len(groups.members)
+            pair = min(near[:12], key=lambda pair: groups.test(pair).dip)
+        merges.append(Merge(*pair, groups.test(pair).strength / threshold))
+        groups.merge(*pair)
     return Tree(foreground, merges, count or 1)
+
+
+class _Groups:
+    """Groups of components, each named by its first, with the distances and tests between them."""
+
+    def __init__(self, sample: Sample, responsibilities: np.ndarray, components: list[int]) -> None:
+        self.sample, self.members = sample, {at: [at] for at in components}
+        self.leaves = {at: sample.group(responsibilities[at]) for at in components}
+        self.groups = dict(self.leaves)
+        self.distances = np.full((len(responsibilities),) * 2, math.inf)
+        for position, at in enumerate(components):
+            self._measure(at, components[:position])
+        self.leaf_distances = self.distances.copy()
+        self.tested: dict[tuple[int, int], Separation] = {}
+        # The largest of k dips that are due to chance grows as √log k.
+        self.correction = math.sqrt(max(1, math.log(len(components), sample.config.few_components)))
+
+    def nearest_pairs(self, neighbours: int) -> list[tuple[int, int]]:
+        """The pairs in which one is among the other's nearest, closest first."""
+        distances, rank = self.distances, min(neighbours, len(self.distances)) - 1
+        near = np.isfinite(distances) & (distances <= np.partition(distances, rank)[:, [rank]])
+        first, second = np.triu(near | near.T).nonzero()
+        order = distances[first, second].argsort(kind="stable")
+        return list(zip(first[order].tolist(), second[order].tolist(), strict=True))
+
+    def test(self, pair: tuple[int, int]) -> Separation:
+        if pair not in self.tested:
+            first, second = (self.members[at] for at in pair)
+            subgroups = []
+            if len(first) + len(second) > self.sample.config.few_components:
+                # Along one line a large group overlaps all others, so test its nearest component.
+                a, b = divmod(self.leaf_distances[np.ix_(first, second)].argmin(), len(second))
+                subgroups.append((self.leaves[first[a]], self.leaves[second[b]]))
+            dip, valley = separation(self.sample, *(self.groups[at] for at in pair), *subgroups)
+            self.tested[pair] = Separation(dip / self.correction, valley)
+        return self.tested[pair]
+
+    def merge(self, kept: int, absorbed: int) -> None:
+        self.groups[kept] = self.groups[kept].merged(self.groups.pop(absorbed))
+        self.members[kept] += self.members.pop(absorbed)
+        self.distances[absorbed] = self.distances[:, absorbed] = math.inf
+        self._measure(kept, [at for at in self.groups if at != kept])
+        self.tested = {pair: test for pair, test in self.tested.items() if kept not in pair}
+
+    def _measure(self, at: int, others: list[int]) -> None:
+        if others:
+            found = distances(self.sample, self.groups[at], [self.groups[each] for each in others])
+            self.distances[at, others] = self.distances[others, at] = found
 
 
 def background(
@@ -138,6 +155,10 @@ def background(
     best, order = 0.0, np.argsort(-thinness).tolist()
     for size in range(1, len(order)):
         chosen = order[:size]
+        # A flat cluster can suit the uniform in most columns, and yet be narrow in one.
+        spread = np.sqrt(12 * sample.group(responsibilities[chosen[-1]]).variances)
+        if (spread < sample.config.background_spread * widths).any():
+            break
         if (
             not 0
             < (proportion := mass[chosen].sum() / sample.total)
@@ -151,14 +172,3 @@ def background(
     return found
 
 
-def _nearest_pairs(
-    distances: dict[tuple[int, int], float], groups: dict[int, Group], neighbours: int
-) -> list[tuple[int, int]]:
-    """The pairs in which one is among the other's nearest, closest first."""
-    seen, near = dict.fromkeys(groups, 0), []
-    for first, second in sorted(distances, key=distances.__getitem__):
-        if min(seen[first], seen[second]) < neighbours:
-            near.append((first, second))
-        seen[first] += 1
-        seen[second] += 1
-    return near

@@ -63,12 +63,17 @@ class ComponentMerging:
             self.moves.budget.neighbours,
         )
 
+    @cached_property
+    def owners(self) -> Tensor:
+        """The cluster of each component, where every pair of clusters is separated."""
+        return torch.tensor(self.tree.cut(self.tree.count))
+
     def without_tail_components(self) -> list[int]:
         """The components, but for any minor one whose rows lie mostly around other clusters.
 
         It holds the far tails of several, and would give them all to one.
         """
-        moves, owners = self.moves, torch.tensor(self.tree.cut(self.tree.count))
+        moves, owners = self.moves, self.owners
         counts = moves.fit.statistics.count
 
         def covers_tails(index: int) -> bool:

@@ -170,6 +170,12 @@ class Moves:
         pool = self._fresh(self.rows, self.members(clusters), self.mixing.median())
         return Candidates(pool, [list(range(len(pool.gram)))], repeat(self.fit.prior, 1))
 
+    def restarted(self, members: Tensor, prior: Prior) -> Candidates:
+        """New components on rows with these ``(G, n)`` weights, under a prior not yet learned."""
+        mixing = self.mixing.median().clamp(max=1 / 2)
+        pool = fresh_components(self.rows, members, mixing, prior.block_size)
+        return Candidates(pool, [list(range(len(members)))], repeat(prior, 1))
+
     def agree(self, other: "Moves", clusters: Sequence[int], agreement: float) -> bool:
         """Whether these components divide the rows as the `clusters` of the other's do."""
         theirs = other.members(clusters)

@@ -31,6 +31,13 @@ def cluster(search: Search) -> Clustering:
     if coarsened:
         fit = stages.split_separated(evidence, fit)
     fit, merging = stages.refit(evidence, fit)
+    for _ in range(search.options.budget.mode_rounds):
+        if (finer := stages.split_at_modes(evidence, merging)) is None:
+            break
+        count, next_split = merging.tree.count, None
+        fit, merging = stages.refit(evidence, stages.split_separated(evidence, finer))
+        if merging.tree.count <= count:
+            break
     found = stages.cut_tree(search, fit, merging.tree, next_split)
     return fixed_count.adjusted(search, found, merging)
 

@@ -15,6 +15,7 @@ from pyro_nig._fitting.options import OVERLAP_PENALTY, Options
 from pyro_nig._fitting.search import samples
 from pyro_nig._fitting.search.config import SearchBudget
 from pyro_nig._fitting.search.merging import ComponentMerging
+from pyro_nig._fitting.search.modes import ModeFinder
 from pyro_nig._fitting.search.moves import Moves
 from pyro_nig._fitting.search.split_merge import COLLAPSED, SplitMerge
 from pyro_nig._fitting.specification import FEW_COLUMNS, ROWS_FOR_FULL_FIRST, Specification
@@ -125,6 +126,11 @@ class Search:
     def merging(self, moves: Moves, unit_weight: Tensor | None = None) -> ComponentMerging:
         threshold = self.options.overlap_penalty / OVERLAP_PENALTY
         return ComponentMerging(moves, self.options.separation, threshold, unit_weight)
+
+    def mode_finder(self, rows: int) -> ModeFinder:
+        options = self.options
+        threshold = max(1.0, options.overlap_penalty / OVERLAP_PENALTY)
+        return ModeFinder(options.separation, options.budget, threshold, rows)
 
     def learning(self, learning: Learning) -> Self:
         """The same search, in which empirical Bayes may change only this."""

@@ -119,10 +119,15 @@ class Projection(NamedTuple):
     offset_noise: float  # the variance that rounding adds to the offsets
 
 
-def distance(sample: Sample, first: Group, second: Group) -> float:
-    """The squared Mahalanobis distance between the groups' means."""
-    difference = second.mean - first.mean
-    return float(difference @ _solve_pooled(sample, first, second, difference))
+def distances(sample: Sample, group: Group, others: list[Group]) -> np.ndarray:
+    """The squared Mahalanobis distances between the mean of `group` and those of the `others`."""
+    differences = np.array([other.mean for other in others]) - group.mean
+    pooled = (np.array([other.covariance for other in others]) + group.covariance) / 2
+    diagonal = np.einsum("kii->ki", pooled) if pooled.ndim == 3 else pooled
+    diagonal += sample.config.ridge * diagonal + 1e-24
+    if pooled.ndim == 2:
+        return (differences**2 / pooled).sum(-1)
+    return (differences * np.linalg.solve(pooled, differences[..., None])[..., 0]).sum(-1)
 
 
 def separation(

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+from torch import Tensor
 
 from pyro_nig._data.source import Chunk
 from pyro_nig._fitting.loop import CaviLoop, Fit
@@ -109,6 +110,15 @@ class SplitMerge:
     def reform(self, moves: Moves, prior: Prior) -> Fit | None:
         """The same components with another form of scale."""
         return self.halving.best(self._with_toggles(moves.reformed(self.with_outliers(prior))))
+
+    def restart(self, moves: Moves, members: Tensor, prior: Prior) -> Fit | None:
+        """Components on rows with these ``(G, n)`` weights, which owe nothing to the old fit."""
+        choice = moves.restarted(members, self.with_outliers(prior))
+        prior, statistics, active = choice.build(slice(1))
+        # Learn the prior from these components first. A broad one would blur them together again.
+        for _ in range(self.budget.prior_steps):
+            prior = self.loop._global_step(prior, statistics, active, True).prior
+        return self.after_one_cycle(replace(choice, prior=prior))
 
     def run(self, fit: Fit) -> Moves:
         """Move until nothing gains, and return the last fit with the moves that it refused."""

@@ -2,16 +2,17 @@
 
 from dataclasses import dataclass, replace
 
+import torch
 from torch import Tensor
 
 from pyro_nig._fitting.loop import Fit
-from pyro_nig._fitting.search import form, samples
+from pyro_nig._fitting.search import form, modes, samples
 from pyro_nig._fitting.search.merge_tree import Tree
 from pyro_nig._fitting.search.merging import ComponentMerging
-from pyro_nig._fitting.search.moves import Moves
+from pyro_nig._fitting.search.moves import Moves, compatible
 from pyro_nig._fitting.search.plan import Clustering, Search
 from pyro_nig._fitting.search.split_merge import SplitMerge
-from pyro_nig._vi.state import State
+from pyro_nig._vi.state import BACKGROUND, State
 
 
 @dataclass(frozen=True)
@@ -88,6 +89,58 @@ def refit(evidence: Evidence, fit: Fit) -> tuple[Fit, ComponentMerging]:
         fit = evidence.search.refit(replace(fit, posterior=fit.posterior[kept]))
         merging = evidence.merging(fit)
     return fit, merging
+
+
+def split_at_modes(evidence: Evidence, merging: ComponentMerging) -> Fit | None:
+    """A fit with a component for each mode; None if the clusters hide none."""
+    search, split_merge, moves = evidence.search, evidence.split_merge, merging.moves
+    used, rows = modes.testable(moves.sample, moves.scaler, moves.fit.prior.noise)
+    finder, owners = search.mode_finder(len(used)), merging.owners
+    foreground = (owners != BACKGROUND).nonzero().flatten()
+    labels = owners[foreground][moves.memberships.responsibilities[foreground].max(0).indices]
+    responsibilities = moves.responsibilities * moves.sample.weight
+    kept, new = [responsibilities[owners == BACKGROUND]], []
+    for cluster in labels.unique():
+        own = labels[used].numpy() == int(cluster)
+        parts = torch.from_numpy(finder.divide(rows[own]))
+        if not parts.any():
+            kept.append(responsibilities[owners == cluster])
+            continue
+        members = responsibilities.new_zeros(int(parts.max()) + 1, len(labels))
+        members[parts, used[own]] = moves.sample.weight[used[own]]
+        # A component that lies mostly in one part stays there, so that its shape is not lost.
+        ours = moves.responsibilities[owners == cluster]
+        table = ours @ members.T
+        most, home = table.max(-1)
+        stays = most > table.sum(-1) / 2
+        kept.append(ours[stays] * members[home[stays]])
+        left = members.index_add(0, home[stays], -kept[-1]).clamp(min=0)
+        new.append(left[left.sum(-1) > members.sum(-1) / 2])
+    if not sum(map(len, new)):
+        return None
+    members = torch.cat(kept + new)[: split_merge.limit]
+    if torch.cat(new).sum() < members.sum() / 2:  # most of the fit stands, and so does its form
+        fit = split_merge.restart(moves, members, moves.fit.prior)
+    else:
+        priors = (prior.toggled() if split_merge.choose_skew else prior for prior in search.priors)
+        fits = filter(None, (split_merge.restart(moves, members, prior) for prior in priors))
+        fit = max(fits, key=split_merge.evidence, default=None)
+        fit = fit and split_merge.adopt(*fit.estimate)
+    return fit and _merge_fragments(evidence, fit)
+
+
+def _merge_fragments(evidence: Evidence, fit: Fit) -> Fit:
+    """Make the merges and deletions that gain, except those across clusters."""
+    split_merge, moves = evidence.split_merge, None
+    owners = evidence.merging(fit).owners
+    while True:
+        moves = split_merge.moves(fit, moves)
+        merges = [m for m in moves.merges() if owners[m.removed[0]] == owners[m.removed[1]]]
+        if not (chosen := compatible(merges, 0.0)):
+            return fit
+        if (smaller := split_merge.after_one_cycle(moves.applied(chosen))) is None:
+            return fit
+        owners = evidence.merging(fit := smaller).owners
 
 
 def cut_tree(search: Search, fit: Fit, tree: Tree, next_split: float | None) -> Clustering:

@@ -1,0 +1,198 @@
+"""Divide rows wherever there is nearly empty space between them, without any model.
+
+The ELBO cannot be trusted with this: halving a line of many clusters gains it almost nothing, and
+columns of noise make each further component costly. So the rows are projected on many directions,
+cut at every antimode of the best one, and each part is treated in the same way.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from torch import Tensor
+
+from pyro_nig._data.source import Chunk
+from pyro_nig._fitting.search import antimodes
+from pyro_nig._fitting.search.antimodes import MODE_SPACINGS
+from pyro_nig._fitting.search.config import SearchBudget, SeparationConfig
+from pyro_nig._vi.scaler import Scaler
+
+FEWEST_ROWS = 2 * MODE_SPACINGS + 2
+WINSORISED = MODE_SPACINGS // 2  # rows at each end of a column, too few to be a cluster
+
+
+class Cut(NamedTuple):
+    """The part, from 0, to which each row goes."""
+
+    parts: np.ndarray
+    significant: bool
+
+
+def testable(sample: Chunk, scaler: Scaler, noise: Tensor) -> tuple[np.ndarray, np.ndarray]:
+    """The positions in `sample` of the rows that the test can use, and those rows.
+
+    Each distinct row counts once at most, so that neither weights nor copies can make or hide a
+    mode. A row with a missing value has no known place, and ties are broken at random.
+    """
+    weight = sample.weight.numpy().clip(max=1) * ~sample.values.isnan().any(-1).numpy()
+    used = np.flatnonzero(np.diff(np.floor(weight.cumsum() + 1 / 2), prepend=0))
+    recorded = scaler.standardise(values := sample.values[used]).numpy()
+    rows, variances = scaler.observe(values)
+    # A standard deviation of half a step smooths a grid away.
+    spread = np.maximum(3 * noise.numpy(), (_local_steps(recorded) / 2) ** 2)
+    spread = np.sqrt(spread if variances is None else np.maximum(spread, variances.numpy()))
+    return used, rows.numpy() + spread * np.random.default_rng(0).standard_normal(rows.shape)
+
+
+def _local_steps(rows: np.ndarray) -> np.ndarray:
+    """For each tied value, the step of the grid around it, which may be uneven (as log counts are).
+
+    Neighbouring steps differ by less than a factor of two, so a wider space is no step.
+    """
+    steps = np.zeros_like(rows)
+    for step, column in zip(steps.T, rows.T, strict=True):
+        levels, position, copies = np.unique(column, return_inverse=True, return_counts=True)
+        if 2 < len(levels) < len(column):
+            spaces = np.diff(levels)
+            beside = np.maximum(np.r_[0, spaces[:-1]], np.r_[spaces[1:], 0])
+            spaces = np.minimum(spaces, 2 * beside)
+            nearest = np.minimum(np.r_[np.inf, spaces], np.r_[spaces, np.inf])
+            step[:] = (nearest * (copies > 1))[position]
+    return steps
+
+
+@dataclass(frozen=True)
+class ModeFinder:
+    """Works on the rows that `testable` gives."""
+
+    config: SeparationConfig
+    budget: SearchBudget
+    #: Multiplies the depth that an antimode needs.
+    threshold: float
+    #: The rows of the whole table, over which the false-alarm rate is spread.
+    total: int
+
+    def divide(self, rows: np.ndarray) -> np.ndarray:
+        """The part of each row, from 0. A cut may clip a cluster, so parts are only a start.
+
+        A ring or a tilted lattice of clusters shows no antimode in any direction, but a piece of
+        it does. It is then halved without evidence.
+        """
+        labels, count = np.zeros(len(rows), int), 0
+        waiting = [np.arange(len(rows))]
+        while waiting:
+            own = waiting.pop()
+            cut = self.cut(rows[own])
+            if cut and (cut.significant or self._hides_modes(rows[own], cut)):
+                waiting += [own[cut.parts == part] for part in np.unique(cut.parts)]
+            else:
+                labels[own], count = count, count + 1
+        return labels
+
+    def cut(self, rows: np.ndarray) -> Cut | None:
+        """At the significant antimodes of one direction, or else across the flattest direction."""
+        if len(rows) < FEWEST_ROWS:
+            return None
+        scores, sphered = _projections(rows, self.budget)
+        depth = self.config.antimode_depth * self.threshold
+        found = antimodes.scan(np.sort(scores), depth, candidates=2)
+        if sphered is not None:
+            refined = _discriminants(sphered, self._likeliest_sides(scores, found))
+            scores = np.r_[scores, refined]
+            more = antimodes.scan(np.sort(refined), depth, candidates=2)
+            found = antimodes.Antimodes(*map(np.concatenate, zip(found, more, strict=True)))
+        critical = antimodes.critical_value(self.total * len(scores), self.config.false_alarm)
+        evidence = found.deep_evidence.max(-1)
+        if evidence.max() > critical:
+            best = scores[evidence.argmax()]
+            return Cut(np.searchsorted(_antimodes(best, depth, critical), best), True)
+        flattest = scores[_bimodality(scores).argmax()]
+        return Cut((flattest > _sparsest_middle(flattest)).astype(int), False)
+
+    def _hides_modes(self, rows: np.ndarray, cut: Cut | None) -> bool:
+        """Whether an antimode shows in ever smaller halves of the rows."""
+        while cut and not cut.significant:
+            rows = rows[cut.parts == (cut.parts.mean() > 1 / 2)]
+            if len(rows) < self.budget.probe_rows:
+                return False
+            cut = self.cut(rows)
+        return cut is not None
+
+    def _likeliest_sides(self, scores: np.ndarray, found: antimodes.Antimodes) -> np.ndarray:
+        best = np.argsort(-found.evidence.max(-1))[: self.budget.refined_cuts]
+        positions = found.low[best, found.evidence[best].argmax(-1)]
+        flattest = scores[_bimodality(scores).argmax()]
+        return np.r_[scores[best] > positions[:, None], [flattest > flattest.mean()]]
+
+
+def _projections(rows: np.ndarray, budget: SearchBudget) -> tuple[np.ndarray, np.ndarray | None]:
+    """The ``(k, n)`` scores on directions that take no account of antimodes, and sphered rows.
+
+    They are the columns, the principal axes and, given enough rows, the axes of extreme kurtosis
+    (Cardoso 1989) and of skewness.
+    """
+    columns = np.ascontiguousarray(rows.T)
+    (size, count), most = columns.shape, budget.mode_axes
+    if size == 1:
+        return columns, None
+    ends = np.sort(columns)[:, [WINSORISED, -1 - WINSORISED]]
+    clipped = columns.clip(ends[:, :1], ends[:, 1:])
+    centre, scale = clipped.mean(1, keepdims=True), clipped.std(1, keepdims=True) + 1e-100
+    columns, clipped = (columns - centre) / scale, (clipped - centre) / scale
+    if size > budget.mode_columns:
+        return columns, None
+    variances, axes = np.linalg.eigh(clipped @ clipped.T / count)
+    principal = axes.T[::-1] @ columns
+    if count <= 2 * size:
+        return np.r_[columns, principal[:most]], None
+    sphered = principal / np.sqrt(np.maximum(variances[::-1, None], 1e-12))
+    radius = np.square(sphered).sum(0)
+    # The furthest few rows would otherwise decide every fourth moment.
+    limit = np.partition(radius, -WINSORISED)[-WINSORISED]
+    tamed = sphered * np.sqrt(limit / np.maximum(radius, limit + 1e-100))
+    pull = tamed * np.minimum(radius, limit)
+    kurtosis = np.linalg.eigh(pull @ tamed.T)[1].T
+    extreme = kurtosis if size <= most else np.r_[kurtosis[: most // 2], kurtosis[-most // 2 :]]
+    return np.r_[columns, principal[:most], np.r_[extreme, [pull.mean(1)]] @ sphered], tamed
+
+
+def _discriminants(sphered: np.ndarray, sides: np.ndarray) -> np.ndarray:
+    """Each row's leave-one-out score on Fisher's discriminant, for each division into `sides`."""
+    count = sphered.shape[1]
+    design = np.r_[sphered, np.ones((1, count))]
+    solved = np.linalg.solve(design @ design.T + 1e-9 * np.eye(len(design)), design)
+    leverage = np.minimum((design * solved).sum(0), 1 - 1e-6)
+    return ((sides @ solved.T) @ design - leverage * sides) / (1 - leverage)
+
+
+def _antimodes(values: np.ndarray, depth: float, critical: float) -> np.ndarray:
+    """The significant antimodes: the widest, and then those that remain on each side of it."""
+    positions, waiting = [], [np.sort(values)]
+    while waiting:
+        if len(ordered := waiting.pop()) < FEWEST_ROWS:
+            continue
+        found = antimodes.scan(ordered[None], depth, candidates=len(ordered) // MODE_SPACINGS)
+        significant = found.deep_evidence > critical
+        if significant.any():
+            low, high = found.low[significant], found.high[significant]
+            positions.append(((low + high) / 2)[(high - low).argmax()])
+            waiting += np.split(ordered, [np.searchsorted(ordered, positions[-1], "right")])
+    return np.sort(positions)
+
+
+def _bimodality(scores: np.ndarray) -> np.ndarray:
+    """Higher for flatter scores: kurtosis less squared skewness is lowest for two values."""
+    centred = scores - scores.mean(1, keepdims=True)
+    square = centred * centred
+    variance = square.mean(1) + 1e-100
+    third, fourth = (np.einsum("ij,ij->i", square, each) for each in (centred, square))
+    return (third / scores.shape[1]) ** 2 / variance**3 - fourth / scores.shape[1] / variance**2
+
+
+def _sparsest_middle(values: np.ndarray) -> float:
+    """The least dense place in the middle third of the `values`."""
+    middle = np.sort(values)[len(values) // 3 : 1 - len(values) // 3]
+    size = max(1, len(middle) // 8)
+    start = (middle[size:] - middle[:-size]).argmax()
+    return (middle[start] + middle[start + size]) / 2
