@@ -1,18 +1,19 @@
 """A whole fit, from rows and options to a result, for either preset."""
 
-from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 import torch
 from sklearn.exceptions import ConvergenceWarning
+from torch import Tensor
 
 from pyro_nig import _checks as checks
 from pyro_nig._data.source import Chunk, Rows
 from pyro_nig._devices import HOST
-from pyro_nig._fitting import clusters, paper
+from pyro_nig._fitting import component_priors, diagnostics, paper
 from pyro_nig._fitting.loop import CaviLoop, Fit
 from pyro_nig._fitting.options import Options
+from pyro_nig._fitting.regression import pipeline as regression
 from pyro_nig._fitting.search import candidates
 from pyro_nig._fitting.search.config import SearchBudget
 from pyro_nig._fitting.search.pipeline import find_clusters
@@ -39,11 +40,12 @@ def make_loop(
 def initial_state(specification: Specification, rows: Rows, rng: np.random.Generator) -> State:
     """`max_components` components on a k-means partition, for sweeps without a search."""
     sample, count = checked_sample(rows, rng), specification.start_count
-    scaler, (prior, *_) = specification.prepare(sample.values, sample.weight)
-    if prior.n_factors:
-        weight = sample.weight * (rows.total_weight / sample.total_weight)
+    scaler, (prior, *_) = specification.prepare(*_observed(sample))
+    if prior.n_factors or prior.n_covariates or not prior.exchangeable:
+        weight = sample.row_weights * (rows.total_weight / sample.total_weight)
         values, seed = scaler.restore(candidates.filled(sample, scaler)), int(rng.integers(2**31))
-        return State(scaler, prior, k_means_start(prior, scaler, values, weight, count, seed))
+        start = k_means_start(prior, scaler, values, weight, count, seed, sample.covariates)
+        return State(scaler, prior, start)
     if specification.preset == "paper":
         statistics = paper.start(sample, scaler, count, "kmeans", rng)
         active = paper.survivors(statistics)
@@ -81,32 +83,50 @@ def fit(
         )
     if warm is None:
         specification.check_columns(sample.values.shape[1])
-        scaler, priors = specification.for_search.prepare(sample.values, sample.weight)
+        if sample.covariates is not None:
+            specification.check_covariates()
+        scaler, priors = specification.for_search.prepare(*_observed(sample))
     else:
         warm = warm.to(HOST)
         scaler, priors = warm.scaler, [warm.prior]
     loop = make_loop(specification, rows, scaler, monitor)
     if fits_in_sample(rows, options.budget):  # quicker, and the same whatever the rows' order
         loop = replace(loop, rows=sample.run_on(rows.device))
-    limit = specification.max_components
-    if specification.preset == "paper":
-        start = priors[0], specification.start_count
-        found = Clustering(paper.run(loop, sample, *start, options, rng, warm and warm.posterior))
-    else:
-        search = Search(loop, sample, priors, specification, options, rng, warm)
-        found = find_clusters(search)
-    result = found.fit
+    found = _find(Search(loop, sample, priors, specification, options, rng, warm))
+    fit = found.fit
     if groups:
         loop = replace(loop, rows=rows, learning=found.learning or loop.learning)
-        result = _by_group(loop, found, groups, options)
-    fit = result
+        fit = _by_group(loop, found, groups, options)
     state = State(scaler, fit.prior, fit.posterior, found.clusters, fit.groups).ordered()
-    for message in _faults(state, result, options, limit if found.limited else None, rows, sample):
+    limit = specification.max_components if found.limited else None
+    doubts = tuple(diagnostics.doubts(state, fit, options, limit, rows, sample))
+    for message in doubts:
         checks.warn(message, ConvergenceWarning)
     if not options.unions:
         warn_of_outliers(float(fit.summary.outlying))
-    trace, rivals = list(result.trace), found.alternatives
-    return state, Run(state.n_clusters, trace[-1], trace, result.converged, monitor.history, rivals)
+    trace, history = list(fit.trace), monitor.history
+    run = Run(
+        state.n_clusters, trace[-1], trace, fit.converged, history, found.alternatives, doubts
+    )
+    return state, run
+
+
+def _find(search: Search) -> Clustering:
+    """By the algorithm that the options and the data call for."""
+    loop, sample, priors, warm = search.loop, search.sample, search.priors, search.warm
+    specification, rest = search.specification, (search.options, search.rng)
+    if specification.preset == "paper":
+        start = priors[0], specification.start_count
+        return Clustering(paper.run(loop, sample, *start, *rest, warm and warm.posterior))
+    if not priors[0].exchangeable:  # the priors name the components, so there is no search
+        priors = priors if warm else specification.prepare(*_observed(sample))[1]
+        skew = specification.chooses_skew
+        return Clustering(component_priors.run(loop, sample, priors, skew, *rest, warm))
+    return find_clusters(search) if sample.covariates is None else regression.find_clusters(search)
+
+
+def _observed(sample: Chunk) -> tuple[Tensor, Tensor, Tensor | None]:
+    return sample.values, sample.row_weights, sample.covariates
 
 
 def _by_group(loop: CaviLoop, found: Clustering, groups: int, options: Options) -> Fit:
@@ -148,32 +168,3 @@ def warn_of_outliers(count: float, advice: str = "") -> None:
     if count:
         rows = "1 row was" if count == 1 else f"{count:,.10g} rows were"
         checks.warn(f"{rows} set aside as outlying, far from every cluster{advice}")
-
-
-def _faults(
-    state: State, result: Fit, options: Options, limit: int | None, rows: Rows, sample: Chunk
-) -> Iterator[str]:
-    if limit is not None:
-        heavy = rows.total_weight > 2 * rows.n_samples
-        advice = ", or rescale the weights if they are not counts of rows" if heavy else ""
-        yield (
-            f"max_components={limit} limited the result: the data support more clusters; "
-            f"raise it{advice}"
-        )
-    if not result.converged:
-        yield f"the fit did not converge in {len(result.trace)} sweeps; raise max_iter or tol"
-    if options.n_components not in (None, state.n_clusters):
-        yield (
-            f"n_components={options.n_components}, but only {state.n_clusters} kept enough rows "
-            "for preset='paper'"
-        )
-    labels = torch.cat([clusters.labels(each) for _, each in clusters.memberships(state, sample)])
-    empty = labels.bincount(minlength=state.n_clusters) == 0
-    if not fits_in_sample(rows, options.budget):  # the sample may have missed a rare cluster
-        counts = state.posterior.concentration - state.prior.concentration
-        empty &= clusters.ownership(state) @ counts < 1
-    if empty.any():
-        yield (
-            f"{int(empty.sum())} of the {state.n_clusters} clusters are empty: no row is most "
-            "likely theirs; the data hold fewer, so lower n_components"
-        )

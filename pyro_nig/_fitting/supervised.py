@@ -107,6 +107,11 @@ def fit(
     rng: np.random.Generator,
 ) -> tuple[State, Fit, tuple[int, ...]]:
     """Fit with these `counts` of components by class, or choose them; they are returned too."""
+    stated = specification.priors
+    if stated and (stated.n_components or stated.weight_prior != "dirichlet"):
+        raise ValueError(
+            "a classifier takes neither priors for each component nor stick-breaking weights"
+        )
     search = _ClassSearch(specification, rows.by_class(options.budget.first_rows, rng), rng)
     best = search.run(counts)
     rows = replace(rows, counts=best.counts)
@@ -118,7 +123,6 @@ def fit(
 
 def _loop(specification: Specification, rows: LabelledRows, scaler: Scaler) -> CaviLoop:
     loop = driver.make_loop(specification, rows, scaler)
-    assert loop.learning is not None
     return replace(loop, learning=replace(loop.learning, loc_ceiling=LOC_CEILING))
 
 
@@ -173,10 +177,12 @@ class _ClassSearch:
         self.tries_factors = kind == "factor" or (
             kind == "auto" and is_wide(columns, pooled.total_weight, SearchBudget())
         )
-        self.scaler, self.priors = specification.for_search.prepare(pooled.values, pooled.weight)
+        self.scaler, self.priors = specification.for_search.prepare(
+            pooled.values, pooled.row_weights
+        )
         if specification.chooses_skew:
             symmetric = replace(specification.for_search, skew=False)
-            self.priors += symmetric.prepare(pooled.values, pooled.weight)[1]
+            self.priors += symmetric.prepare(pooled.values, pooled.row_weights)[1]
 
     def run(self, counts: Sequence[int] | None) -> _Trial:
         plain = self._undivided(self.rows.classes)
@@ -227,7 +233,10 @@ class _ClassSearch:
             [len(part.values) for part in (*rows.classes, rows.unlabelled)]
         )
         votes = torch.stack(
-            [at.bincount(part.weight, limit) for at, part in zip(known, rows.classes, strict=True)]
+            [
+                at.bincount(part.row_weights, limit)
+                for at, part in zip(known, rows.classes, strict=True)
+            ]
         )
         most, winner = votes.max(0)
         voted = torch.where(most[unknown] > 0, winner[unknown], guesses)
@@ -286,7 +295,7 @@ class _ClassSearch:
             starts = (candidates.starts(part, self.scaler, prior, [1], self.rng) for part in parts)
             return prior, Statistics.concatenate([start.pool for start in starts])
         rows = candidates.filled(Chunk.join(parts), self.scaler)
-        members = torch.block_diag(*(part.weight for part in parts))
+        members = torch.block_diag(*(part.row_weights for part in parts))
         suited, statistics = factor_analysis.Start(
             rows, members, prior.noise, prior.n_factors
         ).statistics(prior)

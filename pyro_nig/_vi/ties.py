@@ -1,7 +1,7 @@
-"""What one column's values show of how they were recorded: their spread, grid and piles.
+"""How a column's values were recorded: their spread, rounding and point masses.
 
-Columns are ragged once ties and gaps are removed, so this runs on the host. An integer weight
-acts as a repeated row, and negating a column mirrors every result.
+Columns are ragged without their ties and missing values, so this runs on the host. An integer
+weight acts as a repeated row, and negating a column mirrors every result.
 """
 
 import math
@@ -12,10 +12,12 @@ from scipy.special import ndtri
 
 NORMAL_RANGE = 3.29  # from the 5% to the 95% point of a standard normal
 MAX_POINT_MASSES = 3  # a column's two limits, and one filled-in value
-#: Values that differ by less than this share of a grid's step carry only arithmetic error.
+#: Values that differ by less than this fraction of a grid's step carry only arithmetic error.
 SINGLE_ERROR, DOUBLE_ERROR = 1e-4, 1e-9
-UNTIED_STEP = 0.1  # of the typical gap
-NEIGHBOURS = 8  # the fewest rows that tell the density beside a pile
+UNTIED_STEP = 0.1  # of the typical spacing
+SENTINEL = 1e-3  # the spread of the other values, relative to that with the point masses
+COUNTING_NOISE = 1.5  # counts
+NEIGHBOURS = 8  # the fewest rows that tell the density beside a point mass
 
 
 class PointMass(NamedTuple):
@@ -30,7 +32,8 @@ class PointMass(NamedTuple):
 class Column(NamedTuple):
     centre: float
     scale: float
-    step: float  # of the grid, or else the typical gap between neighbouring values
+    step: float  # of the grid, or else the typical spacing of neighbouring values
+    grid: float  # the step, if ties show that the values were rounded; otherwise zero
     two_valued: bool
     point_masses: list[PointMass]
 
@@ -39,18 +42,53 @@ def describe(values: np.ndarray, weights: np.ndarray) -> Column:
     seen = ~np.isnan(values) & (weights > 0)
     levels, position = np.unique(values[seen], return_inverse=True)
     if len(levels) < 2:
-        return Column(float(levels.sum()), 1.0, 0.0, False, [])
+        return Column(float(levels.sum()), 1.0, 0.0, 0.0, False, [])
     mass = np.bincount(position, weights[seen])
     centre, scale = _centre_and_scale(levels, mass)
     with np.errstate(over="ignore"):
         levels, mass = _snapped(levels, mass)
         unit = min(1.0, float(mass.min()))
         tied = _point_mass_levels(mass / unit)
+        if tied and len(levels) > len(tied) + NEIGHBOURS:
+            others = _centre_and_scale(np.delete(levels, tied), np.delete(mass, tied))
+            if others[1] < SENTINEL * scale:  # a code such as 0 or −999 must not set the scale
+                centre, scale = others
         step = _step(np.delete(levels, tied), np.delete(mass, tied)) or _step(levels, mass)
         point_masses = [_point_mass(levels, mass / unit, index, step, scale) for index in tied]
     if mass.max() <= 1:  # with no tie, nothing shows that the values were rounded
-        return Column(centre, scale, step * UNTIED_STEP, False, point_masses)
-    return Column(centre, scale, step, len(levels) == 2, point_masses)
+        return Column(centre, scale, step * UNTIED_STEP, 0.0, False, point_masses)
+    return Column(centre, scale, step, step, len(levels) == 2, point_masses)
+
+
+def counting_noise(columns: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """The standard deviation below which each of a mass cytometer's `columns` has only noise.
+
+    The instrument stores a count of zero as a random number between −1 and 0. The narrow spike
+    that results, and its absence, would each attract components. Its width shows how large one
+    count is after any transformation. Other tables, which have no such spikes, get zeros.
+    """
+    widths = np.array([_zero_spike(column, weights) for column in columns])
+    if (widths > 0).sum() < max(2, len(columns) / 4):
+        return 0 * widths
+    count = np.median(widths[widths > 0])
+    if (np.abs(np.log2(widths[widths > 0] / count)) < 1).sum() < max(2, len(columns) / 4):
+        return 0 * widths
+    near_zero = ((columns < 0) & (columns > -count)) @ weights
+    return np.where(near_zero > weights.sum() / 100, COUNTING_NOISE * count, 0.0)
+
+
+def _zero_spike(values: np.ndarray, weights: np.ndarray) -> float:
+    """The width of a block of untied values just below zero, where the density halves; or zero."""
+    negative = values < 0
+    if negative.sum() < 4 * NEIGHBOURS or len(np.unique(values[negative])) < negative.sum() / 4:
+        return 0.0
+    half = _median(-values[negative], weights[negative])
+    for reach in half, half / 4:  # a smooth density falls by less over a shorter reach
+        below, above = ((sign * values > 0) & (sign * values < reach) for sign in (-1, 1))
+        excess, rows = weights @ below - 2 * weights @ above, below.sum() + above.sum()
+        if not excess > 0 or (below.sum() - above.sum()) ** 2 < 9 * rows:
+            return 0.0
+    return 2 * half
 
 
 def _centre_and_scale(levels: np.ndarray, mass: np.ndarray) -> tuple[float, float]:
@@ -68,12 +106,12 @@ def _snapped(levels: np.ndarray, mass: np.ndarray) -> tuple[np.ndarray, np.ndarr
     Narrow clusters look the same, so unless the error is as small as a double's the joined values
     must be evenly spaced.
     """
-    gaps = np.diff(levels)
-    falling = -np.sort(-gaps)
+    spaces = np.diff(levels)
+    falling = -np.sort(-spaces)
     for last in np.flatnonzero(falling[1:] < SINGLE_ERROR * falling[:-1]):
-        starts = np.r_[0, np.flatnonzero(gaps >= falling[last]) + 1]
+        starts = np.r_[0, np.flatnonzero(spaces >= falling[last]) + 1]
         joined = np.add.reduceat(mass, starts)
-        if joined.max() > 0.9 * joined.sum():  # the wide gaps lead to a few wild values
+        if joined.max() > 0.9 * joined.sum():  # the wide spaces lead to a few wild values
             continue
         ends = np.r_[starts[1:], len(levels)] - 1
         middles = levels[starts] / 2 + levels[ends] / 2
@@ -102,15 +140,15 @@ def _point_mass_levels(rows: np.ndarray) -> list[int]:
 
 
 def _step(levels: np.ndarray, mass: np.ndarray) -> float:
-    """The typical distance to the nearest level of comparable mass, which passes over strays."""
+    """The typical distance to the nearest level of comparable mass, which ignores values off the grid."""
     if len(levels) < 2:
         return 0.0
     nearest, octave = np.empty_like(levels), np.floor(np.log2(mass / mass.min()) + 1e-9)
     for rank in np.unique(octave):
         comparable = octave >= rank - 2
         comparable |= comparable.sum() < 2
-        gaps = np.diff(levels[comparable])
-        distance = np.minimum(np.r_[gaps[0], gaps], np.r_[gaps, gaps[-1]])
+        spaces = np.diff(levels[comparable])
+        distance = np.minimum(np.r_[spaces[0], spaces], np.r_[spaces, spaces[-1]])
         nearest[octave == rank] = distance[octave[comparable] == rank]
     return _median(nearest, mass)
 
@@ -118,26 +156,26 @@ def _step(levels: np.ndarray, mass: np.ndarray) -> float:
 def _point_mass(
     levels: np.ndarray, rows: np.ndarray, index: int, step: float, scale: float
 ) -> PointMass:
-    value, share = float(levels[index]), rows[index] / rows.sum()
-    wanted = max(NEIGHBOURS, min(share, 1 - share) * rows.sum() / 4)
+    value, proportion = float(levels[index]), rows[index] / rows.sum()
+    wanted = max(NEIGHBOURS, min(proportion, 1 - proportion) * rows.sum() / 4)
     sides = []
     for at in (slice(index + 1, None), slice(index - 1, None, -1) if index else slice(0)):
         if len(taken := rows[at].cumsum()):
             last = min(int(np.searchsorted(taken, wanted)), len(taken) - 1)
-            gap, extent = np.abs(levels[at][[0, last]] - value)
-            sides.append((extent / taken[last], gap, extent, taken[last]))
-    _, gap, extent, taken = min(sides)
+            space, extent = np.abs(levels[at][[0, last]] - value)
+            sides.append((extent / taken[last], space, extent, taken[last]))
+    _, space, extent, taken = min(sides)
     reach = min(min(side[1] for side in sides) / 4, SINGLE_ERROR * scale)
-    if gap > max(extent / 2, 1.5 * step):  # a point mass, given the width of a narrow cluster
-        return PointMass(value, reach, 0.0, min(gap, extent - gap + step) / 4)
+    if space > max(extent / 2, 1.5 * step):  # a point mass, given the width of a narrow cluster
+        return PointMass(value, reach, 0.0, min(space, extent - space + step) / 4)
     if len(sides) == 2:  # the width that would hold its rows at the density beside it
         return PointMass(
             value, reach, 0.0, min(scale, extent * rows[index] / taken / math.sqrt(12))
         )
-    # Censored: the tail of the normal law that has these two shares of the rows.
-    limit, beyond = ndtri([share, min(share + taken / rows.sum(), (1 + share) / 2)])
+    # Censored: the tail of the normal distribution with these two proportions of the rows.
+    limit, beyond = ndtri([proportion, min(proportion + taken / rows.sum(), (1 + proportion) / 2)])
     deviation = extent / (beyond - limit)
-    hazard = math.exp(-(limit**2) / 2) / (math.sqrt(2 * math.pi) * share)
+    hazard = math.exp(-(limit**2) / 2) / (math.sqrt(2 * math.pi) * proportion)
     depth = deviation * (hazard + limit) - step / 2
     spread = deviation * math.sqrt(1 - hazard * (hazard + limit))
     return PointMass(value, reach, max(depth, 0.0) * (1 if index else -1), spread)

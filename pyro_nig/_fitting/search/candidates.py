@@ -119,7 +119,7 @@ def starts(
     rows = filled(sample, scaler)
     # A fixed order makes the result independent of how the rows were arranged.
     order = rows.square().sum(-1).argsort()
-    rows, weight = rows[order], sample.weight[order]
+    rows, weight = rows[order], sample.row_weights[order]
     extent = rows.abs().amax(-1)
     weight = weight * (extent <= extent[weight > 0].median().clamp(min=START_RADIUS))
     labels = partitions.k_means(rows, weight, counts, rng)

@@ -62,7 +62,7 @@ def search_forms(
 def in_all_columns(search: Search, found: Clustering, members: Tensor) -> Clustering:
     """Fit the components of a projection to all columns, given their rows' ``(G, n)`` weights."""
     sample, learning, final = search.samples[-1], search.loop.learning, search
-    if len(members) > 1 and learning and learning.scale and learning.loc_precision:
+    if len(members) > 1 and learning.scale and learning.loc_precision:
         # Freeze the scale and location hyperparameters for the final fit. Otherwise empirical
         # Bayes can tighten the location prior by shrinking Σ and making the tail heavier.
         search = search.learning(replace(learning, weak_loc=True))
@@ -79,7 +79,7 @@ def with_factors(search: Search, found: Clustering) -> Clustering:
     split_merge, (prior, posterior) = search.split_merge(search.samples[-1]), found.fit.estimate
     plain = split_merge.loop.evaluate(split_merge.with_outliers(prior), posterior)
     moves = split_merge.moves(plain)
-    members = moves.responsibilities * moves.sample.weight
+    members = moves.responsibilities * moves.sample.row_weights
     best = _best_of(search, split_merge, [plain], moves.rows, members)
     return found if best is plain else _refitted(search, split_merge, found, best)
 

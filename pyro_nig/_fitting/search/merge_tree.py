@@ -170,5 +170,3 @@ def background(
         if gain > best:
             best, found = gain, chosen
     return found
-
-

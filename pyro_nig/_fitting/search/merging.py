@@ -6,7 +6,7 @@ from functools import cache, cached_property
 import torch
 from torch import Tensor
 
-from pyro_nig._fitting.search import merge_tree
+from pyro_nig._fitting.search import merge_tree, samples
 from pyro_nig._fitting.search.config import SeparationConfig
 from pyro_nig._fitting.search.moves import Move, Moves
 from pyro_nig._fitting.search.separation import Sample, Separation, separation
@@ -18,8 +18,8 @@ REPORTED_SPLITS = 2
 class ComponentMerging:
     """Merge a fit's components into clusters.
 
-    `threshold` multiplies the separation required, and `unit_weight` is the weight of one
-    independent observation.
+    `threshold` multiplies the separation required, `weight` is that of each row in the tests, and
+    `unit_weight` that of one independent observation.
     """
 
     def __init__(
@@ -27,6 +27,7 @@ class ComponentMerging:
         moves: Moves,
         config: SeparationConfig,
         threshold: float,
+        weight: Tensor,
         unit_weight: Tensor | None = None,
     ) -> None:
         self.moves, self.config, self.threshold = moves, config, threshold
@@ -34,8 +35,8 @@ class ComponentMerging:
         self.sample = Sample(
             config,
             rows.numpy(),
-            moves.sample.weight.numpy(),
-            prior.noise.numpy(),
+            weight.numpy(),
+            samples.grid_noise(moves.scaler, prior).numpy(),
             None if variances is None else variances.numpy(),
             prior.block_size == 1,
             None if unit_weight is None else unit_weight.numpy(),

@@ -9,7 +9,6 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-
 from torch import Tensor
 
 from pyro_nig._data.source import Chunk
@@ -35,7 +34,7 @@ def testable(sample: Chunk, scaler: Scaler, noise: Tensor) -> tuple[np.ndarray, 
     Each distinct row counts once at most, so that neither weights nor copies can make or hide a
     mode. A row with a missing value has no known place, and ties are broken at random.
     """
-    weight = sample.weight.numpy().clip(max=1) * ~sample.values.isnan().any(-1).numpy()
+    weight = sample.row_weights.numpy().clip(max=1) * ~sample.values.isnan().any(-1).numpy()
     used = np.flatnonzero(np.diff(np.floor(weight.cumsum() + 1 / 2), prepend=0))
     recorded = scaler.standardise(values := sample.values[used]).numpy()
     rows, variances = scaler.observe(values)
@@ -84,7 +83,7 @@ class ModeFinder:
         while waiting:
             own = waiting.pop()
             cut = self.cut(rows[own])
-            if cut and (cut.significant or self._hides_modes(rows[own], cut)):
+            if cut and (cut.significant or self.hides_modes(rows[own], cut)):
                 waiting += [own[cut.parts == part] for part in np.unique(cut.parts)]
             else:
                 labels[own], count = count, count + 1
@@ -110,7 +109,7 @@ class ModeFinder:
         flattest = scores[_bimodality(scores).argmax()]
         return Cut((flattest > _sparsest_middle(flattest)).astype(int), False)
 
-    def _hides_modes(self, rows: np.ndarray, cut: Cut | None) -> bool:
+    def hides_modes(self, rows: np.ndarray, cut: Cut | None) -> bool:
         """Whether an antimode shows in ever smaller halves of the rows."""
         while cut and not cut.significant:
             rows = rows[cut.parts == (cut.parts.mean() > 1 / 2)]

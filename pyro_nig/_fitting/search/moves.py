@@ -162,7 +162,7 @@ class Moves:
         return (
             (names == names.new_tensor(clusters)).to(names)
             @ self.responsibilities
-            * self.sample.weight
+            * self.sample.row_weights
         )
 
     def united(self, clusters: Sequence[int]) -> Candidates:
@@ -205,7 +205,7 @@ class Moves:
 
     def births(self) -> list[Move]:
         """Splits that take a tight clump of badly explained rows from their component."""
-        worst, weight = self._unexplained, self.sample.weight[self._unexplained]
+        worst, weight = self._unexplained, self.sample.row_weights[self._unexplained]
         members = partitions.clumps(self.rows[worst], weight, self.budget.births) * weight
         responsibilities = self.memberships.responsibilities[:, worst]
         parents = (members @ responsibilities.T).argmax(-1)
@@ -217,7 +217,7 @@ class Moves:
         """Each component with the one that it overlaps most."""
         if len(self.components) < 2:
             return []
-        responsibilities = self.responsibilities * self.sample.weight.sqrt()
+        responsibilities = self.responsibilities * self.sample.row_weights.sqrt()
         responsibilities = responsibilities / (responsibilities.norm(dim=-1, keepdim=True) + TINY)
         partners = (responsibilities @ responsibilities.T).fill_diagonal_(-1).argmax(-1).tolist()
 
@@ -236,7 +236,7 @@ class Moves:
         fit = self.fit
         counts = fit.statistics.count
         gains = (
-            (1 - self.responsibilities).clamp(min=TINY).log() @ self.sample.weight
+            (1 - self.responsibilities).clamp(min=TINY).log() @ self.sample.row_weights
             - counts.sum() * (1 - counts / counts.sum()).clamp(min=TINY).log()
             + self.costs
         )
@@ -246,7 +246,7 @@ class Moves:
     def background_birth(self) -> Move:
         """One wide component on all badly explained rows."""
         rows = self.rows[self._unexplained]
-        weight = self.sample.weight[self._unexplained] * (rows.abs().amax(-1) < WILD)
+        weight = self.sample.row_weights[self._unexplained] * (rows.abs().amax(-1) < WILD)
         return Move(0.0, (), self._fresh(rows, weight[None], self.mixing.median()))
 
     @cached_property
@@ -327,7 +327,7 @@ class Moves:
         if components not in self._own:
             responsibility = self.memberships.responsibilities[[*components]].sum(0)
             near = (responsibility > MIN_RESPONSIBILITY).nonzero().squeeze(-1)
-            weight = responsibility[near] * self.sample.weight[near]
+            weight = responsibility[near] * self.sample.row_weights[near]
             if len(near) > (most := max(self.budget.local_rows, 8 * self.fit.prior.block_size)):
                 rare = self.log_density[near] <= self.log_density[self._unexplained[-1]]
                 each = weight.sum() / most

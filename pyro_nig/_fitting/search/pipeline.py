@@ -62,7 +62,7 @@ def _cluster_projections(search: Search) -> tuple[Clustering, Tensor] | None:
     sample, options, first = search.samples[-1], search.options, None
     rows = candidates.filled(sample, search.loop.scaler)
     for values in projection.projections(
-        rows, sample.weight, search.rng, options.separation, options.budget
+        rows, sample.row_weights, search.rng, options.separation, options.budget
     ):
         projected = _cluster_projection(search, Chunk(values, sample.weights))
         if projected[0].count > 1:
@@ -74,10 +74,10 @@ def _cluster_projections(search: Search) -> tuple[Clustering, Tensor] | None:
 def _cluster_projection(search: Search, rows: Chunk) -> tuple[Clustering, Tensor]:
     """The clusters of projected `rows`, and the ``(G, n)`` weight of each row in each component."""
     plain = Specification(search.specification.max_components, skew=search.specification.skew)
-    scaler, priors = plain.prepare(rows.values, rows.weight)
+    scaler, priors = plain.prepare(rows.values, rows.row_weights)
     learning = plain.learning(rows.total_weight, rows.values.shape[1])
     loop = CaviLoop(rows, scaler, learning, Monitor(bar=search.loop.monitor.bar))
     found = cluster(replace(search, loop=loop, sample=rows, priors=priors, specification=plain))
     prior, posterior = found.fit.estimate
     assigned = fused.assign(posterior.expectations(prior), scaler, rows.values)
-    return found, assigned.responsibilities * rows.weight * ~assigned.outlying
+    return found, assigned.responsibilities * rows.row_weights * ~assigned.outlying

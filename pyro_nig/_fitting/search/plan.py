@@ -104,11 +104,15 @@ class Search:
     @cached_property
     def samples(self) -> list[Chunk]:
         """Growing samples, each weighted by the evidence that it holds."""
-        budget = self.options.budget
-        large = self.sample if fits_in_sample(self.loop.rows, budget) else self.sample.distinct()
-        large = samples.independent(large, self.loop.scaler, self.priors[0].noise)
+        (large, _), budget = self._independent, self.options.budget
         size = budget.first_rows
         return [large] if len(large.values) <= size else [large.sample(size, self.rng), large]
+
+    @cached_property
+    def _independent(self) -> tuple[Chunk, bool]:
+        scaler, exhaustive = self.loop.scaler, fits_in_sample(self.loop.rows, self.options.budget)
+        large = self.sample if exhaustive else self.sample.distinct()
+        return samples.independent(large, scaler, samples.grid_noise(scaler, self.priors[0]))
 
     def split_merge(
         self, sample: Chunk, limit: int | None = None, fixed: bool = False
@@ -125,7 +129,12 @@ class Search:
 
     def merging(self, moves: Moves, unit_weight: Tensor | None = None) -> ComponentMerging:
         threshold = self.options.overlap_penalty / OVERLAP_PENALTY
-        return ComponentMerging(moves, self.options.separation, threshold, unit_weight)
+        weight = moves.sample.row_weights
+        if self._independent[1]:
+            weight = samples.without_spikes(
+                moves.rows, weight, 1.0 if unit_weight is None else unit_weight
+            )
+        return ComponentMerging(moves, self.options.separation, threshold, weight, unit_weight)
 
     def mode_finder(self, rows: int) -> ModeFinder:
         options = self.options

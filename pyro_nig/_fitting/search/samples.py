@@ -1,5 +1,7 @@
 """Samples for the search, weighted by the evidence that they hold."""
 
+from dataclasses import replace
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -7,10 +9,12 @@ from torch import Tensor
 from pyro_nig._data.source import Chunk, Rows
 from pyro_nig._fitting.search.config import SeparationConfig
 from pyro_nig._vi.expectations import Expectations
-from pyro_nig._vi.scaler import Scaler
+from pyro_nig._vi.family import BasePrior
+from pyro_nig._vi.scaler import NOISE_FLOOR, Scaler
 
-POINT_MASS = 5.0  # typical rows; a heavier one is no mere copy
+POINT_MASS = 8  # typical rows; a heavier one is no mere copy
 PROBES = 256
+APART = 1.5  # times the radius that holds as many rows around its nearest neighbour
 FEWEST_ISOLATED, ISOLATED_FRACTION = 10, 0.2
 
 
@@ -25,25 +29,47 @@ def coarsened(sample: Chunk, config: SeparationConfig) -> Chunk:
     return sample if sample.total_weight <= most else sample.scaled(most / sample.total_weight)
 
 
-def independent(sample: Chunk, scaler: Scaler, noise: Tensor) -> Chunk:
+def grid_noise(scaler: Scaler, prior: BasePrior) -> Tensor:
+    """The part of the prior's noise variance that is due to rounding, and so hides a dip."""
+    if scaler.rounding is None:
+        return prior.noise
+    return prior.noise.minimum((scaler.rounding / scaler.scale) ** 2 / 6 + NOISE_FLOOR)
+
+
+def independent(sample: Chunk, scaler: Scaler, noise: Tensor) -> tuple[Chunk, bool]:
     """The distinct rows of `sample`, such that copies and large weights are no fresh evidence.
 
     Rows on a crowded grid repeat by chance. A row with no neighbour on the grid does not, so such
-    rows show how many copies one observation has.
+    rows show how many copies one observation has. Also returns whether no tie is due to chance.
     """
-    if sample.weight.max() <= 1:
-        return sample
+    if sample.row_weights.max() <= 1:
+        return sample, False
     steps = scaler.standardise(sample.values).nan_to_num(0.0) / (12 * noise + 1e-24).sqrt()
     probes = slice(None, None, -(-len(steps) // PROBES))
     isolated = (torch.cdist(steps[probes], steps, p=torch.inf) < 1.5).sum(-1) == 1
-    copies = sample.weight[probes][isolated].cpu().numpy()
+    copies = sample.row_weights[probes][isolated].cpu().numpy()
     if len(copies) < max(FEWEST_ISOLATED, ISOLATED_FRACTION * len(isolated)):
-        return sample
+        return sample, False
     copies = np.minimum(copies, np.quantile(copies, 0.9))  # a point mass is not typical
-    weight = sample.weight * min(1.0, copies.sum() / (copies @ copies))  # Kish's effective size
-    if len(copies) > (1 - ISOLATED_FRACTION) * len(isolated):  # hardly any tie is chance
-        weight = torch.where(weight > POINT_MASS, weight, (2 * weight).clamp(max=1))
-    return Chunk(sample.values, weight)
+    weight = sample.row_weights * min(
+        1.0, copies.sum() / (copies @ copies)
+    )  # Kish's effective size
+    if len(copies) <= (1 - ISOLATED_FRACTION) * len(isolated):
+        return replace(sample, weights=weight), False
+    # A point mass keeps enough weight to get a component, but not so much as to drown the others.
+    light = (2 * weight).clamp(max=1)
+    heavy = weight.clamp(max=max(4.0 * POINT_MASS, float(light.sum()) / 10))
+    return replace(sample, weights=torch.where(weight > POINT_MASS, heavy, light)), True
+
+
+def without_spikes(rows: Tensor, weight: Tensor, unit_weight: Tensor | float) -> Tensor:
+    """The weights with which a heavy row counts once, unless it lies apart from all the others."""
+    if len(rows) <= POINT_MASS + 1 or not (heavy := weight > POINT_MASS * unit_weight).any():
+        return weight
+    distance, nearest = torch.cdist(rows[heavy], rows).topk(2, largest=False)
+    spacing = torch.cdist(rows[nearest[:, 1]], rows).kthvalue(POINT_MASS + 1).values
+    inside = heavy.masked_scatter(heavy, distance[:, 1] < APART * spacing)
+    return torch.where(inside, unit_weight, weight)
 
 
 def enriched(
@@ -65,7 +91,7 @@ def enriched(
     inner = sample[sample.log_density(expectations, scaler) > edge].scaled(1 / fraction)
     single = max(1.0, sample.total_weight / (fraction * rows.n_samples))
     unit_weight = [
-        torch.full_like(inner.weight, 1 / fraction),
-        torch.full_like(worst.weight, single),
+        torch.full_like(inner.row_weights, 1 / fraction),
+        torch.full_like(worst.row_weights, single),
     ]
     return Chunk.join([inner, worst]), torch.cat(unit_weight)

@@ -94,11 +94,13 @@ def refit(evidence: Evidence, fit: Fit) -> tuple[Fit, ComponentMerging]:
 def split_at_modes(evidence: Evidence, merging: ComponentMerging) -> Fit | None:
     """A fit with a component for each mode; None if the clusters hide none."""
     search, split_merge, moves = evidence.search, evidence.split_merge, merging.moves
-    used, rows = modes.testable(moves.sample, moves.scaler, moves.fit.prior.noise)
+    used, rows = modes.testable(
+        moves.sample, moves.scaler, samples.grid_noise(moves.scaler, moves.fit.prior)
+    )
     finder, owners = search.mode_finder(len(used)), merging.owners
     foreground = (owners != BACKGROUND).nonzero().flatten()
     labels = owners[foreground][moves.memberships.responsibilities[foreground].max(0).indices]
-    responsibilities = moves.responsibilities * moves.sample.weight
+    responsibilities = moves.responsibilities * moves.sample.row_weights
     kept, new = [responsibilities[owners == BACKGROUND]], []
     for cluster in labels.unique():
         own = labels[used].numpy() == int(cluster)
@@ -107,7 +109,7 @@ def split_at_modes(evidence: Evidence, merging: ComponentMerging) -> Fit | None:
             kept.append(responsibilities[owners == cluster])
             continue
         members = responsibilities.new_zeros(int(parts.max()) + 1, len(labels))
-        members[parts, used[own]] = moves.sample.weight[used[own]]
+        members[parts, used[own]] = moves.sample.row_weights[used[own]]
         # A component that lies mostly in one part stays there, so that its shape is not lost.
         ours = moves.responsibilities[owners == cluster]
         table = ours @ members.T
