@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from pyro_nig import _compat as compat
+from pyro_nig import _devices as devices
 from pyro_nig.distributions import compiled, hyperbolic, standard_density
 from pyro_nig.distributions.compiled import Arguments
 from pyro_nig.special.elementwise import in_chunks, is_plain, is_recorded, widen
@@ -33,7 +34,7 @@ def standard_log_density(z: Tensor, divisor: Tensor, tail: Tensor, skew: Tensor)
 
 def has_kernel(*values: Tensor) -> bool:
     """Whether `compiled_log_density` may be given these values, or ones computed from them."""
-    if compiled.kernel is None or not is_plain(*values):
+    if compiled.kernel is None or not is_plain(*values) or devices.is_torch_forced():
         return False
     return all(value.dtype in compiled.DTYPES for value in values)
 

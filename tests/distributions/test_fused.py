@@ -19,7 +19,7 @@ LANES = sorted({2, compiled.kernel.LANES}) if compiled.kernel else []
 @pytest.fixture(params=[*LANES, "torch"])
 def backend(request, monkeypatch):
     if request.param == "torch":
-        monkeypatch.setattr(compiled, "kernel", None)
+        monkeypatch.setenv("PYRO_NIG_BACKEND", "torch")
     else:
         monkeypatch.setattr(compiled.kernel, "LANES", request.param)
     return request.param

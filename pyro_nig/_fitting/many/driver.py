@@ -1,0 +1,335 @@
+"""The fit of many sets. Each step works on all of them at once, on the data's device."""
+
+import math
+from collections import defaultdict
+from dataclasses import replace
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+import torch
+from sklearn.exceptions import ConvergenceWarning
+from torch import Tensor
+
+from pyro_nig import _checks as checks
+from pyro_nig import _devices as devices
+from pyro_nig._fitting.loop import CaviLoop, Fit
+from pyro_nig._fitting.many.rows import Sets
+from pyro_nig._fitting.many.starts import OUTLIER_RATE, Starts
+from pyro_nig._fitting.many.state import SetsRun, SetsState
+from pyro_nig._fitting.options import TOL, Options
+from pyro_nig._fitting.priors import Priors, per_column
+from pyro_nig._fitting.search.plan import LAST_RESORT
+from pyro_nig._fitting.specification import Specification
+from pyro_nig._vi.multivariate import Prior
+from pyro_nig._vi.progress import Monitor
+from pyro_nig._vi.record import transferred
+from pyro_nig._vi.scaler import NOISE_FLOOR, Scaler
+from pyro_nig._vi.statistics import Statistics
+
+STARTS, FINALISTS, MOST_SWAPS = 8, 2, 6
+TRIAL_SWEEPS, SKEW_CYCLES = 2, 2
+GAIN = 1e-3  # nats a sweep, below which a set has converged by default
+#: Rounding with less variance than this, in standardised columns, is too fine to be a width.
+FINE_NOISE = 1e-3
+MOST_LISTED = 10
+
+#: Why a set is degenerate, by its code. From `UNFITTED` on there is no fit at all.
+REASONS = (
+    "",
+    "a component is empty, so the data hold fewer",
+    "a component has collapsed onto tied, constant or collinear values",
+    "the ELBO is not finite",
+    "a column has no values",
+    "there are fewer rows than components, or only one",
+    "a value is infinite",
+)
+UNFITTED = 3
+
+
+@torch.no_grad()
+def fit(
+    specification: Specification,
+    data: Tensor,
+    weights: Tensor | None,
+    options: Options,
+    rng: np.random.Generator,
+    monitor: Monitor,
+    warm: SetsState | None = None,
+) -> tuple[SetsState, SetsRun]:
+    """Fit ``options.n_components`` components to each set, or carry on from `warm`."""
+    count = options.n_components
+    if warm is not None:
+        held = warm.posterior.dof.shape[-1]
+        if count not in (None, held):
+            raise ValueError(
+                f"a warm start from {held} components cannot give n_components={count}"
+            )
+        count = held
+    if count is None:
+        raise ValueError("many sets need n_components, which is the same for all of them")
+    batch = _Batch(specification, Sets.of(data, weights), count, monitor, warm)
+    first = batch.best_start(STARTS * options.n_init, rng) if warm is None else batch.resume()
+    last, converged = batch.converge(first, options)
+    state, elbo, degenerate = batch.conclude(last, by_size=warm is None)
+    converged &= elbo.isfinite()
+    slow, wild = (
+        (flag & elbo.isfinite()).nonzero().flatten().tolist()
+        for flag in (~converged, last.summary.outlying[:, 0] > 0)
+    )
+    if slow:
+        checks.warn(f"{_listed(slow)} did not converge; raise max_iter or tol", ConvergenceWarning)
+    if wild:
+        checks.warn(f"in {_listed(wild)}, rows far from every cluster were set aside as outlying")
+    return state, SetsRun(count, elbo, converged, degenerate)
+
+
+@torch.no_grad()
+def step(
+    specification: Specification,
+    data: Tensor,
+    weights: Tensor | None,
+    state: SetsState | None,
+    rng: np.random.Generator,
+    advance: bool = True,
+) -> tuple[SetsState, float]:
+    """The state after one sweep if `advance`, and the loss before it, summed over the sets."""
+    count = specification.start_count if state is None else state.posterior.dof.shape[-1]
+    batch = _Batch(specification, Sets.of(data, weights), count, Monitor(), state)
+    before = after = batch.best_start(STARTS, rng) if state is None else batch.resume()
+    if advance:
+        moved = batch.loop.advance(before, before.active)
+        after = replace(before, prior=moved.prior, posterior=moved.posterior)
+        after = after.where(moved.kl.isfinite(), before)
+    state, elbo, _ = batch.conclude(after, by_size=False, finished=False)
+    return state, -float(elbo.nansum())
+
+
+class _Batch:
+    """Standardised sets and their loop. Every fit has the leading axes (sets, candidates)."""
+
+    def __init__(
+        self,
+        specification: Specification,
+        sets: Sets,
+        count: int,
+        monitor: Monitor,
+        warm: SetsState | None,
+    ) -> None:
+        number, _, columns = sets.values.shape
+        _check(specification, count, columns)
+        devices.require_float64(sets.values.device)
+        self.specification, self.count, self.faults = specification, count, _faults(sets, count)
+        self.warm = warm = warm and warm.to(sets.values.device)
+        if warm is None:
+            self._standardise(sets)
+            size = specification.block_sizes(sets.typical_weight, columns)[0]
+        elif warm.centre.shape != (number, columns):
+            raise ValueError(
+                f"the guide holds {len(warm.centre)} sets of {warm.centre.shape[1]} columns, but "
+                f"the data have {number} of {columns}; make a new guide, or run without warm_start"
+            )
+        else:
+            self.centre, self.scale, self.noise = warm.centre, warm.scale, warm.noise
+            size = warm.prior_scale.shape[-1]
+        self.log_jacobian = (sets.cell_weights.sum(-2) * self.scale.log()).sum(-1)
+        self.sets = sets.standardised(self.centre, self.scale, self.noise)
+        self.prior = _stated_prior(specification, size, self.centre)
+        learning = specification.learning(sets.typical_weight, columns)
+        self.loop = CaviLoop(self.sets, Scaler.identity(self.centre), learning, monitor)
+
+    def _standardise(self, sets: Sets) -> None:
+        """Priors in the data's units are the same for all sets, and so must be the scale then."""
+        priors, resolution = self.specification.priors or Priors(), self.specification.resolution
+        median, spread, noise = sets.describe()
+        usable = (self.faults == 0).unsqueeze(-1)
+        median, spread = median.where(usable, 0.0), spread.where(usable, 1.0)
+        if resolution == "auto":
+            noise = noise.where(usable, 0.0).maximum(NOISE_FLOOR * spread.square())
+        else:
+            steps = per_column(
+                "resolution",
+                resolution,
+                torch.empty(noise.shape[-1], dtype=noise.dtype, device="cpu"),
+            )
+            noise = devices.send(steps.square() / 12, noise.device).expand_as(noise)
+        stated = any(each is not None for each in (priors.loc, priors.drift, priors.scale_matrix))
+        self.centre = median if priors.loc is None else torch.zeros_like(median)
+        self.scale = torch.ones_like(spread) if stated else spread
+        self.noise = noise / self.scale.square()
+        self.median, self.spread = (median - self.centre) / self.scale, spread / self.scale
+
+    def resume(self) -> Fit:
+        assert self.warm is not None
+        warm = self.warm[:, None]
+        learned = warm.prior_row_precision, warm.prior_dof, warm.prior_scale
+        prior = replace(self.prior, row_precision=learned[0], dof=learned[1], scale=learned[2])
+        return self.loop.evaluate(prior, warm.posterior)
+
+    def best_start(self, number: int, rng: np.random.Generator) -> Fit:
+        """Each set's best of `number` starts and of some swaps, with skew or without."""
+        loop, size = self.loop, self.prior.block_size
+        starts = Starts(self.sets, self.median, self.spread, size, number, rng)
+        prior = _repeated(self.prior.with_outlier_rate(OUTLIER_RATE), len(self.centre), number)
+        if (learning := loop.learning) and learning.scale:
+            covariance = starts.covariance
+            covariance = covariance.tril().triu() if learning.diagonal_scale else covariance
+            prior = replace(prior, scale=0.1 * covariance[:, None, None].expand_as(prior.scale))
+        found = self._trial(prior, starts.fresh(self.count))
+        for _ in range(min(self.count - 2, MOST_SWAPS)):
+            other = self._trial(prior, starts.swapped(found.statistics))
+            found = found.where(found.elbo >= other.elbo, other)
+        if self.specification.chooses_skew:
+            pair = found.map(lambda value: torch.cat([value, value], 1))
+            prior = found.prior.map(lambda *values: torch.cat(values, 1), found.prior.toggled())
+            pair = replace(pair, prior=prior)
+            for _ in range(SKEW_CYCLES):
+                *_, pair = loop.cycle(pair, pair.active)
+            found = _best(pair)
+        return loop.sweep(
+            found.prior.with_outlier_rate(LAST_RESORT), found.statistics, found.active
+        )
+
+    def _trial(self, prior: Prior, sums: Statistics) -> Fit:
+        """One sweep from every start, and a few more from the best of them."""
+        found = self.loop.sweep(prior, sums, torch.ones_like(sums.count, dtype=torch.bool))
+        found = _best(found, FINALISTS)
+        for sweep in range(TRIAL_SWEEPS):
+            found = self.loop.sweep(found.prior, found.statistics, found.active, tune=not sweep)
+        return _best(found)
+
+    def converge(self, current: Fit, options: Options) -> tuple[Fit, Tensor]:
+        """Sweep each set until its ELBO settles. Those that are done leave the batch."""
+        totals, monitor = self.sets.weights.sum(-1), self.loop.monitor
+        least = (TOL * totals).clamp(min=GAIN) if options.tol is None else options.tol * totals
+        result, converged = current.map(torch.clone), torch.zeros_like(totals, dtype=torch.bool)
+        going, sets, sweeps = torch.arange(len(totals), device=totals.device), self.sets, 0
+        while len(going) and sweeps < options.max_iter:
+            before, taken = current, 0
+            for current in replace(self.loop, rows=sets).cycle(before, before.active):  # noqa: B007
+                taken += 1
+                if sweeps + taken == options.max_iter:
+                    break
+            sweeps += taken
+            sound = current.elbo.isfinite()
+            current = current.where(sound, before)
+            result.map(partial(_put, going), current)
+            done = ~((current.elbo - before.elbo)[:, 0].abs() >= taken * least[going])
+            converged.index_copy_(0, going, done & sound[:, 0])
+            if monitor.callback is not None or not (monitor.bar is None or monitor.bar.disable):
+                total = (result.elbo[:, 0] - self.log_jacobian).nan_to_num(0.0, 0.0, 0.0).sum()
+                monitor.report(float(total), self.count, monitor.weight)
+            rest = (~done).nonzero().squeeze(-1)
+            going, sets, current = going[rest], sets[rest], current[rest]
+        return result, converged
+
+    def conclude(
+        self, found: Fit, by_size: bool, finished: bool = True
+    ) -> tuple[SetsState, Tensor, dict[int, str]]:
+        """The state, each set's ELBO, and the degenerate sets, of which it warns."""
+        found = found[:, 0]
+        sums, posterior, codes = found.statistics, found.posterior, torch.zeros_like(self.faults)
+        if finished:
+            fine = self.noise.where(self.noise < FINE_NOISE * self.spread.square(), 0.0).unsqueeze(
+                -2
+            )
+            # The part of a component's squared distances that is rounding noise alone.
+            blur = (posterior.expectations(found.prior).precision_diagonal * fine).sum(-1)
+            codes = codes.masked_fill((sums.count < 0.5).any(-1), 1)
+            codes = codes.masked_fill((2 * blur * sums.inverse_mixing > sums.count).any(-1), 2)
+        codes = codes.masked_fill(~found.elbo.isfinite(), UNFITTED).maximum(self.faults)
+        fitted = codes < UNFITTED
+        stated = _repeated(self.prior, len(codes))
+        nothing = sums.map(torch.zeros_like)
+        placeholder = stated.update(nothing, torch.ones_like(nothing.count, dtype=torch.bool))
+        prior, posterior = found.prior.where(fitted, stated), posterior.where(fitted, placeholder)
+        if by_size:
+            order = posterior.concentration.argsort(dim=-1, descending=True, stable=True)
+            posterior = _taken(posterior, order)
+        learned = prior.row_precision, prior.dof, prior.scale
+        state = SetsState(self.centre, self.scale, self.noise, *learned, posterior)
+        return state, (found.elbo - self.log_jacobian).where(fitted, math.nan), _report(codes)
+
+    @cached_property
+    def spread(self) -> Tensor:
+        """The robust standard deviations of the standardised columns. A cold start sets them."""
+        return self.sets.describe()[1]
+
+
+def _check(specification: Specification, count: int, columns: int) -> None:
+    priors = specification.priors or Priors()
+    for refused, option in [
+        (specification.preset == "paper", "preset='paper'"),
+        (specification.covariance_type == "factor", "a factor scale"),
+        (specification.censoring not in ("auto", False), "stated limits of censoring"),
+        (priors.n_components is not None, "priors that differ among the components"),
+        (priors.weight_prior != "dirichlet", "weight_prior='dirichlet_process'"),
+    ]:
+        if refused:
+            raise ValueError(
+                f"many sets cannot be fitted at once with {option}; fit them in a loop"
+            )
+    specification.check_columns(columns)
+
+
+def _faults(sets: Sets, count: int) -> Tensor:
+    """The code in `REASONS` of each set that cannot be fitted, and zero for the others."""
+    codes = torch.zeros_like(sets.weights[:, 0], dtype=torch.long)
+    too_few = (sets.weights > 0).sum(-1).maximum(sets.weights.sum(-1)) < max(count, 2)
+    empty_column, infinite = (sets.cell_weights.sum(-2) == 0).any(-1), sets.values.isinf()
+    for code, found in enumerate(
+        [empty_column, too_few, infinite.flatten(1).any(-1)], UNFITTED + 1
+    ):
+        codes = codes.masked_fill(found, code)
+    if codes.all():
+        raise ValueError(f"no set can be fitted: in the first, {REASONS[int(codes[0])]}")
+    return codes
+
+
+def _stated_prior(specification: Specification, size: int, like: Tensor) -> Prior:
+    """The prior of one set whose columns are standardised already, on the device of `like`."""
+    rows = torch.eye(like.shape[-1], dtype=like.dtype, device=devices.HOST)
+    rows = torch.cat([rows, -rows]) * len(rows) ** 0.5  # their covariance is the identity
+    prior = specification.starting_prior(
+        Scaler.identity(rows), 0 * rows[0], rows, torch.ones_like(rows[:, 0]), size
+    )
+    return replace(transferred([prior], like.device)[0], outlier_rate=LAST_RESORT)
+
+
+def _repeated(prior: Prior, *shape: int) -> Prior:
+    return prior.map(lambda value: value.expand(*shape, *value.shape))
+
+
+def _taken(record: Any, index: Tensor) -> Any:
+    """Each set's own choice along the second axis."""
+    sets = torch.arange(len(index), device=index.device).unsqueeze(-1)
+    return record[sets, index]
+
+
+def _put(index: Tensor, whole: Tensor, part: Tensor) -> Tensor:
+    return whole.index_copy_(0, index, part)
+
+
+def _best(candidates: Fit, number: int = 1) -> Fit:
+    return _taken(candidates, candidates.elbo.topk(number).indices)
+
+
+def _report(codes: Tensor) -> dict[int, str]:
+    index = codes.nonzero().flatten()
+    degenerate, by_code = {}, defaultdict(list)
+    for at, code in torch.stack([index, codes[index]], -1).tolist():
+        degenerate[at] = REASONS[code]
+        by_code[code].append(at)
+    for code, which in by_code.items():
+        outcome = (
+            "could not be fitted, and the guide holds a placeholder"
+            if code >= UNFITTED
+            else "may mislead"
+        )
+        checks.warn(f"{_listed(which)} {outcome}: {REASONS[code]}", ConvergenceWarning)
+    return degenerate
+
+
+def _listed(sets: list[int]) -> str:
+    more = f" and {len(sets) - MOST_LISTED:,} more" if len(sets) > MOST_LISTED else ""
+    return f"set{'s' * (len(sets) > 1)} {', '.join(map(str, sets[:MOST_LISTED]))}{more}"
