@@ -115,7 +115,7 @@ def _fitted(form):
     data, cavi = two_clusters(columns), new_cavi(3, **options)
     if "outlier" in form:
         data[7, 0] = 1e6
-    if "censored" in form:  # the instrument's floor and ceiling
+    if "censored" in form:  # the instrument's detection limits
         data = data.clamp(*data.quantile(data.new_tensor([0.15, 0.8]), 0))
     # Under flat priors the tails of so few rows drift for ever, so those fits stop early.
     tol = 1e-3 if options.get("preset") == "paper" else 1e-9

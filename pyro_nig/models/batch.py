@@ -223,7 +223,7 @@ class Batch:
         if empty := pooled.values.isnan().all(0).nonzero().flatten().tolist():
             raise ValueError(
                 f"column {empty[0]} has only missing values, and the first data set the "
-                "mixture's units; drop the column, or start with more rows"
+                "mixture's priors; drop the column, or start with more rows"
             )
         return pooled
 

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from pyro_nig._fitting.priors import Priors, as_scale_matrix, per_component
 from pyro_nig._fitting.specification import Specification
+from pyro_nig._vi import blocks
 from pyro_nig._vi.empirical_bayes import Learning
 from pyro_nig._vi.multivariate import Prior
 from pyro_nig._vi.scaler import NOISE_FLOOR, Scaler
@@ -19,9 +20,9 @@ from pyro_nig.models.state import ModelState, Recording
 #: an intercept, so a prior as tight as their own spread would pin the slope of an uncentred
 #: covariate.
 VAGUE_LOC_PRECISION, LEAST_LOC_PRECISION = 1e-4, 1e-14
-#: Of the first prior scale of errors to that of their outcome. The inverse Wishart has a heavy
-#: upper tail, so a scale that is too small does little harm, and one too large does much.
-ERROR_VARIANCE_RATIO = 1e-3
+#: The first priors of errors suit any down to this fraction of their outcome's variance. The
+#: inverse Wishart has a heavy upper tail, so a scale that is too small does little harm.
+ERROR_VARIANCE_RATIO = 1e-6
 
 
 def first_state(specification: Specification, batch: Batch) -> ModelState:
@@ -42,7 +43,8 @@ def first_state(specification: Specification, batch: Batch) -> ModelState:
     own, (prior, *_) = exact.prepare(errors, rows.weight, rows.covariates)
     priors = specification.priors or Priors()
     if priors.scale_matrix is None:  # the errors may be far narrower than the outcome
-        prior = replace(prior, scale=prior.scale * ERROR_VARIANCE_RATIO)
+        variances = torch.full_like(unit, ERROR_VARIANCE_RATIO)
+        prior = replace(prior, scale=blocks.from_diagonal(variances, prior.block_size)[None])
     return replace(state, scaler=own, prior=_vague_location(priors, prior, scaler))
 
 
@@ -89,7 +91,7 @@ def _vague_location(priors: Priors, prior: Prior, data: Scaler) -> Prior:
         return prior
     reach = 1 + (data.centre / data.scale).square().max()
     precision = prior.row_precision.clone()
-    vague = (VAGUE_LOC_PRECISION / reach).clamp(min=LEAST_LOC_PRECISION)
+    vague = (ERROR_VARIANCE_RATIO / reach).clamp(min=LEAST_LOC_PRECISION)
     precision[..., 0, 0] = precision[..., 0, 0].minimum(vague)
     return replace(prior, row_precision=precision)
 

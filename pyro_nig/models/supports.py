@@ -1,4 +1,4 @@
-"""Sites in the user's units and dtype, which autoguides and NUTS explore in working units."""
+"""Sites in the user's units and dtype, which autoguides and NUTS explore standardised."""
 
 from typing import Any
 
@@ -104,7 +104,7 @@ class Presented(BroadcastDistribution):
         return self.base.log_prob(value).to(self.dtype)
 
     def _cast(self, value: Tensor) -> Tensor:
-        """A share must not round to 0 or 1, nor come so near that its log's gradient overflows."""
+        """Keep a weight off 0 and 1, and far enough that the gradient of its log is finite."""
         value, precision = value.to(self.dtype), torch.finfo(self.dtype)
         if self.base.support in (constraints.simplex, constraints.unit_interval):
             return value.clamp(precision.tiny**0.5, 1 - precision.eps)

@@ -80,7 +80,7 @@ def draw_group_weights(
     """Each group's log weights of the components, ``(..., groups, G)``.
 
     Where a cluster has several components, all groups divide it alike: each component but the
-    last takes a share of what those before it left, by the `pooled` concentrations.
+    last takes a fraction of what those before it left, by the `pooled` concentrations.
     """
     owned, concentration = groups.membership, groups.concentration[groups.firsts].T
     with plate("groups", len(concentration)):
@@ -90,8 +90,8 @@ def draw_group_weights(
         return logs
     own, later = torch.diag(torch.ones_like(pooled))[breaking], later[breaking]
     with plate("divisions", len(later)):
-        shares = draw("splits", Beta(own @ pooled, later @ pooled))
-    return logs + (shares.log() @ own + (-shares).log1p() @ later).unsqueeze(-2)
+        fractions = draw("splits", Beta(own @ pooled, later @ pooled))
+    return logs + (fractions.log() @ own + (-fractions).log1p() @ later).unsqueeze(-2)
 
 
 def mean_group_weights(groups: GroupWeights, pooled: Tensor) -> dict[str, Tensor]:

@@ -50,7 +50,7 @@ def test_a_step_syncs_once_and_follows_the_cpu(cuda, table, form, extra):
     torch.testing.assert_close(*means, rtol=1e-4, atol=1e-4)
 
 
-@pytest.mark.parametrize("change", ["parameter", "gap", "weight", "group", "rows", "refit"])
+@pytest.mark.parametrize("change", ["parameter", "missing", "weight", "group", "rows", "refit"])
 def test_a_step_notices_what_has_changed_since_the_last(cuda, table, change):
     losses = []
     for device in ("cpu", "cuda"):
@@ -58,7 +58,7 @@ def test_a_step_notices_what_has_changed_since_the_last(cuda, table, change):
         cavi.step(data, **given)
         if change == "parameter":
             cavi.guide.get_parameter("centre").data += 0.5  # as Pyro's ClippedAdam does
-        elif change == "gap":
+        elif change == "missing":
             data[:20, 0] = torch.nan
         elif change == "weight":
             given["sample_weight"] *= 2
@@ -131,11 +131,11 @@ def test_a_density_never_syncs(gpu, name):
     values = here.sample((4,))
     parameters, there = case.parameters(torch.float32, gpu.device), values.to(gpu.device)
     gpu.reset()
-    law = case.build(*parameters, validate_args=False)
-    found = law.log_prob(there)
+    distribution = case.build(*parameters, validate_args=False)
+    found = distribution.log_prob(there)
     assert not gpu.syncs, gpu.waits
     torch.testing.assert_close(found.cpu(), here.log_prob(values), rtol=1e-4, atol=1e-4)
-    for each in (found, law.sample((2,)), law.mean, law.variance):
+    for each in (found, distribution.sample((2,)), distribution.mean, distribution.variance):
         assert (each.device, each.dtype) == (gpu.device, torch.float32)
 
 
@@ -150,14 +150,16 @@ def test_the_bessel_function_never_syncs(gpu):
 
 def test_many_rows_are_not_given_to_one_triangular_solve(cuda):
     loc, root = torch.tensor([[0.0, 1.0], [2.0, 0.0]]).cuda(), torch.eye(2).cuda()
-    law = MixtureOfNIG(torch.full((2,), 0.5).cuda(), MNIG(loc, loc, 1.0, root))
-    found = law.log_prob(torch.ones(600_000, 2).cuda())
+    distribution = MixtureOfNIG(torch.full((2,), 0.5).cuda(), MNIG(loc, loc, 1.0, root))
+    found = distribution.log_prob(torch.ones(600_000, 2).cuda())
     assert found[0] == found[-1]
 
 
 def test_transforms_tails_and_fits(gpu, table):
     data = table().to(gpu.device)
-    law, single = MNIG.fit(data[1::3]), NIG.fit(data[1::3, 0])
+    distribution, single = MNIG.fit(data[1::3]), NIG.fit(data[1::3, 0])
     matrix = torch.tensor([[1.0, 2.0, 0.0], [0.0, 1.0, 1.0]], device=gpu.device)
-    torch.testing.assert_close(law.affine(matrix).mean.cpu(), (matrix @ law.mean).cpu())
+    torch.testing.assert_close(
+        distribution.affine(matrix).mean.cpu(), (matrix @ distribution.mean).cpu()
+    )
     assert single.cdf(single.icdf(data.new_tensor(0.1))).item() == pytest.approx(0.1, abs=1e-4)

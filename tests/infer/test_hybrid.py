@@ -18,8 +18,8 @@ def test_interpolation_is_the_update_on_blended_rows(fitted, form):
         summary = rows.summarise(state.posterior.expectations(state.prior), state.scaler)
         return state.prior.update(summary.statistics, state.posterior.active)
 
-    shares = torch.tensor([0.7] * len(data) + [0.3] * len(other), dtype=torch.float64)
-    expected = update(Chunk(torch.cat([data, other]), shares))
+    weights = torch.tensor([0.7] * len(data) + [0.3] * len(other), dtype=torch.float64)
+    expected = update(Chunk(torch.cat([data, other]), weights))
     blended = interpolate(update(Chunk(data)), update(Chunk(other)), 0.3)
     torch.testing.assert_close(vars(blended), vars(expected), rtol=1e-6, atol=1e-8)
 

@@ -230,9 +230,9 @@ CELLS = [
 ]
 
 
-@pytest.mark.parametrize("gaps", [False, True], ids=["complete", "gaps"])
+@pytest.mark.parametrize("missing", [False, True], ids=["complete", "missing"])
 @pytest.mark.parametrize(("tool", "full", "refusal"), CELLS)
-def test_tool(fitted, tool, full, refusal, gaps):
+def test_tool(fitted, tool, full, refusal, missing):
     cavi, data = fitted("priors")
     cavi.guide.set_state(cavi.guide.get_state(), torch.float32)
     case = SimpleNamespace(
@@ -240,7 +240,7 @@ def test_tool(fitted, tool, full, refusal, gaps):
         full=full,
         guide=cavi.guide,
         point=cavi.guide.point_estimate(),
-        data=(with_missing(data) if gaps else data).float(),
+        data=(with_missing(data) if missing else data).float(),
     )
     if refusal is WORKS:
         tool(case)

@@ -21,21 +21,21 @@ def tensor(value):
 
 @given(st.floats(0, 50), st.floats(1e-4, 1e4))
 def test_positive_normal_matches_scipy(loc, precision):
-    law = PositiveNormal(tensor(loc), tensor(precision))
+    distribution = PositiveNormal(tensor(loc), tensor(precision))
     reference = stats.truncnorm(-loc * precision**0.5, np.inf, loc, precision**-0.5)
-    draws = law.sample((500,))
-    np.testing.assert_allclose(law.log_prob(draws), reference.logpdf(draws), atol=1e-8)
+    draws = distribution.sample((500,))
+    np.testing.assert_allclose(distribution.log_prob(draws), reference.logpdf(draws), atol=1e-8)
     assert stats.kstest(draws, reference.cdf).pvalue > 1e-5
 
 
 def test_inverse_wishart_factor_matches_scipy():
-    law = InverseWishartFactor(tensor(5.5), tensor(np.linalg.cholesky(SCATTER))[None])
-    reference, draws = stats.invwishart(5.5, SCATTER), law.sample((4000,))
+    distribution = InverseWishartFactor(tensor(5.5), tensor(np.linalg.cholesky(SCATTER))[None])
+    reference, draws = stats.invwishart(5.5, SCATTER), distribution.sample((4000,))
     theirs = reference.rvs(4000, random_state=0)
     for row, column in zip(*np.tril_indices(3), strict=True):
         assert stats.ks_2samp((draws @ draws.mT)[:, row, column], theirs[:, row, column])[1] > 1e-3
 
-    assert ((draws.mean(0) - law.mean).abs() <= 4 * draws.std(0) / 4000**0.5).all()
+    assert ((draws.mean(0) - distribution.mean).abs() <= 4 * draws.std(0) / 4000**0.5).all()
 
     lower = tuple(torch.tril_indices(3, 3))
 
@@ -45,19 +45,19 @@ def test_inverse_wishart_factor_matches_scipy():
 
     stretch = jacobian(square, draws[0][lower]).slogdet()[1]
     expected = reference.logpdf(draws[0] @ draws[0].T) + stretch
-    torch.testing.assert_close(law.log_prob(draws[0]), expected)
+    torch.testing.assert_close(distribution.log_prob(draws[0]), expected)
 
 
 @pytest.mark.parametrize("count", [1e-3, 2.0, 300.0])
 def test_univariate_scale_is_normalised_and_its_gradient_is_unbiased(count):
     gram = tensor([[2 * count + 1, count], [count, count + 0.5]]).requires_grad_()
-    law = UnivariateScale(gram)
+    distribution = UnivariateScale(gram)
     grid = torch.linspace(1e-6, 8, 20001, dtype=torch.float64)
-    cdf = integrate.cumulative_simpson(law.log_prob(grid[:, None]).exp().detach(), x=grid)
-    draws = law.rsample((5000,))[:, 0]
+    cdf = integrate.cumulative_simpson(distribution.log_prob(grid[:, None]).exp().detach(), x=grid)
+    draws = distribution.rsample((5000,))[:, 0]
     assert cdf[-1] == pytest.approx(1, abs=1e-6)
     assert stats.kstest(draws.detach(), lambda x: np.interp(x, grid[1:], cdf)).pvalue > 1e-3
-    assert draws.mean().item() == pytest.approx(law.mean.item(), rel=0.03)
+    assert draws.mean().item() == pytest.approx(distribution.mean.item(), rel=0.03)
     (estimate,) = torch.autograd.grad(draws.mean(), gram)
     (exact,) = torch.autograd.grad(mixing_moments(gram).delta, gram)
     torch.testing.assert_close(estimate, exact, rtol=0.05, atol=0.02 * float(exact.abs().max()))

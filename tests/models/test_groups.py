@@ -43,7 +43,7 @@ def cavi():
     return deepcopy(_fitted())
 
 
-def shares(cavi):
+def proportions(cavi):
     """Of the smaller cluster in each group."""
     point = cavi.guide.point_estimate()
     return point["group_weights"][:, point["loc"][:, 0].argmin()].tolist()
@@ -52,7 +52,7 @@ def shares(cavi):
 def test_the_closed_form_is_pyros_elbo_and_its_optimum(cavi):
     best = cavi.evaluate_loss(DATA, groups=GROUPS)
     assert best < cavi.evaluate_loss(DATA) - 5
-    assert shares(cavi) == pytest.approx([2 / 3, 1 / 3, 0], abs=0.03)
+    assert proportions(cavi) == pytest.approx([2 / 3, 1 / 3, 0], abs=0.03)
     assert_centred_on(particles(cavi, DATA, groups=GROUPS), -best, precision=0.2)
     loss = TraceEnum_ELBO(400, max_plate_nesting=1, vectorize_particles=True)
     value = loss.differentiable_loss(cavi.model, cavi.guide, DATA, groups=GROUPS)
@@ -84,11 +84,11 @@ def test_sweeps_from_cold_never_lose():
     cavi = new_cavi(2, **PLAIN)
     losses = torch.tensor([cavi.step(DATA, groups=GROUPS) for _ in range(12)])
     assert (losses.diff() < 1e-6).all()
-    assert shares(cavi) == pytest.approx([2 / 3, 1 / 3, 0], abs=0.03)
+    assert proportions(cavi) == pytest.approx([2 / 3, 1 / 3, 0], abs=0.03)
 
 
 def test_svi_and_hybrid_svi_move_the_weights_back(cavi):
-    expected, other = shares(cavi), deepcopy(cavi)
+    expected, other = proportions(cavi), deepcopy(cavi)
     for each in (cavi, other):
         each.guide.log_group_concentration.data.fill_(2.0)
     svi = SVI(cavi.model, cavi.guide, pyro.optim.Adam({"lr": 0.05}), Trace_ELBO())
@@ -96,17 +96,17 @@ def test_svi_and_hybrid_svi_move_the_weights_back(cavi):
     for _ in range(40):
         svi.step(DATA.float(), groups=GROUPS)
         steps.step(DATA, groups=GROUPS, subsample_size=60)
-    assert shares(cavi) == pytest.approx(expected, abs=0.15)
-    assert shares(other) == pytest.approx(expected, abs=0.06)
+    assert proportions(cavi) == pytest.approx(expected, abs=0.15)
+    assert proportions(other) == pytest.approx(expected, abs=0.06)
     assert steps.search(DATA, groups=GROUPS)[0].n_components == 2
-    assert shares(other) == pytest.approx(expected, abs=0.01)
+    assert proportions(other) == pytest.approx(expected, abs=0.01)
 
 
 def test_new_groups_and_saving(cavi):
-    before = shares(cavi)
+    before = proportions(cavi)
     cavi.guide(DATA[:30], groups=torch.full((30,), 4))
-    assert shares(cavi)[:3] == pytest.approx(before)
-    assert shares(cavi)[3] < 0.6 < 0.9 < shares(cavi)[4]
+    assert proportions(cavi)[:3] == pytest.approx(before)
+    assert proportions(cavi)[3] < 0.6 < 0.9 < proportions(cavi)[4]
     fresh = new_cavi(**PLAIN)
     fresh.guide.load_state_dict(cavi.guide.state_dict())
     for twin in (fresh, pickle.loads(pickle.dumps(cavi))):
@@ -118,7 +118,7 @@ def test_new_groups_and_saving(cavi):
 def test_new_rows_follow_their_groups_weights(cavi):
     predictive = Predictive(cavi.model, guide=cavi.guide, num_samples=1000, parallel=True)
     smaller = predictive(n_rows=3, groups=torch.arange(3))["obs"][..., 0] < 80
-    assert smaller.double().mean(0).tolist() == pytest.approx(shares(cavi), abs=0.06)
+    assert smaller.double().mean(0).tolist() == pytest.approx(proportions(cavi), abs=0.06)
 
 
 def test_the_collapsed_model_gives_each_row_its_groups_weights(cavi):

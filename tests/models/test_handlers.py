@@ -142,7 +142,7 @@ def test_bad_arguments(fitted, data, arguments, message):
 
 def test_misuse_is_named(two_clusters):
     model = NIGMixtureModel()
-    with pytest.raises(ValueError, match="no units or priors yet"):
+    with pytest.raises(ValueError, match="no priors yet"):
         model(n_rows=5)
     with pytest.raises(ValueError, match="not fitted"):
         MeanFieldGuide(model).point_estimate()
@@ -172,4 +172,4 @@ def test_stated_priors_need_no_data(two_clusters, wrap):
     covariance = torch.tensor(scale) * (1 / 2 + 1 / 4) + torch.tensor([1 / 64, 0]).diag()
     torch.testing.assert_close(rows[:, 0].mean(0), torch.tensor([5.25, -70]), atol=0.12, rtol=0)
     torch.testing.assert_close(rows[:, 0].T.cov(), covariance, atol=0, rtol=0.1)
-    assert not model.state_dict()  # the first data still set the units
+    assert not model.state_dict()  # the first data still set the priors
