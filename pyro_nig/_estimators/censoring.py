@@ -6,6 +6,7 @@ They are averaged over u by the trapezoidal rule in log u.
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -13,6 +14,7 @@ import torch
 from torch import Tensor
 from torch.special import ndtr
 
+from pyro_nig._data.source import Chunk
 from pyro_nig._estimators.moments import ClusterMoments
 from pyro_nig._vi import blocks
 from pyro_nig._vi.scaler import Scaler
@@ -62,6 +64,12 @@ class CensoredMoments(ClusterMoments):
 
     def means(self) -> Tensor:
         return super().means().clamp(*self._limits)
+
+    def adjusted(self, rows: Chunk, labels: np.ndarray) -> np.ndarray:
+        """A value beyond a stated limit counts as at it."""
+        return super().adjusted(
+            replace(rows, values=rows.values.cpu().double().clamp(*self._limits)), labels
+        )
 
     def by_column(self) -> dict[str, np.ndarray]:
         found, at = self._uncensored.by_column(), self._censored

@@ -1,12 +1,13 @@
 """Parameters that hold a value for each column, which users may give by the columns' names."""
 
-import math
 from collections.abc import Mapping, Sequence
-from numbers import Integral, Real
+from numbers import Integral
 from typing import Any
 
 import numpy as np
 import pandas as pd
+
+from pyro_nig._fitting import limits
 
 LISTED_NAMES = 20
 
@@ -41,8 +42,8 @@ def check_by_column(options: dict[str, Any]) -> dict[str, Any]:
     if is_labelled(resolution := options["resolution"]):
         options["resolution"] = [step for _, step in resolution.items()]
     if is_labelled(censoring := options.pop("censoring", "auto")):
-        for column, limits in censoring.items():
-            _limits(column, limits)
+        for column, entry in censoring.items():
+            _limits(column, entry)
     elif not (isinstance(censoring, str | bool | np.bool_) and censoring in ("auto", False)):
         raise ValueError(
             "censoring must be 'auto', False, or a dict from a column's name or position to its "
@@ -56,11 +57,11 @@ def by_position(options: dict[str, Any], names: Sequence[str] | None, count: int
     if options["priors"] is not None:
         options = options | {"priors": options["priors"].for_columns(names)}
     if is_labelled(censoring := options.get("censoring", "auto")):
-        checked = {column: _limits(column, limits) for column, limits in censoring.items()}
+        checked = {column: _limits(column, entry) for column, entry in censoring.items()}
         stated = _placed("censoring", checked, names, count)
         options = options | {"censoring": tuple(stated.get(at, "auto") for at in range(count))}
-    elif censoring == "auto":
-        options = {name: value for name, value in options.items() if name != "censoring"}
+    elif isinstance(censoring, np.bool_):
+        options = options | {"censoring": bool(censoring)}
     resolution = options["resolution"]
     # Where the data have no names, a series can only be taken in its own order.
     if isinstance(resolution, Mapping) or (is_labelled(resolution) and names is not None):
@@ -72,26 +73,17 @@ def by_position(options: dict[str, Any], names: Sequence[str] | None, count: int
     return options
 
 
-def _limits(column: Any, limits: Any) -> Any:
-    """One column's entry of ``censoring``, as "auto" or a pair with infinity for an open side."""
-    if limits is None or limits is False or limits is np.False_:
-        return -math.inf, math.inf
-    if isinstance(limits, str) and limits == "auto":
-        return limits
-    pair = list(limits) if isinstance(limits, list | tuple | np.ndarray) else []
-    if len(pair) == 2:
-        pair = [-math.inf if pair[0] is None else pair[0], math.inf if pair[1] is None else pair[1]]
-        numbers = [float(end) if isinstance(end, Real) else math.nan for end in pair]
-        lower, upper = (
-            unstated if isinstance(end, str) and end == "auto" else number
-            for end, number, unstated in zip(pair, numbers, (-math.inf, math.inf), strict=True)
-        )
-        if lower < upper:
-            return tuple(end if isinstance(end, str) else float(end) for end in pair)
-    raise ValueError(
-        f"censoring of column {column!r} must be False, or (lower, upper) with lower < upper and "
-        f"None for an open side; got {limits!r}"
-    )
+def _limits(column: Any, entry: Any) -> Any:
+    """One column's entry of ``censoring``, checked under the name that the user gave it."""
+    plain = entry.tolist() if isinstance(entry, np.ndarray | np.generic) else entry
+    try:
+        limits.checked([plain := False if plain is None else plain])
+    except ValueError:
+        raise ValueError(
+            f"censoring of column {column!r} must be False, or (lower, upper) with lower < upper "
+            f"and None for an open side; got {entry!r}"
+        ) from None
+    return plain
 
 
 def _placed(name: str, values: Any, names: Sequence[str] | None, count: int) -> dict[int, Any]:

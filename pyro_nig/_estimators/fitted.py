@@ -113,7 +113,7 @@ class FittedMixture(DensityMixin, NIGEstimator):
         -------
         array or tensor of shape (n_samples,)
         """
-        return _per_row(X, self._log_densities(X, None, covariates))
+        return _per_row(X, self._log_densities(self._rows(X, covariates=covariates)))
 
     def score(
         self, X: Any, y: Any = None, sample_weight: Any = None, *, covariates: Any = None
@@ -132,7 +132,9 @@ class FittedMixture(DensityMixin, NIGEstimator):
         -------
         float
         """
-        log_likelihood, weight = self._log_likelihood(X, sample_weight, covariates)
+        log_likelihood, weight = self._log_likelihood(
+            self._rows(X, sample_weight, None, covariates)
+        )
         return log_likelihood / weight
 
     def bic(self, X: Any, sample_weight: Any = None, *, covariates: Any = None) -> float:
@@ -150,10 +152,10 @@ class FittedMixture(DensityMixin, NIGEstimator):
         Returns
         -------
         float
-            −2 log-likelihood + `n_parameters_` · log(rows).
+            −2 log-likelihood + `n_parameters_` · log(rows). The likelihood of a censored value is
+            the probability beyond its limit, except under a factor scale.
         """
-        log_likelihood, weight = self._log_likelihood(X, sample_weight, covariates)
-        self._warn_if_count_is_no_size("bic")
+        log_likelihood, weight = self._criterion("bic", X, sample_weight, covariates)
         return self.n_parameters_ * math.log(weight) - 2 * log_likelihood
 
     def aic(self, X: Any, sample_weight: Any = None, *, covariates: Any = None) -> float:
@@ -169,8 +171,7 @@ class FittedMixture(DensityMixin, NIGEstimator):
         float
             −2 log-likelihood + 2 · `n_parameters_`.
         """
-        log_likelihood, _ = self._log_likelihood(X, sample_weight, covariates)
-        self._warn_if_count_is_no_size("aic")
+        log_likelihood, _ = self._criterion("aic", X, sample_weight, covariates)
         return 2 * self.n_parameters_ - 2 * log_likelihood
 
     @devices.ignores_default
@@ -470,6 +471,7 @@ class FittedMixture(DensityMixin, NIGEstimator):
         check_is_fitted(self)
         return self._derived
 
+    @devices.ignores_default
     def _rows(
         self,
         X: Any,
@@ -513,27 +515,31 @@ class FittedMixture(DensityMixin, NIGEstimator):
             found = found.clamp(*self._limits.to(found)).where(missing, found)
         return replace(rows, values=found)
 
-    def _warn_if_count_is_no_size(self, criterion: str) -> None:
-        """Whoever fixes `n_components` and asks for a criterion is likely to compare counts."""
+    def _criterion(
+        self, name: str, X: Any, sample_weight: Any, covariates: Any
+    ) -> tuple[float, float]:
+        """The `_log_likelihood` of an information criterion."""
+        rows = self._rows(X, sample_weight, None, covariates)
+        # Whoever fixes the count and asks for a criterion is likely to compare counts.
         if self.n_components is not None and len(self.component_clusters_) > self.n_components_:
             checks.warn(
-                f"{criterion} judges the density, whose {len(self.component_clusters_)} components "
-                f"are merged into n_components={self.n_components} clusters, so it cannot compare "
+                f"{name} judges the density, whose {len(self.component_clusters_)} components are "
+                f"merged into n_components={self.n_components} clusters, so it cannot compare "
                 "numbers of clusters. For one component a cluster, set overlap_penalty=0"
             )
+        return self._log_likelihood(rows, censored=self._state.scaler.by_component)
 
-    def _log_densities(
-        self, X: Any, sample_weight: Any, covariates: Any
-    ) -> Iterator[tuple[Chunk, Tensor]]:
-        rows, point = self._rows(X, sample_weight, None, covariates), self._point
-        fit = point.parameters.expectations(), point.scaler
+    def _log_densities(self, rows: Rows, censored: bool = False) -> Iterator[tuple[Chunk, Tensor]]:
+        scaler = self._state.scaler.without_ties if censored else self._point.scaler
+        fit = self._point.parameters.expectations(), scaler
         for piece, found in _counted(rows.memberships(*fit)):
             yield piece, mend_far_rows(found.log_mixture, piece.values, *fit, piece.covariates)
 
     @devices.ignores_default
-    def _log_likelihood(self, X: Any, sample_weight: Any, covariates: Any) -> tuple[float, float]:
+    def _log_likelihood(self, rows: Rows, censored: bool = False) -> tuple[float, float]:
+        """The weighted sum, and the total weight."""
         total = weight = 0.0
-        for piece, log_density in self._log_densities(X, sample_weight, covariates):
+        for piece, log_density in self._log_densities(rows, censored):
             total += float(piece.row_weights @ log_density.cpu().double())
             weight += float(piece.row_weights.sum())
         if not weight:
