@@ -11,6 +11,7 @@ from torch import Tensor
 from pyro_nig import _checks as checks
 from pyro_nig import _compat
 from pyro_nig._fitting.clusters import ownership
+from pyro_nig._fitting.many import SetsState
 from pyro_nig._vi import blocks
 from pyro_nig._vi.empirical_bayes import Learning
 from pyro_nig._vi.family import BasePrior
@@ -37,6 +38,9 @@ from pyro_nig.models.weights import draw_group_weights, mean_group_weights
 CONSTANTS = ("width", "units")
 GRAM = "covariate_gram"  # a further constant, with covariates
 GROUPS = "log_group_concentration"  # the parameter of shape (groups, clusters)
+#: The prefix of the buffers that hold a fit of many sets; and an empty one in their data's dtype.
+SETS, SETS_DTYPE = "sets_", "sets_dtype"
+MANY_SETS = "the guide holds many sets fitted by CAVI; use guide.distribution, or make a new guide"
 REFITTED = (
     "the model was refitted or loaded without this guide; run CAVI on the two again, load the "
     "guide's state too, or make a new guide"
@@ -103,7 +107,7 @@ class MeanFieldGuide(_compat.NamingHooks, StatefulModule):
             The arguments that the model is given; see `NIGMixtureModel.forward`.
         """
         if not self.model.is_substituted:
-            self._follow_store(adopt=True)
+            self._follow_store()
             given = n_rows, subsample_size, sample_weight, weights, logits, groups, covariates
             self.draw(Batch.of(self.model.n_components, data, loc, scale, *given))
 
@@ -159,7 +163,10 @@ class MeanFieldGuide(_compat.NamingHooks, StatefulModule):
         """The mixture at the posterior means, as `NIGMixture.distribution_` gives it.
 
         For a likelihood this is the distribution of the errors. Covariates are at their means.
+        After a fit of many sets, its batch shape is ``(sets,)``.
         """
+        if (sets := self.get_sets()) is not None:
+            return as_distribution(sets.point(), self.get_buffer(SETS_DTYPE).dtype)
         return as_distribution(_point(self.active_state()), self.model.dtype)
 
     def point_estimate(self) -> dict[str, Tensor]:
@@ -195,8 +202,8 @@ class MeanFieldGuide(_compat.NamingHooks, StatefulModule):
 
         :meta private:
         """
-        self._follow_store(adopt=True)
-        return bool(self._free)
+        self._follow_store()
+        return bool(self._free) or self._holds_sets
 
     @property
     def is_composed(self) -> bool:
@@ -254,12 +261,30 @@ class MeanFieldGuide(_compat.NamingHooks, StatefulModule):
         self.model.set_state(own, learning)
         self._set_posterior(state)
 
+    def get_sets(self) -> SetsState | None:
+        """The fit of many sets, if that is what the guide holds.
+
+        :meta private:
+        """
+        buffers = _compat.own_buffers(self)
+        return SetsState.from_tensors(under(SETS, buffers)) if self._holds_sets else None
+
+    def set_sets(self, sets: SetsState, dtype: torch.dtype) -> None:
+        """Hold a fit of many sets, which share no prior; the model is left unfitted.
+
+        :meta private:
+        """
+        tensors = {SETS + name: value for name, value in sets.to_tensors().items()}
+        self.restore(tensors | {SETS_DTYPE: torch.empty(0, dtype=dtype)})
+
     def prepare(self, batch: Batch, composed: bool = False) -> tuple[Sites, ModelState]:
         """Make sure of a fit that covers the batch, loaded or else from its rows.
 
         :meta private:
         """
-        self._follow_store(adopt=True)
+        if self._holds_sets:
+            raise ValueError(MANY_SETS)
+        self._follow_store()
         sites, state = self.model.prepare(batch, composed=composed)
         _check_whole(batch.mixtures)
         if not self._free:
@@ -324,6 +349,10 @@ class MeanFieldGuide(_compat.NamingHooks, StatefulModule):
 
     def restore(self, tensors: Mapping[str, Tensor], check: bool = True) -> None:
         """:meta private:"""
+        if SETS_DTYPE in tensors:
+            SetsState.from_tensors(under(SETS, tensors))  # which fails if any is lacking
+            self.model.clear()
+            return self._assign({}, tensors)
         constants = {name: tensors[name] for name in (*CONSTANTS, *{GRAM} & tensors.keys())}
         free = {key: tensors[key] for key in tensors if key not in constants and "." not in key}
         if check:  # a state that is incomplete fails before any is lost
@@ -358,6 +387,8 @@ class MeanFieldGuide(_compat.NamingHooks, StatefulModule):
         return model.get_state()
 
     def _state(self) -> State:
+        if self._holds_sets:
+            raise ValueError(MANY_SETS)
         if not self.is_fitted:
             raise ValueError("the guide is not fitted yet: run CAVI or SVI first")
         if not self.model.has_state:
@@ -392,6 +423,10 @@ class MeanFieldGuide(_compat.NamingHooks, StatefulModule):
             groups = more_groups(state, own, batch)
             own.groups.prior.copy_(groups.prior)  # which is the model's own tensor
             self._set_posterior(replace(state, groups=groups))
+
+    @property
+    def _holds_sets(self) -> bool:
+        return SETS_DTYPE in _compat.own_buffers(self)
 
     @property
     def _free(self) -> dict[str, Any]:
@@ -429,9 +464,10 @@ class MeanFieldGuide(_compat.NamingHooks, StatefulModule):
                 "a jitted ELBO still holds the guide's state from before this update, and would "
                 "give wrong losses; make a new one before the next SVI step"
             )
-        self._track()
-        if self._lease.held:
-            self._lease.publish()
+        if free:
+            self._track()
+            if self._lease.held:
+                self._lease.publish()
 
     def _check_model(self, own: ModelState) -> None:
         centre, scale = self.get_buffer("units").double()
@@ -469,9 +505,11 @@ class MeanFieldGuide(_compat.NamingHooks, StatefulModule):
             kind = UnivariatePosterior if "mixing_gram" in values else Posterior
             self._exact = kind(**values), coordinates
 
-    def _follow_store(self, adopt: bool) -> None:
+    def _follow_store(self) -> None:
         """Take up values that were put into the store, as any PyroModule does."""
-        if adopt and not self._free:
+        if self._holds_sets:  # which have no parameters
+            return
+        if not self._free:
             self._lease.acquire(self._store_name, adopt=True)
         if (stored := self._lease.changes()) is not None:
             self.restore(stored)

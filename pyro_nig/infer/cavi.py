@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypeGuard
 
 import numpy as np
 import torch
@@ -12,7 +12,7 @@ from torch import Tensor
 from pyro_nig import _checks as checks
 from pyro_nig import _devices as devices
 from pyro_nig._data.source import Chunk, Rows
-from pyro_nig._fitting import driver, paper
+from pyro_nig._fitting import driver, many, paper
 from pyro_nig._fitting.loop import Fit
 from pyro_nig._fitting.options import MAX_ITER, OVERLAP_PENALTY, Options
 from pyro_nig._fitting.specification import Specification
@@ -77,7 +77,7 @@ class CAVI:
         Returns
         -------
         float
-            The loss, −ELBO, from before the sweep.
+            The loss, −ELBO, from before the sweep; for many sets, its sum.
         """
         return self._sweep(data, sample_weight, groups, covariates, advance=True)
 
@@ -124,14 +124,15 @@ class CAVI:
         progress_bar: bool = False,
         callback: Callable[[Progress], object] | None = None,
         all_components: bool = False,
-    ) -> Run:
+    ) -> Any:
         """Do the whole fit, search included, and leave it in the model and the guide.
 
         Parameters
         ----------
-        data : Tensor of shape (n, d)
-            NaN marks a missing value.
-        sample_weight : Tensor of shape (n,), optional
+        data : Tensor of shape (n, d) or (sets, n, d)
+            NaN marks a missing value. With three axes, each set gets an independent mixture of
+            `n_components`, and rows of NaN are padding.
+        sample_weight : Tensor of shape (n,) or (sets, n), optional
             How many times each row counts.
         groups : integer Tensor of shape (n,), optional
             Each row's group, from 0. Each group gets its own weights.
@@ -165,12 +166,24 @@ class CAVI:
         -------
         Run
             With ``n_components`` (the clusters), ``elbo``, ``elbo_trace``, ``converged`` and
-            ``history``. `NIGMixtureModel.clusters` gives each component's cluster.
+            ``history``. `NIGMixtureModel.clusters` gives each component's cluster. For many sets,
+            ``elbo`` and ``converged`` have a value for each, and ``degenerate`` maps each set that
+            could not be fitted to the reason.
         """
         checks.check_choice("all_components", all_components, (True, False))
         given = n_components, n_init, max_iter, tol, overlap_penalty, init
         options = Options(*given, unions=all_components)
         check_unhandled(self.model)
+        if _is_many(data, groups, covariates):
+            if all_components:
+                raise ValueError("many sets have one component a cluster; drop all_components")
+            held, rng = self._held_sets() if warm_start else None, _generator(seed)
+            with monitored(1.0, progress_bar, callback) as monitor:
+                sets, report = many.fit(
+                    self.model.specification, data, sample_weight, options, rng, monitor, held
+                )
+            self.guide.set_sets(sets, working_dtype(data))
+            return report
         rows = _as_rows(data, sample_weight, groups, covariates)
         warm = self._resume(data, covariates) if warm_start else None
         if covariates is not None:
@@ -192,6 +205,12 @@ class CAVI:
     ) -> float:
         """On a device, the global step is taken on the host, by a mirror of the model and guide."""
         check_unhandled(self.model)
+        if _is_many(data, groups, covariates):  # these stay on their device
+            held = self._held_sets()
+            rng = _generator(None if held is None else 0)  # a later step draws nothing
+            sets, loss = many.step(self.model.specification, data, weight, held, rng, advance)
+            self.guide.set_sets(sets, working_dtype(data))
+            return loss
 
         def mirrored(mirror: Mirror, rows: Chunk) -> float:
             loss = CAVI(mirror.guide.model, mirror.guide)._sweep_rows(rows, advance)
@@ -252,6 +271,14 @@ class CAVI:
         self.guide.set_state(state, learning=learning, like=self.model.get_state())
         return loss
 
+    def _held_sets(self) -> many.SetsState | None:
+        if (sets := self.guide.get_sets()) is None and self.guide.is_fitted:
+            raise ValueError(
+                "the guide holds one mixture, but the data are many sets; make a new guide, or "
+                "call run without warm_start"
+            )
+        return sets
+
     def _resume(self, data: Tensor | Rows, covariates: Tensor | None) -> State | None:
         """The state to go on from, if there is one."""
         if not self.guide.is_fitted:
@@ -278,6 +305,13 @@ def whole_fit(
         rng = _generator(seed)
         state, run = driver.fit(specification, rows, options, rng, monitor, warm, n_groups)
     return state.to(rows.device), run
+
+
+def _is_many(data: Any, groups: Tensor | None, covariates: Tensor | None) -> TypeGuard[Tensor]:
+    stacked = isinstance(data, Tensor) and data.ndim == 3
+    if stacked and not (groups is None and covariates is None):
+        raise ValueError("many sets take neither groups nor covariates; fit each set on its own")
+    return stacked
 
 
 def _as_rows(

@@ -273,6 +273,13 @@ class NIGMixtureModel(StatefulModule):
         """:meta private:"""
         return bool(_compat.own_parameters(self))
 
+    def clear(self) -> None:
+        """Forget the state.
+
+        :meta private:
+        """
+        self._assign({}, {})
+
     def restore(self, tensors: Mapping[str, Tensor]) -> None:
         """:meta private:"""
         free = {name: value for name, value in tensors.items() if name.startswith(empirical.PREFIX)}

@@ -1,4 +1,4 @@
-"""Sites in the user's units and dtype, which autoguides and NUTS explore standardised."""
+"""Sites in the user's units and dtype, which autoguides and NUTS see standardised."""
 
 from typing import Any
 

@@ -73,7 +73,7 @@ def guide_list(case):
     trains(kind, case.model, case, infer.TraceEnum_ELBO(max_plate_nesting=1))
 
 
-def keeps_density(make, in_working_units=False):
+def keeps_density(make, standardised=False):
     """The joint density does not change, but for the Jacobian of the units where they go."""
 
     def tool(case):
@@ -82,7 +82,7 @@ def keeps_density(make, in_working_units=False):
         start = autoguide.init_to_value(values=values)
         moved = InitMessenger(start)(poutine.reparam(case.model, make()))
         expected = trace(poutine.condition(case.model, values), case).log_prob_sum()
-        expected += in_working_units * 2 * case.guide.model.get_state().scaler.scale.log().sum()
+        expected += standardised * 2 * case.guide.model.get_state().scaler.scale.log().sum()
         assert trace(moved, case).log_prob_sum().item() == pytest.approx(expected.item(), abs=0.01)
 
     return tool

@@ -50,7 +50,7 @@ def test_the_guide_imputes_as_the_closed_form_does(fitted, name):
 
 
 @pytest.mark.parametrize("name", ["outlier", "diagonal", "factor", "univariate"])
-def test_gradients_are_finite_and_a_gap_has_none(fitted, name):
+def test_gradients_are_finite_and_a_missing_cell_has_none(fitted, name):
     cavi, data = fitted(name)
     data = with_missing(data).requires_grad_()
     point = {key: value.requires_grad_() for key, value in cavi.guide.point_estimate().items()}
