@@ -145,13 +145,17 @@ class Search:
     def best(
         self, starts: Iterable[Start], to_beat: Fit | None = None, least_gain: float = MIN_GAIN
     ) -> Fit | None:
-        """The best start by successive halving, run until it settles; None unless it gains."""
+        """The best start by successive halving, run until it settles; None unless it gains.
+
+        The starts have one form and one number of states, so their ELBOs rank them. `to_beat` has
+        another, so it is compared by `CaviLoop.evidence`.
+        """
         loop = self.loop
         bar = -math.inf if to_beat is None else self._score(to_beat) + least_gain
         fits = [loop.sweep(*start, start.statistics.count >= 0) for start in starts]
         for cycles, places in ROUNDS if len(fits) > 1 else ():
             fits = [self._advance(fit, cycles)[0] for fit in fits]
-            fits = sorted(fits, key=self._score, reverse=True)[:places]
+            fits = sorted(fits, key=lambda fit: -float(fit.elbo))[:places]
         fit = fits[0]
         for _ in range(SETTLING_CYCLES):
             fit, gain = self._advance(fit, 1)

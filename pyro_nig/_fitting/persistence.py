@@ -37,10 +37,10 @@ def splits(rows: Tensor, windows: Sequence[int]) -> Iterator[Tensor]:
 
 def _features(rows: Tensor) -> Tensor:
     """Uncorrelated functions of the rows, of unit variance, which heavy tails do not dominate."""
-    rows = (rows - rows.median(0).values).clamp(-CLIP, CLIP)
+    rows = (rows - rows.median(0).values).clamp_(-CLIP, CLIP).float()  # half the memory
     ones = rows.new_ones(len(rows))
-    scores, variance = partitions.principal_axes(rows, ones, rows.new_full(rows.shape[1:], 1e-12))
-    scores = (scores / variance.sqrt()).float()
+    scores, variance = partitions.principal_axes(rows, ones, rows.new_full(rows.shape[1:], 1e-10))
+    scores /= variance.sqrt()
     square = 1 + scores.square().mean(-1, keepdim=True)
     bounded = scores[:, :LINEAR_AXES] * square.rsqrt()
     left, right = torch.triu_indices(*[min(scores.shape[1], QUADRATIC_AXES)] * 2)
