@@ -9,6 +9,7 @@ import torch
 from sklearn.metrics import adjusted_rand_score
 from torch import Tensor
 
+from benchmarks import many as sets
 from benchmarks.timing import print_table, wall_seconds
 from pyro_nig import NIGClassifier, NIGMixture
 from pyro_nig import _devices as devices
@@ -20,7 +21,7 @@ from pyro_nig.infer import CAVI
 from pyro_nig.models import NIGMixtureModel
 
 CLUSTERS, COMPONENTS, REPEATS = 4, 10, 3
-#: Rows, columns and the share of missing cells.
+#: Rows, columns and the proportion of missing cells.
 SIZES = ((10_000, 10, 0.0), (1_000_000, 2, 0.0), (1_000_000, 10, 0.0), (1_000_000, 30, 0.0))
 SIZES += ((100_000, 10, 0.15), (100_000, 200, 0.0))
 #: More rows than the search samples, and than one of CUDA's triangular solves may have.
@@ -62,7 +63,7 @@ def checks(device: torch.device, rows: int, many: int) -> Iterator[tuple[str, Ch
             fits, plain.to(devices.widest(device)), {"covariance_type": "diag"}
         ),
         "factor scale": partial(fits, plain, {"n_factors": 1}),
-        "gaps": partial(fits, holed, {"covariance_type": "full"}),
+        "missing values": partial(fits, holed, {"covariance_type": "full"}),
         "weights and groups": partial(
             fits, plain, {}, sample_weight=order % 2 + 1, groups=order % 3
         ),
@@ -75,7 +76,11 @@ def checks(device: torch.device, rows: int, many: int) -> Iterator[tuple[str, Ch
         return error(method(values.to(device)), method(values))
 
     for method in ("predict_proba", "score_samples", "impute"):
-        yield f"{method}, with gaps", partial(same, getattr(fitted, method), holed), TOLERANCE
+        yield (
+            f"{method}, with missing values",
+            partial(same, getattr(fitted, method), holed),
+            TOLERANCE,
+        )
 
     def classifier() -> float:
         model = NIGClassifier(1, random_state=0)
@@ -94,10 +99,16 @@ def checks(device: torch.device, rows: int, many: int) -> Iterator[tuple[str, Ch
             losses.append(torch.tensor([cavi.step(values) for _ in range(5)]))
         return error(losses[1], losses[0])
 
-    yield "classifier: share of labels", classifier, 1 - LEAST_INDEX
+    def batch() -> float:
+        values = sets.simulate(max(2, rows // 400))[0]
+        here, there = (sets.fit(x)[0].elbo for x in (values, values.to(device)))
+        return error(there, here)
+
+    yield "classifier: proportion of labels", classifier, 1 - LEAST_INDEX
     yield f"log_prob of {many:,} rows", density, TOLERANCE
     if devices.has_float64(device):
         yield "five losses of CAVI.step", steps, TOLERANCE
+        yield "the ELBOs of many sets", batch, TOLERANCE
 
 
 def sweep(values: Tensor, form: str = "full") -> Callable[[], float]:
@@ -116,6 +127,12 @@ def speeds(device: torch.device, rows: int, columns: int, missing: float) -> lis
     cells += [f"{1e3 * here:,.1f}", f"{1e3 * there:,.1f}", f"{here / there:.1f}"]
     here, there = (wall_seconds(partial(NIGMixture(random_state=0).fit, x)) for x in places)
     return [*cells, f"{here:.1f}", f"{there:.1f}", f"{here / there:.1f}"]
+
+
+def many_speeds(device: torch.device, count: int) -> list[object]:
+    values = sets.simulate(count)[0]
+    here, there = (wall_seconds(partial(sets.fit, x)) for x in (values, values.to(device)))
+    return [f"{count:,}", f"{here:.2f}", f"{there:.2f}", f"{here / there:.1f}"]
 
 
 def main(
@@ -150,4 +167,9 @@ def main(
         header = ["rows", "columns", "missing", "sweep on CPU, ms", "on device", "times faster"]
         header += ["fit on CPU, s", "on device", "times faster"]
         print_table(header, (speeds(device, *size) for size in sizes))
+        if devices.has_float64(device):
+            print()
+            header = ["sets of 200 × 2", "fit on CPU, s", "on device", "times faster"]
+            counts = sorted({max(2, rows // 40), max(2, rows // 2)})
+            print_table(header, (many_speeds(device, count) for count in counts))
     return int(bool(failed))

@@ -57,7 +57,7 @@ def accuracy() -> Iterator[list[str]]:
     yield _score("GIG `mean_log`", mean_log, gig.mean_log)
 
 
-def _race(
+def _timed(
     name: str, ours: Callable, peer: Callable, *arrays: np.ndarray, peer_size: int = SIZE
 ) -> list[str]:
     """Time both on the same arrays. A slow peer gets only the first `peer_size` elements."""
@@ -79,16 +79,16 @@ def speed() -> Iterator[list[str]]:
         "x from 20 to 1,000": rng.uniform(20, 1000, SIZE),
     }.items():
         orders = rng.uniform(0, 10, SIZE)
-        yield _race(f"kve, orders 0 to 10, {name}", log_bessel_kve, special.kve, orders, arguments)
+        yield _timed(f"kve, orders 0 to 10, {name}", log_bessel_kve, special.kve, orders, arguments)
     for order in (1, 1.5, 6, 15.5):
         ours, peer = partial(log_bessel_kve, order), partial(special.kve, order)
-        yield _race(f"kve, order {order}", ours, peer, x)
+        yield _timed(f"kve, order {order}", ours, peer, x)
 
     nig, peer = NIG.from_scipy(torch.tensor(2.0).double(), 0.5), stats.norminvgauss(2.0, 0.5)
     draws = peer.rvs(10_000, random_state=rng)
-    yield _race("NIG `cdf`", nig.cdf, peer.cdf, draws, peer_size=200)
-    yield _race("NIG `icdf`", nig.icdf, peer.ppf, rng.uniform(size=2000), peer_size=10)
-    yield _race(
+    yield _timed("NIG `cdf`", nig.cdf, peer.cdf, draws, peer_size=200)
+    yield _timed("NIG `icdf`", nig.icdf, peer.ppf, rng.uniform(size=2000), peer_size=10)
+    yield _timed(
         "GIG draws, each with its own parameters",
         lambda p, omega: GIG(p, omega, omega).sample(),
         partial(stats.geninvgauss.rvs, random_state=rng),
@@ -99,8 +99,8 @@ def speed() -> Iterator[list[str]]:
 
 
 def small_calls() -> Iterator[list[str]]:
-    """Times as fast as SciPy's `logpdf`, for a heavy and a moderate tail, which take two routes."""
-    for size in (1, 100, 1000, 10_000, 30_000, SIZE):
+    """Times as fast as SciPy's `logpdf`, for a heavy and a moderate tail."""
+    for size in (1, 100, 10_000, SIZE):
         ratios = []
         for a in (0.6, 2.0):
             peer = stats.norminvgauss(a, 0.1)

@@ -97,6 +97,18 @@ class ScalarFamily(TorchDistribution):
             self.__dict__[name] = expand_to(value, shape)
 
     def expand(self, batch_shape: Sequence[int], _instance: Self | None = None) -> Self:
+        """The same distribution with a larger batch shape, without copying its parameters.
+
+        Parameters
+        ----------
+        batch_shape : sequence of int
+            A shape to which the present one broadcasts.
+
+        Returns
+        -------
+        Distribution
+            Of the same class.
+        """
         new = blank_copy(self, batch_shape, _instance)
         new._publish(batch_shape)
         return new
@@ -147,7 +159,18 @@ class ScalarFamily(TorchDistribution):
         )
 
     def log_prob(self, value: Tensor | float) -> Tensor:
-        """The log density."""
+        """The log density.
+
+        Parameters
+        ----------
+        value : Tensor or float
+            Broadcasts with the batch shape.
+
+        Returns
+        -------
+        Tensor
+            One number for each element of the broadcast shape.
+        """
         value = self._aligned(value)
         x = widen(value, self._given[0])[0]
         if known_least(x) > self._lower_end() and broadcasts(x.shape, self.batch_shape):
@@ -161,15 +184,48 @@ class ScalarFamily(TorchDistribution):
         return self._finish(log_density, value)
 
     def cdf(self, value: Tensor | float) -> Tensor:
-        """P(X ≤ value)."""
+        """P(X ≤ value).
+
+        Parameters
+        ----------
+        value : Tensor or float
+            Broadcasts with the batch shape.
+
+        Returns
+        -------
+        Tensor
+            One number for each element of the broadcast shape.
+        """
         return self._finish(self._tails_at(value).lower.exp(), value)
 
     def log_cdf(self, value: Tensor | float) -> Tensor:
-        """log P(X ≤ value), accurate where the probability underflows."""
+        """log P(X ≤ value), accurate where the probability underflows.
+
+        Parameters
+        ----------
+        value : Tensor or float
+            Broadcasts with the batch shape.
+
+        Returns
+        -------
+        Tensor
+            One number for each element of the broadcast shape.
+        """
         return self._finish(self._tails_at(value).lower, value)
 
     def log_sf(self, value: Tensor | float) -> Tensor:
-        """log P(X > value), accurate where the probability underflows."""
+        """log P(X > value), accurate where the probability underflows.
+
+        Parameters
+        ----------
+        value : Tensor or float
+            Broadcasts with the batch shape.
+
+        Returns
+        -------
+        Tensor
+            One number for each element of the broadcast shape.
+        """
         return self._finish(self._tails_at(value).upper, value)
 
     def _probability(self, value: Tensor | float, method: str) -> Tensor:
@@ -181,7 +237,18 @@ class ScalarFamily(TorchDistribution):
         return probability
 
     def icdf(self, value: Tensor | float) -> Tensor:
-        """The quantile at probability `value`; 0 and 1 give the ends of the support."""
+        """The quantile function.
+
+        Parameters
+        ----------
+        value : Tensor or float
+            Probabilities in [0, 1], which broadcast with the batch shape.
+
+        Returns
+        -------
+        Tensor
+            The quantiles. 0 and 1 give the ends of the support.
+        """
         return self._finish(quantile(self, self._probability(value, "icdf"), self._given), value)
 
 
@@ -196,7 +263,15 @@ class LineFamily(ScalarFamily):
     def expected_shortfall(self, p: Tensor | float) -> Tensor:
         """The mean below the quantile at probability `p`, so negative for a loss.
 
-        It is differentiable in `p` and in the parameters. 0 gives −∞, and 1 gives the mean.
+        Parameters
+        ----------
+        p : Tensor or float
+            Probabilities in [0, 1], which broadcast with the batch shape.
+
+        Returns
+        -------
+        Tensor
+            Differentiable in `p` and in the parameters. 0 gives −∞, and 1 gives the mean.
         """
         probability = self._probability(p, "expected_shortfall")
         inside = (probability > 0) & (probability < 1)

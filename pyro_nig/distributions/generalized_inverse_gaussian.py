@@ -29,6 +29,16 @@ class GeneralizedInverseGaussian(ScalarFamily):
         The order, any real number.
     a, b : Tensor or float
         The positive rates of x and of 1 / x.
+    validate_args : bool, optional
+        Whether to check the parameters and the values. By default, as Pyro is set.
+
+    References
+    ----------
+    L. Devroye (2014). Random variate generation for the generalized inverse Gaussian distribution.
+    Statistics and Computing 24, 239-246.
+
+    M. Figurnov, S. Mohamed and A. Mnih (2018). Implicit reparameterization gradients.
+    arXiv:1805.08498.
 
     Examples
     --------
@@ -98,7 +108,18 @@ class GeneralizedInverseGaussian(ScalarFamily):
         return peak / below.exp(), peak * above.exp()
 
     def rsample(self, sample_shape: Sequence[int] = ()) -> Tensor:
-        """Exact draws, with implicit pathwise derivatives."""
+        """Exact draws, with implicit pathwise derivatives.
+
+        Parameters
+        ----------
+        sample_shape : sequence of int, optional
+            The leading axes of the result.
+
+        Returns
+        -------
+        Tensor
+            Of shape ``sample_shape + batch_shape + event_shape``.
+        """
         peak = self._peak().detach()
         offset = draw(self._profile(peak), self._extended_shape(torch.Size(sample_shape)))
         x, is_upper = peak * offset.exp(), offset > 0
@@ -174,7 +195,13 @@ class GeneralizedInverseGaussian(ScalarFamily):
             yield other._log_density(peak) + (p - 1) * shift - rising * up - falling * down
 
     def entropy(self) -> Tensor:
-        """The differential entropy, in nats."""
+        """The differential entropy.
+
+        Returns
+        -------
+        Tensor
+            In nats, with the batch shape.
+        """
         return self._finish(-next(self._expect_log_densities(self)))
 
 

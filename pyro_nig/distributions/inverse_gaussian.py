@@ -22,6 +22,13 @@ class InverseGaussian(GeneralizedInverseGaussian):
         The mean μ > 0.
     concentration : Tensor or float
         The shape λ > 0. The variance is μ³ / λ.
+    validate_args : bool, optional
+        Whether to check the parameters and the values. By default, as Pyro is set.
+
+    References
+    ----------
+    J. R. Michael, W. R. Schucany and R. W. Haas (1976). Generating random variates using
+    transformations with multiple roots. The American Statistician 30, 88-90.
 
     Examples
     --------
@@ -67,7 +74,18 @@ class InverseGaussian(GeneralizedInverseGaussian):
         return (log_front - concentration * deviation * ((x - mean) / x / mean)) / 2
 
     def rsample(self, sample_shape: Sequence[int] = ()) -> Tensor:
-        """Exact draws, with implicit pathwise derivatives."""
+        """Exact draws, with implicit pathwise derivatives.
+
+        Parameters
+        ----------
+        sample_shape : sequence of int, optional
+            The leading axes of the result.
+
+        Returns
+        -------
+        Tensor
+            Of shape ``sample_shape + batch_shape + event_shape``.
+        """
         mean, concentration = widen(*self._given)
         shape = self._extended_shape(torch.Size(sample_shape))
         return self._finish_draws(mean * draw_unit_mean(concentration / mean, shape))

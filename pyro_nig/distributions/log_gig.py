@@ -45,8 +45,8 @@ class Profile(NamedTuple):
 
     def slope(self, s: Tensor) -> Tensor:
         """The derivative of `drop`."""
-        factor = s.exp()
-        return self.rising * factor - self.falling / factor - self.p
+        growth = s.exp()
+        return self.rising * growth - self.falling / growth - self.p
 
     def reach(self, depth: Tensor | float) -> Tensor:
         """An s a little beyond where `drop` comes to `depth`, from at or above the mode."""

@@ -114,13 +114,37 @@ class MixtureOfNIG(TorchDistribution):
         return type(self)(None, components, self._validate_args, logits=change(self.logits))
 
     def expand(self, batch_shape: Sequence[int], _instance: Self | None = None) -> Self:
+        """The same distribution with a larger batch shape, without copying its parameters.
+
+        Parameters
+        ----------
+        batch_shape : sequence of int
+            A shape to which the present one broadcasts.
+
+        Returns
+        -------
+        Distribution
+            Of the same class.
+        """
         new = blank_copy(self, batch_shape, _instance)
         new.weights = self.weights.expand(*batch_shape, -1)
         new.components = self.components.expand(new.weights.shape)
         return new
 
     def log_prob(self, value: Tensor) -> Tensor:
-        """The log density."""
+        """The log density.
+
+        Parameters
+        ----------
+        value : Tensor, array, Series or DataFrame
+            Numbers, or rows ``(..., d)`` for multivariate components. Labelled columns are aligned
+            with `names`.
+
+        Returns
+        -------
+        Tensor
+            One number for each value or row, broadcast with the batch shape.
+        """
         value = aligned(value, self.names, "value")
         value = convert(value, **result_options(value, self.weights))
         if self._validate_args and value.numel():
@@ -129,7 +153,18 @@ class MixtureOfNIG(TorchDistribution):
         return _log_average(self.weights, self._logits, log_densities)
 
     def sample(self, sample_shape: Sequence[int] = ()) -> Tensor:
-        """Exact draws. They have no pathwise derivative, since the assignment is discrete."""
+        """Exact draws. They have no pathwise derivative, since the assignment is discrete.
+
+        Parameters
+        ----------
+        sample_shape : sequence of int, optional
+            The leading axes of the result.
+
+        Returns
+        -------
+        Tensor
+            Of shape ``sample_shape + batch_shape + event_shape``.
+        """
         count = math.prod(sample_shape)
         step = max(1, _DRAW_CHUNK // max(1, self.components.loc.numel()))
         draws = [self._draw(min(step, count - start)) for start in range(0, max(count, 1), step)]
@@ -172,11 +207,37 @@ class MixtureOfNIG(TorchDistribution):
         )
 
     def marginal(self, indices: Any) -> "MixtureOfNIG":
-        """The distribution of ``X[..., indices]``, for multivariate components."""
+        """The distribution of ``X[..., indices]``, for multivariate components.
+
+        Parameters
+        ----------
+        indices : int, name, slice, or a sequence of positions or names
+            The columns to keep. An integer is always a position.
+
+        Returns
+        -------
+        MixtureOfNIG
+            Univariate for a single position or name.
+        """
         return self._with(self._multivariate().marginal(indices))
 
     def affine(self, matrix: Tensor, shift: Tensor | float = 0.0) -> "MixtureOfNIG":
-        """The distribution of ``matrix @ X + shift``, for multivariate components."""
+        """The distribution of ``matrix @ X + shift``, for multivariate components.
+
+        Parameters
+        ----------
+        matrix : Tensor, array, Series, DataFrame or dict
+            Of shape ``(..., k, d)`` with independent rows, or a vector ``(d,)`` such as a
+            portfolio's weights. Labelled columns are aligned with `names`, and a DataFrame's index
+            names the result.
+        shift : Tensor or float, optional
+            Added to the product.
+
+        Returns
+        -------
+        MixtureOfNIG
+            Univariate for a vector.
+        """
         matrix, shift, names = self._multivariate()._aligned_map(matrix, shift)
         options = result_options(matrix, shift, self.weights)
         matrix, shift = convert(matrix, **options), convert(shift, **options)
@@ -188,7 +249,17 @@ class MixtureOfNIG(TorchDistribution):
         return self._with(image if names is None else image._named(names))
 
     def horizon(self, days: Tensor | float) -> "MixtureOfNIG":
-        """The distribution of the sum of `days` independent draws, for a single component."""
+        """The distribution of the sum of `days` independent draws, for a single component.
+
+        Parameters
+        ----------
+        days : Tensor or float
+            Positive, and not necessarily an integer. It broadcasts with the batch shape.
+
+        Returns
+        -------
+        MixtureOfNIG
+        """
         if self.weights.shape[-1] > 1:
             raise ValueError(
                 "a sum of days that each draw their own component has no closed form; sum samples "
@@ -222,24 +293,80 @@ class MixtureOfNIG(TorchDistribution):
         return value[..., 0] if is_rows else value
 
     def cdf(self, value: Tensor | float) -> Tensor:
-        """P(X ≤ value), for one column."""
+        """P(X ≤ value), for one column.
+
+        Parameters
+        ----------
+        value : Tensor or float
+            Numbers, or rows ``(..., 1)`` for multivariate components.
+
+        Returns
+        -------
+        Tensor
+            One number for each element of the broadcast shape.
+        """
         return self._on_line().cdf(self._numbers(value))
 
     def log_cdf(self, value: Tensor | float) -> Tensor:
-        """log P(X ≤ value), for one column."""
+        """log P(X ≤ value), for one column.
+
+        Parameters
+        ----------
+        value : Tensor or float
+            Numbers, or rows ``(..., 1)`` for multivariate components.
+
+        Returns
+        -------
+        Tensor
+            One number for each element of the broadcast shape.
+        """
         return self._on_line().log_cdf(self._numbers(value))
 
     def log_sf(self, value: Tensor | float) -> Tensor:
-        """log P(X > value), for one column."""
+        """log P(X > value), for one column.
+
+        Parameters
+        ----------
+        value : Tensor or float
+            Numbers, or rows ``(..., 1)`` for multivariate components.
+
+        Returns
+        -------
+        Tensor
+            One number for each element of the broadcast shape.
+        """
         return self._on_line().log_sf(self._numbers(value))
 
     def icdf(self, value: Tensor | float) -> Tensor:
-        """The quantile at probability `value`, for one column. It ends in the event shape."""
+        """The quantile function, for one column.
+
+        Parameters
+        ----------
+        value : Tensor or float
+            Probabilities in [0, 1], which broadcast with the batch shape.
+
+        Returns
+        -------
+        Tensor
+            The quantiles, which end in the event shape. For returns, the value at risk is minus the
+            quantile.
+        """
         quantiles = self._on_line().icdf(value)
         return quantiles.reshape(quantiles.shape + self.event_shape)
 
     def expected_shortfall(self, p: Tensor | float) -> Tensor:
-        """The mean below the quantile at probability `p`, for one column, shaped as `icdf` is."""
+        """The mean below the quantile at probability `p`, for one column.
+
+        Parameters
+        ----------
+        p : Tensor or float
+            Probabilities in [0, 1], which broadcast with the batch shape.
+
+        Returns
+        -------
+        Tensor
+            Shaped as the result of `icdf`, and negative for a loss.
+        """
         means = self._on_line().expected_shortfall(p)
         return means.reshape(means.shape + self.event_shape)
 

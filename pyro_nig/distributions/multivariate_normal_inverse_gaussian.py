@@ -62,6 +62,11 @@ class MultivariateNormalInverseGaussian(TorchDistribution):
         The columns' names; by default the labels of `loc`, if it has any. With them, a Series,
         DataFrame or dict is aligned by name or refused, and `marginal` takes names.
 
+    References
+    ----------
+    O. E. Barndorff-Nielsen (1997). Normal inverse Gaussian distributions and stochastic volatility
+    modelling. Scandinavian Journal of Statistics 24, 1-13.
+
     Examples
     --------
     >>> drift = torch.tensor([1.0, 0.0])
@@ -145,7 +150,7 @@ class MultivariateNormalInverseGaussian(TorchDistribution):
 
         Returns
         -------
-        MultivariateNormalInverseGaussian, or that and a dict
+        MultivariateNormalInverseGaussian or (MultivariateNormalInverseGaussian, dict)
             In the dtype and on the device of `X`, with its columns' `names` if it has any.
         """
         names = labels_of(X)
@@ -163,7 +168,17 @@ class MultivariateNormalInverseGaussian(TorchDistribution):
 
     @classmethod
     def infer_shapes(cls, **shapes: Sequence[int] | None) -> tuple[torch.Size, torch.Size]:
-        """The batch shape and the event shape, from the shapes of the arguments."""
+        """The batch shape and the event shape, from the shapes of the arguments.
+
+        Parameters
+        ----------
+        **shapes : sequence of int
+            The shape of each argument, by its name.
+
+        Returns
+        -------
+        tuple of torch.Size
+        """
         stand_ins = {
             name: torch.empty(shape, device="meta")
             for name, shape in shapes.items()
@@ -179,12 +194,35 @@ class MultivariateNormalInverseGaussian(TorchDistribution):
         )
 
     def expand(self, batch_shape: Sequence[int], _instance: Self | None = None) -> Self:
+        """The same distribution with a larger batch shape, without copying its parameters.
+
+        Parameters
+        ----------
+        batch_shape : sequence of int
+            A shape to which the present one broadcasts.
+
+        Returns
+        -------
+        Distribution
+            Of the same class.
+        """
         new = blank_copy(self, batch_shape, _instance)
         new._publish(batch_shape)
         return new
 
     def log_prob(self, value: Tensor) -> Tensor:
-        """The log density."""
+        """The log density.
+
+        Parameters
+        ----------
+        value : Tensor, array, Series or DataFrame
+            Rows of shape ``(..., d)``. Labelled columns are aligned with `names`.
+
+        Returns
+        -------
+        Tensor
+            One number for each row, broadcast with the batch shape.
+        """
         value = aligned(value, self.names, "value")
         options = result_options(value, self.loc)
         dtype = options["dtype"]
@@ -212,7 +250,18 @@ class MultivariateNormalInverseGaussian(TorchDistribution):
         return fused.compiled_log_density((z, None, None, tail, skew), shapes, z.dtype)
 
     def rsample(self, sample_shape: Sequence[int] = ()) -> Tensor:
-        """Exact draws, with pathwise derivatives."""
+        """Exact draws, with pathwise derivatives.
+
+        Parameters
+        ----------
+        sample_shape : sequence of int, optional
+            The leading axes of the result.
+
+        Returns
+        -------
+        Tensor
+            Of shape ``sample_shape + batch_shape + event_shape``.
+        """
         loc, drift, tail, tril = self._given
         shape = self._extended_shape(torch.Size(sample_shape))
         (wide_tail,) = widen(finite_tail(tail))
@@ -260,7 +309,17 @@ class MultivariateNormalInverseGaussian(TorchDistribution):
         return (self.scale_matrix + outer) / self.tail[..., None, None]
 
     def horizon(self, days: Tensor | float) -> Self:
-        """The distribution of the sum of `days` independent draws. It need not be an integer."""
+        """The distribution of the sum of `days` independent draws.
+
+        Parameters
+        ----------
+        days : Tensor or float
+            Positive, and not necessarily an integer. It broadcasts with the batch shape.
+
+        Returns
+        -------
+        MultivariateNormalInverseGaussian
+        """
         loc, drift, _, tril = self._given
         count = count_days(days, loc)
         each = count.unsqueeze(-1)
@@ -291,11 +350,17 @@ class MultivariateNormalInverseGaussian(TorchDistribution):
 
         Parameters
         ----------
-        matrix : Tensor
-            Of shape ``(..., k, d)``, with independent rows. A vector ``(d,)``, such as a
-            portfolio's weights, gives a `NormalInverseGaussian`.
-        shift : Tensor or float
+        matrix : Tensor, array, Series, DataFrame or dict
+            Of shape ``(..., k, d)`` with independent rows, or a vector ``(d,)`` such as a
+            portfolio's weights. Labelled columns are aligned with `names`, and a DataFrame's index
+            names the result.
+        shift : Tensor or float, optional
             Added to the product.
+
+        Returns
+        -------
+        NormalInverseGaussian or MultivariateNormalInverseGaussian
+            The former for a vector.
         """
         matrix, shift, names = self._aligned_map(matrix, shift)
         options = result_options(matrix, shift, self.loc)

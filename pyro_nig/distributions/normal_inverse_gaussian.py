@@ -36,6 +36,18 @@ class NormalInverseGaussian(LineFamily):
         δγ > 0, where γ = √(α² − β²). Small values give heavy tails, large ones a normal shape.
     skew : Tensor or float
         δβ, any real number.
+    validate_args : bool, optional
+        Whether to check the parameters and the values. By default, as Pyro is set.
+
+    Attributes
+    ----------
+    names : tuple or None
+        The series' names, if `fit` was given a DataFrame.
+
+    References
+    ----------
+    O. E. Barndorff-Nielsen (1997). Normal inverse Gaussian distributions and stochastic volatility
+    modelling. Scandinavian Journal of Statistics 24, 1-13.
 
     Examples
     --------
@@ -98,7 +110,7 @@ class NormalInverseGaussian(LineFamily):
 
         Returns
         -------
-        NormalInverseGaussian, or that and a dict
+        NormalInverseGaussian or (NormalInverseGaussian, dict)
             In the dtype and on the device of `x`, with the other axes as its batch shape. The fit
             to a DataFrame keeps the series' `names`, and aligns labelled input with them.
         """
@@ -117,7 +129,21 @@ class NormalInverseGaussian(LineFamily):
         scale: Tensor | float = 1.0,
         validate_args: bool | None = None,
     ) -> Self:
-        """Build from the classical form NIG(α, β, μ, δ), in which α > |β|."""
+        """Build from the classical form NIG(α, β, μ, δ).
+
+        Parameters
+        ----------
+        alpha, beta : Tensor or float
+            The steepness α and the asymmetry β, with α > abs(β).
+        loc, scale : Tensor or float, optional
+            The location μ and the scale δ > 0.
+        validate_args : bool, optional
+            Whether to check the parameters and the values. By default, as Pyro is set.
+
+        Returns
+        -------
+        NormalInverseGaussian
+        """
         dtype = result_options(alpha, beta, loc, scale)["dtype"]
         alpha, beta, loc, scale = widen(alpha, beta, loc, scale)
         shapes = (scale * _gamma(alpha, beta, "alpha > |beta|"), scale * beta)
@@ -132,7 +158,21 @@ class NormalInverseGaussian(LineFamily):
         scale: Tensor | float = 1.0,
         validate_args: bool | None = None,
     ) -> Self:
-        """Build from the arguments of `scipy.stats.norminvgauss`, in which a > |b|."""
+        """Build from the arguments of `scipy.stats.norminvgauss`.
+
+        Parameters
+        ----------
+        a, b : Tensor or float
+            SciPy's shapes αδ and βδ, with a > abs(b).
+        loc, scale : Tensor or float, optional
+            The location μ and the scale δ > 0.
+        validate_args : bool, optional
+            Whether to check the parameters and the values. By default, as Pyro is set.
+
+        Returns
+        -------
+        NormalInverseGaussian
+        """
         dtype = result_options(a, b, loc, scale)["dtype"]
         a, b, loc, scale = widen(a, b, loc, scale)
         tail = _gamma(a, b, "a > |b|")
@@ -144,12 +184,24 @@ class NormalInverseGaussian(LineFamily):
         return cls(loc, scale, tail, skew, validate_args)
 
     def to_alpha_beta(self) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        """The arguments (alpha, beta, loc, scale) of `from_alpha_beta`."""
+        """The parameters in the classical form.
+
+        Returns
+        -------
+        tuple of Tensor
+            The arguments (alpha, beta, loc, scale) of `from_alpha_beta`.
+        """
         a, b, loc, scale = self.to_scipy()
         return a / scale, b / scale, loc, scale
 
     def to_scipy(self) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        """The arguments (a, b, loc, scale) of `from_scipy` and `scipy.stats.norminvgauss`."""
+        """The parameters in SciPy's form.
+
+        Returns
+        -------
+        tuple of Tensor
+            The arguments (a, b, loc, scale) of `from_scipy` and `scipy.stats.norminvgauss`.
+        """
         return torch.hypot(self.tail, self.skew), self.skew, self.loc, self.scale
 
     @property
@@ -179,11 +231,27 @@ class NormalInverseGaussian(LineFamily):
         return 3 / self.tail + 4 / 3 * self.skewness.square()
 
     def entropy(self) -> Tensor:
-        """The differential entropy in nats, by quadrature."""
+        """The differential entropy, by quadrature.
+
+        Returns
+        -------
+        Tensor
+            In nats, with the batch shape.
+        """
         return self._finish(hyperbolic.cross_entropy(self._parameters(), self._parameters()))
 
     def horizon(self, days: Tensor | float) -> Self:
-        """The distribution of the sum of `days` independent draws. It need not be an integer."""
+        """The distribution of the sum of `days` independent draws.
+
+        Parameters
+        ----------
+        days : Tensor or float
+            Positive, and not necessarily an integer. It broadcasts with the batch shape.
+
+        Returns
+        -------
+        NormalInverseGaussian
+        """
         count = count_days(self._aligned(days, "days"), self.loc)
         loc, scale, tail, skew = (count * getattr(self, name) for name in self.arg_constraints)
         total = type(self)(loc, scale, tail, skew, self._validate_args)
@@ -191,7 +259,18 @@ class NormalInverseGaussian(LineFamily):
         return total
 
     def log_prob(self, value: Tensor | float) -> Tensor:
-        """The log density."""
+        """The log density.
+
+        Parameters
+        ----------
+        value : Tensor or float
+            Broadcasts with the batch shape.
+
+        Returns
+        -------
+        Tensor
+            One number for each element of the broadcast shape.
+        """
         value = self._aligned(value)
         x = value if isinstance(value, Tensor) else widen(value, self.loc)[0]
         if fused.has_kernel(x, *self._given):
@@ -206,7 +285,18 @@ class NormalInverseGaussian(LineFamily):
         return super().log_prob(value)
 
     def rsample(self, sample_shape: Sequence[int] = ()) -> Tensor:
-        """Exact draws, with pathwise derivatives."""
+        """Exact draws, with pathwise derivatives.
+
+        Parameters
+        ----------
+        sample_shape : sequence of int, optional
+            The leading axes of the result.
+
+        Returns
+        -------
+        Tensor
+            Of shape ``sample_shape + batch_shape + event_shape``.
+        """
         loc, scale, tail, skew = self._parameters()
         mixing = draw_unit_mean(tail, self._extended_shape(torch.Size(sample_shape))) / tail
         return self._finish(

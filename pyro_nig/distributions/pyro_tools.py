@@ -35,6 +35,18 @@ class NIGReparam(Reparam):
     """
 
     def apply(self, msg: Any) -> Any:
+        """Sample the mixing variable; `pyro.poutine.reparam` calls this.
+
+        Parameters
+        ----------
+        msg : dict
+            Pyro's message for the site.
+
+        Returns
+        -------
+        dict
+            The message for the site, now with a normal distribution.
+        """
         distribution, event_dim = self._unwrap(msg["fn"])
         if not isinstance(distribution, NormalInverseGaussian | MultivariateNormalInverseGaussian):
             raise TypeError(

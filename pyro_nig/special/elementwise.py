@@ -20,7 +20,6 @@ from torch.overrides import has_torch_function
 from torch.utils.checkpoint import checkpoint
 
 from pyro_nig import _compat as compat
-from pyro_nig import _devices as devices
 
 # Numbers in a chunk's widest temporary: cache-sized on a CPU, enough to fill an accelerator.
 CPU_CHUNK = 2**17
@@ -39,9 +38,11 @@ def constant(values: Any) -> Tensor:
 
 
 def table_like(table: Tensor, like: Tensor) -> Tensor:
-    """A constant in the dtype and on the device of `like`."""
-    table = table.to(like.dtype)
-    return devices.send(table, like.device) if is_concrete(table) else table.to(like.device)
+    """A constant in the dtype and on the device of `like`.
+
+    A blocking copy would wait for CUDA, but other copies to Apple's devices may be wrong.
+    """
+    return table.to(like.dtype).to(like.device, non_blocking=like.is_cuda)
 
 
 def without_autocast(device: torch.device) -> AbstractContextManager[object]:

@@ -68,17 +68,19 @@ def _first_pair(
     """
     f, p, q, *derivatives = _first_terms(fraction, log_half, with_slopes)
     sums = [f, p, *derivatives[:2]]
-    # Temme's f, p and q, each with its factor (x/2)²ᵏ / k! taken in.
+    # Temme's f, p and q, each with its multiplier (x/2)²ᵏ / k! taken in.
     for k in range(1, TERMS):
         down, up = k - fraction, fraction + k
-        factor = square / (down * up * k)
-        f, p, q = (p + q).add(f, alpha=k) * factor, p * up * factor, q * down * factor
+        multiplier = square / (down * up * k)
+        f, p, q = (p + q).add(f, alpha=k) * multiplier, p * up * multiplier, q * down * multiplier
         terms = [f, p.sub(f, alpha=k)]
         if with_slopes:
             d_f, d_p, d_q = derivatives
-            d_f = ((d_p + d_q).add(d_f, alpha=k) * factor).addcdiv(f * fraction, down * up, value=2)
-            d_p = (d_p * up * factor).addcdiv(p, down)
-            derivatives = [d_f, d_p, (d_q * down * factor).addcdiv(q, up, value=-1)]
+            d_f = ((d_p + d_q).add(d_f, alpha=k) * multiplier).addcdiv(
+                f * fraction, down * up, value=2
+            )
+            d_p = (d_p * up * multiplier).addcdiv(p, down)
+            derivatives = [d_f, d_p, (d_q * down * multiplier).addcdiv(q, up, value=-1)]
             terms += [d_f, d_p.sub(d_f, alpha=k)]
         sums = [total + term for total, term in zip(sums, terms, strict=True)]
     return sums

@@ -73,8 +73,8 @@ def test_a_huge_tail_gives_the_normal(dtype, tail):
         (d.variance, 4.0),
     ]:
         assert error(got, expected).max() < 3e-5
-    for law in (d, column):
-        assert stats.kstest(law.sample((500,)).flatten(), normal.cdf).pvalue > 1e-3
+    for each in (d, column):
+        assert stats.kstest(each.sample((500,)).flatten(), normal.cdf).pvalue > 1e-3
 
 
 def test_an_infinite_tail_is_refused_or_harmless():
@@ -92,10 +92,10 @@ def test_an_infinite_tail_is_refused_or_harmless():
 
 
 @given(st.floats(-12, 12), st.floats(-8, 8), st.floats(-30, 30))
-def test_small_calls_agree_with_differentiated_ones(log_tail, angle, u):
+def test_the_kernel_agrees_with_the_plain_formula(log_tail, angle, u):
     tail, x = double(10**log_tail, [math.sinh(u), math.sinh(angle), 0.0])
-    d = NIG(0.0, 1.0, tail, tail * math.sinh(angle))
-    assert error(d.log_prob(x), d.log_prob(x.clone().requires_grad_()).detach()).max() < 1e-12
+    d = NIG(0.0, 1.0, tail, tail * math.sinh(angle), validate_args=False)
+    assert error(d.log_prob(x), torch.vmap(d.log_prob)(x)).max() < 1e-12
 
 
 def test_scipy_arguments_of_mixed_kinds():

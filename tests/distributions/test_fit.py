@@ -27,8 +27,8 @@ def table(rows=300):
     return MNIG([3.0, -1e3], [0.5, -100.0], 1.2, tril).sample((rows,))
 
 
-def values(law):
-    return torch.cat([getattr(law, name).reshape(-1) for name in law.arg_constraints])
+def values(fitted):
+    return torch.cat([getattr(fitted, name).reshape(-1) for name in fitted.arg_constraints])
 
 
 def gain_over_scipy(x):
@@ -55,26 +55,26 @@ def test_limits_of_the_family(kind):
 def test_light_tails_give_the_normal(dtype):
     x = torch.linspace(2, 4, 500, dtype=dtype)
     normal = torch.distributions.Normal(x.mean(), x.std(correction=0))
-    for law in (NIG.fit(x), MNIG.fit(x[:, None]).marginal(0)):
-        assert law.loc.dtype == dtype
-        assert law.kurtosis < 1e-3
-        assert (law.log_prob(x) - normal.log_prob(x)).abs().max() < 5e-3
+    for fitted in (NIG.fit(x), MNIG.fit(x[:, None]).marginal(0)):
+        assert fitted.loc.dtype == dtype
+        assert fitted.kurtosis < 1e-3
+        assert (fitted.log_prob(x) - normal.log_prob(x)).abs().max() < 5e-3
 
 
 @pytest.mark.parametrize("mask", range(16))
 def test_fixed_parameters_and_standard_errors(mask):
     x = returns(400)
     fixed = {name: TRUTH[name] for bit, name in enumerate(NAMES) if mask >> bit & 1}
-    law, errors = NIG.fit(x, standard_errors=True, **fixed)
-    assert {name: getattr(law, name).item() for name in fixed} == fixed
+    fitted, errors = NIG.fit(x, standard_errors=True, **fixed)
+    assert {name: getattr(fitted, name).item() for name in fixed} == fixed
     free, expected = torch.tensor([name not in fixed for name in NAMES]), torch.zeros(4).double()
 
     def loss(parameters):
         return -NIG(*parameters).log_prob(x).sum()
 
-    expected[free] = hessian(loss, values(law))[free][:, free].inverse().diag().sqrt()
+    expected[free] = hessian(loss, values(fitted))[free][:, free].inverse().diag().sqrt()
     torch.testing.assert_close(torch.stack([*errors.values()]), expected, rtol=1e-3, atol=0)
-    assert (jacobian(loss, values(law)) * expected).abs().max() < 1e-4
+    assert (jacobian(loss, values(fitted)) * expected).abs().max() < 1e-4
 
 
 @pytest.mark.parametrize(
@@ -83,9 +83,9 @@ def test_fixed_parameters_and_standard_errors(mask):
 )
 def test_multivariate_maximum_and_standard_errors(fixed):
     x = table()
-    law, errors = MNIG.fit(x, standard_errors=True, **fixed)
+    fitted, errors = MNIG.fit(x, standard_errors=True, **fixed)
     for name, value in fixed.items():
-        assert (getattr(law, name) == torch.tensor(value)).all()
+        assert (getattr(fitted, name) == torch.tensor(value)).all()
 
     def loss(p):
         return -MNIG(p[:2], p[2:4], p[4], p[5:].reshape(2, 2).tril()).log_prob(x).sum()
@@ -93,9 +93,9 @@ def test_multivariate_maximum_and_standard_errors(fixed):
     got = torch.cat([value.reshape(-1) for value in errors.values()])
     free = torch.cat([torch.full((v.numel(),), name not in fixed) for name, v in errors.items()])
     free[6], expected = False, torch.zeros_like(got)
-    expected[free] = hessian(loss, values(law))[free][:, free].inverse().diag().sqrt()
+    expected[free] = hessian(loss, values(fitted))[free][:, free].inverse().diag().sqrt()
     torch.testing.assert_close(got, expected, rtol=1e-3, atol=1e-12)
-    assert (jacobian(loss, values(law)) * expected).abs().max() < 1e-3
+    assert (jacobian(loss, values(fitted)) * expected).abs().max() < 1e-3
 
 
 @pytest.mark.parametrize(("family", "make"), [(NIG, returns), (MNIG, table)])
@@ -112,10 +112,10 @@ def test_weights_count_rows_and_nan_is_skipped(family, make):
 def test_a_batch_is_its_series_one_by_one():
     windows = returns(2, 300).unfold(-1, 100, 40)
     tails = torch.linspace(0.5, 2, 6)
-    law = NIG.fit(windows, tail=tails)
-    assert law.batch_shape == (2, 6)
+    fitted = NIG.fit(windows, tail=tails)
+    assert fitted.batch_shape == (2, 6)
     alone = NIG.fit(windows[1, 4], tail=tails[4])
-    torch.testing.assert_close(values(law).reshape(4, 2, 6)[:, 1, 4], values(alone))
+    torch.testing.assert_close(values(fitted).reshape(4, 2, 6)[:, 1, 4], values(alone))
     assert NIG.fit(windows[:0]).batch_shape == (0, 6)
 
 
@@ -123,8 +123,8 @@ def test_every_container_gives_the_same_fit():
     x = returns(3, 9000)
     expected, array = values(NIG.fit(x)), x.numpy()
     frame = pd.DataFrame(array.T).astype("Float64").reindex(range(9001))
-    for law in (NIG.fit(frame), NIG.fit(array.T, dim=0), NIG.fit(array[:, ::-1])):
-        torch.testing.assert_close(values(law), expected)
+    for fitted in (NIG.fit(frame), NIG.fit(array.T, dim=0), NIG.fit(array[:, ::-1])):
+        torch.testing.assert_close(values(fitted), expected)
     for series in (frame[0], array[0].tolist(), np.ma.masked_equal([*array[0], 99], 99)):
         torch.testing.assert_close(values(NIG.fit(series)), expected[::3])
 
@@ -140,8 +140,8 @@ def test_a_pile_of_equal_values_is_reported():
     x = returns(2, 100) - 0.1
     x[1, :70] = 0
     with pytest.warns(RuntimeWarning, match="series 1 .* repeats one value"):
-        law = NIG.fit(x)
-    assert law.log_prob(x.T).isfinite().all()
+        fitted = NIG.fit(x)
+    assert fitted.log_prob(x.T).isfinite().all()
     assert NIG.fit(x, tail=1.0).scale.min() > 1e-4
     with pytest.warns(RuntimeWarning, match="repeat one value"):
         MNIG.fit(table(60) * (torch.arange(60) < 20)[:, None])

@@ -12,6 +12,7 @@ from torch.testing import assert_close
 from benchmarks.gradients import saved_bytes
 from pyro_nig.distributions import MNIG, NIG, MixtureOfNIG, compiled
 from tests.reference.tables import double, error
+from tests.simulated import Simulated
 
 LANES = sorted({2, compiled.kernel.LANES}) if compiled.kernel else []
 
@@ -181,3 +182,16 @@ def test_a_categorical_gives_the_weights():
     categorical, x = torch.distributions.Categorical(logits=logits), torch.randn(4)
     expected = torch.distributions.MixtureSameFamily(categorical, components).log_prob(x)
     assert_close(MixtureOfNIG(categorical, components).log_prob(x), expected)
+
+
+@pytest.mark.parametrize("kind", ["cuda", "mps"])
+def test_a_device_gets_the_gradient_without_a_sync(kind, case):
+    x, parameters = case.make(torch.float32).sample((4,)), case.parameters(torch.float32, grad=True)
+    expected = torch.autograd.grad(case.build(*parameters).log_prob(x).sum(), parameters)
+    with Simulated(kind) as device:
+        there = [each.detach().to(device.device).requires_grad_() for each in (x, *parameters)]
+        device.reset()
+        density = case.build(*there[1:], validate_args=False).log_prob(there[0])
+        found = torch.autograd.grad(density.sum(), there[1:])
+        assert not device.syncs, device.waits
+    assert_close(found, expected, rtol=1e-4, atol=1e-4)

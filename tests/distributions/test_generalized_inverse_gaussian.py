@@ -144,9 +144,9 @@ def test_inverse_gaussian_draws_in_every_regime():
 
 def test_kl_divergence_matches_quadrature():
     log_x = torch.linspace(-12, 8, 4001, dtype=torch.float64).unsqueeze(-1)
-    laws = [GIG(*double([-2.0, 0.4], 1.5, [3.0, 9e3])), InverseGaussian(*double(2.0, 3.0))]
-    for p in laws:
-        for q in laws:
+    distributions = [GIG(*double([-2.0, 0.4], 1.5, [3.0, 9e3])), InverseGaussian(*double(2.0, 3.0))]
+    for p in distributions:
+        for q in distributions:
             log_p, log_q = p.log_prob(log_x.exp()), q.log_prob(log_x.exp())
             expected = torch.trapezoid((log_p + log_x).exp() * (log_p - log_q), log_x, dim=0)
             assert error(kl_divergence(p, q), expected).max() < 1e-10

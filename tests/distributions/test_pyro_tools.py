@@ -37,7 +37,7 @@ def sizes(size):
 
 
 #: Each takes a positive tensor, whose shape becomes the batch shape.
-LAWS = {
+FAMILIES = {
     "student": lambda size: dist.StudentT(5.0, 1.0, size),
     "nig": lambda size: NIG(1.0, size, 2.0, 0.5),
     "mnig": mnig,
@@ -49,15 +49,15 @@ LAWS = {
 ONE = torch.tensor(1.0)
 
 
-def program(law):
+def program(family):
     """The distribution both as a prior and as a likelihood."""
-    data = law(ONE).sample((4,))
+    data = family(ONE).sample((4,))
 
     def model():
         size = pyro.sample("size", dist.LogNormal(0.0, 0.3))
-        pyro.sample("latent", law(size))
+        pyro.sample("latent", family(size))
         with pyro.plate("rows", 4):
-            pyro.sample("data", law(size), obs=data)
+            pyro.sample("data", family(size), obs=data)
 
     return model
 
@@ -68,11 +68,11 @@ def train(model, guide, loss=Trace_ELBO):
     assert all(value.isfinite().all() for value in pyro.get_param_store().values())
 
 
-def guide_of(build, law, loss=Trace_ELBO):
-    model = program(law)
+def guide_of(build, family, loss=Trace_ELBO):
+    model = program(family)
     guide = build(model)
     train(model, guide, loss)
-    assert law(ONE).support.check(guide()["latent"]).shape == ()
+    assert family(ONE).support.check(guide()["latent"]).shape == ()
 
 
 def guide_list(model):
@@ -82,85 +82,85 @@ def guide_list(model):
     return guide
 
 
-def laplace(law):
-    data = law(ONE).sample((50,))
+def laplace(family):
+    data = family(ONE).sample((50,))
 
     def model():
         size = pyro.sample("size", dist.LogNormal(0.0, 0.3))
-        pyro.sample("data", law(size).expand((50,)).to_event(1), obs=data)
+        pyro.sample("data", family(size).expand((50,)).to_event(1), obs=data)
 
     guide = autoguide.AutoLaplaceApproximation(model)
     train(model, guide)
     assert 0 < guide.laplace_approximation().get_posterior().stddev < 1
 
 
-def as_guide(law):
+def as_guide(family):
     def guide():
-        pyro.sample("latent", law(pyro.param("size", ONE, dist.constraints.positive)))
+        pyro.sample("latent", family(pyro.param("size", ONE, dist.constraints.positive)))
 
-    loss = TraceMeanField_ELBO if law(ONE).has_rsample else Trace_ELBO
-    train(lambda: pyro.sample("latent", law(2 * ONE)), guide, loss)
+    loss = TraceMeanField_ELBO if family(ONE).has_rsample else Trace_ELBO
+    train(lambda: pyro.sample("latent", family(2 * ONE)), guide, loss)
     assert pyro.param("size") != 1
 
 
-def render(law):
-    assert "size -> data" in pyro.render_model(program(law), render_distributions=True).source
+def render(family):
+    assert "size -> data" in pyro.render_model(program(family), render_distributions=True).source
 
 
-def dependencies(law):
-    found = get_dependencies(program(law))["prior_dependencies"]
+def dependencies(family):
+    found = get_dependencies(program(family))["prior_dependencies"]
     assert set(found["latent"]) == {"size", "latent"}
     assert set(found["data"]) == {"size", "data"}
 
 
-def predictive(law):
+def predictive(family):
     for parallel in (False, True):
-        model = poutine.uncondition(program(law))
+        model = poutine.uncondition(program(family))
         draws = Predictive(model, {"size": torch.ones(5)}, parallel=parallel)()["data"]
-        assert draws.shape == (5, 4, *law(ONE).event_shape)
+        assert draws.shape == (5, 4, *family(ONE).event_shape)
         assert len(draws.unique()) == draws.numel()
 
 
-def discrete(law):
+def discrete(family):
     options = torch.tensor([0.3, 3.0])
-    data = law(options[torch.arange(8) % 2]).sample()
+    data = family(options[torch.arange(8) % 2]).sample()
 
     def model():
         with pyro.plate("rows", 8):
             choice = pyro.sample(
                 "choice", dist.Categorical(torch.ones(2)), infer={"enumerate": "parallel"}
             )
-            pyro.sample("data", law(options[choice]), obs=data)
+            pyro.sample("data", family(options[choice]), obs=data)
         return choice
 
-    joint = law(options[:, None]).log_prob(data) - torch.tensor(2.0).log()
+    joint = family(options[:, None]).log_prob(data) - torch.tensor(2.0).log()
     assert torch.equal(infer_discrete(model, -2, temperature=0)(), joint.argmax(0))
     loss = TraceEnum_ELBO(max_plate_nesting=1).loss(model, lambda: None)
     assert loss == pytest.approx(-joint.logsumexp(0).sum().item(), rel=1e-5)
 
 
-def forecast(law):
-    columns = law(ONE).event_shape.numel()
+def forecast(family):
+    columns = family(ONE).event_shape.numel()
 
     class Model(ForecastingModel):
         def model(self, zero, covariates):
             size = (
                 pyro.sample("size", dist.LogNormal(0.0, 0.1).expand([1]).to_event(1)) * covariates
             )
-            self.predict(law(size[..., 0] if columns > 1 else size), zero)
+            self.predict(family(size[..., 0] if columns > 1 else size), zero)
 
     # The noise is large on the last day alone, which shows that the right days are kept.
     covariates = torch.tensor([1.0] * 7 + [1e4]).unsqueeze(-1)
-    data = law(ONE).sample((6,)).reshape(6, columns)
+    data = family(ONE).sample((6,)).reshape(6, columns)
     forecaster = Forecaster(Model(), data, covariates[:6], num_steps=2, log_every=0)
     draws = forecaster(data, covariates, num_samples=100)
     assert draws.shape == (100, 2, columns)
     assert draws[:, 1].abs().median() > 3 * draws[:, 0].abs().median()
 
 
-def reparameterised(build, law):
+def reparameterised(build, family):
     """The site keeps its distribution, and the model can be trained."""
-    d = law(2 * ONE)
+    d = family(2 * ONE)
 
     def model(count=3):
         with pyro.plate("draws", count):
@@ -172,15 +172,15 @@ def reparameterised(build, law):
     train(changed, autoguide.AutoNormal(changed))
 
 
-def split(law):
-    d = law(ONE).expand((4,)).to_event(1)
+def split(family):
+    d = family(ONE).expand((4,)).to_event(1)
     config = {"x": reparam.SplitReparam([1, 3], -d.event_dim)}
     model = poutine.reparam(lambda: pyro.sample("x", d), config)
     train(model, autoguide.AutoNormal(model))
 
 
-def neural_transport(law):
-    model = program(law)
+def neural_transport(family):
+    model = program(family)
     guide = autoguide.AutoDiagonalNormal(model)
     train(model, guide)
     changed = reparam.NeuTraReparam(guide).reparam(model)
@@ -213,21 +213,21 @@ TOOLS = {
     **{tool.__name__: tool for tool in (laplace, as_guide, render, dependencies, predictive)},
     **{tool.__name__: tool for tool in (discrete, forecast, split, neural_transport)},
 }
-#: A tool that needs a form of distribution: the laws that have it, and the error for the rest.
+#: A tool that needs a form of distribution: the families that have it, and the error for the rest.
 ONLY = {
     "LocScaleReparam": ({"student", "nig"}, AttributeError, "no attribute '(loc|scale)'"),
     "NIGReparam": ({"nig", "mnig"}, TypeError, "needs a NIG or MNIG"),
 }
 
 
-@pytest.mark.parametrize("law", LAWS)
+@pytest.mark.parametrize("family", FAMILIES)
 @pytest.mark.parametrize("tool", TOOLS)
-def test_tool(tool, law):
-    if tool in ONLY and law not in ONLY[tool][0]:
+def test_tool(tool, family):
+    if tool in ONLY and family not in ONLY[tool][0]:
         with pytest.raises(ONLY[tool][1], match=ONLY[tool][2]):
-            TOOLS[tool](LAWS[law])
+            TOOLS[tool](FAMILIES[family])
     else:
-        TOOLS[tool](LAWS[law])
+        TOOLS[tool](FAMILIES[family])
 
 
 def test_a_state_space_model_with_nig_noise():

@@ -46,7 +46,7 @@ def _log_bessel(t: Array) -> tuple[Array, Array, Array]:
 
 
 def _sums(x: Array, weights: Array, parameters: Array) -> Array:
-    """The weighted sums of every product of a factor and a term; both are listed below."""
+    """The weighted sums of every product of a multiplier and a term; both are listed below."""
     loc, log_scale, log_tail, centre = parameters[..., None]
     tail = np.exp(log_tail)
     z = (x - loc) * np.exp(-log_scale)
@@ -57,7 +57,7 @@ def _sums(x: Array, weights: Array, parameters: Array) -> Array:
     common = (growth - 1) / growth * (tail / 2)
     h, slope, bend = _log_bessel(log_cosh + (log_tail + np.log(np.cosh(centre))))
 
-    factors, terms = np.empty((8, *z.shape)), np.empty((9, *z.shape))
+    multipliers, terms = np.empty((8, *z.shape)), np.empty((9, *z.shape))
     terms[0], terms[1], terms[2] = h - log_cosh, slope, bend
     mixed = np.multiply(bend, tanh, out=terms[3])
     excess = np.multiply(common, growth - 1, out=terms[4])  # tail (cosh(u − u₀) − 1)
@@ -65,13 +65,13 @@ def _sums(x: Array, weights: Array, parameters: Array) -> Array:
     slope -= 1
     np.subtract(slope * tanh, pull, out=terms[6])  # ∂F/∂u
     np.subtract(mixed * tanh + slope * sech * sech, excess + tail, out=terms[7])  # ∂²F/∂u²
-    factors[0], terms[8] = weights, 1
+    multipliers[0], terms[8] = weights, 1
     # 1, sech, tanh, sech², sech tanh, tanh², sech³, sech² tanh
-    for row, source, factor in zip(
+    for row, source, multiplier in zip(
         range(1, 8), (0, 0, 1, 1, 2, 3, 3), (sech, tanh, sech, tanh, tanh, sech, tanh), strict=True
     ):
-        np.multiply(factors[source], factor, out=factors[row])
-    return factors.swapaxes(0, 1) @ terms.transpose(1, 2, 0)
+        np.multiply(multipliers[source], multiplier, out=multipliers[row])
+    return multipliers.swapaxes(0, 1) @ terms.transpose(1, 2, 0)
 
 
 def evaluate(x: Array, weights: Array, parameters: Array) -> tuple[Array, Array, Array]:

@@ -151,8 +151,10 @@ def fit(
         raise ValueError("a fixed scale_tril must be lower triangular, with a positive diagonal")
     z, median, spread = observations.standardise(x.T, np.broadcast_to(counts, x.T.shape))
     origins = dict(zip(given, (median, 0, 0, 0), strict=True))
-    factors = dict(zip(given, (spread, spread, 1, spread[:, None]), strict=True))
-    fixed = {name: _tensor((value - origins[name]) / factors[name]) for name, value in held.items()}
+    multipliers = dict(zip(given, (spread, spread, 1, spread[:, None]), strict=True))
+    fixed = {
+        name: _tensor((value - origins[name]) / multipliers[name]) for name, value in held.items()
+    }
     frame = _tensor(_scatter_root(z.T, counts, names))
     problem = _Problem(family, _tensor(z.T), _tensor(counts / counts.sum()), fixed, frame)
 
@@ -174,8 +176,10 @@ def fit(
             RuntimeWarning,
         )
     parameters = {
-        name: origins[name] + factors[name] * value for name, value in found.items()
+        name: origins[name] + multipliers[name] * value for name, value in found.items()
     } | held
     errors = _standard_errors(problem, point) if with_errors else {}
-    errors = {name: factors[name] * value / np.sqrt(counts.sum()) for name, value in errors.items()}
+    errors = {
+        name: multipliers[name] * value / np.sqrt(counts.sum()) for name, value in errors.items()
+    }
     return observations.like_data(parameters, data), observations.like_data(errors, data)

@@ -233,9 +233,9 @@ def fit(
     observations.check_series(x, counts, least, describe)
     z, median, spread = observations.standardise(x, counts)
     origins = dict(zip(given, (median, 0, 0, 0), strict=True))
-    factors = dict(zip(given, (spread, spread, 1, 1), strict=True))
+    multipliers = dict(zip(given, (spread, spread, 1, 1), strict=True))
     mean_count = counts.mean(-1, where=counts > 0)
-    fixed = {name: (value - origins[name]) / factors[name] for name, value in held.items()}
+    fixed = {name: (value - origins[name]) / multipliers[name] for name, value in held.items()}
     problem = _Problem(z, counts / mean_count[:, None], fixed)
     start = _start(z, problem.weights, fixed)
     if len(intervals):
@@ -252,7 +252,9 @@ def fit(
     parameters, errors = dict(zip(given, found, strict=True)) | held, {}
     if with_errors:
         standard = _standard_errors(problem, point) / np.sqrt(mean_count)
-        errors = {name: factors[name] * value for name, value in zip(given, standard, strict=True)}
+        errors = {
+            name: multipliers[name] * value for name, value in zip(given, standard, strict=True)
+        }
     return (
         observations.like_data({name: v.reshape(batch) for name, v in parameters.items()}, data),
         observations.like_data({name: v.reshape(batch) for name, v in errors.items()}, data),
