@@ -10,7 +10,7 @@ from torch import Tensor
 from pyro_nig import _checks as checks
 from pyro_nig._data.source import Chunk, Rows
 from pyro_nig._devices import HOST
-from pyro_nig._fitting import component_priors, diagnostics, paper
+from pyro_nig._fitting import censoring, component_priors, diagnostics, paper
 from pyro_nig._fitting.loop import CaviLoop, Fit
 from pyro_nig._fitting.options import Options
 from pyro_nig._fitting.regression import pipeline as regression
@@ -93,11 +93,11 @@ def fit(
     if fits_in_sample(rows, options.budget):  # quicker, and the same whatever the rows' order
         loop = replace(loop, rows=sample.run_on(rows.device))
     found = _find(Search(loop, sample, priors, specification, options, rng, warm))
-    fit = found.fit
+    loop = replace(loop, learning=found.learning or loop.learning)
+    loop, fit = censoring.refit(loop, found.fit, options)
     if groups:
-        loop = replace(loop, rows=rows, learning=found.learning or loop.learning)
-        fit = _by_group(loop, found, groups, options)
-    state = State(scaler, fit.prior, fit.posterior, found.clusters, fit.groups).ordered()
+        fit = _by_group(replace(loop, rows=rows), replace(found, fit=fit), groups, options)
+    state = State(loop.scaler, fit.prior, fit.posterior, found.clusters, fit.groups).ordered()
     limit = specification.max_components if found.limited else None
     doubts = tuple(diagnostics.doubts(state, fit, options, limit, rows, sample))
     for message in doubts:

@@ -15,6 +15,7 @@ MAX_POINT_MASSES = 3  # a column's two limits, and one filled-in value
 #: Values that differ by less than this fraction of a grid's step carry only arithmetic error.
 SINGLE_ERROR, DOUBLE_ERROR = 1e-4, 1e-9
 UNTIED_STEP = 0.1  # of the typical spacing
+COARSE_STEP = 0.1  # of the scale; so coarse a step matters even if the grid is uneven
 SENTINEL = 1e-3  # the spread of the other values, relative to that with the point masses
 COUNTING_NOISE = 1.5  # counts
 NEIGHBOURS = 8  # the fewest rows that tell the density beside a point mass
@@ -57,7 +58,17 @@ def describe(values: np.ndarray, weights: np.ndarray) -> Column:
         point_masses = [_point_mass(levels, mass / unit, index, step, scale) for index in tied]
     if mass.max() <= 1:  # with no tie, nothing shows that the values were rounded
         return Column(centre, scale, step * UNTIED_STEP, 0.0, False, point_masses)
-    return Column(centre, scale, step, step, len(levels) == 2, point_masses)
+    rounded = step > COARSE_STEP * scale or _on_grid(np.delete(levels, tied), step)
+    return Column(centre, scale, step, step * rounded, len(levels) == 2, point_masses)
+
+
+def _on_grid(levels: np.ndarray, step: float) -> bool:
+    """Whether most spacings are multiples of `step`, or of the smallest one."""
+    with np.errstate(all="ignore"):
+        spacings = np.diff(levels)
+        ratios = spacings / np.array([[step], [spacings.min(initial=step)]])
+        whole = (np.abs(ratios - ratios.round()) < 0.1) & (ratios > 0.5) & (ratios < 1e6)
+    return bool((whole.sum(1) > len(spacings) / 2).any())
 
 
 def counting_noise(columns: np.ndarray, weights: np.ndarray) -> np.ndarray:
