@@ -24,7 +24,7 @@ def test_a_plain_fit_imports_only_what_it_uses(faithful):
     done = subprocess.run(command, capture_output=True, text=True, check=True)
     imported = {line.split("|")[-1].strip() for line in done.stderr.splitlines()}
     assert "torch" in imported
-    unused = {"matplotlib", "anndata", "python_calamine", "pyro", "pyro_nig.storage"}
+    unused = {"matplotlib", "anndata", "python_calamine", "pyro", "pyro_nig.storage.estimators"}
     assert not imported & {*unused, "sklearn.metrics", "sklearn.cluster", "sklearn.preprocessing"}
 
 

@@ -91,9 +91,9 @@ def _decode_by_names(data: bytes, names: Sequence[str]) -> Decoded | None:
 def _decode_legacy(data: bytes) -> Decoded:
     """Decode what is not valid UTF-8. Digits are the same in every Windows code page."""
     text = data.decode("utf-8", "surrogateescape")
-    stray = sum(map(len, _ESCAPED_RUN.findall(text)))
-    valid = len(text) - len(text.encode("ascii", "ignore")) - stray
-    if valid >= 2 * stray:
+    invalid = sum(map(len, _ESCAPED_RUN.findall(text)))
+    valid = len(text) - len(text.encode("ascii", "ignore")) - invalid
+    if valid >= 2 * invalid:
         note = "Read the bytes that are not UTF-8 as Windows-1252 (see --encoding)."
         return Decoded(text.translate(_CP1252), note)
     # Western words have an accent here and there; other scripts are long runs of high bytes.

@@ -1,4 +1,4 @@
-"""Take stray cells out of an .xlsx workbook, whose reader allocates all the space up to them."""
+"""Take isolated cells out of an .xlsx workbook, whose reader allocates all the space up to them."""
 
 import io
 import re
@@ -13,7 +13,7 @@ _FILLED_CELL = re.compile(
     rb'<((?:\w+:)?c) (?:[^>]*? )?r="([A-Z]{1,3})(\d{1,7})"[^>]*(?<!/)>.*?</\1>', re.DOTALL
 )
 _HARMLESS_AREA, _AREA_A_CELL = 10**6, 10
-_GAP = 100  # empty rows or columns that part a stray cell from the table
+_EMPTY_RUN = 100  # empty rows or columns that separate an isolated cell from the table
 
 
 def without_strays(data: bytes) -> tuple[bytes, list[str]]:
@@ -30,8 +30,8 @@ def without_strays(data: bytes) -> tuple[bytes, list[str]]:
                     target.writestr(name, trimmed[name][0] if name in trimmed else book.read(name))
     except (zipfile.BadZipFile, zlib.error, EOFError, RuntimeError):
         return data, []  # another kind of workbook, or damage that its reader will name
-    strays = [cell for _, cells in trimmed.values() for cell in cells]
-    note = f"Cells skipped far from a sheet's table: {len(strays):,}, first at {strays[0]}."
+    isolated = [cell for _, cells in trimmed.values() for cell in cells]
+    note = f"Cells skipped far from a sheet's table: {len(isolated):,}, first at {isolated[0]}."
     return copy.getvalue(), [note]
 
 
@@ -45,25 +45,25 @@ def _trim(sheet: bytes) -> tuple[bytes, list[str]] | None:
     if not len(rows) or rows.max() * columns.max() <= allowed:
         return None
     last_row, last_column = _end_of_table(rows), _end_of_table(columns)
-    strays = []
+    isolated = []
 
     def kept(cell: re.Match[bytes]) -> bytes:
         if int(cell[3]) <= last_row and _column_number(cell[2]) <= last_column:
             return cell[0]
-        strays.append((cell[2] + cell[3]).decode())
+        isolated.append((cell[2] + cell[3]).decode())
         return b""
 
     sheet = _DIMENSION.sub(lambda tag: tag[0].split(b":" + tag[1] + tag[2])[0] + b'"', sheet)
     sheet = _FILLED_CELL.sub(kept, sheet)
-    return (sheet, strays) if strays else None
+    return (sheet, isolated) if isolated else None
 
 
 def _end_of_table(places: np.ndarray) -> int:
-    """The last place before a wide gap beyond which few of the cells lie."""
+    """The last place before a long empty run beyond which few of the cells lie."""
     few = min(len(places) // 2, max(10, len(places) // 10))
     places = np.sort(places)[-few - 1 :]
-    gaps = np.flatnonzero(np.diff(places) > _GAP)
-    return int(places[gaps[0] if len(gaps) else -1])
+    jumps = np.flatnonzero(np.diff(places) > _EMPTY_RUN)
+    return int(places[jumps[0] if len(jumps) else -1])
 
 
 def _column_number(letters: bytes) -> int:
