@@ -2,7 +2,8 @@
 
 import os
 from collections.abc import Callable, Sequence
-from functools import wraps
+from functools import cache, wraps
+from pathlib import Path
 from typing import Any, ParamSpec, TypeVar
 
 import torch
@@ -10,6 +11,8 @@ from torch import Tensor
 
 HOST = torch.device("cpu")
 SWITCH = "PYRO_NIG_BACKEND"
+FORKED_WITHOUT_EXEC = 0x40  # PF_FORKNOEXEC, among the flags of a Linux process
+_IMPORTING_PROCESS = os.getpid()
 
 Arguments = ParamSpec("Arguments")
 Outcome = TypeVar("Outcome")
@@ -98,7 +101,10 @@ def send_together(
 
 
 def ignores_default(function: Callable[Arguments, Outcome]) -> Callable[Arguments, Outcome]:
-    """Inside `function`, tensors are made on the host whatever `torch.set_default_device` says."""
+    """Inside `function`, tensors are made on the host whatever `torch.set_default_device` says.
+
+    It is `fork_safe` too.
+    """
 
     @wraps(function)
     def wrapped(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Outcome:
@@ -107,4 +113,32 @@ def ignores_default(function: Callable[Arguments, Outcome]) -> Callable[Argument
         with HOST:
             return function(*args, **kwargs)
 
+    return fork_safe(wrapped)
+
+
+def fork_safe(function: Callable[Arguments, Outcome]) -> Callable[Arguments, Outcome]:
+    """In a forked process, run `function` on one of torch's threads.
+
+    A child inherits OpenMP's pool but not its threads, and would wait for them for ever.
+    """
+
+    @wraps(function)
+    def wrapped(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Outcome:
+        if not _is_forked(os.getpid()) or (threads := torch.get_num_threads()) == 1:
+            return function(*args, **kwargs)
+        torch.set_num_threads(1)
+        try:
+            return function(*args, **kwargs)
+        finally:
+            torch.set_num_threads(threads)
+
     return wrapped
+
+
+@cache
+def _is_forked(process: int) -> bool:
+    try:  # Linux knows it even if the fork came before this package was imported
+        flags = Path(f"/proc/{process}/stat").read_bytes().rpartition(b")")[2].split()[6]
+        return bool(int(flags) & FORKED_WITHOUT_EXEC) or process != _IMPORTING_PROCESS
+    except (OSError, IndexError, ValueError):
+        return process != _IMPORTING_PROCESS

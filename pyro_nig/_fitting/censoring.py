@@ -2,15 +2,35 @@
 
 from dataclasses import replace
 
+from pyro_nig._data.source import Chunk
+from pyro_nig._fitting import limits
 from pyro_nig._fitting.loop import CaviLoop, Fit
 from pyro_nig._fitting.options import Options
+from pyro_nig._fitting.specification import Specification
+
+#: Censored cells in the average row. More are typical of counts and bounded scores, not of an
+#: instrument's limits, and make a sweep up to a hundred times dearer. Stated limits have no cap.
+MOST_DETECTED_CELLS = 3.0
 
 
-def refit(loop: CaviLoop, fit: Fit, options: Options) -> tuple[CaviLoop, Fit]:
+def refit(
+    loop: CaviLoop, fit: Fit, sample: Chunk, specification: Specification, options: Options
+) -> tuple[CaviLoop, Fit]:
     """Carry on from a `fit` that took those moments from the columns, as the search does."""
     if loop.scaler.limits is None or loop.scaler.by_component or fit.prior.n_factors:
         return loop, fit
-    loop = replace(loop, scaler=replace(loop.scaler, by_component=True))
-    start = loop.evaluate(fit.prior, fit.posterior)
+    scaler = replace(loop.scaler, by_component=True)
+    sides = scaler.cells(sample.values).sides
+    assert sides is not None
+    cells = sample.row_weights @ sides.abs().sum(-1) / sample.total_weight
+    stated = limits.stated(specification.censoring, sample.values).isfinite().any()
+    if cells > MOST_DETECTED_CELLS and not stated:
+        return loop, fit
+    loop = replace(loop, scaler=scaler)
     tol = options.tolerance(loop.weight, fit.parameters)
-    return loop, loop.converge(start, tol, options.max_iter)
+    stages = [loop]
+    if loop.rows.n_samples > 2 * sample.n_samples:  # most of the way is cheaper on the sample
+        stages.insert(0, replace(loop, rows=sample.scaled(loop.weight / sample.total_weight)))
+    for stage in stages:
+        fit = stage.converge(stage.evaluate(fit.prior, fit.posterior), tol, options.max_iter)
+    return loop, fit

@@ -21,7 +21,7 @@ def ownership(state: State) -> Tensor:
 
 
 def memberships(state: State, rows: Rows) -> Iterator[tuple[Chunk, Memberships]]:
-    """The rows in order, with each cluster's probability. Background components count as stray."""
+    """The rows in order, with each cluster's probability. The background counts as outlying."""
     expectations, owners, table = state.expectations(), state.owners, ownership(state)
     thin = [at for at, owner in enumerate(owners) if owner == BACKGROUND]
     kept = [at for at, owner in enumerate(owners) if owner != BACKGROUND]
@@ -32,8 +32,8 @@ def memberships(state: State, rows: Rows) -> Iterator[tuple[Chunk, Memberships]]
             found = replace(found, log_outlier=found.log_outlier.logaddexp(spread))
         if not plain:
             own = found.responsibilities
-            shares = devices.send(table[:, kept].to(own.dtype), own.device) @ own
-            found = replace(found, responsibilities=shares.clamp(max=1))
+            merged = devices.send(table[:, kept].to(own.dtype), own.device) @ own
+            found = replace(found, responsibilities=merged.clamp(max=1))
         yield piece, found
 
 

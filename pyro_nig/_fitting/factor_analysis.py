@@ -23,7 +23,7 @@ def most_factors(columns: int) -> int:
 
 
 class Start:
-    """Each component's principal axes, from working `rows` and their ``(G, n)`` weights in it."""
+    """Each component's principal axes, from standardised `rows` and their ``(G, n)`` weights in it."""
 
     def __init__(self, rows: Tensor, members: Tensor, noise: Tensor, most: int) -> None:
         self.rows, self.members, self.counts = rows, members, members.sum(-1) + TINY
@@ -43,12 +43,14 @@ class Start:
 
     def statistics(self, prior: Prior) -> tuple[Prior, Statistics]:
         """`prior` with the scale that its factors leave, and the statistics to start from."""
-        loadings, share = self.axes[:, : prior.n_factors], self.counts / self.counts.sum()
-        left = self.variance - share @ loadings.square().sum(-2)
+        loadings, weights = self.axes[:, : prior.n_factors], self.counts / self.counts.sum()
+        left = self.variance - weights @ loadings.square().sum(-2)
         left = START_TAIL * torch.maximum(left, self.noise + 1e-6 * self.variance)
         factor = left.sqrt().expand_as(self.loc)[..., None, None]
-        tail = torch.full_like(share, START_TAIL)
-        point = Parameters(share, self.loc, 0 * self.loc, tail, factor, loadings * START_TAIL**0.5)
+        tail = torch.full_like(weights, START_TAIL)
+        point = Parameters(
+            weights, self.loc, 0 * self.loc, tail, factor, loadings * START_TAIL**0.5
+        )
         expectations, scaler = point.expectations(), Scaler.identity(self.rows)
         parts = []
         for at in local.chunk_slices(expectations, len(self.rows)):

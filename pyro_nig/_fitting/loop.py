@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Self, cast
 
 import torch
 from torch import Tensor
@@ -11,7 +11,9 @@ from torch import Tensor
 from pyro_nig._data.source import Rows
 from pyro_nig._devices import HOST
 from pyro_nig._vi.backends.update import Step, extrapolate, global_step
-from pyro_nig._vi.empirical_bayes import PLAIN, Learning
+from pyro_nig._vi.empirical_bayes import Learning
+from pyro_nig._vi.family import BasePosterior, BasePrior
+from pyro_nig._vi.multivariate import Posterior, Prior
 from pyro_nig._vi.progress import Monitor
 from pyro_nig._vi.record import Record
 from pyro_nig._vi.scaler import Scaler
@@ -27,8 +29,9 @@ SINGLE_ERROR = 1e-4
 class Fit(Record):
     """q(θ), the local step that followed it, and the ELBO of the two."""
 
-    prior: Any  # a Prior or a UnivariatePrior
-    posterior: Any  # the matching posterior
+    #: The paper's loop on one column has the univariate pair here, and uses what both have.
+    prior: Prior
+    posterior: Posterior
     summary: Summary
     elbo: Tensor  # (...): −inf where the arithmetic broke down
     reach: Tensor  # (...): how far the next extrapolation may go
@@ -42,7 +45,7 @@ class Fit(Record):
         return self.summary.statistics
 
     @property
-    def estimate(self) -> tuple[Any, Any]:
+    def estimate(self) -> tuple[Prior, Posterior]:
         return self.prior, self.posterior
 
     @property
@@ -75,7 +78,7 @@ class CaviLoop:
 
     rows: Rows
     scaler: Scaler
-    learning: Learning | None
+    learning: Learning
     monitor: Monitor
     #: The groups' weights from which a single fit starts; None if all rows have the same.
     groups: GroupWeights | None = None
@@ -84,18 +87,20 @@ class CaviLoop:
     def weight(self) -> float:
         return self.rows.total_weight
 
-    def evaluate(self, prior: Any, posterior: Any) -> Fit:
+    def evaluate(self, prior: BasePrior, posterior: BasePosterior) -> Fit:
         """The local step."""
         step = Step.of(prior, posterior)
         return self._local_step(step if self.groups is None else step.grouped(self.groups))
 
-    def sweep(self, prior: Any, statistics: Statistics, active: Tensor, tune: bool = False) -> Fit:
+    def sweep(
+        self, prior: BasePrior, statistics: Statistics, active: Tensor, tune: bool = False
+    ) -> Fit:
         """The global step and then the local one. With `tune`, the prior's dof move too."""
-        return self._local_step(self._global_step(prior, statistics, active, tune))
+        return self._local_step(self.global_step(prior, statistics, active, tune))
 
     def advance(self, fit: Fit, active: Tensor) -> Step:
         """The global step after `fit`."""
-        return self._global_step(fit.prior, fit.statistics, active, tune=True)
+        return self.global_step(fit.prior, fit.statistics, active, tune=True)
 
     def evidence(self, fit: Fit) -> Tensor:
         """The ELBO, less Occam's factor for the correlations that the shared scale has learned.
@@ -103,9 +108,11 @@ class CaviLoop:
         Each component tells about the shared scale as much as the smaller of its rows and the
         prior's degrees of freedom allow. Stick-breaking is judged in its best order.
         """
-        learning, size, elbo = self.learning or PLAIN, fit.prior.block_size, fit.elbo
+        learning, size, elbo = self.learning, fit.prior.block_size, fit.elbo
         if fit.prior.stick_breaking:
-            elbo = elbo + stick_sorting_gain(fit.posterior.concentration, fit.prior.concentration)
+            elbo = elbo + stick_sorting_gain(
+                fit.posterior.concentration, float(fit.prior.concentration)
+            )
         if not learning.scale or learning.diagonal_scale:
             return elbo.nan_to_num(-math.inf, -math.inf, -math.inf)
         rows = (1 / (1 / fit.prior.dof + 1 / fit.statistics.count)).sum(-1)
@@ -147,18 +154,23 @@ class CaviLoop:
             return 0.0
         return SINGLE_ERROR * (abs(elbo) + self.weight * len(self.scaler.scale))
 
-    def _global_step(self, prior: Any, statistics: Statistics, active: Tensor, tune: bool) -> Step:
-        step = global_step(prior, statistics, active, self.learning or PLAIN, tune)
+    def global_step(
+        self, prior: BasePrior, statistics: Statistics, active: Tensor, tune: bool
+    ) -> Step:
+        step = global_step(prior, statistics, active, self.learning, tune)
         if self.groups is None or statistics.by_group is None:
             return step
         return step.grouped(self.groups.update(statistics.by_group))
+
+    _global_step = global_step
 
     def _local_step(self, step: Step) -> Fit:
         summary = self.rows.summarise(step.expectations, self.scaler)
         self.monitor.count_sweep()
         elbo = (summary.log_normaliser - step.kl).nan_to_num(-math.inf, -math.inf, -math.inf)
         reach = torch.full_like(elbo, FIRST_REACH)
-        return Fit(step.prior, step.posterior, summary, elbo, reach, step.groups)
+        prior, posterior = cast(Prior, step.prior), cast(Posterior, step.posterior)
+        return Fit(prior, posterior, summary, elbo, reach, step.groups)
 
 
 def is_quiet(trace: list[float], gain: float, rounding: float = 0.0) -> bool:

@@ -4,7 +4,6 @@ import math
 from collections import deque
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import torch
@@ -17,7 +16,8 @@ from pyro_nig._fitting.options import Options
 from pyro_nig._fitting.search import candidates
 from pyro_nig._vi import blocks
 from pyro_nig._vi.backends import local
-from pyro_nig._vi.multivariate import Parameters
+from pyro_nig._vi.family import BasePosterior, BasePrior
+from pyro_nig._vi.parameters import Parameters
 from pyro_nig._vi.scaler import Scaler
 from pyro_nig._vi.statistics import Statistics, Summary, accumulate
 
@@ -31,18 +31,18 @@ SINGULAR = (
 def run(
     loop: CaviLoop,
     sample: Chunk,
-    prior: Any,
+    prior: BasePrior,
     max_components: int,
     options: Options,
     rng: np.random.Generator,
-    warm: Any = None,
+    warm: BasePosterior | None = None,
 ) -> Fit:
     """The best of `options.n_init` runs, or one run from the posterior `warm`."""
     if warm is not None:
-        return _ascend(loop, prior, loop.evaluate(prior, warm).statistics, options)
+        return _converge(loop, prior, loop.evaluate(prior, warm).statistics, options)
     count = options.n_components or max_components
     results = [
-        _ascend(loop, prior, start(sample, loop.scaler, count, options.init, rng), options)
+        _converge(loop, prior, start(sample, loop.scaler, count, options.init, rng), options)
         for _ in range(options.n_init)
     ]
     return max(results, key=lambda result: result.trace[-1])
@@ -52,7 +52,7 @@ def start(
     sample: Chunk, scaler: Scaler, count: int, init: str, rng: np.random.Generator
 ) -> Statistics:
     """Statistics of a hard partition, with u taken at each part's moments, β = 0 and γ = δ = 1."""
-    values, weight = scaler.standardise(sample.values), sample.weight
+    values, weight = scaler.standardise(sample.values), sample.row_weights
     rows, columns = torch.where(values.isnan(), values.nanmean(0), values), values.shape[1]
     slots = torch.arange(count, device=rows.device).unsqueeze(-1)
     if init == "kmeans":
@@ -99,7 +99,7 @@ def _has_settled(recent: Sequence[Summary], change: float) -> bool:
     return bool(torch.maximum(moved, gained) < change)
 
 
-def _ascend(loop: CaviLoop, prior: Any, statistics: Statistics, options: Options) -> Fit:
+def _converge(loop: CaviLoop, prior: BasePrior, statistics: Statistics, options: Options) -> Fit:
     trace: list[float] = []
     recent: deque[Summary] = deque(maxlen=QUIET_SWEEPS + 1)
     gain = options.tolerance() * loop.weight

@@ -63,7 +63,7 @@ def draw_rows(
     for label in range(len(weights)):
         own, at = point[label], labels == label
         rows[at] = own.loc + own.drift * mixing[at] + blocks.apply(own.scale_tril, rows[at])
-        if covariates is not None:
+        if covariates is not None and own.slopes is not None:
             rows[at] += covariates[at] @ own.slopes
         if own.loadings is not None:
             factors = rows.new_tensor(rng.standard_normal((int(at.sum()), len(own.loadings))))

@@ -11,7 +11,7 @@ from pyro_nig import _checks as checks
 from pyro_nig._fitting import limits
 from pyro_nig._fitting.priors import Priors, as_numbers, as_scale_matrix, per_column, per_component
 from pyro_nig._vi import blocks
-from pyro_nig._vi.empirical_bayes import Learning
+from pyro_nig._vi.empirical_bayes import PLAIN, Learning
 from pyro_nig._vi.multivariate import PINNED, Prior
 from pyro_nig._vi.scaler import NOISE_FLOOR, Scaler
 from pyro_nig._vi.standardise import robust_scaler
@@ -128,10 +128,10 @@ class Specification:
                 "weight_prior='dirichlet_process' nor a weight_concentration for each component"
             )
 
-    def learning(self, weight: float, columns: int) -> Learning | None:
-        """What empirical Bayes may change, given the rows' total `weight`; None for the paper."""
+    def learning(self, weight: float, columns: int) -> Learning:
+        """What empirical Bayes may change, given the rows' total `weight`."""
         if self.preset == "paper":
-            return None
+            return PLAIN
         priors = self.priors or Priors()
         return Learning(
             scale=priors.scale_matrix is None,
@@ -273,8 +273,6 @@ class Specification:
             noise=noise,
             stick_breaking=priors.weight_prior == "dirichlet_process",
         )
-
-    _block_sizes, _prior = block_sizes, starting_prior
 
 
 def _with_covariates(scaler: Scaler, covariates: Tensor, weights: Tensor) -> Scaler:

@@ -2,11 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import torch
 
 from pyro_nig._vi.expectations import Expectations
+from pyro_nig._vi.family import BasePosterior, BasePrior
 from pyro_nig._vi.progress import Progress
 from pyro_nig._vi.scaler import Scaler
 from pyro_nig._vi.weights import GroupWeights
@@ -19,8 +20,8 @@ class State:
     """All that a fit has taken from the data."""
 
     scaler: Scaler
-    prior: Any
-    posterior: Any
+    prior: BasePrior
+    posterior: BasePosterior
     #: The cluster of each component; None if each is its own.
     clusters: Sequence[int] | None = None
     groups: GroupWeights | None = None
@@ -40,12 +41,8 @@ class State:
         return replace(expectations, by_group=self.groups.log_ratios(self.posterior.concentration))
 
     def to(self, device: torch.device) -> Self:
-        scaler, prior, posterior = (
-            each.to(device) for each in (self.scaler, self.prior, self.posterior)
-        )
-        return type(self)(
-            scaler, prior, posterior, self.clusters, self.groups and self.groups.to(device)
-        )
+        records = self.scaler.to(device), self.prior.to(device), self.posterior.to(device)
+        return type(self)(*records, self.clusters, self.groups and self.groups.to(device))
 
     def ordered(self) -> Self:
         """With components, and then clusters, numbered by falling weight."""

@@ -67,7 +67,7 @@ class Shard:
 
 
 class ShardedRows(Rows):
-    """The leader's view of all shards, in the order of their ranks."""
+    """All shards as the leader sees them, in the order of their ranks."""
 
     def __init__(self, link: Link, shard: Shard) -> None:
         self.link, self.shard = link, shard

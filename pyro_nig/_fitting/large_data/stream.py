@@ -25,7 +25,7 @@ from pyro_nig._vi.statistics import Summary
 
 RESERVOIR_ROWS, RESERVOIR_CELLS = 2**15, 2**23
 GROWTH = 1.3  # of the stream, between two searches
-STRANGE_SHARE = 0.005  # of the reservoir: the rows of lowest density
+STRANGE_PROPORTION = 0.005  # of the reservoir: the rows of lowest density
 CLUSTER_ROWS = 10.0  # strange rows, beyond chance, that could make a cluster in the reservoir
 STAND_INS = 16  # simulated rows for each row of a fit whose own rows are gone
 
@@ -48,7 +48,7 @@ class Reservoir:
 
     @classmethod
     def of(cls, rows: Chunk, rng: np.random.Generator) -> Self:
-        weight = rows.weight
+        weight = rows.row_weights
         return cls(rows, weight / weight.new_tensor(1 - rng.random(len(weight))))
 
     def __add__(self, other: Self) -> Self:
@@ -69,13 +69,13 @@ class Reservoir:
     @property
     def sample(self) -> Chunk:
         """The rows, weighted so that they hold no more evidence than they are."""
-        weights = self.rows.weight.clamp(min=self.threshold) / self.thinning
+        weights = self.rows.row_weights.clamp(min=self.threshold) / self.thinning
         return replace(self.rows, weights=weights)
 
     def standing_for(self, weight: float) -> Chunk:
         """The rows, weighted to stand for a stream of this total `weight`."""
-        shares = self.sample.weight
-        return replace(self.rows, weights=shares * (weight / shares.sum()))
+        weights = self.sample.row_weights
+        return replace(self.rows, weights=weights * (weight / weights.sum()))
 
     def lacks(self, least_rows: int) -> bool:
         """Whether a fit must wait for more rows, or for a first value in some column."""
@@ -91,7 +91,7 @@ class Anchor:
     run: Run
     expectations: Expectations
     totals: Summary
-    #: Rows below this log density are strange, and `chance` is their expected share.
+    #: Rows below this log density are strange, and `chance` is their expected proportion.
     floor: float
     chance: float
 
@@ -99,13 +99,13 @@ class Anchor:
     def of(cls, state: State, run: Run, sample: Chunk, *stream: Chunk) -> Self:
         """The anchor from a fit to `sample`, with the statistics of the chunks of `stream`."""
         weight = sum(part.total_weight for part in stream)
-        # Even if the sample had no stray rows, the stream may: they must not enter a component.
-        prior = replace(state.prior, outlier_rate=prior_outlier_rate(weight))
+        # Even if the sample had no outliers, the stream may: they must not enter a component.
+        prior = state.prior.with_outlier_rate(prior_outlier_rate(weight))
         expectations = replace(state, prior=prior).expectations()
         parts = (part.summarise(expectations, state.scaler) for part in stream if part.n_samples)
         totals = sum(parts, next(parts))
         density = sample.log_density(expectations, state.scaler)
-        rank = math.ceil(STRANGE_SHARE * len(density))
+        rank = math.ceil(STRANGE_PROPORTION * len(density))
         floor = float(density.kthvalue(rank).values)
         return cls(state, run, expectations, totals, floor, rank / len(density))
 
@@ -114,7 +114,7 @@ class Anchor:
         state, expectations, totals = self.state, self.expectations, self.totals
         if state.groups is not None and (earlier := totals.statistics.by_group) is not None:
             new = groups - state.groups.size
-            prior = replace(state.prior, outlier_rate=expectations.outlier_rate)
+            prior = state.prior.with_outlier_rate(expectations.outlier_rate)
             settled = with_new_groups(replace(state, prior=prior), batch, new, earlier)
             state, expectations = replace(state, groups=settled.groups), settled.expectations()
             padded = torch.nn.functional.pad(earlier, (0, new))
@@ -125,7 +125,7 @@ class Anchor:
     def excess(self, batch: Chunk) -> float:
         """The weight of the strange rows, less twice what chance would give."""
         strange = batch.log_density(self.expectations, self.state.scaler) < self.floor
-        return float(batch.weight[strange].sum()) - 2 * self.chance * batch.total_weight
+        return float(batch.row_weights[strange].sum()) - 2 * self.chance * batch.total_weight
 
     def matches(self, state: State, run: Run, sample: Chunk) -> bool:
         """Whether this anchor explains `sample` as well as a new fit to it, but for noise."""
@@ -145,7 +145,7 @@ class Anchor:
         """The global step from the stream's statistics; `stand_ins` estimate its gain in ELBO."""
         scaler, prior, statistics = self.state.scaler, self.state.prior, self.totals.statistics
         if self.totals.outlying:
-            prior = replace(prior, outlier_rate=self.expectations.outlier_rate)
+            prior = prior.with_outlier_rate(self.expectations.outlier_rate)
         posterior = prior.update(statistics, self.state.posterior.active)
         state = replace(self.state, prior=prior, posterior=posterior)
         if state.groups is not None and statistics.by_group is not None:
@@ -184,7 +184,7 @@ class Stream:
         (values, components), each = PointEstimate(state).draw(count, rng), weight / count
         drawn = Reservoir.of(Chunk(values), rng)
         rows = Chunk(
-            values, drawn.rows.weight * min(each, 1.0), None, _groups(state, components, rng)
+            values, drawn.rows.row_weights * min(each, 1.0), None, _groups(state, components, rng)
         )
         reservoir = Reservoir(rows, drawn.priority * each, each)
         anchor = Anchor.of(state, run, reservoir.sample, reservoir.standing_for(weight))

@@ -126,7 +126,7 @@ def local_step(
         bessel = partial(ragged_bessel, terms.order, full_order)
     log_joint, mixing, inverse_mixing = cavi.local_step(terms, bessel)
     if isinstance(conditional, Conditional) and hidden is not None:
-        if e.regression is not None:  # the statistics are those of y − loc
+        if e.regression is not None and covariates is not None:  # statistics are of y − loc
             explained = covariates @ e.regression.slopes
             conditional = replace(conditional, residual=conditional.residual + explained)
         integral = Integral(log_joint, mixing, inverse_mixing, conditional)
@@ -175,7 +175,7 @@ def _terms(
         factors = low_rank.condition(e, rows, missing)
         return factors.terms, factors
     residual, conditional = rows.unsqueeze(-3) - e.loc.unsqueeze(-2), None
-    if e.regression is not None:
+    if e.regression is not None and covariates is not None:
         residual = residual - covariates @ e.regression.slopes
     if missing is None:
         terms = cavi.row_terms(e, residual)
@@ -219,7 +219,9 @@ def assign(
     """The memberships of any number of rows."""
     has_missing = present(values, has_missing)
     steps = (
-        local_step(expectations, scaler, values[at], has_missing, *_parts(at, groups, covariates))
+        local_step(
+            expectations, scaler, values[at], has_missing, _at(groups, at), _at(covariates, at)
+        )
         for at in chunk_slices(expectations, len(values), has_missing, scaler.by_component)
     )
     parts = [(step.responsibilities, step.log_mixture, step.log_outlier) for step in steps]
@@ -236,8 +238,9 @@ def missing_means(
     """The standardised conditional mean of each missing cell under one fit; zero elsewhere."""
     parts = []
     for at in chunk_slices(expectations, len(values), True, recorded or scaler.by_component):
-        own = None if covariates is None else covariates[at]
-        step = local_step(expectations, scaler, values[at], True, None, own, recorded)
+        step = local_step(
+            expectations, scaler, values[at], True, None, _at(covariates, at), recorded
+        )
         assert step.conditional is not None
         chances = step.responsibilities
         residual = step.conditional.mixed_mean(chances, step.mixing)
@@ -273,7 +276,7 @@ def summarise(
                 values[span],
                 weights[span],
                 has_missing,
-                covariates=None if covariates is None else covariates[span],
+                covariates=_at(covariates, span),
             )
             for at, span in enumerate(spans)
         )
@@ -283,7 +286,7 @@ def summarise(
         values, weights = values[aligned], None if weights is None else weights[aligned]
 
     def summary(at: slice) -> Summary:
-        own_groups, own_covariates = _parts(at, groups, covariates)
+        own_groups, own_covariates = _at(groups, at), _at(covariates, at)
         step = local_step(
             expectations, scaler, values[..., at, :], has_missing, own_groups, own_covariates
         )
@@ -315,8 +318,8 @@ def statistics(
     return sums.widened(scaler.in_all_columns(widening))
 
 
-def _parts(at: slice, *per_row: Tensor | None) -> list[Tensor | None]:
-    return [None if each is None else each[at] for each in per_row]
+def _at(per_row: Tensor | None, rows: slice) -> Tensor | None:
+    return None if per_row is None else per_row[rows]
 
 
 def _summary(
