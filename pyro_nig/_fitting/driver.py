@@ -88,13 +88,13 @@ def fit(
         scaler, priors = specification.for_search.prepare(*_observed(sample))
     else:
         warm = warm.to(HOST)
-        scaler, priors = warm.scaler, [warm.prior]
+        scaler, priors = warm.scaler.by_column, [warm.prior]
     loop = make_loop(specification, rows, scaler, monitor)
     if fits_in_sample(rows, options.budget):  # quicker, and the same whatever the rows' order
         loop = replace(loop, rows=sample.run_on(rows.device))
     found = _find(Search(loop, sample, priors, specification, options, rng, warm))
     loop = replace(loop, learning=found.learning or loop.learning)
-    loop, fit = censoring.refit(loop, found.fit, options)
+    loop, fit = censoring.refit(loop, found.fit, sample, specification, options)
     if groups:
         fit = _by_group(replace(loop, rows=rows), replace(found, fit=fit), groups, options)
     state = State(loop.scaler, fit.prior, fit.posterior, found.clusters, fit.groups).ordered()

@@ -18,7 +18,7 @@ from torch import Tensor
 from pyro_nig import _checks as checks
 from pyro_nig._data.source import Chunk, Rows
 from pyro_nig._devices import HOST
-from pyro_nig._fitting import censoring, clusters, driver, factor_analysis
+from pyro_nig._fitting import clusters, driver, factor_analysis
 from pyro_nig._fitting.loop import CaviLoop, Fit
 from pyro_nig._fitting.options import Options
 from pyro_nig._fitting.search import candidates
@@ -118,7 +118,6 @@ def fit(
     loop = _loop(specification, rows, search.scaler)
     start = best.fit.prior, best.fit.posterior
     result = _converge(loop, rows, start, options.tolerance(loop.weight), options.max_iter)
-    loop, result = censoring.refit(loop, result, options)
     return State(loop.scaler, result.prior, result.posterior), result, best.counts
 
 
