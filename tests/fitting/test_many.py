@@ -1,15 +1,17 @@
 """The engine that fits many sets at once, against each set's own fit and the single-set loop."""
 
 import math
+import pickle
 from dataclasses import replace
 
 import numpy as np
 import pytest
 import torch
 from sklearn.exceptions import ConvergenceWarning
+from sklearn.metrics import adjusted_rand_score
 from torch.testing import assert_close
 
-from benchmarks.many import simulate
+from benchmarks.many import labels, simulate
 from pyro_nig import Priors
 from pyro_nig._data.source import Chunk
 from pyro_nig._fitting import driver, many
@@ -17,6 +19,9 @@ from pyro_nig._fitting.options import Options
 from pyro_nig._fitting.specification import Specification
 from pyro_nig._vi.progress import Monitor
 from pyro_nig._vi.scaler import Scaler
+from pyro_nig.guides import MeanFieldGuide
+from pyro_nig.infer import CAVI
+from pyro_nig.models import NIGMixtureModel
 from tests.simulated import Simulated
 
 PLAIN = Specification()
@@ -170,10 +175,31 @@ def test_a_device_does_the_same_work_for_any_number_of_sets(missing):
         with Simulated("cuda") as device:
             there = data.cuda()
             device.reset()
-            state, run = fit(there, max_iter=3, tol=0)
-            step(there, state)
+            cavi = CAVI(model := NIGMixtureModel(), guide := MeanFieldGuide(model))
+            run = cavi.run(there, n_components=2, max_iter=3, tol=0, seed=0)
+            cavi.step(there)
             counts.append((device.syncs, device.launches, device.uploaded))
-            assert all(tensor.is_cuda for tensor in (*state.tensors(), run.elbo))
+            assert all(each.is_cuda for each in (guide.distribution.mean, run.elbo))
             assert not device.downloaded
             assert_close(run.elbo.cpu(), expected)
     assert counts[0] == counts[1]
+
+
+def test_cavi_fits_the_sets_and_the_guide_keeps_them():
+    data, truth = simulate(5)
+    data = data.float()
+    cavi = CAVI(model := NIGMixtureModel(2), guide := MeanFieldGuide(model))
+    assert cavi.step(data) > cavi.step(data)
+    seen = []
+    run = cavi.run(data, n_components=2, seed=0, callback=seen.append)
+    assert [-cavi.evaluate_loss(data), seen[-1].elbo] == pytest.approx([run.elbo.sum().item()] * 2)
+    fitted = guide.distribution
+    assert (fitted.batch_shape, fitted.mean.dtype) == ((5,), torch.float32)
+    assert min(map(adjusted_rand_score, truth, labels(fitted, data))) > 0.9
+    assert ((fitted.mean - data.mean(1)).abs() < 0.05 * data.std(1)).all()
+    loaded = MeanFieldGuide(NIGMixtureModel())
+    loaded.load_state_dict(guide.state_dict())
+    for copy in (loaded, pickle.loads(pickle.dumps(guide))):
+        assert_close(copy.distribution.mean, fitted.mean)
+    with pytest.raises(ValueError, match="holds 5 sets of 2 columns"):
+        cavi.step(data[:3])
