@@ -153,7 +153,7 @@ class FittedMixture(DensityMixin, NIGEstimator):
         -------
         float
             −2 log-likelihood + `n_parameters_` · log(rows). The likelihood of a censored value is
-            the probability beyond its limit, except under a factor scale.
+            the probability beyond its limit, if it was so in the fit; the summary says if not.
         """
         log_likelihood, weight = self._criterion("bic", X, sample_weight, covariates)
         return self.n_parameters_ * math.log(weight) - 2 * log_likelihood

@@ -132,6 +132,7 @@ class MixtureSummary:
     #: By position: each rounded column's step, and each censored column's limits.
     _steps: Sequence[tuple[int, float]] = ()
     _limits: Sequence[tuple[int, float | None, float | None]] = ()
+    _censored_by_column: bool = False
     n_uncertain: np.ndarray | None = None
     n_factors: int = 0
     n_density_components: int = 0
@@ -268,6 +269,12 @@ class MixtureSummary:
             yield (
                 f"Taken as censored: {_by_phrase(limits)}. A value at a limit stands for one that "
                 "may lie beyond it. The figures describe the values as they are recorded."
+            )
+        if self._limits and self._censored_by_column:
+            remedy = "" if self.n_factors else " Stating the limits avoids this, but is slower."
+            yield (
+                "Censored values were filled in from their whole column, not from their cluster, "
+                f"so the fitted figures of a heavily censored cluster are biased.{remedy}"
             )
 
     def _clusters(self) -> str:
@@ -431,6 +438,7 @@ def summarise(
         warnings=tuple(model._run.warnings),
         _ranking=(ranking.order, ranking.n_separating),
         _joint=ranking.joint,
+        _censored_by_column=not model._state.scaler.by_component,
         _steps=[(at, step) for at, step in enumerate(model.resolution_.tolist()) if step],
         _limits=[
             (at, lower if lower > -math.inf else None, upper if upper < math.inf else None)

@@ -75,7 +75,7 @@ def _stream(plain: dict[str, Any]) -> Stream:
         totals: torch.Tensor = anchor["totals"]
         header, arrays = anchor["fit"]
         state, run = schema.recall(header, arrays, totals.device)
-        prior = replace(state.prior, outlier_rate=anchor["outlier_rate"])
+        prior = state.prior.with_outlier_rate(anchor["outlier_rate"])
         summary = Summary(Statistics(**anchor["statistics"]), totals)
         expectations = replace(state, prior=prior).expectations()
         anchor = Anchor(state, run, expectations, summary, *anchor["strange"])

@@ -84,6 +84,7 @@ def test_a_model_of_format_2_knows_its_limit():
     model = load(Path(__file__).parents[1] / "storage" / "format_2" / "piles.nig")
     assert model.censoring_[0].tolist() == pytest.approx([-np.inf, 4.5])
     assert model.sample(500)[0][:, 0].max() == pytest.approx(4.5)
+    assert "filled in from their whole column" in str(model.summary())
 
 
 @pytest.mark.parametrize(
