@@ -52,8 +52,8 @@ class Transitions(GroupWeights):
     def log_ratios(self, pooled: Tensor) -> Tensor:
         return _expected_logs(self.concentration) - _expected_logs(pooled).unsqueeze(-1)
 
-    def excess_kl(self, pooled: Tensor, pooled_prior: float) -> Tensor:
-        replaced = _kl(pooled, torch.full_like(pooled, pooled_prior))
+    def excess_kl(self, pooled: Tensor, pooled_prior: float | Tensor) -> Tensor:
+        replaced = _kl(pooled, torch.ones_like(pooled) * pooled_prior)
         return _kl(self.concentration, self.prior) - replaced
 
     def permuted(self, order: Tensor) -> Self:

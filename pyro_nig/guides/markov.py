@@ -10,6 +10,7 @@ from torch import Tensor
 
 from pyro_nig._data.sequences import Sequences
 from pyro_nig._data.source import Chunk
+from pyro_nig._devices import fork_safe
 from pyro_nig._fitting import markov as fitting
 from pyro_nig._fitting.options import Options
 from pyro_nig._vi.markov import Transitions
@@ -98,6 +99,7 @@ class MarkovGuide(torch.nn.Module):
         states = pyro.sample(self.model.emissions.site_name("states"), path)
         self.emissions(data, logits=as_logits(states, count))
 
+    @fork_safe
     @torch.no_grad()
     def _start(self, sequences: Sequences, dtype: torch.dtype) -> None:
         model, rng = self.model, np.random.default_rng(int(torch.randint(2**31, ())))

@@ -37,8 +37,23 @@ class Components:
         assert self.sample.covariates is not None
         return self.split_merge.loop.scaler.standardise_covariates(self.sample.covariates)
 
-    def start(self, prior: Prior, counts: Sequence[int], rng: np.random.Generator) -> Fit:
-        """The best of some partitions into each of these numbers of parts."""
+    @cached_property
+    def numeric(self) -> Tensor:
+        """Which covariates take over two values. The others stand for categories."""
+        low, high = self.covariates.aminmax(dim=0)
+        return ((self.covariates > low) & (self.covariates < high)).any(0)
+
+    def start(
+        self,
+        prior: Prior,
+        counts: Sequence[int],
+        rng: np.random.Generator,
+        shifts: Tensor | None = None,
+    ) -> Fit:
+        """The best of some partitions into each of these numbers of parts.
+
+        Given the ``(m, d)`` `shifts` of all rows, the parts differ only in their numeric slopes.
+        """
         scaler, weight = self.split_merge.loop.scaler, self.sample.row_weights
         rows = candidates.filled(self.sample, scaler)
         if self.sample.has_missing:  # the median would lie off every line
@@ -46,9 +61,10 @@ class Components:
             for column, own in zip(rows.T, seen.T, strict=True):
                 ends = lines.least_squares(column[:, None], self.covariates, (weight * own)[None])
                 column[~own] = (ends[0] + self.covariates[~own] @ ends[1]).flatten()
-        partitions = lines.starts(
-            rows, self.covariates, weight, counts, _has_shared_slopes(prior), rng
-        )
+        given = rows, self.covariates
+        if shifts is not None:
+            given = rows - (self.covariates * ~self.numeric) @ shifts, given[1][:, self.numeric]
+        partitions = lines.starts(*given, weight, counts, _has_shared_slopes(prior), rng)
         sets = [
             self._fresh(rows, labels == labels.unique().unsqueeze(-1), prior)
             for labels in partitions

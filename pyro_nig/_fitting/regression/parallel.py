@@ -24,6 +24,7 @@ from pyro_nig._vi.statistics import TINY, Statistics, accumulate
 MAX_ROUNDS = 3
 #: The search is repeated if new slopes move the rows by this many of a component's deviations.
 MOVED = 0.25
+NEGLIGIBLE = 1e-3  # of a column's rounding step
 SWEEPS, TOL = 30, 1e-4
 
 
@@ -59,10 +60,12 @@ def _given_effect(search: Search, large: Components, effect: Tensor) -> Clusteri
     """Search the rows less `effect`, and continue from those components with the slopes free."""
     scaler, sample, loop = search.loop.scaler, large.sample, large.split_merge.loop
     # Ties no longer show in the adjusted rows, so their spread is put in beforehand.
-    rows = candidates.scattered(*scaler.observe(sample.values))
-    adjusted = Chunk(scaler.restore(rows - effect), sample.weights)
-    steps = (12 * search.priors[0].noise).sqrt() * scaler.scale
-    plain = replace(search.specification, resolution=steps.tolist())
+    rows = candidates.scattered(*scaler.observe(sample.values)) - effect
+    steps, middle = (12 * search.priors[0].noise).sqrt(), rows.nanmedian(0).values
+    # Where the covariates explain a column exactly, only arithmetic error is left of it.
+    rows = torch.where((rows - middle).abs() < NEGLIGIBLE * steps, middle, rows)
+    adjusted = Chunk(scaler.restore(rows), sample.weights)
+    plain = replace(search.specification, resolution=(steps * scaler.scale).tolist())
     own_scaler, priors = plain.prepare(adjusted.values, adjusted.row_weights)
     own_loop = replace(
         loop, rows=adjusted, scaler=own_scaler, monitor=Monitor(bar=loop.monitor.bar)

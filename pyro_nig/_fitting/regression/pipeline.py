@@ -53,10 +53,12 @@ def _choose_components(search: Search, count: int | None) -> Fit:
     # The usual search finds many clusters, or rare ones, far better than random lines do.
     clusters = _parallel_start(search, large)
     # Between categories there are no lines to follow. Random starts would match one category's
-    # clusters with another's by their sizes, and not by their places.
-    if any(len(column.unique()) > 2 for column in first.covariates.T):
+    # clusters with another's by chance, so they keep the shifts that the parallel clusters found.
+    if first.numeric.any():
+        point = clusters.posterior.point()
+        shifts = torch.einsum("g,gmd->md", point.weights, point.slopes)
         counts = ((count,) * FIXED_STARTS if count else START_COUNTS) * search.options.n_init
-        lines = first.start(search.priors[0], counts, search.rng)
+        lines = first.start(search.priors[0], counts, search.rng, shifts)
         if first.sample is not large.sample:
             lines = large.split_merge.adopt(*finished(first, lines).estimate)
         if large.split_merge.evidence(lines) > large.split_merge.evidence(clusters):

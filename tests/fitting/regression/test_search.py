@@ -51,6 +51,13 @@ def test_nor_do_its_other_proportions(slopes):
     np.testing.assert_allclose(model.coef_.ravel(), [3, 3], atol=0.3)
 
 
+def test_clusters_keep_their_identity_across_batches_beside_a_numeric_covariate():
+    rng, batch = np.random.default_rng(0), np.arange(600) % 2
+    labels, age = rng.random(600) < np.where(batch, 0.7, 0.3), rng.normal(size=600)
+    values = np.c_[6 * labels + 3 * batch + age + rng.normal(size=600), 2 * age]  # one is exact
+    assert adjusted_rand_score(labels, fit(values, np.c_[age, batch]).labels_) > 0.95
+
+
 def test_pieces_of_a_curve_are_pointed_out():
     rng = np.random.default_rng(0)
     x = rng.uniform(-3, 3, (300, 1))
