@@ -5,17 +5,21 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from pyro_nig import _checks as checks
 from pyro_nig._vi.empirical_bayes import Learning
 from pyro_nig._vi.multivariate import Parameters, Posterior, Prior
+from pyro_nig._vi.scaler import Scaler
 from pyro_nig._vi.state import State
 from pyro_nig._vi.statistics import TINY
 from pyro_nig._vi.univariate import UnivariatePrior
 from pyro_nig.infer.information import CELLS, TAIL, WEIGHT, Information, Moves, add_rows, as_matrix
 from pyro_nig.models.components import multiply
+from pyro_nig.models.plug_in import column_margins
 
 #: The likelihood is taken as quadratic in log(1 + GAUSSIAN_TAIL / γ), which is 0 for a Gaussian.
 GAUSSIAN_TAIL = 8.0
 TAIL_NODES, TAIL_REACH = 401, 6.0
+LITTLE_CENSORED = 0.05  # of a component's rows
 
 
 class Calibration:
@@ -25,6 +29,7 @@ class Calibration:
         self.information = information = Information(_multivariate(state), learned)
         self.state = state = information.state
         self.point = information.point.transformed(state.scaler.centre, state.scaler.scale)
+        _check_censoring(state.scaler, information.point)
         of_prior = information.of_prior(as_fitted=False)
         observed, complete = torch.zeros_like(of_prior), information.of_prior(as_fitted=True)
         for sample in information.samples():
@@ -201,6 +206,19 @@ def group_betas(state: State, learned: Learning) -> Tensor:
     variance = (log_odds @ covariance * log_odds).sum(-1)
     shrink = ((1 / concentration + 1 / rest) / variance).clamp(max=1)
     return torch.stack([concentration, rest], -1) * shrink.unsqueeze(-1)
+
+
+def _check_censoring(scaler: Scaler, point: Parameters) -> None:
+    if scaler.bounds is None or scaler.by_component:
+        return
+    columns = column_margins(point)
+    lower, upper = (scaler.bounds.unsqueeze(1) - columns.mean) / columns.stddev
+    if (torch.special.ndtr(lower) + torch.special.ndtr(-upper)).max() > LITTLE_CENSORED:
+        checks.warn(
+            "this fit took censored values' moments from their columns, as a factor scale does, so "
+            "the intervals of a censored component are biased and too narrow; fit with "
+            "covariance_type='full' or 'diag'"
+        )
 
 
 def _filled(matrix: Tensor, entries: Tensor, moves: Tensor) -> Tensor:

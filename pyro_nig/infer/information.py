@@ -1,8 +1,8 @@
 """Fisher information about a fitted mixture, from rows simulated under it.
 
-The mean field is as sure as if each row's component, mixing variable and missing values were
-observed. The same rows, scored with and without those, show how much of that certainty the data do
-not give. Only the fit is needed, so a saved model has it too.
+The mean field is as sure as if each row's component, mixing variable and missing or censored
+values were observed. The same rows, scored with and without those, show how much of that certainty
+the data do not give. Only the fit is needed, so a saved model has it too.
 
 A component moves in its log weight, its log tail, and three things that hardly depend on the tail:
 its mean, its skew β / γ and the factor of Σ / γ. Lengths are in units of that factor.
@@ -28,8 +28,7 @@ from pyro_nig._vi.multivariate import Posterior
 from pyro_nig._vi.scaler import Scaler
 from pyro_nig._vi.state import State
 from pyro_nig._vi.statistics import TINY
-from pyro_nig.models.conjugate_families import from_blocks
-from pyro_nig.models.missing import Completion, find_missing
+from pyro_nig.infer.scores import Scorer
 
 MOST_DIRECTIONS = 1500  # of all components; the work grows with their cube
 MOST_SLOPES = 3000  # which are never left out
@@ -56,9 +55,7 @@ class Sample(NamedTuple):
     near: Tensor  # (m,)
     responsibilities: Tensor  # (n, m)
     scores: Tensor  # (n, m, k), each given that the row is this component's
-    complete: (
-        Tensor  # (n, k): the source's, given the mixing variable, factors and missing values too
-    )
+    complete: Tensor  # (n, k): the source's, had nothing been hidden
 
 
 class Information:
@@ -73,7 +70,7 @@ class Information:
         posterior = _principal(state.posterior) if prior.n_factors else state.posterior
         self.state = replace(state, posterior=posterior)
         self.prior, self.missing_rate, self.learned = prior, state.scaler.missing_rate, learned
-        self.point = posterior.point()
+        self.point, self.recording = posterior.point(), _standardised(state.scaler)
         self.counts = (posterior.concentration - prior.concentration).clamp(min=0)
         exact = self.point.expectations()
         self.whitened_drift = exact.drift * ~prior.symmetric
@@ -105,52 +102,41 @@ class Information:
         return blocks.invert_factor(torch.linalg.cholesky(ties.T @ precision @ ties)) @ ties.T
 
     def samples(self) -> Iterator[Sample]:
-        point, rng = self.point, np.random.default_rng(0)
-        expectations, scaler = point.expectations(), self._recording()
-        columns = point.loc.shape[-1]
-        count = max(min(ROWS, CELLS // columns), ROWS_A_DIRECTION * self.width)
+        expectations, scaler, rng = (
+            self.point.expectations(),
+            self.recording,
+            np.random.default_rng(0),
+        )
         for source in range(self.count):
-            own = point[source]
-            mixing = own.loc.new_tensor(rng.wald(1 / float(own.tail), 1.0, (count, 1)))
-            noise = own.loc.new_tensor(rng.standard_normal((count, columns))) * mixing.sqrt()
-            rows = own.loc + own.drift * mixing + blocks.apply(own.scale_tril, noise)
-            covariates = self._draw_covariates(source, count, rng)
-            if covariates is not None:
-                rows += covariates @ own.slopes
-            if own.loadings is None:
-                complete = self._scores(source, rows, covariates, mixing, 1 / mixing)
-            else:
-                factors = rows.new_tensor(rng.standard_normal((count, len(own.loadings))))
-                rows += (factors := factors * mixing.sqrt()) @ own.loadings
-                pieces = (each.split(CELLS // columns) for each in (noise, mixing, factors))
-                complete = torch.cat(
-                    [self._given_factors(source, *piece) for piece in zip(*pieces, strict=True)]
-                )
+            rows, covariates, complete = self._simulate(source, rng)
             if has_missing := self.missing_rate is not None:
                 rows[rows.new_tensor(rng.random(rows.shape)) < self.missing_rate] = torch.nan
             found = fused.assign(expectations, scaler, rows, has_missing, covariates=covariates)
             overlap = found.responsibilities.mean(-1)
             overlap[source] = 1
-            near = (overlap > NEAR).nonzero().flatten()
-            seen = (
-                self._seen(
-                    expectations,
-                    near,
-                    rows[at],
-                    covariates if covariates is None else covariates[at],
-                )
-                for at in local.chunk_slices(expectations[near], count, has_missing)
-            )
-            responsibilities, scores = map(torch.cat, zip(*seen, strict=True))
+            near, parts = (overlap > NEAR).nonzero().flatten(), []
+            costs = has_missing, scaler.by_component
+            for at in local.chunk_slices(expectations[near], len(rows), *costs):
+                own = None if covariates is None else covariates[at]
+                parts.append(self._observed(expectations, near, rows[at], own))
+            responsibilities, scores = map(torch.cat, zip(*parts, strict=True))
             yield Sample(source, near, responsibilities, scores, complete)
 
-    def _recording(self) -> Scaler:
-        """The scaler of simulated rows, which are standardised already."""
-        scaler, count = Scaler.identity(self.point.loc), self.prior.n_covariates
-        zeros = scaler.scale.new_zeros(count)
-        return (
-            replace(scaler, covariate_centre=zeros, covariate_scale=zeros + 1) if count else scaler
-        )
+    def _simulate(self, at: int, rng: np.random.Generator) -> tuple[Tensor, Tensor | None, Tensor]:
+        """Rows of one component, their covariates, and their scores with nothing hidden."""
+        own, scorer, columns = self.point[at], self._scorer(at), self.point.loc.shape[-1]
+        count = max(min(ROWS, CELLS // columns), ROWS_A_DIRECTION * self.width)
+        mixing = own.loc.new_tensor(rng.wald(1 / float(own.tail), 1.0, (count, 1)))
+        noise = own.loc.new_tensor(rng.standard_normal((count, columns))) * mixing.sqrt()
+        rows = own.loc + own.drift * mixing + blocks.apply(own.scale_tril, noise)
+        if (covariates := self._draw_covariates(at, count, rng)) is not None:
+            rows += covariates @ own.slopes
+        if own.loadings is None:
+            return rows, covariates, scorer.of_rows(rows, covariates, mixing, 1 / mixing)
+        factors = rows.new_tensor(rng.standard_normal((count, len(own.loadings)))) * mixing.sqrt()
+        pieces = (each.split(CELLS // columns) for each in (noise, mixing, factors))
+        complete = [scorer.given_factors(*piece) for piece in zip(*pieces, strict=True)]
+        return rows + factors @ own.loadings, None, torch.cat(complete)
 
     def _draw_covariates(self, at: int, count: int, rng: np.random.Generator) -> Tensor | None:
         """Normal ones, with exactly the mean and covariance that the component's own rows have."""
@@ -193,94 +179,25 @@ class Information:
             precision -= scale.flatten(0, 1) @ scale.flatten(0, 1).T / self.count
         return precision.view(self.count, self.width, self.count, self.width)
 
-    def _seen(
+    def _observed(
         self, expectations: Expectations, near: Tensor, rows: Tensor, covariates: Tensor | None
     ) -> tuple[Tensor, Tensor]:
-        """By Fisher's identity, a row's score is the mean of the complete one given the row."""
-        step = local.local_step(expectations[near], self._recording(), rows, covariates=covariates)
-        each = [near.tolist(), step.mixing.unsqueeze(-1), step.inverse_mixing.unsqueeze(-1)]
-        if isinstance(given := step.conditional, Factors):
-            each += [given.level, given.slope, given.covariance]
-            scores = [self._over_factors(at, rows, *own) for at, *own in zip(*each, strict=True)]
-        else:
-            scores = [
-                self._scores(at, rows, covariates, *own) for at, *own in zip(*each, strict=True)
-            ]
+        """The responsibilities and scores of the components `near`, from the rows as recorded."""
+        step = local.local_step(expectations[near], self.recording, rows, covariates=covariates)
+        given, scores = step.conditional, []
+        for position, scorer in enumerate(map(self._scorer, near.tolist())):
+            moments = step.mixing[position, :, None], step.inverse_mixing[position, :, None]
+            if isinstance(given, Factors):
+                own = (each[position] for each in (given.level, given.slope, given.covariance))
+                scores.append(scorer.over_factors(rows, *moments, *own))
+            else:
+                hidden = None if given is None else given[position]
+                scores.append(scorer.of_rows(rows, covariates, *moments, hidden))
         return step.responsibilities.T, torch.stack(scores, 1)
 
-    def _scores(
-        self,
-        at: int,
-        rows: Tensor,
-        covariates: Tensor | None,
-        mixing: Tensor,
-        inverse_mixing: Tensor,
-    ) -> Tensor:
-        own, drift, (i, j) = self.point[at], self.whitened_drift[at], self.entries
-        whitening, residual = blocks.invert_factor(own.scale_tril), rows - own.loc
-        if covariates is not None:
-            residual = residual - covariates @ own.slopes
-        expected = (i == j).double()
-        if (missing := find_missing(rows)) is not None:
-            completion = Completion(whitening, missing)
-            residual = completion.fill(residual)
-            drift = blocks.apply(whitening, completion.fill(own.drift))
-            root = completion.root * missing.unflatten(-1, (len(whitening), 1, -1))
-            root = blocks.product(root, whitening.mT)
-            unseen = from_blocks(blocks.product(root.mT, root))  # whitened covariance
-            expected = expected - (unseen if unseen.ndim == 2 else unseen[:, i, j])
-        residual = blocks.apply(whitening, residual)
-        return self._project(
-            at, residual, drift, expected, mixing, inverse_mixing, covariates=covariates
-        )
-
-    def _given_factors(self, at: int, noise: Tensor, mixing: Tensor, factors: Tensor) -> Tensor:
-        """The scores of rows whose whitened `noise` is known."""
-        (i, j), zero = self.turns, torch.zeros_like(noise[0])
-        of_turns = factors[:, i] * (noise @ self.loadings[at].T)[:, j] / mixing
-        return self._project(at, noise, zero, zero + 1, mixing, 1 / mixing, of_turns)
-
-    def _over_factors(
-        self,
-        at: int,
-        rows: Tensor,
-        mixing: Tensor,
-        inverse_mixing: Tensor,
-        level: Tensor,
-        slope: Tensor,
-        covariance: Tensor,
-    ) -> Tensor:
-        """Their mean over f ~ N(level + u · slope, u · covariance), and over missing values."""
-        own, loadings, seen, (i, j) = self.point[at], self.loadings[at], ~rows.isnan(), self.turns
-        residual = ((rows - own.loc) / own.scale_tril.flatten() - level @ loadings).where(seen, 0)
-        drift = (self.whitened_drift[at] + slope @ loadings) * seen
-        absorbed = covariance.flatten(1) @ (loadings.unsqueeze(1) * loadings).flatten(0, 1)
-        # To turn the loadings is to turn the factors, whose own score is f fᵀ / u − I.
-        of_turns = (inverse_mixing * level + slope)[:, i] * level[:, j] + covariance[:, i, j]
-        of_turns += (level + mixing * slope)[:, i] * slope[:, j] - (i == j).double()
-        expected = (1 - absorbed) * seen
-        return self._project(at, residual, drift, expected, mixing, inverse_mixing, of_turns)
-
-    def _project(
-        self,
-        at: int,
-        residual: Tensor,
-        drift: Tensor,
-        expected: Tensor,
-        mixing: Tensor,
-        inverse_mixing: Tensor,
-        *of_turns: Tensor,
-        covariates: Tensor | None = None,
-    ) -> Tensor:
-        """The scores along the basis, where the whitened noise has mean residual − u · drift."""
-        own, (i, j) = self.point[at], self.entries
-        of_loc, of_drift = inverse_mixing * residual - drift, residual - mixing * drift
-        of_scale = of_loc[:, i] * residual[:, j] - of_drift[:, i] * drift[..., j] - expected
-        of_tail = own.tail * (1 - own.tail * mixing)
-        scores = [torch.ones_like(mixing), of_tail, of_loc, of_drift, of_scale, *of_turns]
-        if covariates is not None:
-            scores.append((covariates.unsqueeze(-1) * of_loc.unsqueeze(-2)).flatten(1))
-        return torch.cat(scores, -1) @ self.tangents[at].T
+    def _scorer(self, at: int) -> Scorer:
+        own = self.point[at], self.whitened_drift[at], self.loadings[at]
+        return Scorer(*own, self.entries, self.turns, self.tangents[at])
 
     def _directions(self) -> tuple[Tensor, Tensor, Tensor]:
         """The entries ``(2, e)`` of the factor and of A that move, and each component's basis."""
@@ -328,6 +245,17 @@ class Information:
         return torch.cat(
             [weight, tail, (mean - skew) / root, drift, scale, turns, slopes / root], -1
         )
+
+
+def _standardised(scaler: Scaler) -> Scaler:
+    """The scaler of simulated rows, which are standardised already but not yet censored."""
+    plain = Scaler.identity(scaler.scale)
+    if scaler.by_component:
+        plain = replace(plain, limits=scaler.bounds, bounds=scaler.bounds, by_component=True)
+    if scaler.covariate_scale is None:
+        return plain
+    zeros = torch.zeros_like(scaler.covariate_scale)
+    return replace(plain, covariate_centre=zeros, covariate_scale=zeros + 1)
 
 
 def _principal(posterior: Posterior) -> Posterior:

@@ -5,9 +5,7 @@ from functools import cached_property
 from typing import Any, NamedTuple, Self
 
 import torch
-from pyro.distributions import Dirichlet
 from torch import Tensor
-from torch.nn.functional import pad
 
 from pyro_nig import _checks as checks
 from pyro_nig import _devices as devices
@@ -16,10 +14,8 @@ from pyro_nig._fitting.clusters import ownership
 from pyro_nig._fitting.specification import Specification
 from pyro_nig._vi import blocks
 from pyro_nig._vi.empirical_bayes import Learning
-from pyro_nig._vi.family import BasePosterior
 from pyro_nig._vi.parameters import Parameters
 from pyro_nig._vi.state import State
-from pyro_nig._vi.weights import sticks
 from pyro_nig.distributions import InverseGaussian
 from pyro_nig.guides import MeanFieldGuide
 from pyro_nig.infer import export, pointwise
@@ -27,7 +23,13 @@ from pyro_nig.infer.calibration import Calibration, by_cluster, means
 from pyro_nig.infer.information import Moves
 from pyro_nig.infer.inputs import as_covariates, as_table
 from pyro_nig.infer.randomness import seeded
-from pyro_nig.models.components import draw_components, draw_rows, is_symmetric
+from pyro_nig.models.components import (
+    Components,
+    draw_components,
+    draw_rows,
+    is_symmetric,
+    weight_distribution,
+)
 from pyro_nig.models.observations import factor_distribution
 
 BATCH_CELLS = 2**21  # of scale matrices, drawn at once
@@ -338,13 +340,13 @@ class MixturePosterior:
         count = len(posterior.concentration)
         for size in self._batches(n_samples, count):
             components = self._components(posterior, (size, count))
-            drawn = Parameters(_draw_weights(posterior, size), *components)
+            drawn = Parameters(weight_distribution(posterior).sample((size,)), *components)
             yield drawn, self._calibration.steps(size) if calibrated else None
 
     def _moved(self, drawn: Parameters, moves: Moves | None) -> Parameters:
         return drawn if moves is None else self._calibration.widen(drawn, moves)
 
-    def _components(self, posterior: Any, shape: tuple[int, ...]) -> Any:
+    def _components(self, posterior: Any, shape: tuple[int, ...]) -> Components:
         scaler = self._state.scaler
 
         def draw(site: str, distribution: Any) -> Tensor:
@@ -352,8 +354,7 @@ class MixturePosterior:
                 return scaler.scale.new_zeros(*shape, len(scaler.scale))
             return distribution.expand(shape).sample()
 
-        drawn = draw_components(posterior, scaler, draw, symmetric=is_symmetric(self._state.prior))
-        return (*drawn[:4], None, drawn[4]) if posterior.n_covariates else (*drawn[:5], None)
+        return draw_components(posterior, scaler, draw, symmetric=is_symmetric(self._state.prior))
 
     def _active(self) -> Any:
         return self._state.posterior[self._state.posterior.active]
@@ -380,14 +381,6 @@ class MixturePosterior:
 
     def _presented(self, value: Tensor) -> Tensor:
         return value.to(self._dtype).to(self._device)
-
-
-def _draw_weights(posterior: BasePosterior, count: int) -> Tensor:
-    if posterior.stick_concentration is None:
-        return Dirichlet(posterior.concentration).sample((count,))
-    parameters = sticks(posterior.concentration, posterior.stick_concentration)
-    taken, left = Dirichlet(torch.stack(parameters, -1)).sample((count,))[:, :-1].unbind(-1)
-    return pad(taken, (0, 1), value=1.0) * pad(left, (1, 0), value=1.0).cumprod(-1)
 
 
 def describe(draw: Parameters, matrices: bool = False) -> dict[str, Tensor]:
