@@ -64,13 +64,13 @@ def fit(data: Tensor, priors: Priors | None = None) -> CAVI:
     return cavi
 
 
-def covered(case: str, repeats: int) -> dict[tuple[bool, str], float]:
+def covered(case: str, repeats: int, priors: Priors | None = None) -> dict[tuple[bool, str], float]:
     """How often 90% intervals hold the truth, calibrated or not, for each kind of parameter."""
     rows, *shape = CASES[case]
     true, rng, hits = truth(*shape), np.random.default_rng(0), defaultdict(list)
     for seed in range(repeats):
         data = draw(true, rng.choice(2, rows, p=true["weights"]), rng)
-        posterior = MixturePosterior.from_guide(fit(torch.tensor(data)).guide)
+        posterior = MixturePosterior.from_guide(fit(torch.tensor(data), priors).guide)
         for calibrated in (True, False):
             found = posterior.interval(0.9, n_samples=1000, seed=seed, calibrated=calibrated)
             order = found["mean"].lower[:, 0].argsort()
@@ -84,6 +84,53 @@ def coverage(repeats: int = 100) -> Iterator[list[str]]:
     for case in CASES:
         found = covered(case, repeats)
         yield [case, *(f"{found[True, kind]:.0%} ({found[False, kind]:.0%})" for kind in KINDS)]
+
+
+def other_priors(repeats: int = 50) -> Iterator[list[str]]:
+    """On the overlapping clusters."""
+    each = {"loc": truth(*CASES["overlapping"][1:])["mean"], "weight_concentration": (13, 7)}
+    for name, priors in (
+        ("stick-breaking", Priors(weight_prior="dirichlet_process")),
+        ("a loc and a concentration for each component", Priors(**each)),
+    ):
+        found = covered("overlapping", repeats, priors)
+        yield [name, *(f"{found[True, kind]:.0%}" for kind in KINDS)]
+
+
+def lines(rng: np.random.Generator, shared: bool, rows: int = 600) -> tuple[np.ndarray, ...]:
+    """Two regressions with skewed errors on two uncentred covariates: X, Z and the slopes."""
+    true = truth(8.0, (0.7, 1.5))
+    slopes = np.array([[[1, 0.5], [0, -1]], [[-1, 0.5], [2, 0]]])[[0, int(not shared)]]
+    labels, covariates = rng.choice(2, rows, p=true["weights"]), rng.normal(5, 1, (rows, 2))
+    explained = np.einsum("nm,nmd->nd", covariates - 5, slopes[labels])
+    return draw(true, labels, rng) + explained, covariates, slopes
+
+
+def coefficients(repeats: int = 40) -> Iterator[list[str]]:
+    for kind in ("each", "shared"):
+        rng, hits = np.random.default_rng(0), []
+        for _ in range(repeats):
+            X, Z, true = lines(rng, kind == "shared")
+            model = NIGMixture(n_components=2, slopes=kind, random_state=0).fit(X, covariates=Z)
+            lower, upper = model.posterior_.interval(0.9, n_samples=1000, by="cluster")["coef"]
+            hits.append((lower.numpy() < true) & (true < upper.numpy()))
+        yield [kind, f"{np.mean(hits):.0%}"]
+
+
+def censored(repeats: int = 60) -> Iterator[list[str]]:
+    """The first column has an upper limit, which censors part of the smaller cluster."""
+    true = truth(12.0, (1.0, 2.0))
+    for fraction in (0.2, 0.4, 0.6):
+        rng, hits = np.random.default_rng(0), defaultdict(list)
+        limit = np.quantile(draw(true, np.ones(10**5, int), rng)[:, 0], 1 - fraction)
+        for _ in range(repeats):
+            X = draw(true, rng.choice(2, 2000, p=true["weights"]), rng).clip(max=[limit, np.inf])
+            model = NIGMixture(n_components=2, **FORM, random_state=0).fit(X)
+            found = model.posterior_.interval(0.9, n_samples=1000)
+            for kind in KINDS:
+                lower, upper = (end[1].numpy() for end in found[kind])
+                hits[kind].append(np.ravel((lower < true[kind][1]) & (true[kind][1] < upper))[0])
+        yield [f"{fraction:.0%}", *(f"{np.mean(each):.0%}" for each in hits.values())]
 
 
 def groups_covered(case: str, repeats: int, count: int = 20, rows: int = 300) -> float:
@@ -153,6 +200,9 @@ def nuts(n_samples: int = 400) -> Iterator[list[str]]:
 
 TABLES = {
     "coverage": (coverage, ["90% coverage (mean field)", *KINDS]),
+    "priors": (other_priors, ["90% coverage", *KINDS]),
+    "coef": (coefficients, ["slopes", "90% coverage of coef_"]),
+    "censored": (censored, ["censored", *KINDS]),
     "groups": (groups, ["90% coverage", "groups' proportions"]),
     "clusters": (clusters, ["fits with 2 clusters", "components", "90% coverage: weight", "mean"]),
     "nuts": (nuts, ["90% width / NUTS's", *KINDS, "CPU s: ours, NUTS"]),

@@ -29,7 +29,6 @@ class Calibration:
         self.information = information = Information(_multivariate(state), learned)
         self.state = state = information.state
         self.point = information.point.transformed(state.scaler.centre, state.scaler.scale)
-        _check_censoring(state.scaler, information.point)
         of_prior = information.of_prior(as_fitted=False)
         observed, complete = torch.zeros_like(of_prior), information.of_prior(as_fitted=True)
         for sample in information.samples():
@@ -208,7 +207,8 @@ def group_betas(state: State, learned: Learning) -> Tensor:
     return torch.stack([concentration, rest], -1) * shrink.unsqueeze(-1)
 
 
-def _check_censoring(scaler: Scaler, point: Parameters) -> None:
+def check_censoring(scaler: Scaler, point: Parameters) -> None:
+    """Warn if a fit, with this standardised `point`, has a bias that no calibration removes."""
     if scaler.bounds is None or scaler.by_component:
         return
     columns = column_margins(point)

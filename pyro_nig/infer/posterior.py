@@ -19,7 +19,7 @@ from pyro_nig._vi.state import State
 from pyro_nig.distributions import InverseGaussian
 from pyro_nig.guides import MeanFieldGuide
 from pyro_nig.infer import export, pointwise
-from pyro_nig.infer.calibration import Calibration, by_cluster, means
+from pyro_nig.infer.calibration import Calibration, by_cluster, check_censoring, means
 from pyro_nig.infer.information import Moves
 from pyro_nig.infer.inputs import as_covariates, as_table
 from pyro_nig.infer.randomness import seeded
@@ -338,6 +338,8 @@ class MixturePosterior:
         """Batches of mean-field draws, each with the moves that calibrate it."""
         posterior = self._calibration.state.posterior if calibrated else self._active()
         count = len(posterior.concentration)
+        if calibrated:
+            check_censoring(self._state.scaler, self._calibration.information.point)
         for size in self._batches(n_samples, count):
             components = self._components(posterior, (size, count))
             drawn = Parameters(weight_distribution(posterior).sample((size,)), *components)

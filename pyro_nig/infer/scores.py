@@ -91,7 +91,7 @@ class Scorer:
         mixing: Tensor,
         inverse_mixing: Tensor,
     ) -> list[Tensor]:
-        """In log π, log γ, μ, β and the factor; the whitened noise has mean residual − u · drift."""
+        """In log π, log γ, μ, β and the factor. The whitened noise averages residual − u drift."""
         tail, (i, j) = self.own.tail, self.entries
         of_loc, of_drift = inverse_mixing * residual - drift, residual - mixing * drift
         of_scale = of_loc[:, i] * residual[:, j] - of_drift[:, i] * drift[..., j] - expected

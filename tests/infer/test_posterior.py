@@ -1,13 +1,14 @@
 import pickle
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from pyro.infer import Predictive
-from scipy import stats
+from scipy import optimize, stats
 
-from benchmarks.intervals import draw, truth
-from pyro_nig import NIGMixture, load
+from benchmarks.intervals import arc, draw, lines, truth
+from pyro_nig import NIGMixture, Priors, load
 from pyro_nig.distributions import MixtureOfNIG, MultivariateNormalInverseGaussian
 from pyro_nig.infer import MixturePosterior, information
 from pyro_nig.models import CollapsedMixtureModel
@@ -130,6 +131,116 @@ def test_missing_cells_are_no_evidence(covariance_type):
     if covariance_type == "diag":
         deviation = draws["scale"][:, 0, 1] / draws["tail"][:, 0].sqrt()
         assert float(deviation.std()) == pytest.approx(800**-0.5, rel=0.15)
+
+
+@pytest.mark.parametrize("slopes", ["each", "shared"])
+def test_spread_of_the_coefficients_is_that_of_the_likelihoods_curvature(slopes):
+    X, Z, _ = map(torch.tensor, lines(np.random.default_rng(0), slopes == "shared", rows=3000))
+    model = NIGMixture(n_components=2, slopes=slopes, **PLAIN, random_state=0).fit(X, covariates=Z)
+    fitted, coef = model.distribution_, torch.as_tensor(model.coef_)
+    own = fitted.components
+    start = [
+        coef[: 1 if slopes == "shared" else 2],
+        own.loc,
+        own.drift,
+        own.tail,
+        fitted.weights[0],
+    ]
+    start.append(own.scale_tril[:, [0, 1, 1], [0, 0, 1]])
+
+    def loss(flat):
+        parts = flat.split([each.numel() for each in start])
+        coef, loc, drift, tail, weight, entries = map(torch.Tensor.view_as, parts, start)
+        factor = torch.stack([entries[:, 0], 0 * tail, entries[:, 1], entries[:, 2]], -1)
+        loc = loc + ((Z - Z.mean(0)) @ coef).transpose(0, 1)
+        each = MultivariateNormalInverseGaussian(loc, drift, tail, factor.view(2, 2, 2))
+        logs = each.log_prob(X[:, None]) + torch.stack([weight, 1 - weight]).log()
+        return -logs.logsumexp(-1).sum()
+
+    curvature = torch.autograd.functional.hessian(loss, torch.cat([a.flatten() for a in start]))
+    expected = curvature.inverse().diag().sqrt()[: start[0].numel()].view_as(start[0])
+    draws = model.posterior_.sample(2000, seed=0, by="cluster")
+    torch.testing.assert_close(draws["coef"].std(0), expected.expand(2, 2, 2), rtol=0.15, atol=0)
+    for name, value in (("coef", coef), ("intercept", torch.as_tensor(model.intercept_))):
+        assert ((draws[name].mean(0) - value).abs() < 0.2 * draws[name].std(0)).all()
+    logs = model.posterior_.log_likelihood(X, 20, covariates=Z)
+    assert float(logs.mean()) == pytest.approx(model.score(X, covariates=Z), abs=0.01)
+    new = model.posterior_.sample_predictive(3000, seed=0, covariates=Z)
+    assert stats.ks_2samp(new + Z, X + Z).pvalue.min() > 1e-3
+    with pytest.raises(ValueError, match="pass covariates"):
+        model.posterior_.log_likelihood(X)
+
+
+def test_spread_under_censoring_is_that_of_the_censored_likelihoods_curvature():
+    limit = -0.25  # with 60% of the rows above it
+    X = stats.norminvgauss(2, 0, 0, 2).rvs(3000, np.random.default_rng(0)).clip(max=limit)
+    model = NIGMixture(n_components=1, skew=False, random_state=0).fit(X[:, None])
+    own, seen = model.distribution_.components, X[limit > X]
+
+    def loss(values):
+        loc, variance, tail = values
+        fitted = stats.norminvgauss(tail, 0, loc, np.sqrt(variance * tail))
+        return -fitted.logpdf(seen).sum() - (len(X) - len(seen)) * np.log1p(-fitted.cdf(limit))
+
+    start = np.array([float(each) for each in (own.loc, own.variance, own.tail)])
+    curvature = optimize.approx_fprime(start, lambda x: optimize.approx_fprime(x, loss, 1e-3), 1e-3)
+    mean = model.posterior_.sample(4000, seed=0)["mean"]
+    assert float(mean.std()) == pytest.approx(np.linalg.inv(curvature)[0, 0] ** 0.5, rel=0.15)
+    logs = model.posterior_.log_likelihood(X[:, None], 20)
+    assert float(logs.sum(-1).mean()) == pytest.approx(-loss(start), abs=4)
+
+
+def test_a_censored_factor_scale_warns(fitted):
+    with pytest.warns(UserWarning, match="censored component are biased"):
+        MixturePosterior.from_guide(fitted("censored factor")[0].guide).interval(n_samples=10)
+
+
+def test_a_cluster_of_several_components_has_the_spread_of_its_rows():
+    X = arc(np.random.default_rng(0))
+    model = NIGMixture(random_state=0).fit(X)
+    assert len(model.component_clusters_) > model.n_components_ == 2
+    draws, counts = model.posterior_.sample(2000, seed=0, by="cluster"), np.bincount(model.labels_)
+    errors = np.stack([X[model.labels_ == k].std(0) / counts[k] ** 0.5 for k in range(2)])
+    assert draws["mean"].std(0).numpy() == pytest.approx(errors, rel=0.15)
+    assert draws["mean"].mean(0).numpy() == pytest.approx(model.means_, abs=0.02)
+    assert draws["weights"].mean(0).numpy() == pytest.approx(model.weights_, abs=0.002)
+    assert float(draws["weights"][:, 0].std()) == pytest.approx((0.21 / len(X)) ** 0.5, rel=0.15)
+
+
+@pytest.mark.parametrize(
+    ("priors", "beta"),
+    [
+        (Priors(weight_prior="dirichlet_process", weight_concentration=15.0), (41, 35)),
+        (Priors(loc=[[100, 100], [60, -300]], weight_concentration=(5, 30)), (45, 50)),
+    ],
+)
+def test_the_weights_follow_their_prior(two_clusters, priors, beta):
+    model = NIGMixture(n_components=2, priors=priors, random_state=0).fit(two_clusters())
+    lower, upper = model.posterior_.interval(0.8)["weights"]
+    assert (lower[0], upper[0]) == pytest.approx(stats.beta(*beta).interval(0.8), abs=0.01)
+
+
+def test_the_log_likelihood_is_the_collapsed_models_at_the_same_draws(fitted):
+    cavi, data = fitted("outlier")
+    data, posterior = with_missing(data), MixturePosterior.from_guide(cavi.guide)
+    point = {name: value[3] for name, value in posterior.sample(5, seed=2).items()}
+    expected = log_likelihood(CollapsedMixtureModel(cavi.model), point, data)
+    torch.testing.assert_close(
+        posterior.log_likelihood(data, 5, seed=2)[3], expected, atol=1e-4, rtol=0
+    )
+
+
+@pytest.mark.filterwarnings("ignore::FutureWarning")
+def test_loo_on_old_faithful_is_near_that_of_nuts():
+    import arviz
+
+    X = pd.read_csv("examples/data/faithful.csv")
+    exported = NIGMixture(random_state=0).fit(X).posterior_.to_arviz(X[X.columns[::-1]], 500)
+    assert list(exported["posterior"]["feature"]) == list(X.columns)
+    found = arviz.loo(exported)
+    assert (found.elpd_loo if "elpd_loo" in dir(found) else found.elpd) == pytest.approx(
+        -1136, abs=3
+    )
 
 
 def test_a_loaded_model_has_the_same_intervals(two_clusters, tmp_path):
