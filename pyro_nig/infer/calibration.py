@@ -11,7 +11,7 @@ from pyro_nig._vi.multivariate import Parameters, Posterior, Prior
 from pyro_nig._vi.scaler import Scaler
 from pyro_nig._vi.state import State
 from pyro_nig._vi.statistics import TINY
-from pyro_nig._vi.univariate import UnivariatePrior
+from pyro_nig._vi.univariate import UnivariatePosterior
 from pyro_nig.infer.information import CELLS, TAIL, WEIGHT, Information, Moves, add_rows, as_matrix
 from pyro_nig.models.components import multiply
 from pyro_nig.models.plug_in import column_margins
@@ -48,7 +48,7 @@ class Calibration:
         if state.prior.shared_slopes is not None:  # a point estimate, with no variance of its own
             self.root = torch.cat([self.root, root[-information.n_slopes :].T], -1)
         missing = self.root.square().sum(-1).view(information.count, -1)[:, TAIL]
-        own = 1 / (1 + state.posterior.tail_precision * information.point.tail.square())
+        own = 1 / (1 + information.posterior.tail_precision * information.point.tail.square())
         self.tail_deviation = (own + missing).sqrt()
         ridges = (axes / kept)[TAIL :: information.width] @ axes.T  # how all moves with each tail
         of_rows, of_rest = ((ridges @ as_matrix(p) * ridges).sum(-1) for p in (observed, of_prior))
@@ -101,7 +101,7 @@ class Calibration:
         Rows bound a light tail from below only, so the posterior is far from normal. Its exact
         prior is used, and a likelihood of the same curvature whose slope keeps the mode in place.
         """
-        prior, deviation = self.state.prior, self.tail_deviation.unsqueeze(-1)
+        prior, deviation = self.information.prior, self.tail_deviation.unsqueeze(-1)
         fitted = self.information.point.tail.unsqueeze(-1)
         if not prior.proper:
             return fitted.T * offsets.exp()
@@ -215,9 +215,9 @@ def check_censoring(scaler: Scaler, point: Parameters) -> None:
     lower, upper = (scaler.bounds.unsqueeze(1) - columns.mean) / columns.stddev
     if (torch.special.ndtr(lower) + torch.special.ndtr(-upper)).max() > LITTLE_CENSORED:
         checks.warn(
-            "this fit took censored values' moments from their columns, as a factor scale does, so "
-            "the intervals of a censored component are biased and too narrow; fit with "
-            "covariance_type='full' or 'diag'"
+            "this fit took censored values' moments from their columns, so the intervals of a "
+            "censored component are biased and too narrow; state the limits with censoring=, and "
+            "use a covariance_type other than 'factor'"
         )
 
 
@@ -231,7 +231,7 @@ def _filled(matrix: Tensor, entries: Tensor, moves: Tensor) -> Tensor:
 def _multivariate(state: State) -> State:
     """The active components; for the univariate model, as the other model would have fitted."""
     prior, posterior = state.prior, state.posterior[state.posterior.active]
-    if not isinstance(prior, UnivariatePrior):
+    if not isinstance(posterior, UnivariatePosterior):
         return replace(state, posterior=posterior)
     point, count = posterior.point(), posterior.mixing_gram[:, 0, 1]
     tail, ones = point.tail, torch.ones_like(count)

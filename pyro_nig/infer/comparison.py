@@ -19,7 +19,7 @@ from pyro_nig._data.source import Chunk
 from pyro_nig._fitting.loop import CaviLoop, Fit
 from pyro_nig._fitting.options import MAX_ITER, TOL
 from pyro_nig._vi.backends.update import Step
-from pyro_nig._vi.empirical_bayes import Learning
+from pyro_nig._vi.empirical_bayes import PLAIN, Learning
 from pyro_nig._vi.multivariate import Parameters
 from pyro_nig._vi.progress import Monitor, Progress
 from pyro_nig._vi.state import State
@@ -263,7 +263,7 @@ def run_cavi(model: NIGMixtureModel, start: State, rows: Chunk, max_iter: int) -
     def read(progress: Progress) -> None:
         readings.append(Reading(len(readings), loop.ready[-1] - began, progress.elbo))
 
-    learning = None if model.specification.preset == "paper" else Learning()
+    learning = PLAIN if model.specification.preset == "paper" else Learning()
     loop = _TimedLoop(rows, start.scaler, learning, Monitor(rows.total_weight, read))
     readings = [Reading(0, 0.0, float(loop.evaluate(start.prior, start.posterior).elbo))]
     began = time.process_time()

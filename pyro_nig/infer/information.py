@@ -12,7 +12,7 @@ covariates are lengths too.
 
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 import torch
@@ -24,7 +24,7 @@ from pyro_nig._vi.backends import fused, local
 from pyro_nig._vi.backends.low_rank import Factors
 from pyro_nig._vi.empirical_bayes import LEAST_DRIFT_PRECISION, Learning
 from pyro_nig._vi.expectations import Expectations
-from pyro_nig._vi.multivariate import Posterior
+from pyro_nig._vi.multivariate import Posterior, Prior
 from pyro_nig._vi.scaler import Scaler
 from pyro_nig._vi.state import State
 from pyro_nig._vi.statistics import TINY
@@ -66,9 +66,9 @@ class Information:
     """
 
     def __init__(self, state: State, learned: Learning) -> None:
-        prior = state.prior
-        posterior = _principal(state.posterior) if prior.n_factors else state.posterior
-        self.state = replace(state, posterior=posterior)
+        prior, posterior = cast(Prior, state.prior), cast(Posterior, state.posterior)
+        posterior = _principal(posterior) if prior.n_factors else posterior
+        self.state, self.posterior = replace(state, posterior=posterior), posterior
         self.prior, self.missing_rate, self.learned = prior, state.scaler.missing_rate, learned
         self.point, self.recording = posterior.point(), _standardised(state.scaler)
         self.counts = (posterior.concentration - prior.concentration).clamp(min=0)
@@ -129,7 +129,8 @@ class Information:
         mixing = own.loc.new_tensor(rng.wald(1 / float(own.tail), 1.0, (count, 1)))
         noise = own.loc.new_tensor(rng.standard_normal((count, columns))) * mixing.sqrt()
         rows = own.loc + own.drift * mixing + blocks.apply(own.scale_tril, noise)
-        if (covariates := self._draw_covariates(at, count, rng)) is not None:
+        covariates = self._draw_covariates(at, count, rng)
+        if covariates is not None and own.slopes is not None:
             rows += covariates @ own.slopes
         if own.loadings is None:
             return rows, covariates, scorer.of_rows(rows, covariates, mixing, 1 / mixing)
@@ -140,7 +141,7 @@ class Information:
 
     def _draw_covariates(self, at: int, count: int, rng: np.random.Generator) -> Tensor | None:
         """Normal ones, with exactly the mean and covariance that the component's own rows have."""
-        if (gram := self.state.posterior.covariate_gram) is None:
+        if (gram := self.posterior.covariate_gram) is None:
             return None
         moments = gram[at] / gram[at, 0, 0].clamp(min=TINY)
         mean = moments[0, 2:]

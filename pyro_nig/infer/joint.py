@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from pyro_nig import _checks as checks
+from pyro_nig import _devices as devices
 from pyro_nig.guides import MeanFieldGuide
 from pyro_nig.infer import export, samplers
 from pyro_nig.infer.moment_coordinates import Values
@@ -23,6 +24,7 @@ USE_NUTS = "Use method='nuts', which is slower but makes no such approximation"
 Program = Callable[..., Any]
 
 
+@devices.fork_safe
 def sample(
     model: Program,
     guide: Program,
@@ -138,6 +140,7 @@ def _nuts(
     return chain.draws
 
 
+@devices.fork_safe
 @torch.no_grad()
 def _pointwise(
     program: Callable[[], Any], guides: Sequence[MeanFieldGuide], draws: Mapping[str, Tensor]

@@ -51,7 +51,7 @@ class Interval(NamedTuple):
 
 def learned(options: Specification) -> Learning:
     """The hyperparameters that a fit with these options took from the data."""
-    return options.learning(1, 1) or Learning()
+    return options.learning(1, 1)
 
 
 class MixturePosterior:

@@ -76,8 +76,8 @@ def restart(state: State, rows: Chunk) -> State:
     responsibilities = assigned.responsibilities
     members = (responsibilities == responsibilities.amax(0)).double()
     # A component that wins too few rows for a scale matrix keeps its soft ones.
-    few = (members @ sample.weight <= state.prior.block_size + 1).unsqueeze(-1)
-    weight = sample.weight * ~assigned.outlying * (rows.total_weight / sample.total_weight)
+    few = (members @ sample.row_weights <= state.prior.block_size + 1).unsqueeze(-1)
+    weight = sample.row_weights * ~assigned.outlying * (rows.total_weight / sample.total_weight)
     members = torch.where(few, responsibilities, members) * weight
     values = (
         impute(expectations, state.scaler, sample.values) if sample.has_missing else sample.values
