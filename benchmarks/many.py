@@ -18,14 +18,14 @@ from pyro_nig.infer import CAVI
 from pyro_nig.models import NIGMixtureModel
 from tests.simulated import Simulated
 
-SETS, COMPARED = 1000, 50
+SETS, COMPARED = 1000, 40
 CASES: dict[str, dict[str, Any]] = {
     "skewed": {},
     "Gaussian": {"tail": 1e6},
     "overlapping": {"apart": 3.5},
     "one cluster of 8%": {"weights": [0.92, 0.08]},
-    "8 columns": {"columns": 8},
-    "4 clusters in 3 columns": {"weights": [0.4, 0.25, 0.2, 0.15], "columns": 3},
+    "8 columns": {"columns": 8, "sets": 200},
+    "4 clusters in 3 columns": {"weights": [0.4, 0.25, 0.2, 0.15], "columns": 3, "sets": 200},
 }
 
 
@@ -61,8 +61,8 @@ def labels(mixture: MixtureOfNIG, data: Tensor) -> Tensor:
 
 
 def comparison(name: str, options: dict[str, Any]) -> list[str]:
-    (data, truth), count = simulate(SETS, **options), len(options.get("weights", "ab"))
-    some = data[: 2 * COMPARED].numpy()
+    (data, truth), count = simulate(**{"sets": SETS} | options), len(options.get("weights", "ab"))
+    sets, some = len(data), data[: 2 * COMPARED].numpy()
     batch, peer = cpu_seconds(
         lambda: fit(data, count), lambda: [GaussianMixture(count).fit(x) for x in some], repeats=2
     )
@@ -75,7 +75,7 @@ def comparison(name: str, options: dict[str, Any]) -> list[str]:
         [labels(each, x) for (_, each), x in zip(alone, data, strict=True)],
     )
     indices = (np.mean(list(map(adjusted_rand_score, truth, each))) for each in found)
-    speeds = peer / len(some) * SETS / batch, loop / COMPARED * SETS / batch
+    speeds = peer / len(some) * sets / batch, loop / COMPARED * sets / batch
     return [
         name,
         *(f"{speed:.1f}" for speed in speeds),

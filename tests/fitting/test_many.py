@@ -42,7 +42,7 @@ def own_elbo(values, specification=PLAIN, count=2):
 
 
 @pytest.mark.parametrize(
-    "case", [{}, {"columns": 1}, {"tail": 1e6}, {"columns": 3, "weights": [0.5, 0.3, 0.2]}]
+    "case", [{}, {"columns": 1}, {"weights": [1.0]}, {"columns": 3, "weights": [0.5, 0.3, 0.2]}]
 )
 def test_each_set_is_as_good_as_its_own_fit(case):
     data, count = simulate(3, **case)[0], len(case.get("weights", "ab"))

@@ -4,7 +4,7 @@ import math
 from collections import defaultdict
 from dataclasses import replace
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import torch
@@ -22,13 +22,34 @@ from pyro_nig._fitting.priors import Priors, per_column
 from pyro_nig._fitting.search.plan import LAST_RESORT
 from pyro_nig._fitting.specification import Specification
 from pyro_nig._vi.multivariate import Prior
+from pyro_nig._vi.posterior import Posterior
 from pyro_nig._vi.progress import Monitor
 from pyro_nig._vi.record import transferred
 from pyro_nig._vi.scaler import NOISE_FLOOR, Scaler
 from pyro_nig._vi.statistics import Statistics
 
-STARTS, FINALISTS, MOST_SWAPS = 8, 2, 6
-TRIAL_SWEEPS, SKEW_CYCLES = 2, 2
+
+class Effort(NamedTuple):
+    """How hard to look for the best optimum."""
+
+    starts: int
+    #: How many of the starts get `trial_sweeps` more after their first.
+    finalists: int
+    trial_sweeps: int
+    #: Rounds in which a component of the best fit so far is seeded anew.
+    swaps: int
+
+    @classmethod
+    def of(cls, count: int, columns: int, n_init: int) -> "Effort":
+        """Local optima multiply beyond two components in a plane."""
+        if count == 1:
+            return cls(2, 1, 2, 0)
+        if count == 2 and columns <= 2:
+            return cls(8 * n_init, 2 * n_init, 2, 0)
+        return cls(8 * n_init, 4 * n_init, 9, min(2 * (count - 1), 6))
+
+
+SKEW_CYCLES = 2  # in which a skewed fit and a symmetric one compete
 GAIN = 1e-3  # nats a sweep, below which a set has converged by default
 #: Rounding with less variance than this, in standardised columns, is too fine to be a width.
 FINE_NOISE = 1e-3
@@ -69,7 +90,7 @@ def fit(
     if count is None:
         raise ValueError("many sets need n_components, which is the same for all of them")
     batch = _Batch(specification, Sets.of(data, weights), count, monitor, warm)
-    first = batch.best_start(STARTS * options.n_init, rng) if warm is None else batch.resume()
+    first = batch.best_start(options.n_init, rng) if warm is None else batch.resume()
     last, converged = batch.converge(first, options)
     state, elbo, degenerate = batch.conclude(last, by_size=warm is None)
     converged &= elbo.isfinite()
@@ -96,10 +117,11 @@ def step(
     """The state after one sweep if `advance`, and the loss before it, summed over the sets."""
     count = specification.start_count if state is None else state.posterior.dof.shape[-1]
     batch = _Batch(specification, Sets.of(data, weights), count, Monitor(), state)
-    before = after = batch.best_start(STARTS, rng) if state is None else batch.resume()
+    before = after = batch.best_start(1, rng) if state is None else batch.resume()
     if advance:
         moved = batch.loop.advance(before, before.active)
-        after = replace(before, prior=moved.prior, posterior=moved.posterior)
+        prior, posterior = cast(Prior, moved.prior), cast(Posterior, moved.posterior)
+        after = replace(before, prior=prior, posterior=posterior)
         after = after.where(moved.kl.isfinite(), before)
     state, elbo, _ = batch.conclude(after, by_size=False, finished=False)
     return state, -float(elbo.nansum())
@@ -166,35 +188,41 @@ class _Batch:
         prior = replace(self.prior, row_precision=learned[0], dof=learned[1], scale=learned[2])
         return self.loop.evaluate(prior, warm.posterior)
 
-    def best_start(self, number: int, rng: np.random.Generator) -> Fit:
-        """Each set's best of `number` starts and of some swaps, with skew or without."""
+    def best_start(self, n_init: int, rng: np.random.Generator) -> Fit:
+        """Each set's best of several starts and swaps, with skew or without."""
         loop, size = self.loop, self.prior.block_size
-        starts = Starts(self.sets, self.median, self.spread, size, number, rng)
-        prior = _repeated(self.prior.with_outlier_rate(OUTLIER_RATE), len(self.centre), number)
+        effort = Effort.of(self.count, self.centre.shape[-1], n_init)
+        starts = Starts(self.sets, self.median, self.spread, size, effort.starts, rng)
+        prior = _repeated(
+            self.prior.with_outlier_rate(OUTLIER_RATE), len(self.centre), effort.starts
+        )
         if (learning := loop.learning) and learning.scale:
             covariance = starts.covariance
             covariance = covariance.tril().triu() if learning.diagonal_scale else covariance
             prior = replace(prior, scale=0.1 * covariance[:, None, None].expand_as(prior.scale))
-        found = self._trial(prior, starts.fresh(self.count))
-        for _ in range(min(self.count - 2, MOST_SWAPS)):
-            other = self._trial(prior, starts.swapped(found.statistics))
+        found = self._trial(prior, starts.fresh(self.count), effort)
+        for _ in range(effort.swaps):
+            other = self._trial(prior, starts.swapped(found.statistics), effort)
             found = found.where(found.elbo >= other.elbo, other)
         if self.specification.chooses_skew:
             pair = found.map(lambda value: torch.cat([value, value], 1))
             prior = found.prior.map(lambda *values: torch.cat(values, 1), found.prior.toggled())
             pair = replace(pair, prior=prior)
             for _ in range(SKEW_CYCLES):
-                *_, pair = loop.cycle(pair, pair.active)
+                pair = _cycled(loop, pair)
             found = _best(pair)
         return loop.sweep(
             found.prior.with_outlier_rate(LAST_RESORT), found.statistics, found.active
         )
 
-    def _trial(self, prior: Prior, sums: Statistics) -> Fit:
+    def _trial(self, prior: Prior, sums: Statistics, effort: Effort) -> Fit:
         """One sweep from every start, and a few more from the best of them."""
         found = self.loop.sweep(prior, sums, torch.ones_like(sums.count, dtype=torch.bool))
-        found = _best(found, FINALISTS)
-        for sweep in range(TRIAL_SWEEPS):
+        found = _best(found, effort.finalists)
+        cycles, rest = divmod(effort.trial_sweeps, 3)
+        for _ in range(cycles):
+            found = _cycled(self.loop, found)
+        for sweep in range(rest):
             found = self.loop.sweep(found.prior, found.statistics, found.active, tune=not sweep)
         return _best(found)
 
@@ -304,6 +332,11 @@ def _taken(record: Any, index: Tensor) -> Any:
     """Each set's own choice along the second axis."""
     sets = torch.arange(len(index), device=index.device).unsqueeze(-1)
     return record[sets, index]
+
+
+def _cycled(loop: CaviLoop, current: Fit) -> Fit:
+    *_, last = loop.cycle(current, current.active)
+    return last
 
 
 def _put(index: Tensor, whole: Tensor, part: Tensor) -> Tensor:

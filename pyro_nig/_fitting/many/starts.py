@@ -43,10 +43,13 @@ class Starts:
         self.rows = median + (sets.values - median).nan_to_num(0.0).clamp(-reach, reach)
         proportions = (sets.weights / sets.weights.sum(-1, keepdim=True)).unsqueeze(-1)
         centred = self.rows - proportions.mT @ self.rows
-        ridge = blocks.from_diagonal(sets.noise + 1e-6 * variance, block_size)
+        self._ridge = ridge = blocks.from_diagonal(sets.noise + 1e-6 * variance, block_size)
         self.covariance = blocks.outer(proportions * centred, centred, block_size) + ridge
-        metrics = blocks.from_diagonal(variance, block_size), self.covariance
-        self._roots = blocks.cholesky(torch.stack(metrics, 1)).unsqueeze(1)
+        self._measure_by(blocks.from_diagonal(variance, block_size))
+
+    def _measure_by(self, first: Tensor) -> None:
+        """Let the starts take turns to measure distances by `first` and by the covariance."""
+        self._roots = blocks.cholesky(torch.stack([first, self.covariance], 1)).unsqueeze(1)
         self._whitening = blocks.invert_factor(self._roots)
         # Rows run along the last axis, where torch is quickest: (sets, 1, 2, d, n).
         self._columns = blocks.apply(self._whitening, self.rows[:, None, None]).mT.contiguous()
@@ -61,8 +64,14 @@ class Starts:
         return self._statistics(torch.stack(seeds, -2))
 
     def swapped(self, fitted: Statistics) -> Statistics:
-        """The centres of one fit ``(sets, 1, G)``, with one of the smallest seeded anew."""
+        """The centres of one fit ``(sets, 1, G)``, with one of the smallest seeded anew.
+
+        From here on, the fit's pooled scatter measures distances in place of the columns' spreads.
+        """
         count, device = fitted.count.shape[-1], self.rows.device
+        about = fitted.about(_centres(fitted))
+        pooled = about.scatter.sum((1, 2)) / about.inverse_mixing.sum((1, 2)).view(-1, 1, 1, 1)
+        self._measure_by(pooled / WIDTH**2 + self._ridge)
         turns = torch.arange(self.number, device=device).unsqueeze(-1) // 2
         kept = (turns + torch.arange(1, count, device=device)) % count
         order = fitted.count[:, 0].argsort(-1)[:, kept]
