@@ -48,6 +48,10 @@ def describe(covariates: Any) -> list[Covariate]:
     return found
 
 
+def has_rows(covariates: Any) -> bool:
+    return covariates is not None and bool(len(next(iter(_columns(covariates).values()))))
+
+
 def united(parts: Sequence[Sequence[Covariate]]) -> list[Covariate]:
     """One coding for the covariates of several ranks."""
     kinds = [[(each.name, each.levels is None) for each in part] for part in parts]

@@ -34,7 +34,7 @@ def fit_shards(
 
     def own_labels() -> list[Any]:
         """This rank's groups and covariates, in the plain types that messages hold."""
-        described = [] if covariates is None else coding.describe(covariates)
+        described = coding.describe(covariates) if coding.has_rows(covariates) else []
         return [
             None if groups is None else _plain(encode(groups)[0], "groups"),
             [(each.name, _plain(each.levels, each.title)) for each in described],
@@ -51,12 +51,13 @@ def fit_shards(
             for _, own in parts
             if own
         ]
-        if described and covariates is not None:
+        given = None if described and not coding.has_rows(covariates) else covariates
+        if described and given is not None:
             model._coding = coding.united(described)
-        rows = model._load(inference, X, sample_weight, groups, covariates, known)
+        rows = model._load(inference, X, sample_weight, groups, given, known)
         for name, ours, theirs in [
             ("groups", groups, listed),
-            ("covariates", covariates, described),
+            ("covariates", given, described),
         ]:
             if ours is None and theirs and rows.n_samples:
                 raise ValueError(f"other ranks have {name}, so these rows need them too")

@@ -408,7 +408,6 @@ class NIGMixture(FittedMixture):
             self.groups_, codes = encode(groups, known_groups)
         if self._coding:
             inference.check_covariates()
-            coding.check_levels(self._coding)
         design = self._design(covariates)
         inputs.warn_of_other_order(
             X, sample_weight=sample_weight, groups=groups, covariates=covariates
@@ -419,4 +418,5 @@ class NIGMixture(FittedMixture):
 
     def _check_rank(self, rows: Rows) -> None:
         if self._coding and rows.total_weight:
+            coding.check_levels(self._coding)
             coding.check_rank(rows, coding.coded_names(self._coding))

@@ -18,6 +18,7 @@ from pyro_nig.plot.scene import CONTOUR_MASSES, Column, Names, Scene
 SCATTER_ROWS, PAIRS_ROWS, CROWDED = 15_000, 4_000, 400
 PAIRS_COLUMNS, MAX_PAIRS_COLUMNS = 5, 12
 LEGEND_CLUSTERS = 22
+RARE = 25  # a cluster of so few rows keeps its full marks among many
 PANEL_LETTERS = 18
 LEGEND: dict[str, Any] = {"frameon": False, "fontsize": "small", "labelspacing": 0.3}
 BESIDE: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1, 1), **LEGEND}
@@ -229,13 +230,14 @@ def _points(
     crowding = crowding if scene.has_contours else crowding**0.5  # nothing else shows the clusters
     for cluster in range(len(scene.sizes)):
         own = rows[scene.labels[rows] == cluster]
+        strength = crowding if len(own) > RARE else 1.0
         ax.scatter(
             x[own],
             y[own],
-            s=area * crowding,
+            s=area * strength,
             color=style.colour(cluster),
             marker=style.marker(cluster),
-            alpha=0.25 + 0.5 * crowding,
+            alpha=0.25 + 0.5 * strength,
             linewidths=0,
             rasterized=len(rows) > PAIRS_ROWS / 2,
         )

@@ -18,6 +18,7 @@ from pyro_nig._estimators.outliers import GOLDEN_RATIO
 from pyro_nig._estimators.separation import discriminants, ranked_columns
 from pyro_nig._estimators.summary import cluster_sizes, column_names
 from pyro_nig._estimators.text import printable
+from pyro_nig._vi.scaler import Scaler
 from pyro_nig.models.plug_in import as_distribution
 from pyro_nig.plot.pairs import separating_pairs
 
@@ -217,7 +218,8 @@ class Scene:
 
     def _density(self, columns: list[int], points: np.ndarray) -> np.ndarray:
         """Each cluster's standardised density, at its own points ``(..., clusters, k)``."""
-        working = self._scaler[columns].standardise(torch.from_numpy(points))
+        scaler = Scaler(self._scaler.centre[columns], self._scaler.scale[columns])
+        working = scaler.standardise(torch.from_numpy(points))
         components = as_distribution(self._point.marginal(columns), torch.float64).components
         each = components.log_prob(working[..., self.model.component_clusters_, :])
         return each.exp().numpy() @ self._proportions.T

@@ -112,6 +112,14 @@ def test_the_plots_and_the_report_show_the_regression(model, study):
     assert 'alt="u against age"' in text
 
 
+def test_more_columns_than_covariates_can_be_drawn(X):
+    z = np.random.default_rng(0).normal(size=400)
+    model = NIGMixture(n_components=2, slopes="shared", random_state=0).fit(X, covariates=z)
+    for columns in (None, [1, 2]):
+        figure = plot_scatter(model, X, columns, covariates=z, ax=Figure().add_subplot())
+        assert "adjusted" in figure.axes[0].get_title("left")
+
+
 @pytest.mark.parametrize(
     ("change", "message"),
     [

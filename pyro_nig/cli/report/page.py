@@ -42,7 +42,7 @@ th:first-child { text-align: left } small { display: block }
 .upright thead th:not(:first-child) span { writing-mode: vertical-rl; rotate: 180deg }
 .key { display: inline-block; width: .8em; height: .8em; margin-right: .4em; border-radius: 50% }
 .pictures { display: grid; grid-template-columns: repeat(auto-fit, minmax(min(30rem, 100%), 1fr));
-  gap: 1rem } img { width: 100%; max-width: 50rem }
+  gap: 1rem; margin-top: 1rem } img { width: 100%; max-width: 50rem }
 #rivals tr > :last-child { text-align: left }
 h3 { margin-bottom: .2rem; font-size: 1em } h3 span { font-weight: normal; color: #555 }
 .warning { background: #fff4d6; padding: .5rem .8rem }
