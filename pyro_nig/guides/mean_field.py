@@ -31,7 +31,7 @@ from pyro_nig.models.covariates import check_fitted_count
 from pyro_nig.models.plates import mixture_shape, outer_plates
 from pyro_nig.models.plug_in import as_distribution
 from pyro_nig.models.sites import Sites
-from pyro_nig.models.state import ModelState, check_data
+from pyro_nig.models.state import AnyPrior, ModelState, check_data
 from pyro_nig.models.stateful import StatefulModule, under
 from pyro_nig.models.weights import draw_group_weights, mean_group_weights
 
@@ -254,7 +254,12 @@ class MeanFieldGuide(_compat.NamingHooks, StatefulModule):
         count = active.shape[-1] if active.ndim > 1 else int(active.sum())
         clusters = state.clusters if len(state.clusters or ()) == count else None
         own = ModelState(
-            state.scaler, state.prior, count, dtype or self.model.dtype, clusters, state.groups
+            state.scaler,
+            cast(AnyPrior, state.prior),
+            count,
+            dtype or self.model.dtype,
+            clusters,
+            state.groups,
         )
         if like is not None:
             own = replace(own, composed=like.composed, recording=like.recording)

@@ -14,6 +14,7 @@ from pyro.poutine.enum_messenger import EnumMessenger
 from torch import Tensor
 
 from pyro_nig._vi import blocks
+from pyro_nig._vi.backends.local import Assignment
 from pyro_nig._vi.backends.low_rank import Factors
 from pyro_nig._vi.multivariate import Posterior
 from pyro_nig._vi.statistics import Statistics
@@ -24,7 +25,7 @@ from pyro_nig.models.component_steps import ComponentSteps, log_densities
 from pyro_nig.models.components import Components, factor_part
 from pyro_nig.models.conjugate_families import TINY
 from pyro_nig.models.measurement import Measurement
-from pyro_nig.models.missing import MissingCells, find_missing
+from pyro_nig.models.missing import HiddenCells
 from pyro_nig.models.plates import Layout, active_handlers
 from pyro_nig.models.sites import Sites, pick
 from pyro_nig.models.state import ModelState
@@ -83,6 +84,8 @@ class LocalStep:
             if step.conditional is not None:
                 rate = rate - step.conditional.spent_rate
             each.append([rate, step.distance])
+            if self.errors.sides is not None:
+                each[-1] = _matched(step, rate, self.errors.sides.any(-1))
             if isinstance(factors := step.conditional, Factors):
                 root = blocks.cholesky(factors.covariance).expand(*factors.level.shape, -1)
                 each[-1] += [factors.level, factors.slope.expand_as(factors.level), root]
@@ -107,6 +110,19 @@ class LocalStep:
         log_joint = log_density + self.log_weights[at]
         outlying = (self.log_outlier[at] > log_joint.logsumexp(-1)).unsqueeze(-1)
         return torch.cat([log_joint.softmax(-1) * ~outlying, outlying], -1)
+
+
+def _matched(step: Assignment, rate: Tensor, censored: Tensor) -> list[Tensor]:
+    """The rate and distance of q(u | z), which is no GIG for a `censored` row.
+
+    It is replaced there by the inverse Gaussian that has its E[u] and E[1/u].
+    """
+    excess = step.inverse_mixing - 1 / step.mixing
+    shape = excess.maximum(1e-12 * step.inverse_mixing).reciprocal()
+    return [
+        rate.where(~censored, shape / step.mixing.square()),
+        step.distance.where(~censored, shape),
+    ]
 
 
 def under_groups(rows: Drawn, groups: GroupWeights | None, posterior: Any) -> Drawn:
@@ -138,7 +154,7 @@ class _OptimalCategorical(Categorical):
 def draw_local(
     sites: Sites, posterior: Any, own: ModelState, components: Components, rows: Drawn
 ) -> None:
-    """q(z), q(u | z), q(f | u, z) and q(missing cells | f, u, z), from CAVI's own local step."""
+    """q(z), q(u | z), q(f | u, z) and q(hidden cells | f, u, z), from CAVI's own local step."""
     prior, (layout, steps) = own.prior, local_steps(posterior, own, rows)
     each = zip(*(step.factors() for step in steps), strict=True)
     responsibilities, rate, distance, *of_factors = map(layout.join, each)
@@ -146,15 +162,18 @@ def draw_local(
         sites, responsibilities if prior.outlier_rate else responsibilities[..., :-1]
     )
 
-    count, missing = rate.shape[-1], find_missing(rows.values)
+    count, measurement = rate.shape[-1], Measurement.of(own, rows)
+    errors = measurement.errors(rows.values)
     outlying, index = assignment == count, assignment.clamp(max=count - 1)
     rate, distance = (pick(value, index.unsqueeze(-1), 0).squeeze(-1) for value in (rate, distance))
     variance: Any = 1.0
     if not isinstance(posterior, Posterior):  # the site holds the univariate model's u / δ²
         variance = pick(components.scale_tril[..., 0, 0, 0], index, 0).square()
     order = rate.new_full((), -(int(rows.values.shape[-1]) + 1) / 2)
-    if missing is not None:
-        order = order + missing.sum(-1, dtype=order.dtype) / 2
+    if (hidden := errors.hidden) is not None:
+        order = order + hidden.sum(-1, dtype=order.dtype) / 2
+    if errors.sides is not None:
+        order = torch.where(errors.sides.any(-1), -0.5, order)
     rate, distance = rate * variance, distance / variance
     if prior.outlier_rate:  # the model's own distribution
         order = torch.where(outlying, -0.5, order)
@@ -168,17 +187,16 @@ def draw_local(
         )
         scores = sites.sample("factors", _factor_distribution(level, slope, root, mixing, outlying))
 
-    if missing is not None:
+    if hidden is not None:
         scaler, whitening = sites.scaler, posterior.expectations(prior).whitening
         whitening = pick(whitening / scaler.scale.view(-1, 1, whitening.shape[-1]), index, 3)
         loc, drift = pick(posterior.mean[..., :2, :], index, 2).unbind(-2)
-        measurement = Measurement.of(own, rows).given(assignment)
         if (regressors := measurement.covariates if scores is None else scores) is not None:
             loc = loc + factor_part(regressors, posterior.mean[..., 2:, :], index)
         mixing = mixing * variance
         mean = scaler.restore(loc + drift * mixing.unsqueeze(-1))
-        cells = MissingCells(rows.values, mean, whitening, mixing, outlying, measurement)
-        sites.sample("missing", cells)
+        cells = HiddenCells(mean, whitening, mixing, outlying, measurement.given(assignment))
+        cells.draw(sites, rows.values, in_guide=True)
 
 
 def _factor_distribution(

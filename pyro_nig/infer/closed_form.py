@@ -1,7 +1,7 @@
 """A mixture's closed-form part in a larger model: its term of the ELBO, steps and search."""
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 import pyro
 import torch
@@ -22,7 +22,7 @@ from pyro_nig.infer.conjugacy import check_unhandled
 from pyro_nig.models import CollapsedMixtureModel, defaults, empirical
 from pyro_nig.models.batch import Batch, Drawn
 from pyro_nig.models.plates import is_plated
-from pyro_nig.models.state import ModelState
+from pyro_nig.models.state import AnyPrior, ModelState
 
 #: A search's candidates take full steps until one gains less than this many nats a row.
 REFINED_GAIN, MOST_REFINEMENTS = 1e-5, 50
@@ -154,8 +154,9 @@ class ClosedForm:
         specification = self.guide.model.specification
         sample = Chunk(typical_errors(own, rows), rows.weight, None, rows.groups, rows.covariates)
         n_groups = 0 if rows.groups is None or own.groups is None else own.groups.size
-        # A stated rounding step is the outcome's, and need not be on the errors' scale.
-        options = replace(specification, resolution="auto") if own.recording else specification
+        options = specification
+        if own.recording is not None:  # a stated step or limit is the outcome's, not the errors'
+            options = replace(specification, resolution="auto", censoring="auto")
         state, run = whole_fit(options, sample, Options(), n_groups=n_groups)
         if own.composed:
             found = defaults.composed_state(specification, _own(own, state))
@@ -183,7 +184,7 @@ def _same(first: Drawn, second: Drawn) -> bool:
 
 
 def _own(own: ModelState, state: State) -> ModelState:
-    return replace(own, scaler=state.scaler, prior=state.prior)
+    return replace(own, scaler=state.scaler, prior=cast(AnyPrior, state.prior))
 
 
 def _local_step(state: State, own: ModelState, rows: Drawn) -> LocalStep:

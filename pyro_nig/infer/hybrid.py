@@ -11,6 +11,7 @@ from pyro.infer import SVI
 from torch import Tensor
 
 from pyro_nig import _checks as checks
+from pyro_nig import _devices as devices
 from pyro_nig._vi.state import Run
 from pyro_nig.guides import MeanFieldGuide
 from pyro_nig.infer import joint, parameters
@@ -76,6 +77,7 @@ class HybridSVI:
         self._next_step_size()
         hide_mixtures(guide, self._blocks)
 
+    @devices.fork_safe
     def step(self, *args: Any, **kwargs: Any) -> float:
         """Update everything once.
 
@@ -98,6 +100,7 @@ class HybridSVI:
         self._steps, self._trained = self._steps + 1, self._trained.union(used.trace.nodes)
         return loss
 
+    @devices.fork_safe
     def evaluate_loss(self, *args: Any, **kwargs: Any) -> float:
         """Estimate −ELBO, without a step.
 
@@ -114,6 +117,7 @@ class HybridSVI:
         with self._closed_form(), self._noticing_residuals():
             return float(self._svi.loss(self.model, self.guide, *args, **kwargs))
 
+    @devices.fork_safe
     def search(self, *args: Any, **kwargs: Any) -> list[Run]:
         """Choose each mixture's components anew, as `NIGMixture` would for its present rows.
 

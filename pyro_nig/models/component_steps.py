@@ -1,33 +1,17 @@
 """CAVI's local step for each component apart, on errors that may differ between components."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
 from pyro_nig._vi.backends import local
 from pyro_nig._vi.expectations import Expectations
-from pyro_nig._vi.scaler import Scaler
+from pyro_nig._vi.scaler import Cells, Scaler
 from pyro_nig._vi.statistics import Statistics
 from pyro_nig.models.measurement import Errors
-
-
-@dataclass(frozen=True, eq=False)
-class _WithVariances(Scaler):
-    """Reads rows that are followed by their cells' variances."""
-
-    def observe_tied(self, values: Tensor) -> tuple[Tensor, Tensor | None]:
-        rows, variances = values.chunk(2, -1)
-        return self.standardise(rows), variances / self.scale.square()
-
-    def standardise_covariates(self, covariates: Tensor) -> Tensor:
-        return covariates
-
-    @property
-    def _columns(self) -> Any:
-        return None
+from pyro_nig.models.missing import find_missing
 
 
 class ComponentSteps:
@@ -39,19 +23,24 @@ class ComponentSteps:
 
     def __init__(self, expectations: Expectations, scaler: Scaler, errors: Errors) -> None:
         self.apart = expectations.map(lambda value: value.unsqueeze(1))
-        self.scaler, self.errors = _WithVariances(scaler.centre, scaler.scale), errors
-        self.has_missing = not errors.values.is_meta and bool(errors.values.isnan().any())
+        self.scaler, self.errors = scaler.exact, errors
+        if errors.covariates is not None:  # they are standardised already
+            ones = errors.covariates.new_ones(errors.covariates.shape[-1])
+            self.scaler = replace(self.scaler, covariate_centre=0 * ones, covariate_scale=ones)
+        self.has_missing = find_missing(errors.values) is not None
 
     def slices(self) -> Iterator[slice]:
-        return local.chunk_slices(self.apart, len(self.errors.values), self.has_missing)
+        censored = self.errors.sides is not None
+        return local.chunk_slices(self.apart, len(self.errors.values), self.has_missing, censored)
 
     def steps(self, at: slice) -> list[tuple[slice, local.Assignment]]:
         """The step on these rows for each set of components that share their errors."""
-        errors = self.errors.values[at].unbind(-2)
-        sets = [slice(None)] if len(errors) == 1 else [slice(g, g + 1) for g in range(len(errors))]
-        cells = (torch.cat([each, self.errors.variances[at]], -1) for each in errors)
-        covariates = None if self.errors.covariates is None else self.errors.covariates[at]
-        others = self.has_missing, None, covariates
+        errors = Errors._make(None if each is None else each[at] for each in self.errors)
+        tables = self.scaler.standardise(errors.values).unbind(-2)
+        sets = [slice(None)] if len(tables) == 1 else [slice(g, g + 1) for g in range(len(tables))]
+        variances = errors.variances / self.scaler.scale.square()
+        cells = (Cells(rows, variances, errors.sides) for rows in tables)
+        others = self.has_missing, None, errors.covariates
         return [
             (own, local.local_step(self.apart[own], self.scaler, each, *others))
             for own, each in zip(sets, cells, strict=True)

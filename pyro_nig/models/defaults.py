@@ -1,15 +1,18 @@
 """The standardisation and priors of a model that no fit has given any, and of a composed one."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from pyro_nig._fitting import limits
 from pyro_nig._fitting.priors import Priors, as_scale_matrix, per_component
 from pyro_nig._fitting.specification import Specification
 from pyro_nig._vi import blocks
 from pyro_nig._vi.empirical_bayes import Learning
+from pyro_nig._vi.family import BasePrior
 from pyro_nig._vi.multivariate import Prior
 from pyro_nig._vi.scaler import NOISE_FLOOR, Scaler
 from pyro_nig.models.batch import Batch, working_dtype
@@ -32,13 +35,17 @@ def first_state(specification: Specification, batch: Batch) -> ModelState:
         check_identified(batch.covariates)
     scaler, (prior, *_) = specification.prepare(rows.values, rows.weight, rows.covariates)
     state = ModelState(
-        scaler, prior, specification.start_count, working_dtype(rows.values), fitted=False
+        censored_by_component(scaler, prior),
+        prior,
+        specification.start_count,
+        working_dtype(rows.values),
+        fitted=False,
     )
     if not batch.is_likelihood or specification.preset == "paper":
         return state
     # The errors lie about zero. A scale may carry the outcome's units, or be near one.
     unit = scaler.scale if batch.scale is None else scaler.scale.clamp(max=1)
-    exact = replace(specification, resolution=0)
+    exact = replace(specification, resolution=0, censoring=False)
     errors = (rows.values - scaler.centre) * (unit / scaler.scale)
     own, (prior, *_) = exact.prepare(errors, rows.weight, rows.covariates)
     priors = specification.priors or Priors()
@@ -73,13 +80,28 @@ def likelihood_state(state: ModelState, recording: Recording) -> ModelState:
 def recording_of(specification: Specification, batch: Batch) -> Recording:
     rows = batch.pooled_sample()
     scaler, (prior, *_) = specification.prepare(rows.values, rows.weight)
-    return Recording(scaler, prior.noise)
+    return Recording(censored_by_component(scaler, prior), prior.noise)
+
+
+def censored_by_component(scaler: Scaler, prior: BasePrior) -> Scaler:
+    """`scaler` for a fit without a search, which needs no moments from the columns."""
+    return replace(scaler, by_component=scaler.limits is not None and not prior.n_factors)
+
+
+def check_unlimited(specification: Specification) -> None:
+    """Refuse stated detection limits for rows that are not observed."""
+    pairs = specification.censoring if isinstance(specification.censoring, tuple) else ()
+    if any(side != "auto" and math.isfinite(side) for pair in pairs for side in pair):
+        raise ValueError(
+            "censoring states limits of observed values, but the mixture's data depend on other "
+            "sites or parameters; pass the observed values, with loc= and scale="
+        )
 
 
 def learning(specification: Specification, state: ModelState, weight: float) -> Learning | None:
     """The hyperparameters that rows of this total `weight` set, if any."""
     found = specification.learning(weight, len(state.scaler.scale))
-    if found is None or specification.preset == "paper":
+    if found.plain:
         return None
     unstated = state.composed and (specification.priors or Priors()).loc is None
     return replace(found, loc_ceiling=VAGUE_LOC_PRECISION) if unstated else found
@@ -109,8 +131,9 @@ def stated_state(specification: Specification, covariates: Tensor | None) -> Mod
     ones = torch.ones(columns, dtype=torch.float64)
     loc = per_component("loc", priors.loc, ones).reshape(-1, columns).mean(0)
     spread = as_scale_matrix(priors.scale_matrix, ones).diagonal().sqrt()
-    if specification.resolution == "auto":
-        specification = replace(specification, resolution=0)
+    resolution = 0 if specification.resolution == "auto" else specification.resolution
+    stated_limits = limits.stated(specification.censoring, ones.unsqueeze(0))
+    specification = replace(specification, resolution=resolution, censoring=False)
     # Two rows that stand for many: they set the scale, and the form that ample data would get.
     rows = torch.stack([loc - spread, loc + spread])
     if covariates is not None:  # and two that have the covariates' means and variances
@@ -118,5 +141,8 @@ def stated_state(specification: Specification, covariates: Tensor | None) -> Mod
         covariates = torch.stack([mean - deviation, mean + deviation])
     weight = ones.new_full((2,), 100.0 * columns)
     scaler, (prior, *_) = specification.prepare(rows, weight, covariates)
+    if stated_limits.isfinite().any():
+        ends = ones.new_tensor([[-math.inf], [math.inf]])
+        scaler = replace(scaler, limits=stated_limits.where(~stated_limits.isnan(), ends))
     dtype = working_dtype(torch.empty(0))
     return ModelState(scaler, prior, specification.start_count, dtype, fitted=False)

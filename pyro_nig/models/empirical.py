@@ -28,7 +28,7 @@ EDGE = 1 - 1e-12  # exactly on a bound, a gradient method could never leave it
 
 def encode(prior: Any, learning: Learning | None) -> dict[str, Tensor]:
     """Unconstrained coordinates of the hyperparameters in `learning`."""
-    if learning is None or not (isinstance(prior, Prior) and prior.proper):
+    if learning is None or learning.plain:
         return {}
     free, size = {}, prior.block_size
     loc_precision, drift_precision, *others = prior.row_precision[0].diagonal()

@@ -1,6 +1,6 @@
 """What lies between a draw from a component and a recorded row.
 
-That is the user's location and scale, rounding and ties, and the chance of an outlier.
+That is the user's location and scale, rounding, ties and censoring, and the chance of an outlier.
 """
 
 import math
@@ -21,13 +21,23 @@ from pyro_nig.models.state import ModelState, Recording
 class Errors(NamedTuple):
     """Recorded rows as the components see them: (y − loc) / scale, with NaN where y is missing."""
 
-    values: Tensor  # (..., n, G or 1, d): the mean of each cell's true value
+    values: Tensor  # (..., n, G or 1, d): each true value's mean, or its bound if it is censored
     variances: Tensor  # (..., n, d), or (d,) if all rows share them
     log_jacobian: Tensor  # (..., n), or no axes
     covariates: Tensor | None  # (n, m), standardised
+    #: (..., n, d): −1 or 1 where the true value lies below or above its bound; None if nowhere.
+    sides: Tensor | None
+
+    @property
+    def hidden(self) -> Tensor | None:
+        """Where cells are missing or censored, ``(..., n, d)``; None if nowhere."""
+        hidden = self.values[..., 0, :].isnan()
+        if self.sides is not None:
+            return hidden | (self.sides != 0)
+        return hidden if not hidden.is_meta and hidden.any() else None
 
     def split(self, layout: Layout) -> list["Errors"]:
-        parts = map(layout.split, self, (2, 1, 0, 1))
+        parts = map(layout.split, self, (2, 1, 0, 1, 1))
         return [Errors._make(each) for each in zip(*parts, strict=True)]
 
 
@@ -47,6 +57,8 @@ class Measurement:
         recording = Recording(state.scaler, state.prior.noise)
         if state.recording is not None and not (rows.loc is None and rows.scale is None):
             recording = state.recording
+        if state.prior.n_factors:  # which take a censored value's moments from its column
+            recording = replace(recording, scaler=recording.scaler.by_column)
         scaler, covariates = state.scaler, rows.covariates
         covariates = None if covariates is None else scaler.standardise_covariates(covariates)
         return cls(scaler, recording, state.prior.outlier_rate, rows.loc, rows.scale, covariates)
@@ -62,25 +74,38 @@ class Measurement:
         choices = torch.cat([self.loc, self.loc.mean(-2, keepdim=True)], -2)
         return replace(self, loc=pick(choices, assignment.unsqueeze(-1), 1))
 
+    def may_hide(self, rows: Tensor) -> bool:
+        """Whether any cell of `rows` may be missing or censored."""
+        return self.recording.scaler.by_component or (not rows.is_meta and bool(rows.isnan().any()))
+
     def errors(self, rows: Tensor) -> Errors:
-        source, missing = self.recording.scaler, rows.isnan()
-        rows, variances = rows.double(), self.recording.noise
-        if source.point_masses is not None:
-            shifts, widths = source.spread(source.standardise(rows.detach()))
-            rows, variances = rows + shifts * source.scale, variances + widths
-        if incomplete := not rows.is_meta and bool(missing.any()):
+        source, rows, variances, sides = (
+            self.recording.scaler,
+            rows.double(),
+            self.recording.noise,
+            None,
+        )
+        hidden = missing = rows.isnan()
+        if source.point_masses is not None or source.limits is not None:
+            cells = source.cells(rows.detach())
+            rows = rows + (source.restore(cells.rows) - rows.detach())
+            if cells.variances is not None:
+                variances = variances + source.in_all_columns(cells.variances)
+            if cells.sides is not None and cells.sides.any():
+                sides, hidden = cells.sides, missing | (cells.sides != 0)
+        if incomplete := not rows.is_meta and bool(hidden.any()):
             # NaN is put back last, so that it reaches no gradient.
-            rows, variances = rows.masked_fill(missing, 0), variances * ~missing
+            rows, variances = rows.masked_fill(missing, 0), variances * ~hidden
         values, variances = rows.unsqueeze(-2), variances * source.scale.square()
         log_jacobian = rows.new_zeros(())
         if self.loc is not None:
             values = values - self.loc
         if self.scale is not None:
             values, variances = values / self.scale.unsqueeze(-2), variances / self.scale.square()
-            log_jacobian = -(self.scale.log() * ~missing).sum(-1)
+            log_jacobian = -(self.scale.log() * ~hidden).sum(-1)
         if incomplete:
             values = torch.where(missing.unsqueeze(-2), math.nan, values)
-        return Errors(values, variances, log_jacobian, self.covariates)
+        return Errors(values, variances, log_jacobian, self.covariates, sides)
 
     def restore(self, errors: Tensor) -> Tensor:
         """loc + scale · errors, once the components are `given`."""
@@ -97,7 +122,7 @@ class Measurement:
     def log_outlier(self, errors: Errors) -> Tensor:
         """The outlier density, without its rate or the Jacobian."""
         value = errors.values.mean(-2)
-        seen = ~value.isnan()
+        seen = ~value.isnan() if errors.sides is None else ~value.isnan() & (errors.sides == 0)
         rows = self.scaler.standardise(value.where(seen, self.scaler.centre))
         order = (seen.sum(-1, dtype=rows.dtype) + 1) / 2
         return log_cauchy(rows, order) - (self.scaler.scale.log() * seen).sum(-1)

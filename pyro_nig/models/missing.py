@@ -1,4 +1,4 @@
-"""A Gaussian row split into its observed cells, and its missing ones given those."""
+"""A Gaussian row split into its observed cells, and its missing or censored ones given those."""
 
 from typing import Any
 
@@ -7,9 +7,12 @@ from pyro.distributions import constraints
 from torch import Tensor
 
 from pyro_nig._vi import blocks, normal
+from pyro_nig._vi.backends.censoring import truncated_normal
+from pyro_nig.models.censored import PositiveMultivariateNormal
 from pyro_nig.models.components import multiply
 from pyro_nig.models.conjugate_families import BroadcastDistribution
-from pyro_nig.models.measurement import Measurement
+from pyro_nig.models.measurement import Errors, Measurement
+from pyro_nig.models.sites import Sites
 
 
 def find_missing(values: Tensor) -> Tensor | None:
@@ -43,33 +46,74 @@ class Completion:
         return seen - multiply(self.root.mT, multiply(self.root, pull))
 
 
-class MissingCells(BroadcastDistribution):
-    """The NaN cells of `rows` given the others, where a row's error is N(mean, mixing · (WᵀW)⁻¹).
+class HiddenCells:
+    """The sites of the hidden cells of rows whose errors are N(mean, mixing · (WᵀW)⁻¹).
 
-    A site has one shape for all rows, so it is padded: observed cells, and all cells of `outlying`
-    rows, are standard normal on the standardised scale. They cancel in the ELBO.
+    ``censored`` holds how far each censored value lies beyond its bound, and ``missing`` the values
+    of the NaN cells, both in the data's units. A site has one shape for all rows, so it is padded:
+    other cells, and all cells of `outlying` rows, are standard on the standardised scale. They
+    affect nothing, and cancel in the ELBO.
     """
-
-    support = constraints.real_vector
 
     def __init__(
         self,
-        rows: Tensor,
         mean: Tensor,
         whitening: Tensor,
         mixing: Tensor,
         outlying: Tensor,
         measurement: Measurement,
     ) -> None:
-        missing, scaler = rows.isnan() & ~outlying.unsqueeze(-1), measurement.scaler
-        self.completion = Completion(whitening, missing)
-        errors = measurement.errors(rows).values[..., 0, :].nan_to_num()
-        expected = measurement.restore(mean + self.completion.fill(errors - mean))
-        width = mixing.sqrt().unsqueeze(-1)
-        width = width if measurement.scale is None else width * measurement.scale
-        self.centre = torch.where(missing, expected, scaler.centre)
-        self.width = torch.where(missing, width, scaler.scale)
-        super().__init__(self.centre.shape[:-1], self.centre.shape[-1:], validate_args=False)
+        self.mean, self.whitening, self.measurement = mean, whitening, measurement
+        self.kept, self.root_mixing = ~outlying.unsqueeze(-1), mixing.sqrt().unsqueeze(-1)
+        self.stretch = 1.0 if measurement.scale is None else measurement.scale
+
+    def draw(self, sites: Sites, rows: Tensor, in_guide: bool) -> None:
+        errors = self.measurement.errors(rows)
+        values = errors.values[..., 0, :].nan_to_num()
+        if errors.sides is not None:
+            depth = sites.sample("censored", self._depths(errors, in_guide))
+            values = values + errors.sides * depth / self.stretch
+        if (missing := find_missing(rows)) is not None:
+            sites.sample("missing", self._missing(values, missing & self.kept))
+
+    def log_censored(self, errors: Errors) -> Tensor:
+        """The log probability that the censored cells lie beyond their bounds, given the others."""
+        assert errors.sides is not None
+        return truncated_normal(*self._beyond_bounds(errors), errors.sides)[0]
+
+    def _beyond_bounds(self, errors: Errors) -> tuple[Tensor, Tensor]:
+        """The mean and covariance of (error − bound) / √u, given the observed cells."""
+        assert errors.hidden is not None
+        completion = Completion(self.whitening, errors.hidden)
+        residual = errors.values[..., 0, :].nan_to_num() - self.mean
+        centre = (completion.fill(residual) - residual) / self.root_mixing
+        return centre, blocks.product(completion.root.mT, completion.root)
+
+    def _depths(self, errors: Errors, in_guide: bool) -> PositiveMultivariateNormal:
+        assert errors.sides is not None
+        (centre, covariance), size = self._beyond_bounds(errors), self.whitening.shape[-1]
+        width = errors.sides * self.kept * self.root_mixing * self.stretch
+        padding = (width == 0) * self.measurement.scaler.scale.square()
+        pairs = blocks.outer(width.unsqueeze(-2), width.unsqueeze(-2), size)
+        covariance = covariance * pairs + blocks.from_diagonal(padding, size)
+        return PositiveMultivariateNormal(centre * width, covariance, as_drawn=in_guide)
+
+    def _missing(self, values: Tensor, missing: Tensor) -> "MissingCells":
+        completion, scaler = Completion(self.whitening, missing), self.measurement.scaler
+        expected = self.measurement.restore(self.mean + completion.fill(values - self.mean))
+        centre = torch.where(missing, expected, scaler.centre)
+        width = torch.where(missing, self.root_mixing * self.stretch, scaler.scale)
+        return MissingCells(centre, width, completion)
+
+
+class MissingCells(BroadcastDistribution):
+    """`centre`, plus `width` times noise with the covariance of a `completion`."""
+
+    support = constraints.real_vector
+
+    def __init__(self, centre: Tensor, width: Tensor, completion: Completion) -> None:
+        self.centre, self.width, self.completion = centre, width, completion
+        super().__init__(centre.shape[:-1], centre.shape[-1:], validate_args=False)
 
     @property
     def mean(self) -> Tensor:

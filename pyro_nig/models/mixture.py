@@ -27,9 +27,9 @@ class NIGMixtureModel(StatefulModule):
 
     Its sites, all in the data's units, are ``weights``; in the plate ``components``,
     ``scale_tril`` (``scale`` for diagonal matrices or one column), ``tail``, ``loc`` and
-    ``drift``; and in the plate ``rows``, ``assignment``, ``mixing``, ``obs`` and, if any cell is
-    NaN, ``missing``. A factor scale adds ``loadings`` to the first plate and ``factors`` to the
-    second, and its ``scale`` is that of the noise which they leave.
+    ``drift``; and in the plate ``rows``, ``assignment``, ``mixing``, ``obs`` and, if there are such
+    cells, ``censored`` and ``missing``. A factor scale adds ``loadings`` to the first plate and
+    ``factors`` to the second, and its ``scale`` is that of the noise which they leave.
 
     The first data it sees set its standardisation and default priors, which CAVI and SVI then
     learn. `CAVI.run` sets both anew, and SVI keeps the priors that it leaves.
@@ -62,6 +62,11 @@ class NIGMixtureModel(StatefulModule):
     slopes : {"each", "shared"}, default="each"
         Whether each component has its own slopes in the `covariates`, or all share one set. Shared
         slopes are a parameter of the model, not a site.
+    censoring : "auto", False or a list with an entry for each column, default="auto"
+        A censored value says only that the true one lies at or beyond a limit. "auto" takes a
+        column's lowest or highest value as a limit if far more rows have it than its neighbours,
+        and False censors nothing. An entry is one of these, or ``(lower, upper)`` with None for an
+        open side.
 
     References
     ----------
@@ -84,12 +89,13 @@ class NIGMixtureModel(StatefulModule):
         name: str = "",
         n_factors: int | None = None,
         slopes: str = "each",
+        censoring: Any = "auto",
     ) -> None:
         if not isinstance(name, str):
             raise ValueError(f"name must be a string; got {name!r}")
         super().__init__(name)
         options = max_components, preset, resolution, covariance_type, skew, priors, flat_prior
-        self._specification = Specification(*options, n_factors, slopes)
+        self._specification = Specification(*options, n_factors, slopes, censoring)
         #: Stands in for the sites while `HybridSVI` updates them in closed form.
         self._delegate: Callable[[Batch], Tensor] | None = None
 
@@ -298,6 +304,8 @@ class NIGMixtureModel(StatefulModule):
         if not state.composed and (
             outcome or composed or (batch.has_gradient and self.trains_prior)
         ):
+            if batch.has_gradient or not outcome:
+                defaults.check_unlimited(specification)
             changed = defaults.composed_state(specification, state)
         if outcome and state.recording is None and not batch.has_gradient:
             changed = defaults.likelihood_state(

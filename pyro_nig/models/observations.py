@@ -2,8 +2,8 @@
 
 Both log densities are those that CAVI bounds. They include the outlier density, and the average
 over a value's rounding cell, which adds −tr(Σ⁻¹D) / 2u, or −tr(Ψ⁻¹D) / 2u under a factor scale.
-A value on a point mass stands for its own range of true values. Draws are neither rounded nor
-tied. NaN cells are integrated out.
+A value on a point mass stands for its own range of true values. NaN cells are integrated out, and
+censored ones over their range. Draws are not rounded, but stay within the detection limits.
 """
 
 from typing import Any
@@ -19,7 +19,7 @@ from pyro_nig.models.component_steps import ComponentSteps
 from pyro_nig.models.components import EVENT_DIMS, Components, draw_rows, factor_part, multiply
 from pyro_nig.models.conjugate_families import BroadcastDistribution
 from pyro_nig.models.measurement import Errors, Measurement
-from pyro_nig.models.missing import Completion, MissingCells, find_missing
+from pyro_nig.models.missing import Completion, HiddenCells
 from pyro_nig.models.plates import Layout
 from pyro_nig.models.sites import pick
 
@@ -77,27 +77,28 @@ class ConditionalRow(BroadcastDistribution):
         if self.measurement.outlier_rate:
             outliers = self.measurement.draw_outliers(rows)
             rows = torch.where(self.outlying.unsqueeze(-1), outliers, rows)
-        return self.measurement.restore(rows)
+        return self.measurement.recording.scaler.recorded(self.measurement.restore(rows))
 
-    def missing_cells(self, rows: Tensor) -> MissingCells:
+    def hidden_cells(self) -> HiddenCells:
         whitening = pick(blocks.invert_factor(self.components.scale_tril), self.index, 3)
         mean = self.centre + self.drift * self.mixing.unsqueeze(-1)
-        return MissingCells(rows, mean, whitening, self.mixing, self.outlying, self.measurement)
+        return HiddenCells(mean, whitening, self.mixing, self.outlying, self.measurement)
 
     def _log_density(self, value: Tensor) -> Tensor:
-        factor, missing = self.components.scale_tril, find_missing(value)
-        errors = self.measurement.errors(value)
+        factor, errors = self.components.scale_tril, self.measurement.errors(value)
         whitening = pick(blocks.invert_factor(factor), self.index, 3)
         log_volume = pick(blocks.log_determinant(factor), self.index, 0)
         residual = errors.values[..., 0, :] - self.centre - self.drift * self.mixing.unsqueeze(-1)
         columns: Any = value.shape[-1]
-        if missing is not None:
-            completion, columns = Completion(whitening, missing), (~missing).double().sum(-1)
+        if (hidden := errors.hidden) is not None:
+            completion, columns = Completion(whitening, hidden), (~hidden).double().sum(-1)
             residual, log_volume = completion.fill(residual), log_volume + completion.log_volume
         distance = multiply(whitening, residual).square().sum(-1)
         distance = distance + blur(whitening, errors.variances)
         result = -0.5 * (distance / self.mixing + log_volume + columns * self.mixing.log())
         result = result - columns * normal.LOG_ROOT_TWO_PI
+        if errors.sides is not None:
+            result = result + self.hidden_cells().log_censored(errors)
         if self.measurement.outlier_rate:
             result = torch.where(self.outlying, self.measurement.log_outlier(errors), result)
         return result + errors.log_jacobian
@@ -134,7 +135,7 @@ class MarginalRow(BroadcastDistribution):
 
     def _log_density(self, value: Tensor) -> Tensor:
         errors = self.measurement.errors(value)
-        plain = find_missing(value) is None and self.components.loadings is None
+        plain = errors.hidden is None and self.components.loadings is None
         each = self._closed_form(errors) if plain else self._by_local_step(errors)
         result = (self.log_weights[..., : each.shape[-1]] + each).logsumexp(-1)
         if self.measurement.outlier_rate:

@@ -21,14 +21,13 @@ from pyro_nig.models.components import (
     weight_distribution,
 )
 from pyro_nig.models.measurement import Measurement
-from pyro_nig.models.missing import find_missing
 from pyro_nig.models.observations import (
     ConditionalRow,
     factor_distribution,
     mixing_distribution,
 )
 from pyro_nig.models.plates import active_handlers, is_plated, is_supplied
-from pyro_nig.models.sites import SITES, Sites
+from pyro_nig.models.sites import HIDDEN_SITES, SITES, Sites
 from pyro_nig.models.state import ModelState
 from pyro_nig.models.supports import Presented
 from pyro_nig.models.weights import draw_group_weights
@@ -51,10 +50,11 @@ def generate(sites: Sites, state: ModelState, batch: Batch) -> Tensor:
             scores = sites.sample("factors", factor_distribution(loadings, mixing))
         row = ConditionalRow(components, measurement, assignment, mixing, scores)
         values = pyro.sample(sites.name("obs"), Presented(row, sites.dtype), obs=rows.values)
-        # No site depends on the missing cells, so leaving theirs out integrates it exactly.
-        integrated = enumerated and not is_supplied(sites.name("missing"))
-        if not integrated and find_missing(values) is not None:
-            sites.sample("missing", row.missing_cells(values))
+        # No other site depends on the hidden cells, so leaving theirs out integrates them exactly.
+        integrated = enumerated and not any(map(is_supplied, map(sites.name, HIDDEN_SITES)))
+        observed = rows.values is not None or is_supplied(sites.name("obs"))
+        if observed and not integrated and measurement.may_hide(values):
+            row.hidden_cells().draw(sites, values, in_guide=False)
         return values
 
 

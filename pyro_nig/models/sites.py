@@ -21,7 +21,8 @@ WEIGHT_SITES = ("weights", "group_weights")
 MATRIX_SITES = ("loadings", "slopes", "shared_slopes")
 #: The sites of the parameters, and those in the plate over rows.
 SITES = (*WEIGHT_SITES, "scale_tril", "scale", "tail", "loc", "drift", *MATRIX_SITES)
-ROW_SITES = ("assignment", "mixing", "factors", "obs", "missing")
+HIDDEN_SITES = ("censored", "missing")
+ROW_SITES = ("assignment", "mixing", "factors", "obs", *HIDDEN_SITES)
 
 
 @dataclass(frozen=True)
@@ -75,7 +76,7 @@ class Sites:
             if self.scaler.covariate_scale is not None:
                 scale = scale / self.scaler.covariate_scale.unsqueeze(-1)
             return ScaledSupport(distribution.support, 0.0, scale.to(self.dtype))
-        if site not in ("loc", "drift", "scale", "scale_tril", "missing"):
+        if site not in ("loc", "drift", "scale", "scale_tril", *HIDDEN_SITES):
             return None
         shift = self.scaler.centre.to(self.dtype) if site in ("loc", "missing") else 0.0
         return ScaledSupport(distribution.support, shift, self.scaler.scale.to(self.dtype))

@@ -12,6 +12,7 @@ from pyro_nig._vi.scaler import Scaler
 from pyro_nig._vi.univariate import UnivariatePrior
 from pyro_nig._vi.weights import GroupWeights
 
+AnyPrior = Prior | UnivariatePrior
 #: The fields whose names in a state dict the releases have fixed.
 RELEASED_NAMES = {"units_point_masses": "units_piles", "units_missing_rate": "units_gaps"}
 GROUP_NAMES = ("group_owners", "group_prior", "group_count")
@@ -30,7 +31,7 @@ class ModelState:
     """The model's part of a fit. With the guide's q(θ) it makes a `State`."""
 
     scaler: Scaler
-    prior: Prior | UnivariatePrior
+    prior: AnyPrior
     n_components: int
     dtype: torch.dtype  # of the data that the state came from
     #: The cluster of each component; None if each is its own.

@@ -9,10 +9,9 @@ from pyro import poutine
 from pyro.infer import MCMC, NUTS, SVI, Predictive, Trace_ELBO
 from pyro.infer.autoguide import AutoNormal, init_to_value
 
-from benchmarks.intervals import nuts_draws
 from pyro_nig.infer import MixturePosterior
 from pyro_nig.models import CollapsedMixtureModel
-from tests.mixtures import with_missing
+from tests.mixtures import hybrid, with_missing
 
 
 def traced(program, values, data):
@@ -103,8 +102,8 @@ def test_draws_of_a_factor_scale_predict_rows_with_its_covariance(fitted):
 
 def test_nuts_and_cavi_agree_on_the_means(fitted):
     cavi, data = fitted("priors")
-    draws = nuts_draws(cavi, data, n_samples=40, depth=2)
-    exact = draws.pop("mean")
+    draws = hybrid(cavi).posterior(data, num_samples=40, method="nuts", warmup_steps=5)
+    exact = draws["loc"] + draws["drift"] / draws["tail"].unsqueeze(-1)
     ours = MixturePosterior.from_guide(cavi.guide).sample(1000)["mean"]
     assert ((exact.mean(0) - ours.mean(0)).abs() < 2 * ours.std(0)).all()
     assert (exact.std(0) > 0.2 * ours.std(0)).all()
