@@ -105,8 +105,10 @@ def test_nuts_and_cavi_agree_on_the_means(fitted):
     draws = hybrid(cavi).posterior(data, num_samples=40, method="nuts", warmup_steps=5)
     exact = draws["loc"] + draws["drift"] / draws["tail"].unsqueeze(-1)
     ours = MixturePosterior.from_guide(cavi.guide).sample(1000)["mean"]
-    assert ((exact.mean(0) - ours.mean(0)).abs() < 2 * ours.std(0)).all()
-    assert (exact.std(0) > 0.2 * ours.std(0)).all()
+    # A mean is a ratio, whose variance need not exist.
+    exact, ours = (each.quantile(data.new_tensor([0.25, 0.5, 0.75]), 0) for each in (exact, ours))
+    assert ((exact[1] - ours[1]).abs() < ours[2] - ours[0]).all()
+    assert (exact[2] - exact[0] > 0.2 * (ours[2] - ours[0])).all()
 
     rows = Predictive(CollapsedMixtureModel(cavi.model), draws, parallel=True)(n_rows=50)["obs"]
     assert rows.shape == (40, 50, 2)
