@@ -1,11 +1,13 @@
 """One sweep beside one iteration of scikit-learn's `BayesianGaussianMixture`.
 
-Both have two threads, so this is wall time and needs a quiet machine. The clusters overlap.
+Both have two threads, so this is wall time and needs a quiet machine. The clusters overlap. The
+second table, of what covariates and censoring cost, is in CPU time on one thread.
 """
 
 import math
 import warnings
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 import torch
@@ -13,13 +15,14 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.mixture import BayesianGaussianMixture
 from threadpoolctl import threadpool_limits
 
-from benchmarks.timing import print_table, wall_seconds
+from benchmarks.timing import cpu_seconds, print_table, wall_seconds
 from pyro_nig._data.source import Chunk
 from pyro_nig._fitting import driver
 from pyro_nig._fitting.specification import Specification
 
 COMPONENTS, THREADS, REPEATS = 10, 2, 3
-MISSING = 0.15
+MISSING, COVARIATES, CENSORED = 0.15, 3, 0.3
+EXTRA_SIZES = [(300, 2), (3000, 2), (100_000, 1), (100_000, 2), (100_000, 10), (20_000, 30)]
 #: Rows, by the number of columns.
 SIZES = dict.fromkeys((1, 2, 5, 10, 30), 1_000_000) | {100: 20_000, 200: 20_000}
 
@@ -31,12 +34,15 @@ def overlapping_clusters(rows: int, columns: int, rng: np.random.Generator) -> n
     return 2 * centres[labels] + mixing * drifts[labels] + noise
 
 
-def our_sweep(values: np.ndarray, rng: np.random.Generator) -> Callable[[], object]:
+def our_sweep(
+    values: np.ndarray, rng: np.random.Generator, slopes: str | None = None
+) -> Callable[[], object]:
     """The global step, the local step and the ELBO."""
-    specification = Specification(COMPONENTS, covariance_type="full")
-    rows = Chunk(torch.from_numpy(values))
+    specification = Specification(COMPONENTS, covariance_type="full", slopes=slopes or "each")
+    covariates = torch.from_numpy(rng.normal(size=(len(values), COVARIATES))) if slopes else None
+    rows = Chunk(torch.from_numpy(values), covariates=covariates)
     state = driver.initial_state(specification, rows, rng)
-    loop = driver.make_loop(specification, rows, state.scaler)
+    loop = driver.make_loop(specification, rows, replace(state.scaler, by_component=True))
     fit = loop.evaluate(state.prior, state.posterior)
     assert fit.active.all()
     return lambda: float(loop.sweep(fit.prior, fit.statistics, fit.active).elbo)
@@ -55,9 +61,29 @@ def measure(rows: int, columns: int) -> list[object]:
     values = overlapping_clusters(rows, columns, rng)
     holed = np.where(rng.random(values.shape) < MISSING, np.nan, values)
     tasks = peer_iteration(values), our_sweep(holed, rng), our_sweep(values, rng)
-    peer, gaps, ours = np.min([list(map(wall_seconds, tasks)) for _ in range(REPEATS)], 0)
+    peer, missing, ours = np.min([list(map(wall_seconds, tasks)) for _ in range(REPEATS)], 0)
     milliseconds = (f"{1e3 * value:,.0f}" for value in (peer, ours))
-    return [f"{rows:,}", columns, *milliseconds, f"{peer / ours:.1f}", f"{gaps / ours:.1f}"]
+    return [f"{rows:,}", columns, *milliseconds, f"{peer / ours:.1f}", f"{missing / ours:.1f}"]
+
+
+def measure_extras(rows: int, columns: int) -> list[object]:
+    rng = np.random.default_rng(columns)
+    values = overlapping_clusters(rows, columns, rng)
+    censored = values.copy()
+    censored[:, 0] = values[:, 0].clip(np.quantile(values[:, 0], CENSORED))
+    sweeps = [our_sweep(values, rng, slopes) for slopes in (None, "each", "shared")]
+    plain, *others = cpu_seconds(*sweeps, our_sweep(censored, rng), repeats=7)
+    return [f"{rows:,}", columns, f"{1e3 * plain:.2f}", *(f"{each / plain:.1f}" for each in others)]
+
+
+def print_extras() -> None:
+    torch.set_num_threads(1)
+    header = ["rows", "columns", "sweep, ms", f"{COVARIATES} covariates", "shared slopes"]
+    with threadpool_limits(1):
+        print_table(
+            [*header, f"{CENSORED:.0%} of a column censored"],
+            (measure_extras(*size) for size in EXTRA_SIZES),
+        )
 
 
 def main() -> None:
@@ -68,6 +94,8 @@ def main() -> None:
             [*header, f"cost with {MISSING:.0%} missing"],
             (measure(rows, columns) for columns, rows in SIZES.items()),
         )
+    print()
+    print_extras()
 
 
 if __name__ == "__main__":

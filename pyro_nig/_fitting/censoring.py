@@ -11,6 +11,8 @@ from pyro_nig._fitting.specification import Specification
 #: Censored cells in the average row. More are typical of counts and bounded scores, not of an
 #: instrument's limits, and make a sweep up to a hundred times dearer. Stated limits have no cap.
 MOST_DETECTED_CELLS = 3.0
+#: Censoring slows convergence, so the default tolerance is tightened, unless sweeps are dear.
+TIGHTEST, MANY_PARAMETERS = 0.1, 1000
 
 
 def refit(
@@ -27,10 +29,16 @@ def refit(
     if cells > MOST_DETECTED_CELLS and not stated:
         return loop, fit
     loop = replace(loop, scaler=scaler)
-    tol = options.tolerance(loop.weight, fit.parameters)
-    stages = [loop]
+    tol = tight = options.tolerance(loop.weight, fit.parameters)
+    if options.tol is None:
+        tight *= min(1.0, max(TIGHTEST, fit.parameters / MANY_PARAMETERS))
+
+    def converge(loop: CaviLoop, fit: Fit, tol: float) -> Fit:
+        return loop.converge(loop.evaluate(fit.prior, fit.posterior), tol, options.max_iter)
+
     if loop.rows.n_samples > 2 * sample.n_samples:  # most of the way is cheaper on the sample
-        stages.insert(0, replace(loop, rows=sample.scaled(loop.weight / sample.total_weight)))
-    for stage in stages:
-        fit = stage.converge(stage.evaluate(fit.prior, fit.posterior), tol, options.max_iter)
-    return loop, fit
+        fit = converge(
+            replace(loop, rows=sample.scaled(loop.weight / sample.total_weight)), fit, tight
+        )
+        return loop, converge(loop, fit, tol)
+    return loop, converge(loop, fit, tight)

@@ -23,7 +23,7 @@ def most_factors(columns: int) -> int:
 
 
 class Start:
-    """Each component's principal axes, from standardised `rows` and their ``(G, n)`` weights in it."""
+    """Each component's principal axes, from standardised `rows` and their ``(G, n)`` weights."""
 
     def __init__(self, rows: Tensor, members: Tensor, noise: Tensor, most: int) -> None:
         self.rows, self.members, self.counts = rows, members, members.sum(-1) + TINY

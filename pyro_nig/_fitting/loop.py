@@ -162,8 +162,6 @@ class CaviLoop:
             return step
         return step.grouped(self.groups.update(statistics.by_group))
 
-    _global_step = global_step
-
     def _local_step(self, step: Step) -> Fit:
         summary = self.rows.summarise(step.expectations, self.scaler)
         self.monitor.count_sweep()

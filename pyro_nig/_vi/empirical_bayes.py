@@ -114,8 +114,8 @@ def global_step(
     prior: Prior, statistics: Statistics, active: Tensor, learning: Learning, tune_dof: bool
 ) -> tuple[Prior, Posterior]:
     """Raise the ELBO jointly in the learned hyperparameters and q(θ)."""
-    if learning.plain:
-        return prior, prior.update(statistics, active)
+    if learning.slopes:
+        prior = learn_shared_slopes(prior, statistics, active)
     mean, covariance, scatter = cavi.regress(prior, statistics)
     if learning.scale:
         prior = replace(

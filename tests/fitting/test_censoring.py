@@ -77,5 +77,5 @@ def test_correlated_columns_that_are_mostly_censored_are_recovered(stated):
     point = state.scaler.restore_parameters(state.posterior.point())
     tril, drift, tail = point.scale_tril[0, 0], point.drift[0], point.tail[0]
     covariance = tril @ tril.T / tail + drift.outer(drift) / tail**3
-    np.testing.assert_allclose(point.loc[0] + drift / tail, true.mean(0), atol=0.05)
+    np.testing.assert_allclose(point.loc[0] + drift / tail, true.mean(0), atol=0.03)
     np.testing.assert_allclose(covariance, np.cov(true.T), atol=0.07)

@@ -76,7 +76,7 @@ def test_components_keep_the_order_of_their_priors(stated):
         (lambda: Priors(weight_concentration=[[1, 2]]), "above 0"),
         (lambda: Priors(loc=CENTRES, weight_prior="dirichlet_process"), "same prior"),
         (lambda: Specification(5, priors=Priors(loc=CENTRES)), "max_components=5"),
-        (lambda: NIGMixture(2, priors=Priors(loc=CENTRES)).fit(X), "n_components=2"),
+        (lambda: NIGMixture(n_components=2, priors=Priors(loc=CENTRES)).fit(X), "n_components=2"),
         (lambda: NIGMixture(priors=Priors(loc=[1, 2, 3])).fit(X), r"\(components, 2\)"),
         (lambda: Specification(priors=Priors(weight_concentration=[1, 2])).check_groups(), "group"),
         (lambda: Priors(loc=pd.Series({"a": 1})).for_columns(["a", "b"]), "column 'b'"),

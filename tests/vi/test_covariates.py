@@ -68,8 +68,7 @@ def test_the_kernel_agrees_with_torch(**case):
 
     arguments = fit.statistics, fit.active, loop.learning, True
     step = update.global_step(fit.prior, *arguments)
-    prior = empirical_bayes.learn_shared_slopes(fit.prior, *arguments[:2])
-    reference = update.Step.of(*empirical_bayes.global_step(prior, *arguments))
+    reference = update.Step.of(*empirical_bayes.global_step(fit.prior, *arguments))
     found, expected = (
         [*each.prior.tensors(), *each.posterior.tensors(), *each.expectations.tensors(), each.kl]
         for each in (step, reference)

@@ -9,12 +9,11 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from pyro_nig._vi import empirical_bayes as bayes
 from pyro_nig._vi import extrapolation
 from pyro_nig._vi.backends import select
-from pyro_nig._vi.backends.compiled import as_array
+from pyro_nig._vi.backends.compiled import NOTHING, as_array
 from pyro_nig._vi.backends.select import Backend, Support, kernel
 from pyro_nig._vi.empirical_bayes import Learning
 from pyro_nig._vi.expectations import Expectations, Regression
@@ -61,15 +60,18 @@ def global_step(
     """See `empirical_bayes.global_step`."""
     if learning.plain or not isinstance(prior, Prior):
         return Step.of(prior, prior.update(statistics.scaled(active), active))
-    if learning.slopes:
-        prior = bayes.learn_shared_slopes(prior, statistics, active)
     backend = select.choose(SUPPORT, (prior, statistics, learning), (active,))
-    in_shape = prior.block_size <= MAX_BLOCK and prior.exchangeable and not prior.n_factors
-    if backend is not Backend.KERNEL or not in_shape:
+    if backend is not Backend.KERNEL or not _suits_kernel(prior):
         statistics = statistics.scaled(active)
         return Step.of(*bayes.global_step(prior, statistics, active, learning, tune_dof))
     step = _compiled_step(prior, statistics, active, learning, tune_dof)
     return _with_sticks(step) if prior.stick_breaking else step
+
+
+def _suits_kernel(prior: Prior) -> bool:
+    unknowns = 0 if prior.shared_slopes is None else prior.n_covariates * prior.block_size
+    small = prior.block_size <= MAX_BLOCK and unknowns <= 2 * MAX_BLOCK
+    return small and prior.exchangeable and not prior.n_factors
 
 
 def _compiled_step(
@@ -82,10 +84,10 @@ def _compiled_step(
         *bayes.precision_ranges(columns, learning.loc_ceiling),
         bayes.SLOPE_PRECISION_RANGE,
     ]
-    common = prior.shared_slopes
-    s = statistics if common is None else statistics.less_slopes(common)
+    s, common = statistics, prior.shared_slopes
     inputs = prior.mean, prior.noise, s.origin, s.gram, s.cross, s.scatter, active
     learned = [np.array(as_array(x)) for x in (prior.row_precision, prior.dof, prior.scale)]
+    learned.append(NOTHING if common is None else np.array(as_array(common)))
     of_posterior = (), (k, columns), (k, k), (), matrix, (), ()
     outputs = [np.zeros(shape + each) for each in (*of_posterior, matrix, (columns,), (), (), ())]
     kl = np.zeros(shape[:-1])
@@ -108,18 +110,18 @@ def _compiled_step(
         prior.outlier_rate,
         (np.array(ranges), *map(as_array, inputs), *learned, *outputs, kl),
     )
-    row_precision, dof, scale, *found = map(torch.from_numpy, (*learned, *outputs))
+    row_precision, dof, scale, slopes, *found = map(torch.from_numpy, (*learned, *outputs))
     loc = torch.from_numpy(outputs[1][..., 0, :].copy())
     concentration, mean, covariance, own_dof, tril, tail_loc, tail_precision = found[:7]
     whitening, drift, offset, rate, constant = found[7:]
     gram = regression = None
     if k > 2:
-        mean = mean if common is None else mean + pad(common, (0, 0, 2, 0))
+        common = None if common is None else slopes
         gram = statistics.gram
         regression = Regression(mean[..., 2:, :], columns * covariance[..., 2:, :])
     terms = whitening, drift, offset, rate, constant
     return Step(
-        replace(prior, row_precision=row_precision, dof=dof, scale=scale),
+        replace(prior, row_precision=row_precision, dof=dof, scale=scale, shared_slopes=common),
         Posterior(concentration, mean, covariance, own_dof, tril, tail_loc, tail_precision, gram),
         Expectations(loc, *terms, prior.outlier_rate, prior.noise, regression=regression),
         torch.from_numpy(kl),

@@ -134,15 +134,16 @@ static PyObject *update(PyObject *module, PyObject *args) {
         return NULL;
     const ptrdiff_t d = u.blocks * u.size, cells = d * u.size, c = u.candidates;
     const ptrdiff_t all = c * u.components, k = u.regressors;
+    const int held = hold(arrays, b, UPDATE_ARRAYS, UPDATE_INPUTS);
+    const int shared = held == UPDATE_ARRAYS && b[UPDATE_INPUTS + 3].len;
     const ptrdiff_t sizes[UPDATE_ARRAYS] = {
         8, k * d, d, all * d, k * k * all, k * all * d, all * cells, all, k * k * c, c, c * cells,
-        all, k * all * d, k * k * all, all, all * cells, all, all,
+        shared ? c * (k - 2) * d : 0, all, k * all * d, k * k * all, all, all * cells, all, all,
         all * cells, all * d, all, all, all, c};
-    const int held = hold(arrays, b, UPDATE_ARRAYS, UPDATE_INPUTS);
     int valid = held == UPDATE_ARRAYS && k >= 2 && lanes <= widest_lanes();
     for (int i = 0; valid && i < held; i++) {
         valid = b[i].len == sizes[i] * (ptrdiff_t)sizeof(double);
-        u.arrays[i] = b[i].buf;
+        u.arrays[i] = b[i].len ? b[i].buf : NULL;
     }
     if (valid) {
         Py_BEGIN_ALLOW_THREADS

@@ -76,7 +76,7 @@ static inline ptrdiff_t statistics_size(const Sweep *s) {
 }
 
 /* A global step. The arrays are named and shaped as in _vi/, with one axis of candidates. */
-enum { UPDATE_INPUTS = 8, UPDATE_ARRAYS = 24 };
+enum { UPDATE_INPUTS = 8, UPDATE_ARRAYS = 25 };
 typedef struct {
     int learn_scale, learn_dof, learn_loc, learn_drift, learn_slopes, diagonal_scale;
     ptrdiff_t candidates, components, blocks, size, regressors;
@@ -87,6 +87,7 @@ typedef struct {
             const double *ranges; /* (4, 2): of the dof and the precisions of loc, drift, slopes */
             const double *prior_mean, *noise, *origin, *gram, *cross, *scatter, *active;
             double *row_precision, *prior_dof, *scale; /* changed in place */
+            double *shared_slopes;                     /* likewise, or NULL */
             double *concentration, *mean, *row_covariance, *dof, *scatter_tril;
             double *tail_loc, *tail_precision;
             double *whitening, *drift, *offset, *rate, *constant, *kl;

@@ -19,10 +19,12 @@ typedef struct {
     ptrdiff_t blocks, p, d, cells, k, count;
     Part *parts, *end;
     double *precision, *dof, *scale; /* of this candidate's prior */
+    double *shared;                  /* its shared slopes, or NULL */
+    double *cross;                   /* the last part's cross sums, less those slopes' part */
     double *spare[3];                /* each holds a matrix, or `regressors` rows */
 } Candidate;
 
-static const double PINNED = 1e18;
+static const double PINNED = 1e18, SLOPE_RIDGE = 1e-10;
 
 #define PARTS(c) for (Part *part = (c)->parts; part < (c)->end; part++)
 
@@ -51,25 +53,41 @@ INLINE void find_row_covariance(const Candidate *c, Part *part, double *covarian
     }
 }
 
-INLINE void regress(const Candidate *c, Part *part) {
+/* Copy the part's statistics, as those of y less what the shared slopes explain. */
+INLINE void load_statistics(const Candidate *c, Part *part) {
+    const ptrdiff_t d = c->d, k = c->k, at = part->at;
+    const double *gram = c->u->gram + k * k * at, *cross = c->u->cross + k * d * at;
+    EACH(cell, k * d) c->cross[cell] = cross[cell];
+    EACH(cell, c->cells) part->scatter[cell] = c->u->scatter[at * c->cells + cell];
+    if (!c->shared) return;
+    EACH(row, k) EACH(a, k - 2)
+        add_multiple(c->cross + row * d, -gram[row * k + 2 + a], c->shared + a * d, d);
+    EACH(a, k - 2) {
+        add_outer(part->scatter, -1, c->shared + a * d, c->cross + (2 + a) * d, c->blocks, c->p);
+        add_outer(part->scatter, -1, cross + (2 + a) * d, c->shared + a * d, c->blocks, c->p);
+    }
+}
+
+/* The mean leaves out the shared slopes, until the candidate is done. */
+STAGE void regress(const Candidate *c, Part *part) {
     const Update *u = c->u;
     const ptrdiff_t d = c->d, k = c->k, at = part->at;
-    const double *origin = u->origin + at * d, *cross = u->cross + k * at * d;
+    const double *origin = u->origin + at * d, *cross = c->cross;
     double *covariance = u->row_covariance + k * k * at, *mean = u->mean + k * at * d;
     double *pull = c->spare[0], *deviation = c->spare[1], *sum = c->spare[2];
+    load_statistics(c, part);
     find_row_covariance(c, part, covariance);
     EACH(row, k) EACH(j, d) {
         const ptrdiff_t cell = row * d + j;
         const double relative = u->prior_mean[cell] - (row ? 0 : origin[j]);
         sum[cell] = (pull[cell] = prior_precision(c, row) * relative) + cross[cell];
-        deviation[cell] = -relative;
+        deviation[cell] = -relative, mean[cell] = 0;
     }
     EACH(row, k) {
         EACH(other, k)
             add_multiple(mean + row * d, covariance[row * k + other], sum + other * d, d);
         add_multiple(deviation + row * d, 1, mean + row * d, d);
     }
-    EACH(cell, c->cells) part->scatter[cell] = u->scatter[at * c->cells + cell];
     EACH(row, k) {
         add_outer(part->scatter, -1, cross + row * d, mean + row * d, c->blocks, c->p);
         add_outer(part->scatter, -1, pull + row * d, deviation + row * d, c->blocks, c->p);
@@ -78,6 +96,49 @@ INLINE void regress(const Candidate *c, Part *part) {
         mean[j] += origin[j];
         part->scatter[j * c->p + j % c->p] += part->inverse_mixing * u->noise[j];
     }
+}
+
+/* Add one part to the shared slopes' normal equations, which are a system for each block. */
+INLINE void add_equations(const Candidate *c, Part *part, double *hessian, double *gradient) {
+    const ptrdiff_t d = c->d, p = c->p, k = c->k, m = k - 2, at = part->at;
+    const double *gram = c->u->gram + k * k * at, *covariance = c->u->row_covariance + k * k * at;
+    const double *mean = c->u->mean + k * d * at;
+    double *precision = c->spare[0];
+    regress(c, part);
+    EACH(cell, c->cells) precision[cell] = *c->dof * c->scale[cell] + part->scatter[cell];
+    invert(precision, c->spare[1], c->blocks, p);
+    EACH(cell, c->cells) precision[cell] *= *c->dof + part->count;
+    EACH(a, m) {
+        const double *own = gram + (2 + a) * k;
+        double *left = c->cross + (2 + a) * d;
+        add_multiple(left, own[0], c->u->origin + at * d, d);
+        EACH(row, k) add_multiple(left, -own[row], mean + row * d, d);
+        EACH(i, d)
+            gradient[(i / p * m + a) * p + i % p] += dot(precision + i * p, left + i / p * p, p);
+        EACH(b, m) {
+            double curvature = own[2 + b] + (a == b) * SLOPE_RIDGE * (1 + own[2 + b]);
+            EACH(x, 2) EACH(y, 2) curvature -= own[x] * covariance[x * k + y] * gram[y * k + 2 + b];
+            EACH(i, d) {
+                double *row = hessian + ((i / p * m + a) * p + i % p) * m * p;
+                add_multiple(row + b * p, curvature, precision + i * p, p);
+            }
+        }
+    }
+}
+
+/* Returns -1 when out of memory. */
+STAGE int learn_shared_slopes(const Candidate *c) {
+    const ptrdiff_t p = c->p, m = c->k - 2, size = m * p, cells = c->blocks * size * size;
+    double *hessian = calloc(2 * cells + m * c->d, sizeof(double));
+    if (!hessian) return -1;
+    double *gradient = hessian + 2 * cells;
+    PARTS(c) add_equations(c, part, hessian, gradient);
+    invert(hessian, hessian + cells, c->blocks, size);
+    EACH(block, c->blocks) EACH(row, size)
+        c->shared[row / p * c->d + block * p + row % p] +=
+            dot(hessian + (block * size + row) * size, gradient + block * size, size);
+    free(hessian);
+    return 0;
 }
 
 INLINE void learn_scale(const Candidate *c) {
@@ -288,21 +349,25 @@ int UPDATE(const Update *u) {
     const ptrdiff_t k = c.k = u->regressors;
     c.cells = c.d * c.p;
     const ptrdiff_t room = c.cells + k * (k + c.d);
-    const ptrdiff_t numbers = 3 * room + u->components * k;
+    const ptrdiff_t numbers = 4 * room + u->components * k;
     c.parts = malloc(u->components * sizeof(Part) + numbers * sizeof(double));
     if (!c.parts) return -1;
     EACH(i, 3) c.spare[i] = (double *)(c.parts + u->components) + i * room;
+    c.cross = c.spare[2] + room;
+    int status = 0;
     EACH(candidate, u->candidates) {
+        if (u->shared_slopes) c.shared = u->shared_slopes + candidate * (k - 2) * c.d;
         c.precision = u->row_precision + k * k * candidate, c.dof = u->prior_dof + candidate;
         c.scale = u->scale + candidate * c.cells, c.end = c.parts;
         EACH(g, u->components) {
             const ptrdiff_t at = candidate * u->components + g;
             const double *gram = u->gram + k * k * at;
-            double *scatter = u->scatter_tril + at * c.cells, *spread = c.spare[2] + room + g * k;
+            double *scatter = u->scatter_tril + at * c.cells, *spread = c.cross + room + g * k;
             if (!u->active[at]) switch_off(&c, at);
             else *c.end++ = (Part){at, gram[1], gram[k + 1], gram[0], scatter, spread};
         }
         c.count = c.end - c.parts;
+        if (c.shared && u->learn_slopes) status |= learn_shared_slopes(&c);
         PARTS(&c) regress(&c, part);
         if (u->learn_scale) learn_scale(&c);
         if (u->learn_dof) learn_dof(&c);
@@ -310,7 +375,9 @@ int UPDATE(const Update *u) {
         rescale(&c);
         learn_row_precision(&c);
         u->kl[candidate] = conclude(&c);
+        if (c.shared)
+            PARTS(&c) add_multiple(u->mean + (k * part->at + 2) * c.d, 1, c.shared, (k - 2) * c.d);
     }
     free(c.parts);
-    return 0;
+    return status;
 }
