@@ -7,6 +7,8 @@ from pyro_nig._fitting import limits
 from pyro_nig._fitting.loop import CaviLoop, Fit
 from pyro_nig._fitting.options import Options
 from pyro_nig._fitting.specification import Specification
+from pyro_nig._vi.family import BasePrior
+from pyro_nig._vi.scaler import Scaler
 
 #: Censored cells in the average row. More are typical of counts and bounded scores, not of an
 #: instrument's limits, and make a sweep up to a hundred times dearer. Stated limits have no cap.
@@ -15,18 +17,26 @@ MOST_DETECTED_CELLS = 3.0
 TIGHTEST, MANY_PARAMETERS = 0.1, 1000
 
 
+def chosen_scaler(
+    scaler: Scaler, prior: BasePrior, sample: Chunk, specification: Specification
+) -> Scaler:
+    """`scaler`, censoring by component if it has limits and that is affordable; or else itself."""
+    if scaler.limits is None or scaler.by_component or prior.n_factors:
+        return scaler
+    chosen = replace(scaler, by_component=True)
+    sides = chosen.cells(sample.values).sides
+    assert sides is not None
+    cells = sample.row_weights.to(sides) @ sides.abs().sum(-1) / sample.total_weight
+    stated = limits.stated(specification.censoring, sample.values).isfinite().any()
+    return chosen if stated or cells <= MOST_DETECTED_CELLS else scaler
+
+
 def refit(
     loop: CaviLoop, fit: Fit, sample: Chunk, specification: Specification, options: Options
 ) -> tuple[CaviLoop, Fit]:
     """Carry on from a `fit` that took those moments from the columns, as the search does."""
-    if loop.scaler.limits is None or loop.scaler.by_component or fit.prior.n_factors:
-        return loop, fit
-    scaler = replace(loop.scaler, by_component=True)
-    sides = scaler.cells(sample.values).sides
-    assert sides is not None
-    cells = sample.row_weights @ sides.abs().sum(-1) / sample.total_weight
-    stated = limits.stated(specification.censoring, sample.values).isfinite().any()
-    if cells > MOST_DETECTED_CELLS and not stated:
+    scaler = chosen_scaler(loop.scaler, fit.prior, sample, specification)
+    if scaler is loop.scaler:
         return loop, fit
     loop = replace(loop, scaler=scaler)
     tol = tight = options.tolerance(loop.weight, fit.parameters)

@@ -196,5 +196,8 @@ PyMODINIT_FUNC PyInit__kernel(void) {
         Py_CLEAR(module);
     Py_XDECREF(form);
     Py_XDECREF(mills);
+#ifdef Py_GIL_DISABLED
+    if (module) PyUnstable_Module_SetGIL(module, Py_MOD_GIL_NOT_USED);
+#endif
     return module;
 }
