@@ -1,7 +1,10 @@
+import os
+
 import pyro
 import pytest
 import torch
 from hypothesis import HealthCheck, settings
+from threadpoolctl import threadpool_limits
 
 from benchmarks import datasets
 
@@ -16,6 +19,9 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 # The tests run in parallel processes, where spinning thread pools slow each other down.
+# The variables reach the workers, their subprocesses and the libraries that are not yet loaded.
+os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", MKL_NUM_THREADS="1")
+threadpool_limits(1)
 torch.set_num_threads(1)
 
 
@@ -27,7 +33,7 @@ def fresh_pyro_state():
 
 @pytest.fixture(scope="session")
 def public_data():
-    """Load (X, labels) by name. Sets that may not be redistributed skip when they are absent."""
+    """Load (X, labels) by name. A set that is neither shipped nor installed skips the test."""
 
     def load(name):
         try:
