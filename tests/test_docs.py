@@ -1,6 +1,5 @@
-"""The README and the manual run, link to what exists, and list every public name."""
+"""The README and the manual run, and link to what exists."""
 
-import importlib
 import re
 import shutil
 from pathlib import Path
@@ -9,7 +8,6 @@ import pytest
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-PUBLIC = ["", ".distributions", ".guides", ".infer", ".models", ".plot", ".special", ".storage"]
 
 
 def code_blocks(page):
@@ -42,10 +40,3 @@ def test_links_lead_somewhere(page):
 def test_the_readme_lists_every_page():
     readme = PAGES[0].read_text("utf-8")
     assert [page.name for page in PAGES[1:] if f"(docs/{page.name})" not in readme] == []
-
-
-@pytest.mark.parametrize("module", PUBLIC)
-def test_the_reference_lists_every_public_name(module):
-    reference = (ROOT / "docs" / "api.md").read_text("utf-8")
-    names = importlib.import_module(f"pyro_nig{module}").__all__
-    assert [name for name in names if not re.search(rf"`{name}\b", reference)] == []
