@@ -86,7 +86,7 @@ def coverage(repeats: int = 100) -> Iterator[list[str]]:
         yield [case, *(f"{found[True, kind]:.0%} ({found[False, kind]:.0%})" for kind in KINDS)]
 
 
-def other_priors(repeats: int = 50) -> Iterator[list[str]]:
+def other_priors(repeats: int = 40) -> Iterator[list[str]]:
     """On the overlapping clusters."""
     each = {"loc": truth(*CASES["overlapping"][1:])["mean"], "weight_concentration": (13, 7)}
     for name, priors in (

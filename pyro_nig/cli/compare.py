@@ -8,7 +8,7 @@ import numpy as np
 from pyro_nig.cli import console, data
 from pyro_nig.cli.arguments import MODEL_OPTIONS, given
 from pyro_nig.cli.folder import Folder
-from pyro_nig.cli.study import of_one_file
+from pyro_nig.cli.study import Study, of_one_file
 
 FILES = ("comparison.txt", "comparison.json", "comparison.png")
 TABLE = "comparison.csv"  # written once there is more to compare than CAVI and SVI
@@ -26,7 +26,7 @@ def run(arguments: Namespace, warned: list[str]) -> None:
     folder = arguments.out and Folder(arguments.out, FILES + (TABLE,) * tabulated, study.origins)
     if not arguments.json:
         print(data.account_text(selection), end="\n\n", flush=True)
-    comparison = _compared(arguments, selection.values, options)
+    comparison = _compared(arguments, study, options)
 
     report = data.account(selection) | comparison.to_dict()
     report |= {"seed": arguments.seed, "warnings": warned}
@@ -84,14 +84,17 @@ def _optimiser(name: str, rate: float | None) -> Any:
     return getattr(pyro.optim, chosen)({"lr": rate})
 
 
-def _compared(arguments: Namespace, values: np.ndarray, options: dict[str, Any]) -> Any:
+def _compared(arguments: Namespace, study: Study, options: dict[str, Any]) -> Any:
+    from pyro_nig._estimators.columns import by_position
     from pyro_nig.infer import compare
     from pyro_nig.models import NIGMixtureModel
 
+    values, stated = study.selection.values, given(arguments, MODEL_OPTIONS)
     with console.errors_in_flags():
+        stated = {"priors": None, "resolution": "auto", "censoring": study.censoring} | stated
         return compare(
             values,
-            NIGMixtureModel(**given(arguments, MODEL_OPTIONS)),
+            NIGMixtureModel(**by_position(stated, None, values.shape[1])),
             **given(arguments, ("n_components", "max_iter")),
             **options,
             progress_bar=console.on_terminal(),
