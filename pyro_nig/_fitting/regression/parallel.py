@@ -28,9 +28,9 @@ NEGLIGIBLE = 1e-3  # of a column's rounding step
 SWEEPS, TOL = 30, 1e-4
 
 
-def find_clusters(search: Search, rounds: int = MAX_ROUNDS) -> Clustering:
-    """The clusters, with a fit to the larger sample. The search's priors must share the slopes."""
-    large, fit = Components(search.split_merge(search.samples[-1])), _start(search)
+def find_clusters(search: Search, fit: Fit, rounds: int = MAX_ROUNDS) -> Clustering:
+    """From the slopes of `fit`, the clusters of the larger sample, which they are fitted to."""
+    large = Components(search.split_merge(search.samples[-1]))
     for _ in range(rounds):
         before = _effect(large, fit)
         found = _given_effect(search, large, before)
@@ -42,8 +42,8 @@ def find_clusters(search: Search, rounds: int = MAX_ROUNDS) -> Clustering:
     return found
 
 
-def _start(search: Search) -> Fit:
-    """A first fit, of which only the slopes are kept."""
+def start(search: Search) -> Fit:
+    """A first fit, for its slopes. The search's priors must share them."""
     split_merge, budget = search.split_merge(search.samples[0]), search.options.budget
     most = max(1, split_merge.loop.weight / budget.start_rows_per_centre[0])
     counts = [count for each in budget.start_counts[:2] for count in each if count <= most]

@@ -13,13 +13,15 @@ from pyro_nig._fitting.search.plan import Clustering, Search
 
 #: Each number of lines gets this many random starts, in each of `n_init` searches.
 START_COUNTS, FIXED_STARTS = (1, 2, 2, 3, 3, 3, 4, 4, 6), 6
+#: If lines start this many nats a row above shared slopes, parallel clusters are not sought.
+CLEAR_LEAD = 0.1
 
 
 def find_clusters(search: Search) -> Clustering:
     """The clusters of rows that have covariates."""
     wanted, limit = search.options.n_components, search.specification.max_components
     if search.specification.slopes == "shared" and search.warm is None:
-        found = parallel.find_clusters(search)
+        found = parallel.find_clusters(search, parallel.start(search))
         return replace(found, fit=search.refit(found.fit))
     fit = search.refit(_choose_components(search, wanted))
     if wanted or fit.count == 1:
@@ -50,29 +52,32 @@ def _choose_components(search: Search, count: int | None) -> Fit:
         return finished(first, first.split_merge.adopt(search.warm.prior, search.warm.posterior))
     if count == 1:
         return finished(first, first.start(search.priors[0], [1], search.rng))
-    # The usual search finds many clusters, or rare ones, far better than random lines do.
-    clusters = _parallel_start(search, large)
+    shared = _with_shared_slopes(search)
+    shifted, lines = parallel.start(shared), None
     # Between categories there are no lines to follow. Random starts would match one category's
-    # clusters with another's by chance, so they keep the shifts that the parallel clusters found.
+    # clusters with another's by chance, so they keep the shifts that the shared slopes give.
     if first.numeric.any():
-        point = clusters.posterior.point()
-        shifts = torch.einsum("g,gmd->md", point.weights, point.slopes)
         counts = ((count,) * FIXED_STARTS if count else START_COUNTS) * search.options.n_init
-        lines = first.start(search.priors[0], counts, search.rng, shifts)
-        if first.sample is not large.sample:
-            lines = large.split_merge.adopt(*finished(first, lines).estimate)
+        lines = first.start(search.priors[0], counts, search.rng, shifted.prior.shared_slopes[0])
+        lead = float(lines.elbo - shifted.elbo) / first.sample.total_weight
+        lines = finished(first, lines)
+        if lead > CLEAR_LEAD:
+            return lines
+    # The usual search finds many clusters, or rare ones, far better than random lines do.
+    fit = parallel.find_clusters(shared, shifted, rounds=1).fit
+    prior = parallel.like(fit.prior, search.priors, large, torch.ones_like(fit.prior.noise))
+    clusters = large.best(Candidates(fit.statistics, [[*range(fit.count)]], repeat(prior, 1)))
+    if lines is not None:
+        lines = large.split_merge.adopt(*lines.estimate)
         if large.split_merge.evidence(lines) > large.split_merge.evidence(clusters):
-            return finished(first, lines) if first.sample is large.sample else lines
+            return lines
     return finished(large, clusters)
 
 
-def _parallel_start(search: Search, large: Components) -> Fit:
-    """The components of the clusters that share their slopes, set free to have their own."""
+def _with_shared_slopes(search: Search) -> Search:
     shared, sample = replace(search.specification, slopes="shared"), search.sample
-    _, priors = shared.prepare(sample.values, sample.row_weights, covariates=sample.covariates)
-    fit = parallel.find_clusters(replace(search, specification=shared, priors=priors), rounds=1).fit
-    prior = parallel.like(fit.prior, search.priors, large, torch.ones_like(fit.prior.noise))
-    return large.best(Candidates(fit.statistics, [[*range(fit.count)]], repeat(prior, 1)))
+    _, priors = shared.prepare(sample.values, sample.row_weights, sample.covariates)
+    return replace(search, specification=shared, priors=priors)
 
 
 def _components(search: Search, sample: int, count: int | None = None) -> Components:
