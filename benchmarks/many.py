@@ -80,7 +80,7 @@ def comparison(name: str, options: dict[str, Any]) -> list[str]:
         name,
         *(f"{speed:.1f}" for speed in speeds),
         f"{np.median(gain):+.1f}",
-        f"{(gain < -1).sum()} of {COMPARED}",
+        str((gain < -1).sum()),
         " / ".join(f"{index:.3f}" for index in indices),
     ]
 
@@ -101,7 +101,7 @@ def main() -> None:
     torch.set_num_threads(1)
     warnings.simplefilter("ignore")
     header = ["sets", "times as fast as `GaussianMixture`", "as own fits", "median ELBO gain"]
-    header += ["ELBO a nat lower", "adjusted Rand index, batch / own"]
+    header += ["sets over a nat lower", "adjusted Rand index, batch / own"]
     print_table(header, (comparison(*case) for case in CASES.items()))
     print()
     header = ["sets", "syncs / operations, 12 sweeps", "until all converge", "peak, MB"]
