@@ -1,5 +1,6 @@
 """Fixtures and checks that the tests of models, guides and inference share."""
 
+import warnings
 from copy import deepcopy
 from functools import cache
 
@@ -119,7 +120,9 @@ def _fitted(form):
         data = data.clamp(*data.quantile(data.new_tensor([0.15, 0.8]), 0))
     # Under flat priors the tails of so few rows drift for ever, so those fits stop early.
     tol = 1e-3 if options.get("preset") == "paper" else 1e-9
-    cavi.run(data, n_components=None if "outlier" in form else 2, seed=0, tol=tol)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*set aside")
+        cavi.run(data, n_components=None if "outlier" in form else 2, seed=0, tol=tol)
     return cavi, data
 
 

@@ -10,30 +10,29 @@ from torch import Tensor
 
 from pyro_nig import _checks as checks
 from pyro_nig import _compat
-from pyro_nig._fitting.clusters import ownership
 from pyro_nig._fitting.many import SetsState
-from pyro_nig._vi import blocks
 from pyro_nig._vi.empirical_bayes import Learning
 from pyro_nig._vi.family import BasePrior
-from pyro_nig._vi.multivariate import Parameters, Posterior
+from pyro_nig._vi.multivariate import Posterior
 from pyro_nig._vi.state import State
 from pyro_nig._vi.univariate import UnivariatePosterior
 from pyro_nig._vi.weights import GroupWeights
 from pyro_nig.distributions import MixtureOfNIG
+from pyro_nig.guides import estimates
 from pyro_nig.guides.coordinates import decode, encode, with_fixed_parts
-from pyro_nig.guides.rows import draw_local, local_steps, under_groups, unstack
+from pyro_nig.guides.rows import draw_local, under_groups, unstack
 from pyro_nig.guides.start import cold_start, more_groups
 from pyro_nig.guides.store import Lease
 from pyro_nig.models import NIGMixtureModel, defaults, empirical
-from pyro_nig.models.batch import Batch, check_cells, check_table, working_dtype
+from pyro_nig.models.batch import Batch, check_table
 from pyro_nig.models.components import draw_components, is_symmetric, weight_distribution
-from pyro_nig.models.covariates import check_fitted_count
 from pyro_nig.models.plates import mixture_shape, outer_plates
 from pyro_nig.models.plug_in import as_distribution
+from pyro_nig.models.program import shared_slopes_site
 from pyro_nig.models.sites import Sites
-from pyro_nig.models.state import AnyPrior, ModelState, check_data
+from pyro_nig.models.state import AnyPrior, ModelState
 from pyro_nig.models.stateful import StatefulModule, under
-from pyro_nig.models.weights import draw_group_weights, mean_group_weights
+from pyro_nig.models.weights import draw_group_weights
 
 CONSTANTS = ("width", "units")
 GRAM = "covariate_gram"  # a further constant, with covariates
@@ -144,19 +143,7 @@ class MeanFieldGuide(_compat.NamingHooks, StatefulModule):
         check_table(data, batched=True)
         given = weights, logits, groups, covariates
         batch = Batch.of(own.n_components, data, loc, scale, None, None, None, *given)
-        check_fitted_count(own.prior.n_covariates, covariates)
-        check_data(own.scaler, data)
-        check_cells(data)
-        batch.check_components(own.n_components)
-        if batch.n_groups > (known := 0 if state.groups is None else state.groups.size):
-            raise ValueError(f"groups holds {batch.n_groups - 1}, but the fit has {known} groups")
-        rows = under_groups(batch.rows, state.groups, state.posterior)
-        layout, steps = local_steps(state.posterior, own, rows)
-        log_joint = layout.join([step.log_joint() for step in steps])
-        if by == "cluster" and state.clusters is not None:
-            owned = ownership(state).log()
-            log_joint = (log_joint.unsqueeze(-2) + owned).logsumexp(-1)
-        return log_joint.softmax(-1).to(working_dtype(data))
+        return estimates.responsibilities(state, own, batch, by == "cluster")
 
     @property
     def distribution(self) -> MixtureOfNIG:
@@ -167,7 +154,7 @@ class MeanFieldGuide(_compat.NamingHooks, StatefulModule):
         """
         if (sets := self.get_sets()) is not None:
             return as_distribution(sets.point(), self.get_buffer(SETS_DTYPE).dtype)
-        return as_distribution(_point(self.active_state()), self.model.dtype)
+        return as_distribution(estimates.posterior_mean(self.active_state()), self.model.dtype)
 
     def point_estimate(self) -> dict[str, Tensor]:
         """A central value for each global site.
@@ -177,20 +164,7 @@ class MeanFieldGuide(_compat.NamingHooks, StatefulModule):
         dict of Tensor
             By site name, for `init_to_value` or `poutine.condition`.
         """
-        state = self.active_state()
-        point = _point(state)
-        values = {site: value for site, value in vars(point).items() if value is not None}
-        values["scale_tril"] = blocks.to_dense(point.dense().scale_tril)
-        values["scale"] = point.scale_tril.norm(dim=-1).flatten(-2)
-        values["weights"] = _as_site(point.weights)
-        if is_symmetric(state.prior):
-            values["drift"] = torch.zeros_like(point.drift)
-        if point.slopes is not None and state.scaler.covariate_scale is not None:
-            values["slopes"] = point.slopes / state.scaler.covariate_scale.unsqueeze(-1)
-        if state.prior.shared_slopes is not None:
-            values["shared_slopes"] = values.pop("slopes").flatten(0, -3)[0]
-        if state.groups is not None:
-            values |= mean_group_weights(state.groups, state.posterior.concentration)
+        values = estimates.site_values(self.active_state())
         name, dtype = self.model.site_name, self.model.dtype
         return {name(site): value.to(dtype, copy=True) for site, value in values.items()}
 
@@ -324,6 +298,8 @@ class MeanFieldGuide(_compat.NamingHooks, StatefulModule):
         def draw(site: str, distribution: Any) -> Tensor:
             return zero if distribution is None else sites.sample(site, distribution)
 
+        if batch.data is None:  # for predictions by the collapsed model, in which they are latent
+            shared_slopes_site(sites, state)
         if batch.groups is not None:
             by_group = _decode_groups(state, getattr(self, GROUPS))
             draw_group_weights(sites.plate, draw, by_group, posterior.concentration)
@@ -531,20 +507,11 @@ class MeanFieldGuide(_compat.NamingHooks, StatefulModule):
         return f"{self._lease.prefix or self._store_name}.{name}"
 
 
-def _point(state: State) -> Parameters:
-    return state.posterior.point().transformed(state.scaler.centre, state.scaler.scale)
-
-
 def _decode_groups(own: ModelState, free: Tensor) -> GroupWeights:
     """q of the groups' weights."""
     if (stated := own.groups) is None:
         raise ValueError(REFITTED)
     return replace(stated, concentration=free.double().exp().T[stated.membership.argmax(0)])
-
-
-def _as_site(weights: Tensor) -> Tensor:
-    """In an outer plate, the weights' batch shape keeps a place for the plate over rows."""
-    return weights.unsqueeze(-2) if weights.ndim > 1 else weights
 
 
 def _check_whole(mixtures: tuple[int, ...]) -> None:

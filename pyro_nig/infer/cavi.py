@@ -24,7 +24,6 @@ from pyro_nig.infer.mirror import Mirror
 from pyro_nig.models import NIGMixtureModel
 from pyro_nig.models.batch import Batch, check_table, check_weights, working_dtype
 from pyro_nig.models.covariates import check_fitted_count, check_identified
-from pyro_nig.models.defaults import censored_by_component
 from pyro_nig.models.state import check_data
 
 
@@ -244,7 +243,6 @@ class CAVI:
             if covariates is not None:
                 check_identified(covariates)
             state = driver.initial_state(specification, rows, _generator(None))
-            state = replace(state, scaler=censored_by_component(state.scaler, state.prior))
             learning = specification.learning(rows.total_weight, len(state.scaler.scale))
             self.guide.set_state(state.to(rows.device), _dtype(data), learning)
         if groups is not None:
@@ -306,6 +304,8 @@ def whole_fit(
     with monitored(rows.total_weight, progress_bar, callback) as monitor:
         rng = _generator(seed)
         state, run = driver.fit(specification, rows, options, rng, monitor, warm, n_groups)
+    if options.unions and state.prior.outlier_rate:  # the driver leaves this to the estimator
+        driver.warn_of_outliers(float(rows.summarise(state.expectations(), state.scaler).outlying))
     return state.to(rows.device), run
 
 

@@ -19,9 +19,10 @@ from pyro_nig.guides.start import typical_errors
 from pyro_nig.infer import natural
 from pyro_nig.infer.cavi import CAVI, whole_fit
 from pyro_nig.infer.conjugacy import check_unhandled
-from pyro_nig.models import CollapsedMixtureModel, defaults, empirical
+from pyro_nig.models import defaults, empirical
 from pyro_nig.models.batch import Batch, Drawn
 from pyro_nig.models.plates import is_plated
+from pyro_nig.models.program import generate
 from pyro_nig.models.state import AnyPrior, ModelState
 
 #: A search's candidates take full steps until one gains less than this many nats a row.
@@ -65,7 +66,7 @@ class ClosedForm:
             rows = tracer.trace.nodes[self.guide.model.site_name("rows")]["value"]
             return batch.data[..., rows, :]
         with poutine.block(), poutine.replay(trace=tracer.trace):
-            return CollapsedMixtureModel(self.guide.model).observe(batch)
+            return generate(*self.guide.model.prepare(batch), batch)
 
     @torch.no_grad()
     def update(self, step_size: float) -> None:

@@ -8,7 +8,7 @@ from typing import Any
 
 import pyro
 import torch
-from pyro.distributions import Distribution, Normal, constraints
+from pyro.distributions import Distribution, constraints
 from pyro.poutine.enum_messenger import EnumMessenger
 from torch import Tensor
 
@@ -18,19 +18,18 @@ from pyro_nig._vi import blocks
 from pyro_nig._vi.multivariate import Prior
 from pyro_nig.models import defaults
 from pyro_nig.models.batch import Batch
-from pyro_nig.models.components import Draw, is_symmetric
+from pyro_nig.models.components import is_symmetric
 from pyro_nig.models.measurement import Measurement
 from pyro_nig.models.mixture import NIGMixtureModel
 from pyro_nig.models.observations import MarginalRow
 from pyro_nig.models.plates import active_handlers, follows_other_sites, is_plated
-from pyro_nig.models.program import draw_parameters
+from pyro_nig.models.program import draw_parameters, shared_slopes_site
 from pyro_nig.models.sites import MATRIX_SITES, SITES, WEIGHT_SITES, Sites
 from pyro_nig.models.state import ModelState
 from pyro_nig.models.stateful import PICKLE_FORMAT, is_versioned
 from pyro_nig.models.supports import Presented
 from pyro_nig.models.weights import as_log_weights
 
-SLOPE_DEVIATION = 100.0  # of a shared slope's prior, with columns and covariates standardised
 RANDOM_PRIORS = (
     "the mixture has not been fitted, so it takes its default priors from its data, but these "
     "depend on other sites or parameters. Pass the observed values with loc= and scale=, state "
@@ -127,7 +126,7 @@ class CollapsedMixtureModel:
             return _draw_replaced(sites, site, distribution, _resolved(priors[site]))
 
         state = replace(state, prior=self._conjugate_prior(prior or state.prior))
-        slopes = None if state.prior.shared_slopes is None else _draw_shared_slopes(state, draw)
+        slopes = shared_slopes_site(sites, state, draw)
         shared, components = draw_parameters(sites, state, batch, draw, slopes)
         with sites.rows(batch) as rows:
             distribution = MarginalRow(rows.own(shared), components, Measurement.of(state, rows))
@@ -196,14 +195,6 @@ class CollapsedMixtureModel:
             size = 1 if "scale" in self.priors else columns
             prior = replace(prior, scale=blocks.resize(prior.scale, size))
         return prior
-
-
-def _draw_shared_slopes(state: ModelState, draw: Draw) -> Tensor:
-    """``(..., 1, m, d)`` on the standardised scale. CAVI gives them no prior, so this is vague."""
-    assert state.scaler.covariate_scale is not None
-    unit = state.scaler.scale / state.scaler.covariate_scale.unsqueeze(-1)
-    slopes = draw("shared_slopes", Normal(0 * unit, SLOPE_DEVIATION * unit).to_event(2)) / unit
-    return slopes if slopes.shape[-3:-2] == (1,) else slopes.unsqueeze(-3)
 
 
 def _resolved(prior: Any) -> Any:

@@ -2,20 +2,22 @@
 
 import math
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from pyro_nig._data.source import Chunk
 from pyro_nig._fitting import limits
+from pyro_nig._fitting.censoring import chosen_scaler
 from pyro_nig._fitting.priors import Priors, as_scale_matrix, per_component
 from pyro_nig._fitting.specification import Specification
 from pyro_nig._vi import blocks
 from pyro_nig._vi.empirical_bayes import Learning
-from pyro_nig._vi.family import BasePrior
 from pyro_nig._vi.multivariate import Prior
 from pyro_nig._vi.scaler import NOISE_FLOOR, Scaler
-from pyro_nig.models.batch import Batch, working_dtype
+from pyro_nig.models.batch import Batch, Drawn, working_dtype
 from pyro_nig.models.covariates import check_identified
 from pyro_nig.models.state import ModelState, Recording
 
@@ -33,14 +35,9 @@ def first_state(specification: Specification, batch: Batch) -> ModelState:
     rows = batch.pooled_sample()
     if rows.covariates is not None and batch.repeats == 1:
         check_identified(batch.covariates)
-    scaler, (prior, *_) = specification.prepare(rows.values, rows.weight, rows.covariates)
-    state = ModelState(
-        censored_by_component(scaler, prior),
-        prior,
-        specification.start_count,
-        working_dtype(rows.values),
-        fitted=False,
-    )
+    scaler, prior = _prepare(specification, rows)
+    dtype = working_dtype(rows.values)
+    state = ModelState(scaler, prior, specification.start_count, dtype, fitted=False)
     if not batch.is_likelihood or specification.preset == "paper":
         return state
     # The errors lie about zero. A scale may carry the outcome's units, or be near one.
@@ -78,14 +75,8 @@ def likelihood_state(state: ModelState, recording: Recording) -> ModelState:
 
 
 def recording_of(specification: Specification, batch: Batch) -> Recording:
-    rows = batch.pooled_sample()
-    scaler, (prior, *_) = specification.prepare(rows.values, rows.weight)
-    return Recording(censored_by_component(scaler, prior), prior.noise)
-
-
-def censored_by_component(scaler: Scaler, prior: BasePrior) -> Scaler:
-    """`scaler` for a fit without a search, which needs no moments from the columns."""
-    return replace(scaler, by_component=scaler.limits is not None and not prior.n_factors)
+    scaler, prior = _prepare(specification, batch.pooled_sample())
+    return Recording(scaler, prior.noise)
 
 
 def check_unlimited(specification: Specification) -> None:
@@ -105,6 +96,11 @@ def learning(specification: Specification, state: ModelState, weight: float) -> 
         return None
     unstated = state.composed and (specification.priors or Priors()).loc is None
     return replace(found, loc_ceiling=VAGUE_LOC_PRECISION) if unstated else found
+
+
+def _prepare(specification: Specification, rows: Drawn) -> tuple[Scaler, Any]:
+    scaler, (prior, *_) = specification.prepare(rows.values, rows.weight, rows.covariates)
+    return chosen_scaler(scaler, prior, Chunk(rows.values, rows.weight), specification), prior
 
 
 def _vague_location(priors: Priors, prior: Prior, data: Scaler) -> Prior:

@@ -61,7 +61,7 @@ class NIGMixtureModel(StatefulModule):
         Fixes that rank, and implies "factor". By default two factors start, and a search chooses.
     slopes : {"each", "shared"}, default="each"
         Whether each component has its own slopes in the `covariates`, or all share one set. Shared
-        slopes are a parameter of the model, not a site.
+        slopes are a point estimate, which the deterministic site ``shared_slopes`` shows.
     censoring : "auto", False or a list with an entry for each column, default="auto"
         A censored value says only that the true one lies at or beyond a limit. "auto" takes a
         column's lowest or highest value as a limit if far more rows have it than its neighbours,

@@ -4,7 +4,7 @@ from typing import Any
 
 import pyro
 import torch
-from pyro.distributions import Categorical
+from pyro.distributions import Categorical, Normal
 from pyro.poutine.condition_messenger import ConditionMessenger
 from pyro.poutine.mask_messenger import MaskMessenger
 from torch import Tensor
@@ -32,12 +32,13 @@ from pyro_nig.models.state import ModelState
 from pyro_nig.models.supports import Presented
 from pyro_nig.models.weights import draw_group_weights
 
+SLOPE_DEVIATION = 100.0  # of a shared slope's prior, with columns and covariates standardised
+
 
 def generate(sites: Sites, state: ModelState, batch: Batch) -> Tensor:
     """Run every site of `NIGMixtureModel`, and return the rows."""
-    shared, components = draw_parameters(
-        sites, state, batch, sites.sample, state.prior.shared_slopes
-    )
+    slopes = shared_slopes_site(sites, state)
+    shared, components = draw_parameters(sites, state, batch, sites.sample, slopes)
     with sites.rows(batch) as rows:
         measurement = Measurement.of(state, rows)
         logits = measurement.log_weights(rows.own(shared)).to(sites.dtype)
@@ -98,6 +99,23 @@ def draw_parameters(
             )
         weights = weights.unsqueeze(-2)
     return weights.log(), components
+
+
+def shared_slopes_site(sites: Sites, state: ModelState, draw: Draw | None = None) -> Tensor | None:
+    """Any slopes that the components share, as ``(..., 1, m, d)`` on the standardised scale.
+
+    CAVI has a point estimate of them and no prior. So the site is fixed there, unless it is to be
+    drawn, from a vague prior.
+    """
+    if (fitted := state.prior.shared_slopes) is None:
+        return None
+    assert state.scaler.covariate_scale is not None
+    unit = state.scaler.scale / state.scaler.covariate_scale.unsqueeze(-1)
+    if draw is None:
+        slopes = sites.fix("shared_slopes", fitted[0] * unit, event_dim=2)
+    else:
+        slopes = draw("shared_slopes", Normal(0 * unit, SLOPE_DEVIATION * unit).to_event(2))
+    return (slopes if slopes.shape[-3:-2] == (1,) else slopes.unsqueeze(-3)) / unit
 
 
 def _warn_of_prior_draws(sites: Sites, state: ModelState, batch: Batch) -> None:

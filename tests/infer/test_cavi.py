@@ -53,7 +53,8 @@ def test_any_rows_and_missing_values_pass_through(fitted):
     ("data", "message"),
     [
         (torch.zeros(5), "rows, columns"),
-        (torch.zeros(2, 5, 2), "rows, columns"),
+        (torch.zeros(2, 5, 2), "holds one mixture, but the data are many sets"),
+        (torch.zeros(2, 2, 5, 2), "rows, columns"),
         (np.zeros((5, 2)), "ndarray"),
         (torch.zeros(5, 3), "3 columns, but the mixture has 2"),
         (torch.tensor([[1, torch.inf]]), "column 1 holds infinity at row 0"),

@@ -85,9 +85,10 @@ def test_a_run_finds_the_slopes_and_draws_follow_them(slopes):
     found = cavi.guide.point_estimate()["slopes" if slopes == "each" else "shared_slopes"]
     assert ((found[..., 0, :] / (10 * SLOPES[0]) - 1).abs() < 0.15).all()
     far = torch.tensor([[40.0, 0], [140, 0]])
-    predictive = Predictive(cavi.model, guide=cavi.guide, num_samples=400, parallel=True)
-    near, beyond = predictive(covariates=far)["obs"].mean(0)
-    torch.testing.assert_close(beyond - near, 1000 * SLOPES[0], rtol=0.15, atol=0)
+    for model in (cavi.model, CollapsedMixtureModel(cavi.model)):
+        predictive = Predictive(model, guide=cavi.guide, num_samples=400, parallel=True)
+        near, beyond = predictive(covariates=far)["obs"].mean(0)
+        torch.testing.assert_close(beyond - near, 1000 * SLOPES[0], rtol=0.15, atol=0)
 
 
 def test_stated_priors_of_each_component_give_prior_draws():
