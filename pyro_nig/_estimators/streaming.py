@@ -38,8 +38,13 @@ def add_batch(model: "NIGMixture", X: Any, sample_weight: Any, groups: Any) -> N
     def search(sample: Chunk, resolution: list[float] | None) -> tuple[State, Run]:
         if sample_weight is not None and resolution is None:
             inputs.warn_of_low_weights(sample)
-        known = {} if resolution is None else {"resolution": resolution}
-        return inference.fit_with_seed(sample.run_on(model._device), n_groups, stream.seed, **known)
+        sample = sample.run_on(model._device)
+        if resolution is None:
+            return inference.fit_with_seed(sample, n_groups, stream.seed)
+        # These steps carry an earlier fit's noise over, in columns that were not rounded too.
+        state, run = inference.fit_with_seed(sample, n_groups, stream.seed, resolution=resolution)
+        scaler = replace(state.scaler, rounding=model._state.scaler.rounding)
+        return replace(state, scaler=scaler), run
 
     model._stream = stream.absorb(batch, search, max(2, model.n_components or 0), n_groups)
     if (result := model._stream.result()) is None:

@@ -49,7 +49,7 @@ def test_a_weighted_fit_and_its_predictions(gpu, table, options, missing):
     found = mixture(**options).fit(there, sample_weight=weights.to(gpu.device))
     assert_same_fit(found, expected)
     if "n_factors" not in options or gpu.device.type == "cuda":
-        assert gpu.launches > 50 * found.n_iter_  # the last ascent ran there
+        assert gpu.launches > 50 * found.n_iter_  # the final fit ran there
     for method in PER_ROW:
         assert_close(
             getattr(expected, method)(there), getattr(expected, method)(values), gpu.device
@@ -83,8 +83,8 @@ def test_groups_old_and_new(gpu, table):
     expected = mixture().fit(values, groups=groups)
     found = mixture().fit(there, groups=groups.to(gpu.device))
     np.testing.assert_allclose(found.group_weights_, expected.group_weights_, atol=1e-3)
-    shares = found.predict_proba(there, groups + 1)
-    assert_close(shares, expected.predict_proba(values, groups + 1), gpu.device)
+    proportions = found.predict_proba(there, groups + 1)
+    assert_close(proportions, expected.predict_proba(values, groups + 1), gpu.device)
 
 
 def test_streams_batches_and_checkpoints(gpu, table, tmp_path):
@@ -156,7 +156,7 @@ def test_data_larger_than_the_device_go_through_it(table, monkeypatch):
 def test_data_that_fit_are_sent_once(cuda, table):
     values = table(rows=3000).double().numpy()
     mixture(device="cuda").fit(values)
-    assert cuda.uploaded < 3 * values.nbytes  # for the ascent, and for the labels
+    assert cuda.uploaded < 3 * values.nbytes  # for the fit, and for the labels
 
 
 def test_an_operation_that_the_device_lacks_is_run_on_the_host(table):

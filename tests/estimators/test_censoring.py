@@ -80,6 +80,12 @@ def test_a_stated_limit_censors_what_lies_beyond_it():
     assert model.aic(x) == pytest.approx(2 * model.n_parameters_ - 2 * float(expected), 1e-3)
 
 
+def test_a_stream_reports_the_rounding_of_the_fit_that_it_continues(X):
+    rows = np.c_[X[:, 0], X[:, 1].round(-1)]
+    model = NIGMixture(n_components=2, random_state=0).fit(rows).partial_fit(rows)
+    assert_allclose(model.resolution_, [0, 10])
+
+
 def test_a_model_of_format_2_knows_its_limit():
     model = load(Path(__file__).parents[1] / "storage" / "format_2" / "piles.nig")
     assert model.censoring_[0].tolist() == pytest.approx([-np.inf, 4.5])

@@ -106,7 +106,7 @@ def test_integer_weights_equal_repeated_rows_with_unlabelled_ones_too():
     np.testing.assert_allclose(weighted.predict_proba(X), repeated.predict_proba(X), atol=1e-7)
 
 
-def test_gaps_are_integrated_out():
+def test_missing_values_are_integrated_out():
     X, y = blobs([(0, 0, 0), (6, 6, 6)], [0, 1])
     X[np.random.default_rng(0).random(X.shape) < 0.2] = np.nan
     X[y == 1, 2] = np.nan
@@ -203,8 +203,8 @@ def test_a_class_called_minus_one_brings_a_warning(labels):
 
 
 @pytest.mark.filterwarnings("error")
-@pytest.mark.parametrize("share", [0.05, 0.5, 0.95])
-def test_rows_that_are_only_unlabelled_bring_none(share):
+@pytest.mark.parametrize("proportion", [0.05, 0.5, 0.95])
+def test_rows_that_are_only_unlabelled_bring_none(proportion):
     rng, y = np.random.default_rng(0), np.arange(300) % 2
     X = rng.normal(size=(300, 2)) + 6 * y[:, None]
-    plain().fit(X, np.where(rng.random(300) < share, -1, y))
+    plain().fit(X, np.where(rng.random(300) < proportion, -1, y))

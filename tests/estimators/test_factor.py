@@ -15,7 +15,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 from pyro_nig import NIGClassifier, NIGMixture, load, plot
 from pyro_nig.infer import CAVI
-from tests.mixtures import factor_rows, with_gaps
+from tests.mixtures import factor_rows, with_missing
 
 X, LABELS, _ = factor_rows(columns=12)
 OPTIONS = {"n_components": 2, "n_factors": 3, "skew": True, "tol": 1e-5, "random_state": 0}
@@ -41,8 +41,8 @@ def test_draws_have_the_fitted_moments_and_uniform_rarities(model):
 
 
 def test_imputing_uses_the_correlations(model):
-    gappy = with_gaps(torch.tensor(X)).numpy()
-    errors = (model.impute(gappy) - X)[8:][np.isnan(gappy[8:])]  # earlier rows are nearly empty
+    incomplete = with_missing(torch.tensor(X)).numpy()
+    errors = (model.impute(incomplete) - X)[8:][np.isnan(incomplete[8:])]  # earlier rows are nearly empty
     assert np.mean(errors**2) < 1.7  # the noise gives 1, and a cluster's mean would give 4
 
 
@@ -83,9 +83,9 @@ def test_a_stream_goes_on_through_pickles():
 def test_groups_get_their_own_weights():
     groups = (np.arange(len(X)) % 5 > 0) == LABELS
     found = NIGMixture(**OPTIONS).fit(X, groups=groups)
-    shares = [np.bincount(found.labels_[groups == group]) / 150 for group in found.groups_]
+    proportions = [np.bincount(found.labels_[groups == group]) / 150 for group in found.groups_]
     lower, upper = found.group_intervals()
-    assert_allclose(found.group_weights_, shares, atol=0.02)
+    assert_allclose(found.group_weights_, proportions, atol=0.02)
     assert_allclose(upper - lower, 2 * 1.96 * np.sqrt(0.8 * 0.2 / 150), rtol=0.15)
 
 
@@ -115,11 +115,11 @@ def test_small_classes_limit_a_classifiers_factors(form, rows, most):
     assert found.fit(values, labels).n_factors_ <= most
 
 
-def test_a_classifier_takes_its_factors_from_unlabelled_rows_with_gaps():
+def test_a_classifier_takes_its_factors_from_unlabelled_rows_with_missing_values():
     rows, labels, _ = factor_rows(rows=200, columns=30)
     few = np.where(np.arange(len(rows)) < 6, labels, -1)
     found = NIGClassifier(1, covariance_type="factor", skew=False, random_state=0)
-    found.fit(with_gaps(torch.tensor(rows)).numpy(), few)
+    found.fit(with_missing(torch.tensor(rows)).numpy(), few)
     assert found.n_factors_ == 3
     assert np.mean(found.transduction_ == labels) > 0.98
 
@@ -144,7 +144,7 @@ def test_wide_rows_never_give_a_matrix_of_columns_by_columns(tmp_path):
         for each in (mixture, NIGClassifier(1, **options).fit(rows, labels)):
             each.predict(rows), each.score_samples(rows), each.save(tmp_path / "model")
             each._repr_mimebundle_(), inspect.getmembers(load(tmp_path / "model"))
-        mixture.impute(with_gaps(torch.tensor(rows))), mixture.sample(5), str(mixture.summary())
+        mixture.impute(with_missing(torch.tensor(rows))), mixture.sample(5), str(mixture.summary())
         assert isinstance(plot.plot_scatter(mixture, rows), Figure)
     assert rows.size <= largest.cells < 1200**2 / 2
 

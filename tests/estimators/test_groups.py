@@ -14,7 +14,7 @@ from pyro_nig._fitting.large_data import stream
 
 
 def study(groups=20, rows=300, seed=0):
-    """Three common clusters, and a fourth in the last group alone; each group's true shares."""
+    """Three common clusters, and a fourth in the last group alone; each group's true proportions."""
     rng = np.random.default_rng(seed)
     weights = np.c_[rng.dirichlet([4, 3, 2], groups), np.zeros(groups)]
     weights[-1] = [0.4, 0.3, 0.2, 0.1]
@@ -26,7 +26,7 @@ def study(groups=20, rows=300, seed=0):
     return X, names, labels, np.eye(4)[labels].reshape(groups, rows, 4).mean(1)
 
 
-def shares(model):
+def proportions(model):
     return model.group_weights_[:, model.predict([[0, 0], [12, 0], [0, 12], [14, 14]])]
 
 
@@ -36,11 +36,11 @@ def model():
     return NIGMixture(random_state=0).fit(X[::-1], groups=names[::-1])
 
 
-def test_a_cluster_in_one_group_of_twenty_is_found_with_every_share(model):
+def test_a_cluster_in_one_group_of_twenty_is_found_with_every_proportion(model):
     X, names, labels, expected = study()
     assert model.n_components_ == 4
     assert model.groups_.tolist() == sorted(set(names))
-    assert_allclose(shares(model), expected, atol=0.03)
+    assert_allclose(proportions(model), expected, atol=0.03)
     assert adjusted_rand_score(labels, model.predict(X, groups=names)) > 0.99
     assert np.diff(model.elbo_trace_).min() > -1e-6
     lower, upper = model.group_intervals()
@@ -83,7 +83,7 @@ def test_a_stream_takes_new_groups_in_any_order(monkeypatch, room):
     for at in np.split(np.arange(3000)[::-1], [1, 1550, 2500, 2650, 2900]):
         model = pickle.loads(pickle.dumps(model.partial_fit(X[at], groups=names[at])))
     assert model.groups_.tolist() == sorted(set(names))
-    assert_allclose(shares(model), expected, atol=0.03 if room > 3000 else 0.08)
+    assert_allclose(proportions(model), expected, atol=0.03 if room > 3000 else 0.08)
     assert adjusted_rand_score(labels[at], model.labels_) > 0.95
 
 
@@ -92,7 +92,7 @@ def test_a_loaded_model_streams_on(model, tmp_path):
     model.save(tmp_path / "model")
     loaded = pyro_nig.load(tmp_path / "model").partial_fit(X[-300:], groups=["another"] * 300)
     assert loaded.groups_.tolist() == ["another", *sorted(set(names))]
-    assert_allclose(shares(loaded), np.r_[expected[-1:], expected], atol=0.03)
+    assert_allclose(proportions(loaded), np.r_[expected[-1:], expected], atol=0.03)
 
 
 def test_bad_groups_are_refused(model):

@@ -17,8 +17,8 @@ def scipy_density(model):
     parts = model.distribution_.components
     scale, skew = parts.scale_tril[:, 0, 0].numpy(), (parts.drift / parts.scale_tril[:, 0]).numpy()
     skew, tail, loc = skew[:, 0], parts.tail.numpy(), parts.loc[:, 0].numpy()
-    law = stats.norminvgauss(np.hypot(tail, skew), skew, loc, scale)
-    return lambda x: law.pdf(np.asarray(x)[..., None]) @ model.weights_
+    distribution = stats.norminvgauss(np.hypot(tail, skew), skew, loc, scale)
+    return lambda x: distribution.pdf(np.asarray(x)[..., None]) @ model.weights_
 
 
 @pytest.fixture(scope="module")
@@ -89,8 +89,8 @@ def test_draws_follow_the_density(one_column, model):
     assert stats.kstest(draws, lambda x: np.interp(x, grid, below)).pvalue > 0.01
     draws, labels = model.sample(100_000)
     spread = np.sqrt(np.diag(model.covariances_[1]))
-    gap = np.cov(draws[labels == 1].T) - model.covariances_[1]
-    assert_allclose(gap / np.outer(spread, spread), 0, atol=0.06)
+    error = np.cov(draws[labels == 1].T) - model.covariances_[1]
+    assert_allclose(error / np.outer(spread, spread), 0, atol=0.06)
     assert_array_equal(model.sample(5)[0], model.sample(5)[0])
 
 
@@ -98,18 +98,18 @@ def test_impute_gives_the_conditional_mean_by_quadrature(model, X):
     grid = np.linspace(-60, 90, 15_001)
     line = np.column_stack([grid, np.tile(X[3, 1:], (len(grid), 1))])
     density = model.distribution_.log_prob(torch.tensor(line)).exp().numpy()
-    gappy = X[:5].copy()
-    gappy[3, 0] = np.nan
-    filled = model.impute(gappy)
+    incomplete = X[:5].copy()
+    incomplete[3, 0] = np.nan
+    filled = model.impute(incomplete)
     assert_allclose(filled[3, 0], np.average(grid, weights=density), rtol=1e-6)
-    assert_allclose(model.score_samples(gappy)[3], np.log(integrate.trapezoid(density, grid)))
-    seen = ~np.isnan(gappy)
+    assert_allclose(model.score_samples(incomplete)[3], np.log(integrate.trapezoid(density, grid)))
+    seen = ~np.isnan(incomplete)
     assert seen.sum() == 14
     assert_array_equal(filled[seen], X[:5][seen])
     assert not np.shares_memory(model.impute(X), X)
 
 
-def test_a_frame_with_gaps_is_fitted_and_filled_in_place_of_its_gaps(X):
+def test_a_frame_with_missing_values_is_fitted_and_filled(X):
     frame = pd.DataFrame(X, index=np.arange(400) + 7, columns=["a", "b", "c"]).astype("Float64")
     frame = frame.mask(np.random.default_rng(0).random(X.shape) < 0.1)
     fitted = NIGMixture(3, random_state=0).fit(frame)

@@ -23,9 +23,9 @@ def test_moments_are_those_of_scipy_for_each_margin(form):
     summary, parts = model.summary(), model.distribution_.components
     scale = parts.scale_tril.norm(dim=-1).numpy()
     skew, tail = parts.drift.numpy() / scale, parts.tail.numpy()[:, None]
-    law = stats.norminvgauss(np.hypot(tail, skew), skew, parts.loc.numpy(), scale)
+    distribution = stats.norminvgauss(np.hypot(tail, skew), skew, parts.loc.numpy(), scale)
     found = [summary.mean, summary.std**2, summary.skewness, summary.kurtosis]
-    np.testing.assert_allclose(found, law.stats("mvsk"), rtol=1e-8)
+    np.testing.assert_allclose(found, distribution.stats("mvsk"), rtol=1e-8)
     np.testing.assert_allclose(model.covariances_, parts.covariance_matrix, rtol=1e-8)
     assert summary.to_frame().loc[(1, "x1"), "mean"] == pytest.approx(X[:50, 1].mean(), abs=0.3)
     assert json.loads(json.dumps(summary.to_dict()))["sizes"] == np.bincount(model.labels_).tolist()

@@ -12,7 +12,7 @@ from pyro_nig.plot import plot_log_density, plot_qq
 
 PEER = stats.norminvgauss(1.0, 0.0)
 X = pd.Series([np.nan, *PEER.rvs(200, random_state=0)], name="$a_^ in US$")
-LAWS = [NIG(0.0, 1.0, 1.0, 0.0), MixtureOfNIG([1.0], MNIG([[0.0]], [0.0], 1.0, [[1.0]]))]
+DISTRIBUTIONS = [NIG(0.0, 1.0, 1.0, 0.0), MixtureOfNIG([1.0], MNIG([[0.0]], [0.0], 1.0, [[1.0]]))]
 
 
 def lines(plot, *arguments):
@@ -21,19 +21,19 @@ def lines(plot, *arguments):
     return {line.get_label().split()[0]: line.get_data() for line in figure.axes[0].lines}
 
 
-@pytest.mark.parametrize("law", LAWS)
-def test_what_is_drawn(law):
-    drawn, levels = lines(plot_qq, X, law), (np.arange(200) + 0.5) / 200
+@pytest.mark.parametrize("distribution", DISTRIBUTIONS)
+def test_what_is_drawn(distribution):
+    drawn, levels = lines(plot_qq, X, distribution), (np.arange(200) + 0.5) / 200
     normal = stats.norm(X.mean(), X.std(ddof=0))
     np.testing.assert_allclose(PEER.cdf(drawn["NIG"][0][::40]), levels[::40], rtol=1e-6)
     np.testing.assert_allclose(drawn["normal"], [normal.ppf(levels), np.sort(X.dropna())])
-    drawn = lines(plot_log_density, X.to_frame(), law)
+    drawn = lines(plot_log_density, X.to_frame(), distribution)
     for name, peer in (("NIG", PEER), ("normal", normal)):
         np.testing.assert_allclose(drawn[name][1], peer.pdf(drawn[name][0]))
 
 
 def test_a_long_series_is_thinned_but_keeps_its_ends():
-    x = LAWS[0].sample((20_000,)).double()
+    x = DISTRIBUTIONS[0].sample((20_000,)).double()
     quantiles, shown = lines(plot_qq, x)["NIG"]
     assert len(shown) <= 3000
     assert (shown[0], shown[-1]) == (x.min(), x.max())
@@ -44,7 +44,7 @@ def test_a_long_series_is_thinned_but_keeps_its_ends():
 def test_errors_name_the_cause(plot):
     for arguments, message in [
         ((np.ones((9, 2)),), "one series"),
-        (([1.0, np.inf], LAWS[0]), "infinity"),
+        (([1.0, np.inf], DISTRIBUTIONS[0]), "infinity"),
         ((X, NIG(torch.zeros(2), 1, 1, 0)), "a single one"),
     ]:
         with pytest.raises(ValueError, match=message):

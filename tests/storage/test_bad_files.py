@@ -11,9 +11,9 @@ from pyro_nig.storage import ModelFileError
 
 
 @given(st.floats(0, 0.9999))
-def test_a_truncated_file_is_refused(format_1, tmp_path, share):
+def test_a_truncated_file_is_refused(format_1, tmp_path, proportion):
     content = (format_1 / "mixture.nig").read_bytes()
-    (tmp_path / "cut").write_bytes(content[: int(share * len(content))])
+    (tmp_path / "cut").write_bytes(content[: int(proportion * len(content))])
     with pytest.raises(ModelFileError, match="cut is damaged or truncated"):
         load(tmp_path / "cut")
 

@@ -77,10 +77,15 @@ def test_files_of_every_released_format_predict_as_they_did(path, case):
     loaded = load(path)
     X = pd.DataFrame(case["rows"], columns=case["columns"]) if case["columns"] else case["rows"]
     options = case.get("options", {})
+    covariates = {name: value for name, value in options.items() if name == "covariates"}
     assert loaded.predict(X, **options).tolist() == case["predict"]
-    for method, given in (("predict_proba", options), ("score_samples", {})):
+    for method, given in (("predict_proba", options), ("score_samples", covariates)):
         found = getattr(loaded, method)(X, **given)
         np.testing.assert_allclose(found, case[method], rtol=1e-7, atol=1e-12)
+    for name, value in case.get("attributes", {}).items():
+        np.testing.assert_allclose(getattr(loaded, name), value, rtol=1e-6, err_msg=name)
+    if "groups" in case:
+        assert list(map(str, getattr(loaded, "groups_", ()))) == case["groups"]
 
 
 def test_an_arcsinh_model_takes_raw_values(model, tmp_path):
