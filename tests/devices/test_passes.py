@@ -23,7 +23,7 @@ from tests.vi.backends.cases import (
     both_forms,
     make_case,
     start_loop,
-    with_and_without_gaps,
+    with_and_without_missing,
 )
 
 
@@ -50,7 +50,7 @@ def test_the_simulation_refuses_and_counts_what_a_gpu_would(cuda):
 
 
 @both_forms
-@with_and_without_gaps
+@with_and_without_missing
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 def test_a_pass_in_float32_is_one_transfer_each_way(gpu, diagonal, missing, dtype, monkeypatch):
     monkeypatch.setattr(source, "CHUNK_CELLS", 3000)

@@ -174,9 +174,9 @@ class _Sweep:
         return sets, slice(sets.start * self.candidates, sets.stop * self.candidates)
 
     def run(self, job: int, rows: slice, group: slice, *outputs: np.ndarray) -> None:
-        per_row = [_doubles(array[rows]) for array in self.per_row]
+        per_row = [each if each is NOTHING else _doubles(each[rows]) for each in self.per_row]
         given = NOTHING if self.given is None else _doubles(self.given[group, :, rows])
-        parameters = [array[group] for array in self.parameters]
+        parameters = [each if each is NOTHING else each[group] for each in self.parameters]
         sets = len(per_row[0]) if self.stacked else 1
         flags = self.work.block_size == 1, self.work.has_missing
         sizes = sets, *per_row[0].shape[-2:], len(parameters[0]) // sets, self.components
@@ -194,7 +194,8 @@ class _Sweep:
 
 
 def as_array(tensor: Tensor) -> np.ndarray:
-    return np.ascontiguousarray(tensor.numpy(force=True), np.float64)
+    array = tensor.numpy(force=True) if tensor.requires_grad else tensor.numpy()
+    return np.ascontiguousarray(array, np.float64)
 
 
 def _optional(tensor: Tensor | None) -> np.ndarray:

@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from functools import cache
 from types import ModuleType
 
+import torch
 from torch import Tensor
 
 from pyro_nig import _checks as checks
@@ -81,6 +82,8 @@ def _backend(
     *others: Tensor | None,
 ) -> ModuleType:
     local.check_covariates(expectations, covariates)
-    tensors = *expectations.tensors(), scaler.centre, scaler.scale, values, covariates, *others
+    tensors = values, covariates, *others
+    if torch.is_grad_enabled():
+        tensors += (*expectations.tensors(), scaler.centre, scaler.scale)
     chosen = select.choose(compiled.SUPPORT, (expectations, scaler), tensors)
     return compiled if chosen is Backend.KERNEL and values.dtype in compiled.DTYPES else local

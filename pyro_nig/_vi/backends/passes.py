@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable
 import torch
 from torch import Tensor
 
-from pyro_nig._vi.backends import accelerator, compiled, imputation, select
+from pyro_nig._vi.backends import accelerator, imputation, select
 from pyro_nig._vi.backends.accelerator import Part
 from pyro_nig._vi.backends.local import Memberships
 from pyro_nig._vi.backends.select import Backend
@@ -43,5 +43,4 @@ def impute(expectations: Expectations, scaler: Scaler, part: Part, device: torch
 
 def _is_sent(expectations: Expectations, device: torch.device) -> bool:
     """Whether the fit must go to the rows. A Pyro program's fit is there already."""
-    remote = device != expectations.loc.device
-    return select.choose(compiled.SUPPORT, (), (), remote) is Backend.DEVICE
+    return select.choose(None, remote=device != expectations.loc.device) is Backend.DEVICE

@@ -40,15 +40,19 @@ class Support:
             known = next((self.known[base] for base in kind.__mro__ if base in self.known), ())
             unknown = {each.name: each.default for each in fields(kind) if each.name not in known}
             self._unknown[kind] = unknown
-        if any(getattr(record, name) is not default for name, default in unknown.items()):
-            return False
-        return all(self.covers(part) for part in vars(record).values() if isinstance(part, Record))
+        for name, value in vars(record).items():
+            if name in unknown:
+                if value is not unknown[name]:
+                    return False
+            elif isinstance(value, Record) and not self.covers(value):
+                return False
+        return True
 
 
 def choose(
-    support: Support,
-    records: Iterable[Any],
-    tensors: Iterable[Tensor | None],
+    support: Support | None,
+    records: Iterable[Any] = (),
+    tensors: Iterable[Tensor | None] = (),
     remote: bool = False,
 ) -> Backend:
     """The backend for a step on `records` and `tensors`, given the kernel's `support` for it.
@@ -57,7 +61,7 @@ def choose(
     """
     if remote:
         return Backend.DEVICE
-    if has_kernel(*tensors) and all(map(support.covers, records)):
+    if support is not None and has_kernel(*tensors) and all(map(support.covers, records)):
         return Backend.KERNEL
     return Backend.TORCH
 
@@ -66,7 +70,8 @@ def has_kernel(*tensors: Tensor | None) -> bool:
     """Whether the kernel may be used on `tensors`. It needs a CPU, and has no gradient."""
     if is_torch_forced() or kernel is None:
         return False
-    given = [tensor for tensor in tensors if tensor is not None]
-    if torch.is_grad_enabled() and any(tensor.requires_grad for tensor in given):
-        return False
-    return all(tensor.is_cpu for tensor in given)
+    recording = torch.is_grad_enabled()
+    for tensor in tensors:
+        if tensor is not None and (not tensor.is_cpu or (recording and tensor.requires_grad)):
+            return False
+    return True

@@ -6,18 +6,21 @@ import sys
 import time
 from datetime import timedelta
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pandas as pd
 import torch.distributed as dist
 
 from pyro_nig import NIGMixture
+from pyro_nig._estimators.inference import Inference
 from tests.fitting.large_data.cases import LARGE, Counted, clusters
 
 SMALL = clusters((120, 80))[0]
 QUICK = {"n_components": 2, "skew": True, "covariance_type": "full", "random_state": 0}
 SHORT_TIMEOUT = 4
 DAYS = np.datetime64("2026-01-09") - np.arange(200) // 45
+BATCH = np.repeat(["b", "a"], 100)
 
 
 def scenarios(rank, folder):
@@ -43,6 +46,8 @@ def scenarios(rank, folder):
     yield "frames", lambda: fit(frames[rank])
     at = np.split(np.arange(200), [0, 100])[rank]
     yield "groups", lambda: fit(SMALL[at], groups=DAYS[at], checkpoint=folder / "groups")
+    shared = NIGMixture(**QUICK, slopes="shared")
+    yield "covariates", lambda: shared.fit(SMALL[at], covariates=BATCH[at], distributed=True)
     yield "factor", lambda: fit(own, covariance_type="factor")
     yield "no groups", lambda: fit(SMALL[at], groups=DAYS[at] if rank == 1 else None)
     yield "infinity", lambda: fit(own + (np.inf if rank == 1 else 0))
@@ -60,12 +65,15 @@ def scenarios(rank, folder):
         time.sleep(1.5 * SHORT_TIMEOUT)
         return [own]
 
-    class Slow(NIGMixture):
-        def _run_inference(self, *arguments):
+    def slow():
+        def late(*given, fit_rows=Inference.fit):
             time.sleep(1.5 * SHORT_TIMEOUT)
-            return super()._run_inference(*arguments)
+            return fit_rows(*given)
 
-    yield "slow leader", lambda: Slow(**QUICK).fit(own, distributed=impatient)
+        with mock.patch.object(Inference, "fit", late):
+            return fit(own, distributed=impatient)
+
+    yield "slow leader", slow
     yield "stall", lambda: fit(stalling if rank == 2 else own, distributed=impatient)
     yield "death", lambda: fit((lambda: os._exit(0)) if rank == 2 else own)
 
@@ -84,7 +92,7 @@ def main(rank, folder):
                 "labels": model.labels_.tolist(),
                 "means": model.means_.tolist(),
                 "groups": list(map(str, getattr(model, "groups_", []))),
-                "shares": getattr(model, "group_weights_", np.empty(0)).tolist(),
+                "group_weights": getattr(model, "group_weights_", np.empty(0)).tolist(),
                 "names": list(getattr(model, "feature_names_in_", [])),
             }
         except (RuntimeError, ValueError) as error:

@@ -14,7 +14,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from pyro_nig import NIGMixture
-from tests.fitting.large_data.ranks import DAYS, QUICK, SMALL
+from tests.fitting.large_data.ranks import BATCH, DAYS, QUICK, SMALL
 
 ROOT = Path(__file__).parents[3]
 LOOPBACK = {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
@@ -68,12 +68,17 @@ def test_a_factor_scale_is_fitted_across_ranks(outcomes):
     assert_same_fit(outcomes("factor"), expected)
 
 
+def test_a_covariate_may_be_constant_on_each_rank(outcomes):
+    expected = NIGMixture(**QUICK, slopes="shared").fit(SMALL, covariates=BATCH)
+    assert_same_fit(outcomes("covariates"), expected)
+
+
 def test_groups_may_lie_on_one_rank_or_span_several(outcomes):
     expected = NIGMixture(**QUICK).fit(SMALL, groups=DAYS)
     assert_same_fit(outcomes("groups"), expected)
     for rank in outcomes("groups"):
         assert rank["groups"] == list(map(str, expected.groups_))
-        assert_allclose(rank["shares"], expected.group_weights_, atol=1e-6)
+        assert_allclose(rank["group_weights"], expected.group_weights_, atol=1e-6)
 
 
 def test_small_frames_and_a_group_of_two(outcomes):

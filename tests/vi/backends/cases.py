@@ -18,7 +18,7 @@ from pyro_nig._vi.scaler import Scaler
 
 needs_kernel = pytest.mark.skipif(compiled.kernel is None, reason="the kernel is not compiled")
 both_forms = pytest.mark.parametrize("diagonal", [False, True], ids=["full", "diagonal"])
-with_and_without_gaps = pytest.mark.parametrize("missing", [0.0, 0.2])
+with_and_without_missing = pytest.mark.parametrize("missing", [0.0, 0.2])
 
 
 @dataclass(frozen=True)

@@ -19,7 +19,7 @@ from tests.vi.backends.cases import (
     make_case,
     needs_kernel,
     tensors,
-    with_and_without_gaps,
+    with_and_without_missing,
 )
 
 pytestmark = needs_kernel
@@ -82,7 +82,7 @@ def test_bessel_function_matches_scipy(columns):
 
 
 @both_forms
-@with_and_without_gaps
+@with_and_without_missing
 def test_tight_clusters_far_from_the_centre(diagonal, missing):
     case = make_case(columns=5, diagonal=diagonal, missing=missing)
     values = 1e6 + 1e-3 * case.scaler.standardise(case.values)
@@ -90,7 +90,7 @@ def test_tight_clusters_far_from_the_centre(diagonal, missing):
     assert_same_sums(point.expectations(), case.scaler.identity(values), values)
 
 
-@with_and_without_gaps
+@with_and_without_missing
 @pytest.mark.parametrize("outlier_rate", [0.0, 1e-3])
 @pytest.mark.parametrize("far", [1e12, -1e300])
 @pytest.mark.parametrize("columns", [1, 4, 9])
@@ -103,7 +103,7 @@ def test_far_outliers(columns, far, outlier_rate, missing):
     assert fused.assign(*inputs).outlying[5] == (outlier_rate > 0)
 
 
-@with_and_without_gaps
+@with_and_without_missing
 @pytest.mark.parametrize("apart", [0.5, 1.5, 30.0])
 def test_components_that_own_few_rows_of_a_tile(apart, missing):
     case = make_case(rows=601, columns=37, shape=(2, 6), missing=missing, apart=apart)
@@ -130,7 +130,7 @@ def test_no_rows(has_missing):
     assert_same_rows(case.inputs)
 
 
-@with_and_without_gaps
+@with_and_without_missing
 def test_strided_and_single_precision_rows(missing):
     case = make_case(rows=90, missing=missing)
     single = case.values.float()
@@ -140,7 +140,7 @@ def test_strided_and_single_precision_rows(missing):
         assert_identical(fused.summarise(case.expectations, case.scaler, values, weights), expected)
 
 
-@with_and_without_gaps
+@with_and_without_missing
 def test_a_component_that_is_switched_off_is_never_read(missing):
     case = make_case(shape=(4,), missing=missing)
     expectations, kept = case.expectations, [0, 2, 3]
@@ -152,7 +152,7 @@ def test_a_component_that_is_switched_off_is_never_read(missing):
     assert not fused.assign(expectations, case.scaler, case.values).responsibilities[1].any()
 
 
-@with_and_without_gaps
+@with_and_without_missing
 @pytest.mark.parametrize("field", ["loc", "whitening", "rate", "constant", None])
 def test_a_failed_candidate_is_nan_and_spares_the_others(field, missing):
     case = make_case(shape=(3, 2), missing=missing)
@@ -166,7 +166,7 @@ def test_a_failed_candidate_is_nan_and_spares_the_others(field, missing):
     assert_identical(found[[0, 2]], expected[[0, 2]])
 
 
-@with_and_without_gaps
+@with_and_without_missing
 def test_many_tasks(missing, monkeypatch):
     monkeypatch.setattr(workload, "TASK_COST", 1)
     case = make_case(rows=2500, shape=(3, 2), missing=missing)
@@ -175,7 +175,7 @@ def test_many_tasks(missing, monkeypatch):
 
 
 @both_forms
-@with_and_without_gaps
+@with_and_without_missing
 def test_groups_agree_with_torch(diagonal, missing):
     case, rng = make_case(rows=3000, diagonal=diagonal, missing=missing), np.random.default_rng(0)
     groups, ratios = torch.tensor(rng.integers(6, size=3000)), torch.tensor(rng.normal(size=(3, 7)))

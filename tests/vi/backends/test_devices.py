@@ -16,7 +16,7 @@ from tests.vi.backends.cases import (
     both_forms,
     make_case,
     start_loop,
-    with_and_without_gaps,
+    with_and_without_missing,
 )
 
 needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="no CUDA device")
@@ -74,7 +74,7 @@ def test_a_whole_sweep_stays_on_the_device(columns, options):
 
 @needs_cuda
 @both_forms
-@with_and_without_gaps
+@with_and_without_missing
 def test_cuda_passes_match_the_cpu(diagonal, missing):
     inputs = make_case(rows=500, diagonal=diagonal, missing=missing).inputs
     moved = [part.to("cuda") for part in inputs]
@@ -84,7 +84,7 @@ def test_cuda_passes_match_the_cpu(diagonal, missing):
 
 
 @needs_cuda
-@with_and_without_gaps
+@with_and_without_missing
 def test_a_cuda_fit_matches_the_cpu(missing):
     values = make_case(rows=500, missing=missing, apart=8.0).values
     here, there = (NIGMixture(random_state=0).fit(x) for x in (values, values.cuda()))

@@ -22,7 +22,7 @@ from tests.vi.backends.cases import (
     assert_same_summary,
     make_case,
     needs_kernel,
-    with_and_without_gaps,
+    with_and_without_missing,
 )
 
 
@@ -41,7 +41,7 @@ def test_a_missing_extension_does_not_stop_the_import(monkeypatch):
     assert runpy.run_path(select.__file__)["kernel"] is None
 
 
-@with_and_without_gaps
+@with_and_without_missing
 def test_torch_takes_over_without_the_extension(missing, monkeypatch):
     inputs = make_case(missing=missing).inputs
     summary, rows = fused.summarise(*inputs), (vars(fused.assign(*inputs)), impute(*inputs))
@@ -51,7 +51,7 @@ def test_torch_takes_over_without_the_extension(missing, monkeypatch):
     torch.testing.assert_close((vars(fused.assign(*inputs)), impute(*inputs)), rows)
 
 
-@with_and_without_gaps
+@with_and_without_missing
 def test_gradients_flow_when_they_are_asked_for(missing):
     case = make_case(rows=6, missing=missing)
 
@@ -75,7 +75,7 @@ def test_other_dtypes_are_read_as_doubles(dtype):
 
 
 @needs_kernel
-@with_and_without_gaps
+@with_and_without_missing
 @pytest.mark.parametrize(("rows", "shape"), [(200, (100, 5)), (60_000, (5,)), (60_000, (3, 5))])
 def test_the_number_of_threads_changes_no_bit(rows, shape, missing, set_threads):
     inputs = make_case(rows=rows, shape=shape, missing=missing).inputs
@@ -141,7 +141,7 @@ class LargestTensor(TorchDispatchMode):
         return result
 
 
-@with_and_without_gaps
+@with_and_without_missing
 @pytest.mark.parametrize("run", [local.summarise, local.assign, local.missing_means])
 def test_torch_makes_no_tensor_of_rows_by_components_by_columns(run, missing, monkeypatch):
     monkeypatch.setattr(local, "CPU_CHUNK", 2**14)
@@ -199,7 +199,7 @@ def test_the_switch_makes_a_fit_run_the_readable_steps(monkeypatch):
         found.predict(X)
 
 
-@with_and_without_gaps
+@with_and_without_missing
 @pytest.mark.parametrize("backend", [fused, local])
 @pytest.mark.parametrize("shape", [(4, 3), (4, 2, 3)])
 def test_each_set_of_rows_meets_its_own_candidates(shape, backend, missing):
@@ -210,7 +210,7 @@ def test_each_set_of_rows_meets_its_own_candidates(shape, backend, missing):
         assert_same_summary(found[at], local.summarise(e[at], case.scaler, values[at], weights[at]))
 
 
-@with_and_without_gaps
+@with_and_without_missing
 @pytest.mark.parametrize("backend", [fused, local])
 def test_given_responsibilities_act_as_each_components_weights(backend, missing):
     case = make_case(rows=300, shape=(2, 3), missing=missing)

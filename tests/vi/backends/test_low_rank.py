@@ -9,7 +9,7 @@ import torch
 from pyro_nig._vi.backends import local
 from pyro_nig._vi.statistics import Statistics
 from pyro_nig.distributions import MultivariateNormalInverseGaussian
-from tests.vi.backends.cases import assert_same_summary, make_case, with_and_without_gaps
+from tests.vi.backends.cases import assert_same_summary, make_case, with_and_without_missing
 
 
 def factor_case(factors=2, columns=6, **options):
@@ -31,7 +31,7 @@ def dense_log_joint(point, rows):
     return torch.stack(found) + point.weights.log()
 
 
-@with_and_without_gaps
+@with_and_without_missing
 @pytest.mark.parametrize("factors", [1, 4])
 @pytest.mark.parametrize("tail", [0.01, 1.0, 100.0])
 def test_density_and_memberships_are_those_of_the_dense_law(missing, factors, tail):
@@ -43,7 +43,7 @@ def test_density_and_memberships_are_those_of_the_dense_law(missing, factors, ta
     torch.testing.assert_close(found.responsibilities.T, expected.softmax(-1))
 
 
-@with_and_without_gaps
+@with_and_without_missing
 def test_statistics_give_the_gradient_of_the_weighted_likelihood(missing):
     """Fisher's identity: it is the expected gradient with u, f and the gaps seen."""
     case = factor_case(missing=missing, rows=30)
@@ -65,7 +65,7 @@ def test_statistics_give_the_gradient_of_the_weighted_likelihood(missing):
     torch.testing.assert_close(sums.count - point.tail * sums.mixing, tail)
 
 
-@with_and_without_gaps
+@with_and_without_missing
 def test_void_factors_leave_a_diagonal_scale_with_its_piles_and_rounding(missing):
     case = make_case(columns=4, diagonal=True, missing=missing)
     point_masses = (
@@ -89,7 +89,7 @@ def test_gaps_are_filled_as_under_the_dense_law():
     torch.testing.assert_close(found, expected)
 
 
-@with_and_without_gaps
+@with_and_without_missing
 def test_candidates_in_a_batch_are_summed_as_if_alone(missing):
     case = factor_case(shape=(2, 3), missing=missing)
     both = local.summarise(*case.inputs, case.weights)
