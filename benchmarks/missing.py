@@ -15,12 +15,12 @@ SEEDS = 3
 
 
 def compare(values: np.ndarray, labels: np.ndarray | None, seed: int) -> list[float]:
-    """Adjusted Rand indices and then errors in the gaps: ours, and those of mean-filling."""
-    gaps = np.random.default_rng(seed).random(values.shape) < MISSING
-    holed = np.where(gaps, np.nan, values)
-    filled = np.where(gaps, np.nanmean(holed, 0), values)
+    """Adjusted Rand indices and then errors in the missing cells: ours, and those of mean-filling."""
+    missing = np.random.default_rng(seed).random(values.shape) < MISSING
+    holed = np.where(missing, np.nan, values)
+    filled = np.where(missing, np.nanmean(holed, 0), values)
     models = [NIGMixture(random_state=seed).fit(x) for x in (holed, filled)]
-    errors = [((x - values) / values.std(0))[gaps] for x in (models[0].impute(holed), filled)]
+    errors = [((x - values) / values.std(0))[missing] for x in (models[0].impute(holed), filled)]
     return [
         *(adjusted_rand_score(labels, model.labels_) for model in models),
         *(np.sqrt(np.mean(error**2)) for error in errors),

@@ -91,7 +91,7 @@ def figures(count: int) -> Iterator[tuple[str, str]]:
         f"implied for rank 0 of {MACHINES}, at 10 Gbit/s",
         f"{total / MB:.2f} MB, {1000 * total / LINK_BYTES:.2f} ms a sweep",
     )
-    delays = interruption_delays(rows, [share * seconds for share in (0.02, 0.1, 0.5)])
+    delays = interruption_delays(rows, [part * seconds for part in (0.02, 0.1, 0.5)])
     yield "Ctrl-C to stop, worst of three", f"{max(delays):.2f} s"
 
 

@@ -72,7 +72,7 @@ def test_the_sums_of_many_rows_do_not_lose_digits(gpu):
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
-def test_piles_far_from_zero_are_recognised_in_float32(gpu, dtype):
+def test_point_masses_far_from_zero_are_recognised_in_float32(gpu, dtype):
     values = make_case(rows=600, columns=4).values + 1000
     values[:, 1] = values[:, 1].clamp(max=values[:, 1].quantile(0.7))
     loop, prior, posterior = start_loop(values := values.to(dtype))
@@ -80,7 +80,7 @@ def test_piles_far_from_zero_are_recognised_in_float32(gpu, dtype):
     assert loop.scaler.point_masses is not None
     assert accelerator.suits_float32(*fit)
     assert_same_pass(gpu, *fit, values, 1e-4)
-    # On the host, torch looks at the piled column alone.
+    # On the host, torch looks at the tied column alone.
     assert_same_summary(local.summarise(*fit, values), Chunk(values).summarise(*fit))
 
 
@@ -112,7 +112,7 @@ def test_solvers_get_few_enough_matrices(cuda):
     torch.testing.assert_close(blocks.inverse(matrices).cpu(), expected)
 
 
-def test_rounding_noise_ends_an_ascent_but_gains_do_not():
+def test_rounding_noise_ends_a_loop_but_gains_do_not():
     noise = [0.0, 0.01, -0.01, 0.02, 0.0, 0.01, -0.005]
     assert is_quiet(noise, 1e-4, rounding=0.1)
     assert not is_quiet(noise, 1e-4)

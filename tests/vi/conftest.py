@@ -9,7 +9,7 @@ from pyro_nig._fitting.specification import Specification
 
 @pytest.fixture(scope="session")
 def start():
-    """Make skewed rows, and return an ascent on them with its first fit."""
+    """Make skewed rows, and return a loop on them with its first fit."""
 
     def make(seed=0, n=40, d=2, **options):
         rng = np.random.default_rng(seed)

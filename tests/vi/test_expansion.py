@@ -1,4 +1,4 @@
-"""Realigning the factors keeps the rows' law and raises the ELBO."""
+"""Realigning the factors keeps the rows' density and raises the ELBO."""
 
 from dataclasses import replace
 

@@ -25,8 +25,8 @@ def positive_normal(loc, precision):
 
 
 def log_matrix_normal(value, mean, row_precision, precision):
-    gap, d = value - mean, value.shape[-1]
-    quadratic = np.einsum("ij,sja,sab,sib->s", row_precision, gap, precision, gap)
+    deviation, d = value - mean, value.shape[-1]
+    quadratic = np.einsum("ij,sja,sab,sib->s", row_precision, deviation, precision, deviation)
     logs = d / 2 * np.linalg.slogdet(row_precision)[1] + np.linalg.slogdet(precision)[1]
     return logs - quadratic / 2 - d * np.log(2 * np.pi)
 
@@ -38,12 +38,12 @@ class Draws:
         d, size = q.mean.shape[-1], prior.block_size
         self.precision, self.log_ratio = np.zeros((DRAWS, d, d)), np.zeros(DRAWS)
         for block, (factor, scale) in enumerate(zip(q.scatter_tril, prior.scale[0], strict=True)):
-            law = stats.wishart(float(q.dof), torch.cholesky_inverse(factor).numpy())
+            density = stats.wishart(float(q.dof), torch.cholesky_inverse(factor).numpy())
             before = stats.wishart(float(prior.dof), (prior.dof * scale).inverse().numpy())
-            drawn = law.rvs(DRAWS, rng).reshape(DRAWS, size, size)
+            drawn = density.rvs(DRAWS, rng).reshape(DRAWS, size, size)
             at = slice(block * size, (block + 1) * size)
             self.precision[:, at, at] = drawn
-            self.log_ratio += law.logpdf(drawn.T) - before.logpdf(drawn.T)
+            self.log_ratio += density.logpdf(drawn.T) - before.logpdf(drawn.T)
         rows, mean = q.row_covariance.numpy(), q.mean.numpy()
         root = np.linalg.cholesky(np.linalg.inv(self.precision))
         noise = np.linalg.cholesky(rows) @ rng.normal(size=(DRAWS, 2, d)) @ root.transpose(0, 2, 1)
@@ -53,10 +53,10 @@ class Draws:
         self.log_ratio -= log_matrix_normal(
             value, prior.mean.numpy(), prior.row_precision[0].numpy(), self.precision
         )
-        law = positive_normal(q.tail_loc, q.tail_precision)
-        self.tail = law.rvs(DRAWS, rng)
+        density = positive_normal(q.tail_loc, q.tail_precision)
+        self.tail = density.rvs(DRAWS, rng)
         before = positive_normal(prior.tail_loc, prior.tail_precision)
-        self.log_ratio += law.logpdf(self.tail) - before.logpdf(self.tail)
+        self.log_ratio += density.logpdf(self.tail) - before.logpdf(self.tail)
 
     def log_joint(self, row, u):
         residual = row - self.loc - u * self.drift
@@ -81,9 +81,9 @@ FORMS = pytest.mark.parametrize(("d", "form"), [(1, "full"), (2, "full"), (3, "f
 def test_expectations_and_kl_match_monte_carlo(start, d, form):
     loop, fit = start(d=d, max_components=2, covariance_type=form, resolution=0, priors=PRIORS)
     prior, q, rng = fit.prior, fit.posterior, np.random.default_rng(0)
-    law = stats.dirichlet(q.concentration.numpy())
-    weights = law.rvs(DRAWS, rng)
-    log_ratio = law.logpdf(weights.T) - stats.dirichlet([prior.concentration] * 2).logpdf(weights.T)
+    density = stats.dirichlet(q.concentration.numpy())
+    weights = density.rvs(DRAWS, rng)
+    log_ratio = density.logpdf(weights.T) - stats.dirichlet([prior.concentration] * 2).logpdf(weights.T)
     assert_mean(log_ratio, dirichlet_kl(q.concentration, prior.concentration))
     row = loop.scaler.standardise(loop.rows.values[0])
     for g in range(2):
@@ -147,10 +147,10 @@ def test_univariate_expectations_and_kl_match_a_grid(start):
         return special.log_softmax(logs - (w * delta**2 + u * gamma**2) / 2).ravel()
 
     after, before = log_mass(q.mixing_gram), log_mass(prior.mixing_gram[0])
-    law = stats.multivariate_normal(q.mean[:, 0], q.row_covariance)
+    density = stats.multivariate_normal(q.mean[:, 0], q.row_covariance)
     first = stats.multivariate_normal(prior.mean[:, 0], prior.row_precision[0].inverse())
-    cells, linear = rng.choice(len(after), DRAWS, p=np.exp(after)), law.rvs(DRAWS, rng)
-    log_ratio = (after - before)[cells] + law.logpdf(linear) - first.logpdf(linear)
+    cells, linear = rng.choice(len(after), DRAWS, p=np.exp(after)), density.rvs(DRAWS, rng)
+    log_ratio = (after - before)[cells] + density.logpdf(linear) - first.logpdf(linear)
     assert_mean(log_ratio, fit.posterior.kl(prior))
     row, (loc, drift) = loop.rows.values[0], linear.T
     deltas, gammas = delta.ravel()[cells], gamma.ravel()[cells]

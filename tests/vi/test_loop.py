@@ -73,8 +73,8 @@ def test_the_elbo_never_falls(start, seed, n, d, **options):
 )
 def test_the_elbo_of_a_factor_scale_never_falls(start, seed, n, d, missing, **options):
     loop, fit = start(seed, n, d, **options)
-    gaps, weights = torch.rand(n, d) < missing, 3 * torch.rand(n, dtype=torch.float64)
-    loop = replace(loop, rows=Chunk(loop.rows.values.masked_fill(gaps, torch.nan), weights))
+    absent, weights = torch.rand(n, d) < missing, 3 * torch.rand(n, dtype=torch.float64)
+    loop = replace(loop, rows=Chunk(loop.rows.values.masked_fill(absent, torch.nan), weights))
     fit = loop.evaluate(fit.prior, fit.posterior)
     result = loop.converge(fit, tol=0, max_iter=18)
     assert len(result.trace) == 18
@@ -110,7 +110,7 @@ def test_a_gaussian_cloud_does_not_crawl_along_the_ridge(start):
     assert result.trace[-1] > float(plain.elbo) + 0.1
 
 
-def test_the_elbo_of_a_fit_carries_the_jacobian_of_its_units(public_data):
+def test_the_elbo_of_a_fit_carries_the_jacobian_of_its_scaler(public_data):
     X, _ = public_data("faithful")
     plain, scaled = (NIGMixture(random_state=0).fit(rows) for rows in (X, X * [1e3, 10]))
     assert_rises(plain.elbo_trace_)

@@ -102,7 +102,7 @@ def test_the_worst_rows_do_not_depend_on_chunks_or_count_weightless_rows(small, 
     assert_array_equal(worst.values, SMALL[scores.argsort()[1:11]])
 
 
-def test_later_sweeps_do_not_ask_again_whether_there_are_gaps(small, monkeypatch):
+def test_later_sweeps_do_not_ask_again_whether_values_are_missing(small, monkeypatch):
     """Each answer would be a host sync on an accelerator."""
     monkeypatch.setattr(rows_module, "CHUNK_CELLS", 100)
     rows, fit = Chunk(torch.tensor(SMALL)), (small._state.expectations(), small._state.scaler)

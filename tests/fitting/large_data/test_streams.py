@@ -33,7 +33,7 @@ def test_one_batch_is_a_plain_fit():
     assert new().partial_fit(rows).elbo_ == new().fit(rows).elbo_
 
 
-def test_a_stream_may_begin_with_single_rows_and_gaps():
+def test_a_stream_may_begin_with_single_rows_and_missing_values():
     rows, labels = shuffled(*clusters((120, 80)))
     model = new().partial_fit([[0.0, np.nan]]).partial_fit([[1.0, np.nan]])
     with pytest.raises(NotFittedError):

@@ -23,14 +23,14 @@ with_and_without_missing = pytest.mark.parametrize("missing", [0.0, 0.2])
 
 @dataclass(frozen=True)
 class Case:
-    point: Parameters  # in working units
+    point: Parameters  # standardised
     scaler: Scaler
     values: Tensor
     weights: Tensor
 
     @property
     def expectations(self) -> Expectations:
-        """Those of `point`, with the extra terms of a posterior and a background."""
+        """Those of `point`, with the extra terms of a posterior and an outlier density."""
         exact, noise = self.point.expectations(), self.scaler.scale / 100
         offset = exact.offset + exact.whitening.square().sum(-2).flatten(-2) @ noise
         return replace(exact, offset=offset, rate=exact.rate * 1.1, outlier_rate=1e-3, noise=noise)
@@ -72,7 +72,7 @@ def tensors(summary):
 
 
 def assert_same_summary(found, expected, tolerance=1e-10):
-    """Each component's sums agree relative to their own size, however small its share is."""
+    """Each component's sums agree relative to their own size, however small its count is."""
     axes = expected.statistics.count.ndim
     for ours, theirs in zip(tensors(found)[:3], tensors(expected)[:3], strict=True):
         assert ours.shape == theirs.shape
@@ -86,7 +86,7 @@ def assert_identical(found, expected):
 
 
 def start_loop(values, components=3, seed=0, **options):
-    """An ascent over `values`, and the prior and posterior of a k-means start."""
+    """A loop over `values`, and the prior and posterior of a k-means start."""
     specification, rows = Specification(components, **options), Chunk(values)
     state = driver.initial_state(specification, rows, np.random.default_rng(seed))
     return driver.make_loop(specification, rows, state.scaler), state.prior, state.posterior

@@ -42,7 +42,7 @@ class LikeAGpu(TorchDispatchMode):
         return function(*args, **kwargs or {})
 
 
-def test_the_mode_notices_stray_tensors():
+def test_the_mode_notices_misplaced_tensors():
     with LikeAGpu(), pytest.raises(AssertionError, match="mixes"):
         torch.ones(2, 2, device="meta") @ torch.ones(2)
 

@@ -1,4 +1,4 @@
-"""The local step under a factor scale, against the same law with a dense matrix."""
+"""The local step under a factor scale, against the same distribution with a dense matrix."""
 
 from dataclasses import replace
 
@@ -34,7 +34,7 @@ def dense_log_joint(point, rows):
 @with_and_without_missing
 @pytest.mark.parametrize("factors", [1, 4])
 @pytest.mark.parametrize("tail", [0.01, 1.0, 100.0])
-def test_density_and_memberships_are_those_of_the_dense_law(missing, factors, tail):
+def test_density_and_memberships_are_those_of_the_dense_matrix(missing, factors, tail):
     case = factor_case(factors, missing=missing, tail=tail, rows=30)
     point = case.point.transformed(case.scaler.centre, case.scaler.scale)
     expected = dense_log_joint(point, case.values)
@@ -45,7 +45,7 @@ def test_density_and_memberships_are_those_of_the_dense_law(missing, factors, ta
 
 @with_and_without_missing
 def test_statistics_give_the_gradient_of_the_weighted_likelihood(missing):
-    """Fisher's identity: it is the expected gradient with u, f and the gaps seen."""
+    """Fisher's identity: it is the expected gradient with u, f and the missing cells seen."""
     case = factor_case(missing=missing, rows=30)
     point = case.point.map(lambda value: value.clone().requires_grad_())
     rows = case.scaler.observe(case.values)[0].where(case.values.isfinite(), torch.nan)
@@ -66,7 +66,7 @@ def test_statistics_give_the_gradient_of_the_weighted_likelihood(missing):
 
 
 @with_and_without_missing
-def test_void_factors_leave_a_diagonal_scale_with_its_piles_and_rounding(missing):
+def test_void_factors_leave_a_diagonal_scale_with_its_point_masses_and_rounding(missing):
     case = make_case(columns=4, diagonal=True, missing=missing)
     point_masses = (
         torch.tensor([0.0, 1.0, 0.3, 0.2], dtype=torch.float64).view(4, 1, 1).repeat(1, 1, 4)
@@ -80,7 +80,7 @@ def test_void_factors_leave_a_diagonal_scale_with_its_piles_and_rounding(missing
     assert_same_summary(replace(found, statistics=sums), expected)
 
 
-def test_gaps_are_filled_as_under_the_dense_law():
+def test_missing_cells_are_filled_as_under_the_dense_matrix():
     case = factor_case(missing=0.3)
     found, expected = (
         local.missing_means(point.expectations(), case.scaler, case.values)

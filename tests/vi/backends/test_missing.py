@@ -52,11 +52,11 @@ def test_density_memberships_and_means_are_those_of_the_marginal(engine, diagona
     found, means = engine.assign(*inputs), case.scaler.restore(engine.missing_means(*inputs))
     for at, row in enumerate(case.values.numpy()):
         log_joints, expected = by_quadrature(case, row)
-        shares, has_missing = special.softmax(log_joints), np.isnan(row)
+        chances, has_missing = special.softmax(log_joints), np.isnan(row)
         assert found.log_mixture[at] == pytest.approx(special.logsumexp(log_joints), abs=1e-10)
-        np.testing.assert_allclose(found.responsibilities[:, at], shares, atol=1e-10)
+        np.testing.assert_allclose(found.responsibilities[:, at], chances, atol=1e-10)
         np.testing.assert_allclose(
-            means[at][has_missing], (shares @ expected)[has_missing], atol=1e-9
+            means[at][has_missing], (chances @ expected)[has_missing], atol=1e-9
         )
 
 
@@ -69,8 +69,8 @@ def test_the_background_is_the_marginal_cauchy(engine):
     for row, density in zip(case.values[1:], found[1:], strict=True):
         seen = ~row.isnan()
         shape = 9 * 4 * case.scaler.scale[seen].diag() ** 2
-        law = stats.multivariate_t(case.scaler.centre[seen], shape, 1)
-        assert density == pytest.approx(law.logpdf(row[seen]), abs=1e-10)
+        cauchy = stats.multivariate_t(case.scaler.centre[seen], shape, 1)
+        assert density == pytest.approx(cauchy.logpdf(row[seen]), abs=1e-10)
 
 
 @both_engines
@@ -121,7 +121,7 @@ def test_complete_rows_get_the_same_statistics_on_either_path(engine, diagonal):
 
 
 @pytest.mark.parametrize("dtype", [torch.float64, torch.float32])
-def test_impute_changes_the_gaps_alone(dtype):
+def test_impute_changes_the_missing_cells_alone(dtype):
     case = make_case(missing=0.3)
     case.values[:2, 0] = torch.tensor([-0.0, 1e30])
     values = case.values.to(dtype)
