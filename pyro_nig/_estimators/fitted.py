@@ -27,8 +27,9 @@ from pyro_nig._estimators.inference import model_options
 from pyro_nig._estimators.moments import RowTally
 from pyro_nig._estimators.outliers import checked_rows
 from pyro_nig._estimators.stability import Stability
-from pyro_nig._estimators.summary import UNCERTAIN, MixtureSummary, summarise
+from pyro_nig._estimators.summary import MixtureSummary, summarise
 from pyro_nig._estimators.text import listing
+from pyro_nig._estimators.wording import UNCERTAIN
 from pyro_nig._fitting import clusters, driver
 from pyro_nig._vi.state import Run, State
 from pyro_nig.storage.snapshot import Snapshot

@@ -42,7 +42,9 @@ def test_draws_have_the_fitted_moments_and_uniform_rarities(model):
 
 def test_imputing_uses_the_correlations(model):
     incomplete = with_missing(torch.tensor(X)).numpy()
-    errors = (model.impute(incomplete) - X)[8:][np.isnan(incomplete[8:])]  # earlier rows are nearly empty
+    errors = (model.impute(incomplete) - X)[8:][
+        np.isnan(incomplete[8:])
+    ]  # earlier rows are nearly empty
     assert np.mean(errors**2) < 1.7  # the noise gives 1, and a cluster's mean would give 4
 
 

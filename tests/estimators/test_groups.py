@@ -14,7 +14,7 @@ from pyro_nig._fitting.large_data import stream
 
 
 def study(groups=20, rows=300, seed=0):
-    """Three common clusters, and a fourth in the last group alone; each group's true proportions."""
+    """Three common clusters, and a fourth in the last group; each group's true proportions."""
     rng = np.random.default_rng(seed)
     weights = np.c_[rng.dirichlet([4, 3, 2], groups), np.zeros(groups)]
     weights[-1] = [0.4, 0.3, 0.2, 0.1]

@@ -54,7 +54,9 @@ def test_every_container_gives_the_same_result(model, X, convert):
 def test_every_mark_of_a_missing_value(model, X, convert):
     incomplete = X[:4].copy()
     incomplete[1, 2] = np.nan
-    assert_allclose(model.score_samples(convert(incomplete)), model.score_samples(incomplete), rtol=1e-12)
+    assert_allclose(
+        model.score_samples(convert(incomplete)), model.score_samples(incomplete), rtol=1e-12
+    )
 
 
 def test_tensors_come_back_as_tensors_of_their_dtype(model, X):

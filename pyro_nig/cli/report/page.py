@@ -12,8 +12,9 @@ from matplotlib import colormaps
 from matplotlib.colors import to_hex
 
 from pyro_nig import __version__
-from pyro_nig._estimators import stability, summary
+from pyro_nig._estimators import stability, wording
 from pyro_nig._estimators.categories import CrossTable
+from pyro_nig._estimators.summary import MixtureSummary
 from pyro_nig._estimators.text import counted
 from pyro_nig.cli.data import by_reason, listed
 from pyro_nig.cli.pictures import Pictures
@@ -103,7 +104,7 @@ def _headline(report: dict[str, Any]) -> Iterator[Markup]:
 
 
 def _account(
-    files: Sequence[str], report: dict[str, Any], described: summary.MixtureSummary
+    files: Sequence[str], report: dict[str, Any], described: MixtureSummary
 ) -> Iterator[Markup]:
     yield tag("h2", "What was read and assumed")
     notes = [tag("dd", note) for note in report["notes"]]
@@ -118,8 +119,8 @@ def _account(
             for reason, names in by_reason(report["left_out"]).items()
         ],
         "Notes": notes,
-        "Model": [tag("dd", f"{described._form()}.")],
-        "Assumed": [tag("dd", text) for text in described._assumptions()],
+        "Model": [tag("dd", f"{wording.form(described)}.")],
+        "Assumed": [tag("dd", text) for text in wording.assumptions(described)],
     }
     yield tag(
         "dl", *(part for term, own in entries.items() if own for part in (tag("dt", term), *own))
@@ -132,7 +133,7 @@ def _named(cluster: int) -> Markup:
     )
 
 
-def _clusters(report: dict[str, Any], described: summary.MixtureSummary) -> Iterator[Markup]:
+def _clusters(report: dict[str, Any], described: MixtureSummary) -> Iterator[Markup]:
     yield tag("h2", "Clusters")
     columns: dict[str, Any] = {
         "Cluster": map(_named, range(report["n_components"])),
@@ -143,17 +144,17 @@ def _clusters(report: dict[str, Any], described: summary.MixtureSummary) -> Iter
     hints = [
         "Each row is counted in its most probable cluster; the weight is the model's estimate."
     ]
-    hints.append(summary.TAIL_LEGEND)
+    hints.append(wording.TAIL_LEGEND)
     if report["n_uncertain"] is not None and report["n_components"] > 1:
         columns["Uncertain rows"] = map("{:,}".format, report["n_uncertain"])
-        hints.append(summary.UNCERTAIN_LEGEND)
+        hints.append(wording.UNCERTAIN_LEGEND)
     if measured := report["stability"]:
         columns["Jaccard"] = map("{:.2f}".format, measured["jaccard"])
         columns["Stability"] = map(stability.verdict, measured["jaccard"])
         hints.append(stability.LEGEND)
     yield table(list(columns), zip(*columns.values(), strict=True))
     yield _hint(" ".join(hints))
-    if text := described._separation():
+    if text := wording.separation(described):
         yield tag("p", f"{text.removesuffix('.')}.")
 
 
@@ -188,15 +189,15 @@ def _pictures(pictures: Pictures, sample: str) -> Iterator[Markup]:
     yield _hint(" ".join(hints) + sample)
 
 
-def _regression(described: summary.MixtureSummary, pictures: Pictures) -> Iterator[Markup]:
+def _regression(described: MixtureSummary, pictures: Pictures) -> Iterator[Markup]:
     if described.coef is None:
         return
     yield tag("h2", "Regression on the covariates")
-    shown = np.sort(described._ranking[0][: summary.SHOWN_COLUMNS])
+    shown = np.sort(described._ranking[0][: wording.SHOWN_COLUMNS])
     rows = (
         ["" if cluster else described.columns[column], _named(cluster), *figures]
         for column in shown
-        for cluster, figures in enumerate(described._regressions(column))
+        for cluster, figures in enumerate(wording.regressions(described, column))
     )
     yield table(["Column", "Cluster", "Intercept", *described.covariates], rows)
     images = [
@@ -278,7 +279,7 @@ def _alternatives(report: dict[str, Any], pictures: Pictures) -> Iterator[Markup
         note = "a close call" if margins.get(count, np.inf) <= CLOSE_MARGIN else ""
         return [
             str(count),
-            summary.margin_text(margins[count]) if count in margins else "–",
+            wording.margin_text(margins[count]) if count in margins else "–",
             *([f"{found.get(count, 0)} of {measured['n_resamples']}"] if measured else []),
             tag("b", "chosen") if count == report["n_components"] else note,
         ]
@@ -288,7 +289,7 @@ def _alternatives(report: dict[str, Any], pictures: Pictures) -> Iterator[Markup
     if pictures.summary.rivals:
         parts.append(_image(pictures.alternatives(), "The margin of each number of clusters"))
     yield tag("div", *parts, class_="pictures")
-    text = f"{summary.MARGIN_LEGEND} {summary.ONE_SEARCH} "
+    text = f"{wording.MARGIN_LEGEND} {wording.ONE_SEARCH} "
     if measured:
         text += "The resamples show how often each number was found in about 63% of the rows. "
     else:
