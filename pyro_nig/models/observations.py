@@ -140,7 +140,8 @@ class MarginalRow(BroadcastDistribution):
         result = (self.log_weights[..., : each.shape[-1]] + each).logsumexp(-1)
         if self.measurement.outlier_rate:
             outlier = self.log_weights[..., -1] + self.measurement.log_outlier(errors)
-            result = result.logaddexp(outlier)
+            # The second derivative of logaddexp is NaN where one term overwhelms the other.
+            result = torch.stack(torch.broadcast_tensors(result, outlier)).logsumexp(0)
         return result + errors.log_jacobian
 
     def _closed_form(self, errors: Errors) -> Tensor:

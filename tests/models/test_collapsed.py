@@ -11,7 +11,7 @@ from pyro.infer.autoguide import AutoNormal, init_to_value
 
 from pyro_nig.infer import MixturePosterior
 from pyro_nig.models import CollapsedMixtureModel
-from tests.mixtures import hybrid, with_missing
+from tests.mixtures import hybrid, log_likelihood, with_missing
 
 
 def traced(program, values, data):
@@ -52,6 +52,17 @@ def test_density_is_the_full_model_integrated(fitted, form, missing):
     collapsed = traced(CollapsedMixtureModel(cavi.model), point, rows)
     torch.testing.assert_close(collapsed["obs"]["log_prob"], expected, atol=1e-6, rtol=0)
     assert collapsed["loc"]["log_prob"].equal(full["loc"]["log_prob"])
+
+
+@pytest.mark.parametrize("name", ["outlier", "censored", "outlier factor"])
+def test_the_curvature_is_finite(fitted, name):
+    cavi, data = fitted(name)
+    point, model = cavi.guide.point_estimate(), CollapsedMixtureModel(cavi.model)
+
+    def total(tail):
+        return log_likelihood(model, point | {"tail": tail}, with_missing(data)).sum()
+
+    assert torch.autograd.functional.hessian(total, point["tail"]).isfinite().all()
 
 
 def lkj_scale():
