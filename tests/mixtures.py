@@ -107,9 +107,6 @@ def with_missing(data):
     return data.masked_fill(missing, torch.nan)
 
 
-with_gaps = with_missing  # until its users have switched
-
-
 @cache
 def _fitted(form):
     columns, options = FORMS[form]
