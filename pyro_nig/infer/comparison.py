@@ -37,7 +37,8 @@ from pyro_nig.models.plug_in import column_margins
 
 METHODS = ("svi", *baselines.AUTOGUIDES, "nuts")
 HELD_OUT = 0.2
-LABEL_DRAWS = 50  # over which the responsibilities are averaged
+#: The responsibilities are averaged over this many draws, or fewer if the rows are many.
+LABEL_DRAWS, LABEL_CELLS = 50, 2**20
 
 
 @devices.ignores_default
@@ -198,7 +199,8 @@ class _Bench:
         return Trial(method, seed, *figures, labels, times, elbos)
 
     def _responsibilities(self, draws: Parameters) -> Tensor:
-        few = draws[:: max(1, self.n_samples // LABEL_DRAWS)]
+        count = min(LABEL_DRAWS, 1 + LABEL_CELLS // len(self.rows.values))
+        few = draws[:: max(1, self.n_samples // count)]
         batches = pointwise.memberships(self.start, few, self.rows)
         return torch.stack([each.responsibilities.sum(0) for each in batches]).sum(0)
 
