@@ -1,25 +1,21 @@
-"""Credible intervals: their coverage over simulations, and their widths beside NUTS's.
+"""Credible intervals: their coverage over simulations.
 
 Run ``python -m benchmarks.intervals [TABLE ...]``, with the names in `TABLES`.
 """
 
 import sys
-import time
 import warnings
 from collections import defaultdict
 from collections.abc import Iterator
 
 import numpy as np
-import pyro
 import torch
-from pyro.infer import Trace_ELBO
 from torch import Tensor
 
-from benchmarks.svi import data_sets
 from benchmarks.timing import print_table
 from pyro_nig import NIGMixture, Priors
 from pyro_nig.guides import MeanFieldGuide
-from pyro_nig.infer import CAVI, HybridSVI, MixturePosterior
+from pyro_nig.infer import CAVI, MixturePosterior
 from pyro_nig.models import NIGMixtureModel
 
 KINDS = ("weights", "mean", "loc", "drift", "scale", "tail")
@@ -176,28 +172,6 @@ def clusters(repeats: int = 50) -> Iterator[list[str]]:
     ]
 
 
-def nuts(n_samples: int = 400) -> Iterator[list[str]]:
-    rng, true = np.random.default_rng(0), truth(*CASES["overlapping"][1:])
-    overlapping = torch.tensor(draw(true, rng.choice(2, 1000, p=true["weights"]), rng))
-    for name, data in (data_sets() | {"overlapping": overlapping}).items():
-        pyro.set_rng_seed(0)
-        guide, began = fit(data).guide, time.process_time()
-        ours = MixturePosterior.from_guide(guide).sample(4000)
-        middle = time.process_time()
-        hybrid = HybridSVI(guide.model, guide, pyro.optim.Adam({}), Trace_ELBO(), mixtures=guide)
-        theirs = hybrid.posterior(data, num_samples=n_samples, method="nuts")
-        theirs["mean"] = theirs["loc"] + theirs["drift"] / theirs["tail"].unsqueeze(-1)
-        theirs["scale"] = theirs["scale_tril"].norm(dim=-1)
-        times = f"{middle - began:.2f}, {time.process_time() - middle:.0f}"
-        levels = data.new_tensor([0.05, 0.95])
-        ratios = (
-            ours[kind].quantile(levels, 0).diff(dim=0)
-            / theirs[kind].quantile(levels, 0).diff(dim=0)
-            for kind in KINDS
-        )
-        yield [name, *(f"{ratio.min():.2f}–{ratio.max():.2f}" for ratio in ratios), times]
-
-
 TABLES = {
     "coverage": (coverage, ["90% coverage (mean field)", *KINDS]),
     "priors": (other_priors, ["90% coverage", *KINDS]),
@@ -205,7 +179,6 @@ TABLES = {
     "censored": (censored, ["censored", *KINDS]),
     "groups": (groups, ["90% coverage", "groups' proportions"]),
     "clusters": (clusters, ["fits with 2 clusters", "components", "90% coverage: weight", "mean"]),
-    "nuts": (nuts, ["90% width / NUTS's", *KINDS, "CPU s: ours, NUTS"]),
 }
 
 

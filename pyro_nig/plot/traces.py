@@ -8,7 +8,8 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 
 from pyro_nig._estimators.mixture import NIGMixture
-from pyro_nig._estimators.summary import course, search_steps
+from pyro_nig._estimators.summary import search_steps
+from pyro_nig._estimators.wording import course
 from pyro_nig.plot import style
 from pyro_nig.plot.scene import check_mixture
 
