@@ -434,7 +434,7 @@ class FittedMixture(DensityMixin, NIGEstimator):
             uncertain += np.bincount(
                 self.labels_[at], doubtful * piece.row_weights.numpy(), self.n_components_
             )
-            checked.append(checked_rows(piece))
+            checked.append(checked_rows(piece, len(checked)))
             if complete:
                 tally.add(piece, self.labels_[at], self.outliers_[at])
         self._row_figures = tally.figures() if complete else None
@@ -505,7 +505,7 @@ class FittedMixture(DensityMixin, NIGEstimator):
         if new:
             state = clusters.with_new_groups(state, rows, new)
         for piece, found in _counted(clusters.memberships(state, rows)):
-            checked.append(checked_rows(piece))
+            checked.append(checked_rows(piece, len(checked)))
             yield piece, found
         self._warn_if_unlike(checked)
 

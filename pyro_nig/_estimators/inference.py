@@ -1,6 +1,7 @@
 """From an estimator's parameters and its rows to a fit, by CAVI or by SVI."""
 
 import os
+from copy import copy
 from dataclasses import dataclass, replace
 from numbers import Integral
 from pathlib import Path
@@ -37,7 +38,9 @@ def model_options(estimator: Any) -> dict[str, Any]:
     """The arguments of `Specification`, except that some may still name their columns."""
     limit = Specification(estimator.max_components).max_components
     limit = limit and max(limit, estimator.n_components or 0)
-    return {name: getattr(estimator, name) for name in MODEL_OPTIONS} | {"max_components": limit}
+    return {name: copy(getattr(estimator, name)) for name in MODEL_OPTIONS} | {
+        "max_components": limit
+    }
 
 
 @dataclass(frozen=True)

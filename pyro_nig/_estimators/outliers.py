@@ -25,7 +25,7 @@ REFERENCE_WORK, FEWEST_REFERENCE_ROWS = 2**26, 2**12  # the work is cells times 
 WIDER_COPIES = 5
 RELIABLE_ROWS = 50  # a tail probability is not estimated from fewer simulated rows
 
-#: `predict` checks this many rows of each chunk, against a smaller simulation.
+#: `predict` checks at most this many rows of a chunk, against a smaller simulation.
 CHECKED_ROWS, CHECKED_CELLS, FEWEST_CHECKED, CHECK_REFERENCE_ROWS = 1000, 2**16, 100, 1024
 OUTLYING = 0.001  # a row is outlying if the model gives so high a surprisal less probability
 #: "Far more" is this ratio of the odds of being outlying, from a rate of at least `LEAST_RATE`.
@@ -127,10 +127,14 @@ class OutlierScores:
         return table[0], table[1]
 
 
-def checked_rows(chunk: Chunk) -> Chunk:
-    """A few rows from all over `chunk`, on the host, weighted to stand for the whole."""
+def checked_rows(chunk: Chunk, earlier: int = 0) -> Chunk:
+    """A few rows from all over `chunk`, on the host, weighted to stand for the whole.
+
+    The more chunks have come `earlier`, the fewer are taken, so that a large source needs little.
+    """
     total, columns = chunk.values.shape
-    count = min(total, CHECKED_ROWS, max(FEWEST_CHECKED, CHECKED_CELLS // columns))
+    most = min(CHECKED_ROWS, max(FEWEST_CHECKED, CHECKED_CELLS // columns))
+    count = min(total, -(-most // (earlier + 1)))
     if chunk.values.is_meta or not count:
         return Chunk(torch.empty(0, columns, device=HOST))
     if count < total:  # an irregular place in each stretch, since rows may come in cycles

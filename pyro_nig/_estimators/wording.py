@@ -218,11 +218,12 @@ def _moments(summary: MixtureSummary, shown: np.ndarray) -> Iterator[list[str]]:
     own = ROW_FIGURES * (summary.row_mean is not None)
     headings = [name.removeprefix("row_") for name in own]
     yield ["column", "cluster", *headings, "mean", "std", "skew", "kurtosis"]
+    censored = {at for at, *_ in summary._limits}
     for column in shown:
         style = _number_style(
             summary.mean[:, column],
             summary.std[:, column],
-            summary.columns[column] in summary.censored,
+            column in censored,
         )
         for index in range(summary.n_components):
             figures = (getattr(summary, name)[index, column] for name in (*own, "mean", "std"))

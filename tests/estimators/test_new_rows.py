@@ -27,11 +27,13 @@ def test_a_classifier_and_saved_models_warn_too(model, X, tmp_path):
                 each.predict(X[:, ::-1])
 
 
-def test_a_spoiled_part_of_many_rows_is_noticed(model):
+@pytest.mark.parametrize("cells", [2**20, 2**12])
+def test_a_spoiled_part_of_many_rows_is_noticed(model, monkeypatch, cells):
+    monkeypatch.setattr("pyro_nig._data.source.MEMBERSHIP_CELLS", cells)
     rows = model.sample(30_000)[0]
     model.predict(rows)
     rows[::10, 2] += 1
-    with pytest.warns(UserWarning, match=rf"(9|10|11)% {UNLIKE}"):
+    with pytest.warns(UserWarning, match=rf"(8|9|10|11|12)% {UNLIKE}"):
         model.predict(rows)
 
 
