@@ -170,6 +170,6 @@ def main(
         if devices.has_float64(device):
             print()
             header = ["sets of 200 × 2", "fit on CPU, s", "on device", "times faster"]
-            counts = sorted({max(2, rows // 40), max(2, rows // 2)})
+            counts = sorted({max(1, size[0] // 200) for size in sizes})
             print_table(header, (many_speeds(device, count) for count in counts))
     return int(bool(failed))
