@@ -264,9 +264,9 @@ class HybridSVI:
         }
 
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
-        """Take up a saved state, in a driver that was built as the saved one was.
+        """Take up a saved state, in a `HybridSVI` that was built in the same way.
 
-        A network that has not run yet gets its values when this driver next runs the model.
+        A network that has not run yet gets its values when this object next runs the model.
 
         Parameters
         ----------
