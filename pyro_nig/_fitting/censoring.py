@@ -15,6 +15,9 @@ from pyro_nig._vi.scaler import Scaler
 MOST_DETECTED_CELLS = 3.0
 #: Censoring slows convergence, so the default tolerance is tightened, unless sweeps are dear.
 TIGHTEST, MANY_PARAMETERS = 0.1, 1000
+#: A component with this proportion of a column censored has no location there to converge to, and
+#: its ELBO creeps up for thousands of sweeps. The tolerance is then at least `CREEP`.
+UNLOCATED, CREEP = 0.95, 1e-5
 
 
 def chosen_scaler(
@@ -40,7 +43,9 @@ def refit(
         return loop, fit
     loop = replace(loop, scaler=scaler)
     tol = tight = options.tolerance(loop.weight, fit.parameters)
-    if options.tol is None:
+    if options.tol is None and _most_censored(fit, scaler, sample) > UNLOCATED:
+        tol = tight = max(tol, CREEP)
+    elif options.tol is None:
         tight *= min(1.0, max(TIGHTEST, fit.parameters / MANY_PARAMETERS))
 
     def converge(loop: CaviLoop, fit: Fit, tol: float) -> Fit:
@@ -52,3 +57,14 @@ def refit(
         )
         return loop, converge(loop, fit, tol)
     return loop, converge(loop, fit, tight)
+
+
+def _most_censored(fit: Fit, scaler: Scaler, sample: Chunk) -> float:
+    """The highest proportion of one component's values in one column that lie beyond one limit."""
+    expectations = fit.posterior.expectations(fit.prior)
+    found = sample.assign(expectations, scaler.by_column, sample.has_missing)
+    members, cells = found.responsibilities * sample.row_weights, scaler.cells(sample.values)
+    assert cells.sides is not None
+    seen = members @ (~cells.rows.isnan()).to(members)
+    beyond = (members @ (cells.sides == side).to(members) for side in (-1, 1))
+    return max(float((each / seen).nan_to_num(0.0).max()) for each in beyond)

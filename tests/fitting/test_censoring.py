@@ -79,3 +79,13 @@ def test_correlated_columns_that_are_mostly_censored_are_recovered(stated):
     covariance = tril @ tril.T / tail + drift.outer(drift) / tail**3
     np.testing.assert_allclose(point.loc[0] + drift / tail, true.mean(0), atol=0.03)
     np.testing.assert_allclose(covariance, np.cov(true.T), atol=0.07)
+
+
+def test_a_cluster_that_is_wholly_censored_in_a_column_converges():
+    rng = np.random.default_rng(0)
+    values = rng.standard_t(8, (600, 2)) @ [[0.6, 0.4], [0, 0.4]] + 6 * rng.integers(
+        2, size=(600, 1)
+    )
+    rows = Chunk(torch.tensor(values.clip(max=[3, INF])))
+    state, run = driver.fit(Specification(), rows, Options(max_iter=500), rng, Monitor())
+    assert (state.n_clusters, state.scaler.by_component, run.converged) == (2, True, True)
