@@ -23,8 +23,8 @@ from pyro_nig.special.elementwise import (
 class NormalInverseGaussian(LineFamily):
     """The normal inverse Gaussian distribution, that of loc + scale (skew U + √U Z).
 
-    Z is standard normal, and U is inverse Gaussian with mean 1 / tail and concentration 1. Both
-    shapes are free of the scale and of each other, so any prior or optimiser may move them.
+    Z is standard normal, and U is inverse Gaussian with mean 1 / tail and concentration 1. `tail`
+    and `skew` are dimensionless and do not constrain each other, so they can have separate priors.
 
     Parameters
     ----------
