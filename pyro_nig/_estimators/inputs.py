@@ -219,7 +219,7 @@ def _weights(sample_weight: Any, count: int | None) -> Tensor | None:
 def warn_of_low_weights(rows: Rows) -> None:
     count, weight = rows.size
     if 0 < weight < LOW_MEAN_WEIGHT * count:
-        present = sum(int(chunk.weight.count_nonzero()) for chunk in rows.chunks())
+        present = sum(int(chunk.row_weights.count_nonzero()) for chunk in rows.chunks())
         if weight < LOW_MEAN_WEIGHT * present:
             checks.warn(
                 f"sample_weight sums to {weight:.3g} over {present:,} rows. Weights count as rows, "

@@ -390,7 +390,7 @@ class NIGMixture(FittedMixture):
             )
             return model.labels_, model.n_components_
 
-        return assess(labels, rows.weight.numpy(), self.n_components_, refit, n_resamples, rng)
+        return assess(labels, rows.row_weights.numpy(), self.n_components_, refit, n_resamples, rng)
 
     def _load(
         self,

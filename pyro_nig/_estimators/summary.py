@@ -23,7 +23,6 @@ if TYPE_CHECKING:
 __all__ = ["MixtureSummary"]
 
 MOMENTS = ("mean", "std", "skewness", "kurtosis")
-course = wording.course
 
 
 @dataclass(frozen=True, eq=False, repr=False)
