@@ -1,6 +1,6 @@
 """Regimes in returns: in closed form with `NIGHMM`, and inside a larger Pyro model.
 
-Run ``python examples/hidden_markov.py``. A share's simulated daily returns, in per cent, are a
+Run ``python examples/hidden_markov.py``. A stock's simulated daily returns, in per cent, are a
 multiple of the market's plus noise. The noise switches between a calm regime and a turbulent one
 that is skewed to losses.
 """
@@ -12,8 +12,8 @@ from torch import Tensor
 
 from pyro_nig import NIGHMM
 from pyro_nig.distributions import NIG
-from pyro_nig.guides.markov import MarkovGuide
-from pyro_nig.models.markov import NIGHMMModel
+from pyro_nig.guides import MarkovGuide
+from pyro_nig.models import NIGHMMModel
 
 BETA = 1.2
 TRANSITIONS = torch.tensor([[0.97, 0.03], [0.06, 0.94]])
@@ -26,7 +26,7 @@ NOISE = {
 
 
 def simulate(n_days: int) -> tuple[Tensor, Tensor, Tensor]:
-    """The regimes, the market's returns and the share's."""
+    """The regimes, the market's returns and the stock's."""
     path = [0]
     for chance in torch.rand(n_days - 1):
         path.append(int(chance < TRANSITIONS[path[-1], 1]))
@@ -38,11 +38,11 @@ def simulate(n_days: int) -> tuple[Tensor, Tensor, Tensor]:
 def main(n_days: int = 2000, n_steps: int = 200, seed: int = 0) -> dict[str, float]:
     pyro.set_rng_seed(seed)
     pyro.clear_param_store()
-    regimes, market, share = simulate(n_days)
+    regimes, market, stock = simulate(n_days)
 
     # On its own, the model is fitted in closed form and finds its number of states.
-    least_squares = market @ share / (market @ market)
-    residuals = share - least_squares * market
+    least_squares = market @ stock / (market @ market)
+    residuals = stock - least_squares * market
     fit = NIGHMM(random_state=seed).fit(residuals)
     accuracy = float((fit.predict(residuals) == regimes).float().mean())
     print(fit.summary(), f"\n\nDays put in the right regime: {accuracy:.1%}")
@@ -50,7 +50,7 @@ def main(n_days: int = 2000, n_steps: int = 200, seed: int = 0) -> dict[str, flo
 
     # As the errors of a regression, it makes the turbulent days count for less.
     def with_slope(noise: NIGHMMModel | MarkovGuide) -> None:
-        noise((share - pyro.param("beta", least_squares.clone()) * market)[:, None])
+        noise((stock - pyro.param("beta", least_squares.clone()) * market)[:, None])
 
     optimiser = pyro.optim.ClippedAdam({"lr": 0.02, "lrd": 0.05 ** (1 / n_steps)})
     svi = SVI(

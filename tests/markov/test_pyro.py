@@ -13,8 +13,8 @@ from torch.distributions import Dirichlet
 
 from benchmarks.markov import simulate
 from pyro_nig import NIGHMM, Priors
-from pyro_nig.guides.markov import MarkovGuide
-from pyro_nig.models.markov import NIGHMMModel
+from pyro_nig.guides import MarkovGuide
+from pyro_nig.models import NIGHMMModel
 
 
 def elbo(particles):
