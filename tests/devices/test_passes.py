@@ -25,6 +25,7 @@ from tests.vi.backends.cases import (
     start_loop,
     with_and_without_missing,
 )
+from tests.vi.test_covariates import started
 
 
 def assert_same_pass(gpu, expectations, scaler, values, tolerance, weights=None):
@@ -159,3 +160,12 @@ def test_the_benchmark_fails_a_device_that_is_wrong(capsys, monkeypatch):
     with Simulated():
         assert benchmark.main("cuda", sizes=[(60, 2, 0.0)]) == 1
     assert capsys.readouterr().out.count("FAILED") == 1
+
+
+def test_covariates_and_censoring_give_the_hosts_results(gpu):
+    loop, fit, _ = started(missing=0.1, censoring=[(0.0, None), (None, 9.0)])
+    rows, scaler = loop.rows, replace(loop.scaler, by_component=True)
+    inputs, sent = (fit.posterior.expectations(fit.prior), scaler), rows.run_on(gpu.device)
+    assert_same_summary(sent.summarise(*inputs), rows.summarise(*inputs), 1e-6)
+    torch.testing.assert_close(sent.log_density(*inputs), rows.log_density(*inputs))
+    torch.testing.assert_close(sent.imputed(*inputs), rows.imputed(*inputs))

@@ -19,7 +19,7 @@ from pyro_nig._vi import empirical_bayes, extrapolation
 from pyro_nig._vi.backends import fused, local, update
 from pyro_nig._vi.progress import Monitor
 from pyro_nig._vi.state import State
-from tests.vi.backends.cases import assert_same_summary, needs_kernel
+from tests.vi.backends.cases import assert_same_summary, needs_kernel, on_each_instruction_set
 
 cases = {
     "seed": st.integers(0, 2**32),
@@ -55,8 +55,9 @@ def started(seed=0, n=150, d=2, m=2, missing=0.0, **options):
 
 
 @needs_kernel
-@settings(max_examples=25)
+@settings(max_examples=15)
 @given(**cases)
+@on_each_instruction_set
 def test_the_kernel_agrees_with_torch(**case):
     loop, fit, _ = started(**case)
     rows, scaler = loop.rows, loop.scaler

@@ -83,7 +83,9 @@ def test_expectations_and_kl_match_monte_carlo(start, d, form):
     prior, q, rng = fit.prior, fit.posterior, np.random.default_rng(0)
     density = stats.dirichlet(q.concentration.numpy())
     weights = density.rvs(DRAWS, rng)
-    log_ratio = density.logpdf(weights.T) - stats.dirichlet([prior.concentration] * 2).logpdf(weights.T)
+    log_ratio = density.logpdf(weights.T) - stats.dirichlet([prior.concentration] * 2).logpdf(
+        weights.T
+    )
     assert_mean(log_ratio, dirichlet_kl(q.concentration, prior.concentration))
     row = loop.scaler.standardise(loop.rows.values[0])
     for g in range(2):

@@ -1,6 +1,8 @@
 """Random mixtures and rows for the tests of the sweep."""
 
 from dataclasses import dataclass, replace
+from functools import wraps
+from unittest.mock import patch
 
 import numpy as np
 import pytest
@@ -17,6 +19,21 @@ from pyro_nig._vi.multivariate import Parameters
 from pyro_nig._vi.scaler import Scaler
 
 needs_kernel = pytest.mark.skipif(compiled.kernel is None, reason="the kernel is not compiled")
+
+
+def on_each_instruction_set(test):
+    """Run a hypothesis test's body with each width of vector that this CPU has."""
+
+    @wraps(test)
+    def run(**case):
+        for lanes in (2, 4, 8):
+            if lanes <= compiled.kernel.LANES:
+                with patch.object(compiled.kernel, "LANES", lanes):
+                    test(**case)
+
+    return run
+
+
 both_forms = pytest.mark.parametrize("diagonal", [False, True], ids=["full", "diagonal"])
 with_and_without_missing = pytest.mark.parametrize("missing", [0.0, 0.2])
 

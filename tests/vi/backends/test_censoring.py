@@ -15,7 +15,13 @@ from pyro_nig._vi.backends.imputation import impute
 from pyro_nig._vi.expectations import Regression
 from pyro_nig._vi.parameters import Parameters
 from pyro_nig._vi.scaler import Scaler
-from tests.vi.backends.cases import assert_same_summary, both_forms, make_case, needs_kernel
+from tests.vi.backends.cases import (
+    assert_same_summary,
+    both_forms,
+    make_case,
+    needs_kernel,
+    on_each_instruction_set,
+)
 
 INF = float("inf")
 
@@ -65,7 +71,7 @@ def test_censoring_leaves_the_expected_statistics_as_they_were(correlation):
 
 
 @needs_kernel
-@settings(max_examples=30)
+@settings(max_examples=20)
 @given(
     seed=st.integers(0, 2**32),
     columns=st.integers(1, 6),
@@ -74,6 +80,7 @@ def test_censoring_leaves_the_expected_statistics_as_they_were(correlation):
     apart=st.sampled_from([1.0, 200.0]),
     covariates=st.booleans(),
 )
+@on_each_instruction_set
 def test_the_kernel_agrees_with_torch(columns, covariates, **options):
     case = make_case(columns=columns, shape=(2, 3), **options)
     scaler = limited(case.scaler, [-1.0] * columns, [INF, *[0.5] * (columns - 1)])
