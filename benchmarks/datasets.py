@@ -1,8 +1,8 @@
 """The public data sets that tests, examples and benchmarks share.
 
-Three ship in ``examples/data``. The others are read from the folder in ``PYRO_NIG_DATA`` (by default
-``../shared/data``), or else from a package that has them; ``docs/scores.md`` gives their sources.
-The suites of ``docs/scores.md`` are in ``suites``, beside that folder.
+Three ship in ``examples/data``. The others are read from the folder in ``PYRO_NIG_DATA`` (by
+default ``../shared/data``), or else from a package that has them. The suites are in ``suites``,
+beside that folder. ``docs/scores.md`` gives the sources of all.
 """
 
 import io

@@ -105,17 +105,28 @@ def with_reference_links(api: str) -> str:
 def extend_page(app: Sphinx, name: str, source: list[str]) -> None:
     if extend := {"index": with_navigation, "api": with_reference_links}.get(name):
         source[0] = extend(source[0])
+    # The site has only the manual, so a link to another file of the repository becomes its path.
+    source[0] = re.sub(r"\[`[^]]+`\]\(\.\./([^)#]+)[^)]*\)", r"`\1`", source[0])
+    source[0] = re.sub(r"\[([^]]+)\]\(\.\./([^)#]+)[^)]*\)", r"\1 (`\2`)", source[0])
 
 
-def number_references(
+def mend_docstring(
     app: Sphinx, what: str, name: str, owner: object, options: object, lines: list[str]
 ) -> None:
-    """Show each docstring's references as a list, since as footnotes their numbers would clash."""
+    """Keep reStructuredText from misreading what is plain in ``help()``."""
     for at, line in enumerate(lines):
-        lines[at] = re.sub(r"(\[\d+\])_", r"\1", re.sub(r"^\.\. \[(\d+)\] ", r"\1. ", line))
+        # As footnotes, the references of a class and of its methods would clash.
+        line = re.sub(r"(\[\d+\])_", r"\1", re.sub(r"^\.\. \[(\d+)\] ", r"\1. ", line))
+        head, colon, kind = line.partition(" : ")
+        if colon:  # a fitted attribute in a shape would be a link
+            line = head + colon + re.sub(r"(?<=\w)_(?![\w`])", r"\\_", kind)
+        # An absolute value would be a substitution. The odd parts are code.
+        parts = re.split(r"(`+[^`]+`+|>>> .*)", line)
+        parts[::2] = (part.replace("|", r"\|") for part in parts[::2])
+        lines[at] = "".join(parts)
 
 
 def setup(app: Sphinx) -> None:
     app.connect("builder-inited", write_reference)
     app.connect("source-read", extend_page)
-    app.connect("autodoc-process-docstring", number_references)
+    app.connect("autodoc-process-docstring", mend_docstring, priority=400)  # before napoleon

@@ -5,9 +5,11 @@ import shutil
 from pathlib import Path
 
 import pytest
+from matplotlib import pyplot
 
 ROOT = Path(__file__).parent.parent
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+README, MANUAL = ROOT / "README.md", sorted((ROOT / "docs").glob("*.md"))
+PAGES = [README, ROOT / "CONTRIBUTING.md", *MANUAL]
 
 
 def code_blocks(page):
@@ -26,6 +28,7 @@ def test_the_code_runs(page, tmp_path, monkeypatch):
     namespace = {"__name__": "__main__"}
     for number, block in enumerate(code_blocks(page), 1):
         exec(compile(block, f"{page.name}, block {number}", "exec"), namespace)
+    pyplot.close("all")
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -38,5 +41,15 @@ def test_links_lead_somewhere(page):
 
 
 def test_the_readme_lists_every_page():
-    readme = PAGES[0].read_text("utf-8")
-    assert [page.name for page in PAGES[1:] if f"(docs/{page.name})" not in readme] == []
+    readme = README.read_text("utf-8")
+    assert [page.name for page in MANUAL if f"(docs/{page.name})" not in readme] == []
+
+
+def test_the_index_lists_every_page_once():
+    listed = re.findall(r"^\| \[.+?\]\((.+?)\)", (ROOT / "docs/index.md").read_text("utf-8"), re.M)
+    assert sorted([*listed, "index.md"]) == sorted(page.name for page in MANUAL)
+
+
+def test_ci_runs_the_readmes_test_command():
+    (command,) = re.findall(r"^.*bin/pytest.*", README.read_text("utf-8"), re.M)
+    assert command in map(str.strip, (ROOT / ".ci" / "run").read_text("utf-8").splitlines())
