@@ -55,7 +55,9 @@ def seconds_to(trajectories: list[Trajectory], elbo: float) -> float:
 def speed(name: str, data: Tensor) -> Iterator[list[str]]:
     cavi, rows = fitted(data), Chunk(data)
     model, state = cavi.model, cavi.guide.get_state()
-    posterior = k_means_start(state.prior, state.scaler, data, rows.weight, model.n_components, 0)
+    posterior = k_means_start(
+        state.prior, state.scaler, data, rows.row_weights, model.n_components, 0
+    )
     start = replace(state, posterior=posterior)
     closed_form, grid = [], {}
     for rate, particles, seed in product(LEARNING_RATES, PARTICLES, SEEDS):

@@ -19,7 +19,7 @@ from pyro_nig.models.plug_in import column_margins
 #: The likelihood is taken as quadratic in log(1 + GAUSSIAN_TAIL / γ), which is 0 for a Gaussian.
 GAUSSIAN_TAIL = 8.0
 TAIL_NODES, TAIL_REACH = 401, 6.0
-LITTLE_CENSORED = 0.05  # of a component's rows
+LITTLE_CENSORED, MOSTLY_CENSORED = 0.05, 0.8  # of a component's values in one column
 
 
 class Calibration:
@@ -208,12 +208,19 @@ def group_betas(state: State, learned: Learning) -> Tensor:
 
 
 def check_censoring(scaler: Scaler, point: Parameters) -> None:
-    """Warn if a fit, with this standardised `point`, has a bias that no calibration removes."""
-    if scaler.bounds is None or scaler.by_component:
+    """Warn if a fit, with this standardised `point`, has an error that no calibration measures."""
+    if scaler.bounds is None:
         return
     columns = column_margins(point)
     lower, upper = (scaler.bounds.unsqueeze(1) - columns.mean) / columns.stddev
-    if (torch.special.ndtr(lower) + torch.special.ndtr(-upper)).max() > LITTLE_CENSORED:
+    censored = torch.special.ndtr(lower) + torch.special.ndtr(-upper)
+    if scaler.by_component and censored.max() > MOSTLY_CENSORED:
+        component, column = divmod(int(censored.argmax()), censored.shape[-1])
+        checks.warn(
+            f"component {component} is nearly all censored in column {column}, so its parameters "
+            "there are extrapolated from few values, and their intervals are unreliable"
+        )
+    if not scaler.by_component and censored.max() > LITTLE_CENSORED:
         checks.warn(
             "this fit took censored values' moments from their columns, so the intervals of a "
             "censored component are biased and too narrow; state the limits with censoring=, and "

@@ -1,11 +1,11 @@
 """Fisher information about a fitted mixture, from rows simulated under it.
 
-The mean field is as sure as if each row's component, mixing variable and missing or censored
+The mean field is as narrow as if each row's component, mixing variable and missing or censored
 values were observed. The same rows, scored with and without those, show how much of that certainty
 the data do not give. Only the fit is needed, so a saved model has it too.
 
 A component moves in its log weight, its log tail, and three things that hardly depend on the tail:
-its mean, its skew β / γ and the factor of Σ / γ. Lengths are in units of that factor.
+its mean, its skew β / γ and the factor of Σ / γ. Lengths are relative to that factor.
 Under a factor scale that is Ψ's, and the loadings move to (I + A) L for a triangular A. Slopes of
 covariates are lengths too.
 """

@@ -195,6 +195,13 @@ def test_a_censored_factor_scale_warns(fitted):
         MixturePosterior.from_guide(fitted("censored factor")[0].guide).interval(n_samples=10)
 
 
+def test_a_component_that_is_nearly_all_censored_warns():
+    X = np.random.default_rng(0).normal(size=(400, 1)).clip(max=-1.5)
+    model = NIGMixture(n_components=1, skew=False, censoring={0: (None, -1.5)}, random_state=0)
+    with pytest.warns(UserWarning, match="component 0 is nearly all censored in column 0"):
+        model.fit(X).posterior_.interval(n_samples=10)
+
+
 def test_a_cluster_of_several_components_has_the_spread_of_its_rows():
     X = arc(np.random.default_rng(0))
     model = NIGMixture(random_state=0).fit(X)
