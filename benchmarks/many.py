@@ -100,8 +100,8 @@ def on_the_simulated_device() -> Iterator[list[str]]:
 def main() -> None:
     torch.set_num_threads(1)
     warnings.simplefilter("ignore")
-    header = ["sets", "times as fast as `GaussianMixture`", "as own fits", "median ELBO gain"]
-    header += ["sets over a nat lower", "adjusted Rand index, batch / own"]
+    header = ["sets", "times as fast as `GaussianMixture`", "as single fits", "median ELBO gain"]
+    header += ["sets over a nat lower", "adjusted Rand index, batch / single"]
     print_table(header, (comparison(*case) for case in CASES.items()))
     print()
     header = ["sets", "syncs / operations, 12 sweeps", "until all converge", "peak, MB"]

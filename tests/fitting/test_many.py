@@ -127,6 +127,15 @@ def test_a_degenerate_set_is_reported_and_spoils_no_other(fault):
     assert all(tensor.isfinite().all() for tensor in state.point().tensors())
 
 
+def test_a_warm_start_from_a_placeholder_is_reported():
+    data = simulate(2)[0]
+    with pytest.warns(ConvergenceWarning, match="set 1 could not be fitted"):
+        state, run = fit(data * torch.tensor([1, math.nan]).view(2, 1, 1))
+    assert run.elbo.isnan().tolist() == (~run.converged).tolist() == [False, True]
+    with pytest.warns(ConvergenceWarning, match="set 1 may mislead: .* repeats another"):
+        fit(data, warm=state)
+
+
 def test_a_wild_row_is_set_aside():
     data = simulate(2)[0]
     expected = fit(data)[0].point().weights

@@ -1,7 +1,6 @@
 """The fit of many sets. Each step works on all of them at once, on the data's device."""
 
 import math
-from collections import defaultdict
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any, NamedTuple, cast
@@ -14,6 +13,7 @@ from torch import Tensor
 from pyro_nig import _checks as checks
 from pyro_nig import _devices as devices
 from pyro_nig._fitting.loop import CaviLoop, Fit
+from pyro_nig._fitting.many.degenerate import Fault, component_faults, data_faults, listed, report
 from pyro_nig._fitting.many.rows import Sets
 from pyro_nig._fitting.many.starts import OUTLIER_RATE, Starts
 from pyro_nig._fitting.many.state import SetsRun, SetsState
@@ -51,21 +51,6 @@ class Effort(NamedTuple):
 
 SKEW_CYCLES = 2  # in which a skewed fit and a symmetric one compete
 GAIN = 1e-3  # nats a sweep, below which a set has converged by default
-#: Rounding with less variance than this, in standardised columns, is too fine to be a width.
-FINE_NOISE = 1e-3
-MOST_LISTED = 10
-
-#: Why a set is degenerate, by its code. From `UNFITTED` on there is no fit at all.
-REASONS = (
-    "",
-    "a component is empty, so the data hold fewer",
-    "a component has collapsed onto tied, constant or collinear values",
-    "the ELBO is not finite",
-    "a column has no values",
-    "there are fewer rows than components, or only one",
-    "a value is infinite",
-)
-UNFITTED = 3
 
 
 @torch.no_grad()
@@ -99,9 +84,9 @@ def fit(
         for flag in (~converged, last.summary.outlying[:, 0] > 0)
     )
     if slow:
-        checks.warn(f"{_listed(slow)} did not converge; raise max_iter or tol", ConvergenceWarning)
+        checks.warn(f"{listed(slow)} did not converge; raise max_iter or tol", ConvergenceWarning)
     if wild:
-        checks.warn(f"in {_listed(wild)}, rows far from every cluster were set aside as outlying")
+        checks.warn(f"in {listed(wild)}, rows far from every cluster were set aside as outlying")
     return state, SetsRun(count, elbo, converged, degenerate)
 
 
@@ -141,7 +126,8 @@ class _Batch:
         number, _, columns = sets.values.shape
         _check(specification, count, columns)
         devices.require_float64(sets.values.device)
-        self.specification, self.count, self.faults = specification, count, _faults(sets, count)
+        self.specification, self.count = specification, count
+        self.faults = data_faults(sets, count)
         self.warm = warm = warm and warm.to(sets.values.device)
         if warm is None:
             self._standardise(sets)
@@ -169,11 +155,8 @@ class _Batch:
         if resolution == "auto":
             noise = noise.where(usable, 0.0).maximum(NOISE_FLOOR * spread.square())
         else:
-            steps = per_column(
-                "resolution",
-                resolution,
-                torch.empty(noise.shape[-1], dtype=noise.dtype, device="cpu"),
-            )
+            like = torch.empty(noise.shape[-1], dtype=noise.dtype, device=devices.HOST)
+            steps = per_column("resolution", resolution, like)
             noise = devices.send(steps.square() / 12, noise.device).expand_as(noise)
         stated = any(each is not None for each in (priors.loc, priors.drift, priors.scale_matrix))
         self.centre = median if priors.loc is None else torch.zeros_like(median)
@@ -256,18 +239,12 @@ class _Batch:
     ) -> tuple[SetsState, Tensor, dict[int, str]]:
         """The state, each set's ELBO, and the degenerate sets, of which it warns."""
         found = found[:, 0]
-        sums, posterior, codes = found.statistics, found.posterior, torch.zeros_like(self.faults)
+        sums, posterior = found.statistics, found.posterior
+        faults = self.faults.maximum(int(Fault.NOT_FINITE) * ~found.elbo.isfinite())
         if finished:
-            fine = self.noise.where(self.noise < FINE_NOISE * self.spread.square(), 0.0).unsqueeze(
-                -2
-            )
-            # The part of a component's squared distances that is rounding noise alone.
-            blur = (posterior.expectations(found.prior).precision_diagonal * fine).sum(-1)
-            codes = codes.masked_fill((sums.count < 0.5).any(-1), 1)
-            codes = codes.masked_fill((2 * blur * sums.inverse_mixing > sums.count).any(-1), 2)
-        codes = codes.masked_fill(~found.elbo.isfinite(), UNFITTED).maximum(self.faults)
-        fitted = codes < UNFITTED
-        stated = _repeated(self.prior, len(codes))
+            faults = faults.maximum(component_faults(found, self.noise, self.spread))
+        fitted = faults < int(Fault.NOT_FINITE)
+        stated = _repeated(self.prior, len(faults))
         nothing = sums.map(torch.zeros_like)
         placeholder = stated.update(nothing, torch.ones_like(nothing.count, dtype=torch.bool))
         prior, posterior = found.prior.where(fitted, stated), posterior.where(fitted, placeholder)
@@ -276,7 +253,7 @@ class _Batch:
             posterior = _taken(posterior, order)
         learned = prior.row_precision, prior.dof, prior.scale
         state = SetsState(self.centre, self.scale, self.noise, *learned, posterior)
-        return state, (found.elbo - self.log_jacobian).where(fitted, math.nan), _report(codes)
+        return state, (found.elbo - self.log_jacobian).where(fitted, math.nan), report(faults)
 
     @cached_property
     def spread(self) -> Tensor:
@@ -298,20 +275,6 @@ def _check(specification: Specification, count: int, columns: int) -> None:
                 f"many sets cannot be fitted at once with {option}; fit them in a loop"
             )
     specification.check_columns(columns)
-
-
-def _faults(sets: Sets, count: int) -> Tensor:
-    """The code in `REASONS` of each set that cannot be fitted, and zero for the others."""
-    codes = torch.zeros_like(sets.weights[:, 0], dtype=torch.long)
-    too_few = (sets.weights > 0).sum(-1).maximum(sets.weights.sum(-1)) < max(count, 2)
-    empty_column, infinite = (sets.cell_weights.sum(-2) == 0).any(-1), sets.values.isinf()
-    for code, found in enumerate(
-        [empty_column, too_few, infinite.flatten(1).any(-1)], UNFITTED + 1
-    ):
-        codes = codes.masked_fill(found, code)
-    if codes.all():
-        raise ValueError(f"no set can be fitted: in the first, {REASONS[int(codes[0])]}")
-    return codes
 
 
 def _stated_prior(specification: Specification, size: int, like: Tensor) -> Prior:
@@ -345,24 +308,3 @@ def _put(index: Tensor, whole: Tensor, part: Tensor) -> Tensor:
 
 def _best(candidates: Fit, number: int = 1) -> Fit:
     return _taken(candidates, candidates.elbo.topk(number).indices)
-
-
-def _report(codes: Tensor) -> dict[int, str]:
-    index = codes.nonzero().flatten()
-    degenerate, by_code = {}, defaultdict(list)
-    for at, code in torch.stack([index, codes[index]], -1).tolist():
-        degenerate[at] = REASONS[code]
-        by_code[code].append(at)
-    for code, which in by_code.items():
-        outcome = (
-            "could not be fitted, and the guide holds a placeholder"
-            if code >= UNFITTED
-            else "may mislead"
-        )
-        checks.warn(f"{_listed(which)} {outcome}: {REASONS[code]}", ConvergenceWarning)
-    return degenerate
-
-
-def _listed(sets: list[int]) -> str:
-    more = f" and {len(sets) - MOST_LISTED:,} more" if len(sets) > MOST_LISTED else ""
-    return f"set{'s' * (len(sets) > 1)} {', '.join(map(str, sets[:MOST_LISTED]))}{more}"

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from pyro_nig import _checks as checks
+from pyro_nig import _devices as devices
 from pyro_nig.distributions.base import triangular_root
 from pyro_nig.distributions.estimation import observations
 from pyro_nig.distributions.estimation.observations import LOG_TAILS, Array
@@ -131,6 +132,7 @@ def _standard_errors(problem: _Problem, point: Tensor) -> dict[str, Array]:
     }
 
 
+@devices.fork_safe
 @torch.inference_mode(False)
 @torch.enable_grad()
 def fit(
