@@ -21,6 +21,7 @@ from pyro_nig._fitting.factor_analysis import START_TAIL
 from pyro_nig._fitting.loop import CaviLoop, Fit
 from pyro_nig._fitting.options import Options
 from pyro_nig._fitting.priors import Priors
+from pyro_nig._fitting.search.split_merge import COLLAPSED
 from pyro_nig._fitting.specification import Specification
 from pyro_nig._vi.backends import markov
 from pyro_nig._vi.markov import Transitions, permute
@@ -135,9 +136,8 @@ class Search:
         """Try the other form of scale matrix, and then the other answer on skew."""
         for prior in self.priors:
             if prior.block_size != fit.prior.block_size:
-                fit = (
-                    self.best([self._partitioned(prior, self._labels(fit), fit.count)], fit) or fit
-                )
+                start = self._partitioned(prior, self._labels(fit), fit.count)
+                fit = self.best([start], fit) or fit
         if self.choose_skew:
             fit = self.best([Start(fit.prior.toggled(), fit.statistics)], fit, 0.0) or fit
         return fit
@@ -190,13 +190,13 @@ class Search:
             (own,) = (labels == state).nonzero(as_tuple=True)
             if len(own) < 2:
                 continue
-            rows = self._working(own)
+            rows = self._standardised(own)
             # k-means finds states that lie apart, however brief their visits are.
             sides = [_k_means(rows, 2, self.rng) == 1, *persistence.splits(rows, WINDOWS)]
             for side in sides:
                 yield self._split(fit, labels, state, own[side])
         if count > 1:
-            parts = _k_means(self._working(slice(None)), count + 1, self.rng)
+            parts = _k_means(self._standardised(slice(None)), count + 1, self.rng)
             yield self._partitioned(fit.prior, parts, count + 1)
         if wild := wild_rows(self.sequences, self.loop.scaler):
             labels[wild] = count
@@ -225,7 +225,7 @@ class Search:
         """The statistics of unskewed states with the moments of their rows, and E u = `mixing`."""
         each = []
         for state in states:
-            rows = self._working(labels == state)
+            rows = self._standardised(labels == state)
             origin = rows.sum(0, keepdim=True) / (len(rows) + TINY)
             ones = rows.new_ones(1, len(rows))
             each.append(accumulate(rows, origin, ones, mixing, 1 + 1 / mixing, size))
@@ -241,7 +241,7 @@ class Search:
         chain, _ = self.sequences.chain(state.expectations(), state.scaler)
         return markov.forward_backward(chain).probabilities.max(-1).indices.to(HOST)
 
-    def _working(self, index: Tensor | slice) -> Tensor:
+    def _standardised(self, index: Tensor | slice) -> Tensor:
         """Some standardised rows, with missing values at the median, which will do for a start."""
         values = self.sequences.rows.values[index].to(HOST)
         return self.loop.scaler.observe(values)[0].nan_to_num(0.0)
@@ -262,10 +262,7 @@ def _removals(fit: Fit) -> Iterator[Start]:
 
 def _required(fit: Fit | None) -> Fit:
     if fit is None:
-        raise ValueError(
-            "no fit has a finite ELBO: the data leave some direction without spread, or the priors "
-            "are too extreme for float64; resolution='auto' and default priors avoid both"
-        )
+        raise ValueError(COLLAPSED)
     return fit
 
 
@@ -285,6 +282,12 @@ def _doubts(loop: CaviLoop, sequences: Sequences, fit: Fit, limit: int | None) -
         yield (
             f"the search reached max_components={limit}, and the data may support more states. "
             "Raise it; or if the rows drift, as prices do, fit their changes"
+        )
+    if loop.scaler.limits is not None:
+        column = int(loop.scaler.limits.isfinite().any(0).nonzero()[0])
+        yield (
+            f"{checks.column_name(column, sequences.rows.names)} has many values at a limit, which "
+            "count as censored; means_, scores and forecasts describe values that go beyond it"
         )
     independent = replace(loop, rows=sequences.rows, groups=None).evaluate(*fit.estimate)
     small = (fit.statistics.count < FEW_ROWS + 0.5).nonzero().flatten().tolist()

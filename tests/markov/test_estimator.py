@@ -179,6 +179,11 @@ def test_states_that_ignore_the_order_are_pointed_out():
         NIGHMM(random_state=0).fit(rng.normal(size=400) + 8 * rng.integers(2, size=400))
 
 
+def test_a_censored_column_is_pointed_out(series):
+    with pytest.warns(ConvergenceWarning, match="column 'b' has many values at a limit"):
+        NIGHMM(1).fit(series[0].clip(lower=[-np.inf, 0], axis=1))
+
+
 def test_prices_reach_the_limit():
     prices = np.random.default_rng(0).normal(size=400).cumsum()
     with pytest.warns(ConvergenceWarning, match="max_components=3.*fit their changes"):

@@ -32,12 +32,12 @@ def find_clusters(search: Search, fit: Fit, rounds: int = MAX_ROUNDS) -> Cluster
     """From the slopes of `fit`, the clusters of the larger sample, which they are fitted to."""
     large = Components(search.split_merge(search.samples[-1]))
     for _ in range(rounds):
-        before = _effect(large, fit)
+        before = large.covariates @ slopes(fit)
         found = _given_effect(search, large, before)
         fit = found.fit
         point = fit.posterior.point()
         variance = point.weights @ (point.scale.square() / point.tail.unsqueeze(-1))
-        if ((_effect(large, fit) - before).square().mean(0) / variance).max() < MOVED**2:
+        if ((large.covariates @ slopes(fit) - before).square().mean(0) / variance).max() < MOVED**2:
             break
     return found
 
@@ -51,21 +51,24 @@ def start(search: Search) -> Fit:
     return Components(replace(split_merge, loop=loop)).start(search.priors[0], counts, search.rng)
 
 
-def _effect(components: Components, fit: Fit) -> Tensor:
-    """What the covariates add to each standardised row."""
-    return components.covariates @ fit.prior.shared_slopes[0]
+def slopes(fit: Fit) -> Tensor:
+    """The ``(m, d)`` slopes that its components share, in standardised columns and covariates."""
+    assert fit.prior.shared_slopes is not None
+    return fit.prior.shared_slopes[0]
 
 
 def _given_effect(search: Search, large: Components, effect: Tensor) -> Clustering:
     """Search the rows less `effect`, and continue from those components with the slopes free."""
     scaler, sample, loop = search.loop.scaler, large.sample, large.split_merge.loop
-    # Ties no longer show in the adjusted rows, so their spread is put in beforehand.
+    # Ties and limits no longer show in the adjusted rows, so their spread is put in beforehand.
     rows = candidates.scattered(*scaler.observe(sample.values)) - effect
     steps, middle = (12 * search.priors[0].noise).sqrt(), rows.nanmedian(0).values
     # Where the covariates explain a column exactly, only arithmetic error is left of it.
     rows = torch.where((rows - middle).abs() < NEGLIGIBLE * steps, middle, rows)
     adjusted = Chunk(scaler.restore(rows), sample.weights)
-    plain = replace(search.specification, resolution=(steps * scaler.scale).tolist())
+    plain = replace(
+        search.specification, resolution=(steps * scaler.scale).tolist(), censoring=False
+    )
     own_scaler, priors = plain.prepare(adjusted.values, adjusted.row_weights)
     own_loop = replace(
         loop, rows=adjusted, scaler=own_scaler, monitor=Monitor(bar=loop.monitor.bar)

@@ -1,6 +1,7 @@
 """From rows with covariates to clusters. ``docs/regression.md`` describes the stages."""
 
 from dataclasses import replace
+from typing import cast
 
 import torch
 
@@ -10,6 +11,8 @@ from pyro_nig._fitting.regression import merging, parallel
 from pyro_nig._fitting.regression.components import Components
 from pyro_nig._fitting.search.candidates import Candidates, repeat
 from pyro_nig._fitting.search.plan import Clustering, Search
+from pyro_nig._vi.multivariate import Prior
+from pyro_nig._vi.posterior import Posterior
 
 #: Each number of lines gets this many random starts, in each of `n_init` searches.
 START_COUNTS, FIXED_STARTS = (1, 2, 2, 3, 3, 3, 4, 4, 6), 6
@@ -49,7 +52,8 @@ def _choose_components(search: Search, count: int | None) -> Fit:
         return components.with_count(fit, count) if count else components.improved(fit)
 
     if search.warm is not None:
-        return finished(first, first.split_merge.adopt(search.warm.prior, search.warm.posterior))
+        warm = cast(Prior, search.warm.prior), cast(Posterior, search.warm.posterior)
+        return finished(first, first.split_merge.adopt(*warm))
     if count == 1:
         return finished(first, first.start(search.priors[0], [1], search.rng))
     shared = _with_shared_slopes(search)
@@ -58,7 +62,7 @@ def _choose_components(search: Search, count: int | None) -> Fit:
     # clusters with another's by chance, so they keep the shifts that the shared slopes give.
     if first.numeric.any():
         counts = ((count,) * FIXED_STARTS if count else START_COUNTS) * search.options.n_init
-        lines = first.start(search.priors[0], counts, search.rng, shifted.prior.shared_slopes[0])
+        lines = first.start(search.priors[0], counts, search.rng, parallel.slopes(shifted))
         lead = float(lines.elbo - shifted.elbo) / first.sample.total_weight
         lines = finished(first, lines)
         if lead > CLEAR_LEAD:
