@@ -1,6 +1,7 @@
 """log K of any real order: the public functions, their limits, and the choice of method."""
 
 import math
+import operator
 from functools import partial
 from typing import Any, NamedTuple, Self
 
@@ -135,7 +136,8 @@ class _Arguments(NamedTuple):
         shared = float(order) if isinstance(order, NUMBERS) else _shared_order(orders)
         fixed = None
         if shared is not None and (2 * shared).is_integer() and not vary_order:
-            fixed = abs(shared)
+            # `index` makes a constant of a symbolic order, on which torch 2.6 cannot branch.
+            fixed = operator.index(int(2 * abs(shared))) / 2
         least = known_least(points)
         orders, points = torch.broadcast_tensors(orders, points)
         if least > 0 and (fixed is not None or known_least(orders) > -math.inf):

@@ -75,7 +75,8 @@ def test_every_broadcast_in_space(backend, columns, rows, batch, monkeypatch):
     x, loc, drift = (2 * positive(*shape, columns) - 1 for shape in (rows, batch, batch))
     root = torch.eye(columns) + positive(*batch, columns, columns) / columns
     found, expected = fused_and_taped(space, 3 * x, loc, drift, positive(*batch) ** 3, root)
-    assert_close(found, expected, rtol=1e-10, atol=1e-11)
+    # At a high order and a small tail, the taped derivative in the tail loses several digits.
+    assert_close(found, expected, rtol=1e-10 if columns < 40 else 1e-8, atol=1e-11)
 
 
 def test_threads_change_no_digit(monkeypatch):
@@ -172,9 +173,9 @@ def test_compiles_as_one_graph(monkeypatch):
     # torch.compile turns the validation of all distributions off; this puts it back afterwards.
     monkeypatch.setattr(torch.distributions.Distribution, "_validate_args", True)
     x, loc = positive(6, 2), positive(2).requires_grad_()
-    for density, rest in ((line, (1.0, 2.0, 0.5)), (space, (x[0], 2.0, torch.eye(2)))):
-        whole = torch.compile(density, backend="eager", fullgraph=True)
-        assert_close(*(torch.autograd.grad(f(x, loc, *rest).sum(), loc) for f in (whole, density)))
+    for d in (NIG(loc, 1.0, 2.0, 0.5, False), MNIG(loc, x[0], 2.0, torch.eye(2), None, False)):
+        whole = torch.compile(d.log_prob, backend="eager", fullgraph=True)
+        assert_close(*(torch.autograd.grad(f(x).sum(), loc) for f in (whole, d.log_prob)))
 
 
 def test_a_categorical_gives_the_weights():
