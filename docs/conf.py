@@ -28,14 +28,14 @@ exclude_patterns = ["_build"]
 myst_enable_extensions = ["dollarmath"]
 myst_fence_as_directive = ["math"]
 myst_heading_anchors = 4
-smartquotes = False  # it would turn the command's --flags into dashes
+smartquotes_action = "D"  # dashes only: quotes in docstrings are Python's
 
 default_role = "code"
 add_module_names = False
 autodoc_typehints = "none"  # the docstrings give the types, with their shapes
 autodoc_member_order = "bysource"
 napoleon_google_docstring = False
-napoleon_use_ivar = True
+napoleon_custom_sections = [("Attributes", "params_style")]
 napoleon_use_param = False
 napoleon_use_rtype = False
 toc_object_entries_show_parents = "hide"
@@ -54,10 +54,13 @@ def distinct_entries() -> list[Entry]:
 
 def reference_page(entry: Entry) -> str:
     lines = [entry.name, "=" * len(entry.name), "", f".. currentmodule:: {entry.module}", ""]
-    lines += [f"``from {entry.module} import {entry.name}``", ""]
+    if entry.is_exported:
+        lines += [f"``from {entry.module} import {entry.name}``", ""]
     lines += [f"Also named ``{alias}``.\n" for alias in entry.aliases]
     owner = entry.load()
-    lines += [f".. auto{'class' if inspect.isclass(owner) else 'function'}:: {entry.name}", ""]
+    signature = "" if entry.is_exported else "()"
+    kind = "class" if inspect.isclass(owner) else "function"
+    lines += [f".. auto{kind}:: {entry.name}{signature}", ""]
     for name in entry.members:
         member = getattr(owner, name)
         kind = "method" if inspect.isroutine(member) else "attribute"

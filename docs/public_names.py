@@ -5,6 +5,15 @@ import re
 from pathlib import Path
 from typing import Any, NamedTuple
 
+#: Where the classes of the section "Returned objects" are defined.
+RETURNED = {
+    "MixtureSummary": "pyro_nig._estimators.summary",
+    "Stability": "pyro_nig._estimators.stability",
+    "HMMSummary": "pyro_nig._estimators.hmm_summary",
+    "Run": "pyro_nig._vi.state",
+    "SetsRun": "pyro_nig._fitting.many.state",
+}
+
 
 class Entry(NamedTuple):
     """A row of api.md: an object, its other names, and its public members."""
@@ -18,6 +27,10 @@ class Entry(NamedTuple):
     def path(self) -> str:
         return f"{self.module}.{self.name}"
 
+    @property
+    def is_exported(self) -> bool:
+        return self.name not in RETURNED
+
     def load(self) -> Any:
         return getattr(importlib.import_module(self.module), self.name)
 
@@ -29,5 +42,5 @@ def entries() -> list[Entry]:
             module = heading[1]
         elif line.startswith("| `"):
             names, _, members, *_ = (re.findall(r"`(\w+)`", cell) for cell in line.split("|")[1:])
-            found.append(Entry(module, names[0], names[1:], members))
+            found.append(Entry(RETURNED.get(names[0], module), names[0], names[1:], members))
     return found

@@ -13,14 +13,15 @@ from docs.public_names import entries
 
 PACKAGE = Path(pyro_nig.__file__).parent
 ENTRIES = entries()
-#: The Pyro programs also have methods that only the inference classes call.
-PARTLY_PRIVATE = ("pyro_nig.models", "pyro_nig.guides")
+MODULES = sorted({entry.module for entry in ENTRIES if entry.is_exported})
+#: Classes whose instances users only receive.
+NOT_CONSTRUCTED = ("Comparison", "MixturePosterior", "ModelFileError")
 
 
 def callables():
     for entry in ENTRIES:
         owner = entry.load()
-        if not (inspect.isclass(owner) and issubclass(owner, Exception)):
+        if entry.is_exported and entry.name not in NOT_CONSTRUCTED:
             yield pytest.param(owner, id=entry.path)
         for name in entry.members:
             if inspect.isroutine(member := getattr(owner, name, None)):
@@ -46,7 +47,7 @@ def modules_with_examples():
             yield ".".join(parts).removesuffix(".__init__")
 
 
-@pytest.mark.parametrize("module", dict.fromkeys(entry.module for entry in ENTRIES))
+@pytest.mark.parametrize("module", MODULES)
 def test_the_reference_lists_exactly_the_exported_names(module):
     rows = [entry for entry in ENTRIES if entry.module == module]
     listed = {name for entry in rows for name in (entry.name, *entry.aliases)}
@@ -55,7 +56,7 @@ def test_the_reference_lists_exactly_the_exported_names(module):
 
 def test_the_reference_lists_every_public_module():
     folders = {f"pyro_nig.{path.parent.name}" for path in PACKAGE.glob("[!_]*/__init__.py")}
-    assert folders - {entry.module for entry in ENTRIES} == {"pyro_nig.cli"}
+    assert folders - set(MODULES) == {"pyro_nig.cli"}
 
 
 @pytest.mark.parametrize("entry", ENTRIES, ids=lambda entry: entry.path)
@@ -63,11 +64,13 @@ def test_the_reference_lists_the_members_that_exist(entry):
     owner = entry.load()
     assert [name for name in entry.members if not hasattr(owner, name)] == []
     assert [name for name in entry.members if not inspect.getdoc(getattr(owner, name))] == []
-    if entry.module not in PARTLY_PRIVATE and entry.name != "Priors":
+    if entry.is_exported and entry.name != "Priors":
         methods = {
             name
             for name, member in inspect.getmembers(owner, inspect.isroutine)
-            if not name.startswith("_") and getattr(member, "__module__", "").startswith("pyro_nig")
+            if not name.startswith("_")
+            and (getattr(member, "__module__", None) or "").startswith("pyro_nig")
+            and ":meta private:" not in (inspect.getdoc(member) or "")
         }
         assert methods - {"expand", "infer_shapes"} <= set(entry.members)  # Pyro documents these
 
@@ -77,9 +80,6 @@ def test_every_parameter_and_result_is_documented(function):
     signature, found = inspect.signature(function), sections(function)
     parameters = set(signature.parameters) - {"self"}
     documented = described(found.get("Parameters", ""))
-    if inspect.isclass(function) and not documented:  # a result, which users do not construct
-        assert "Attributes" in found or not parameters or function.__name__ == "MixturePosterior"
-        return
     assert parameters - documented == set(), "not described"
     if not any(each.kind is each.VAR_KEYWORD for each in signature.parameters.values()):
         assert documented - parameters == set() or inspect.isclass(function), "not in the signature"
