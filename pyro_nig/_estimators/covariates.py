@@ -8,12 +8,15 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from pyro_nig import _checks as checks
 from pyro_nig._data import labels
 from pyro_nig._data.source import Rows
 from pyro_nig._estimators.matrices import as_numbers, frame_names, is_frame
 from pyro_nig._estimators.text import listing
 
 MOST_LEVELS = 200
+#: A warning is given if so few rows hold this part of a covariate's sum of squares.
+WILD_ROWS, ROWS_FOR_ONE_WILD, MOST_LEVERAGE = 3, 20, 0.9
 CONSTANT = 1e-13  # of a column's size: a smaller range is rounding error
 COLLINEAR = 1e-6  # of a column's spread, left by the others; single precision leaves less
 
@@ -90,6 +93,7 @@ def check_rank(rows: Rows, names: Sequence[str]) -> None:
             f"{len(cells):,} rows are too few for {len(names)} coded covariates and an intercept"
         )
     if (found := _first_dependent(cells)) is None:
+        _warn_of_leverage(cells, names)
         return
     at, others = found
     if not others:
@@ -98,6 +102,20 @@ def check_rank(rows: Rows, names: Sequence[str]) -> None:
         f"covariate {names[at]!r} is collinear with {listing([repr(names[i]) for i in others])}, "
         "so their slopes cannot be told apart; leave one of them out"
     )
+
+
+def _warn_of_leverage(cells: np.ndarray, names: Sequence[str]) -> None:
+    """A row far out in a covariate draws the line to itself, so it never looks like an outlier."""
+    few = min(WILD_ROWS, len(cells) // ROWS_FOR_ONE_WILD)
+    for name, column in zip(names, cells.T, strict=True) if few else ():
+        scaled = column / np.abs(column).max()
+        squares = (scaled - scaled.mean()) ** 2
+        dominant = np.partition(squares, -few)[-few:].sum() > MOST_LEVERAGE * squares.sum()
+        if dominant and len(np.unique(column)) > 2:  # a rare level is no mistake
+            checks.warn(
+                f"covariate {name!r} has the extreme value {column[squares.argmax()]:g}, and "
+                "such rows alone decide its slope; correct or drop them, or transform the covariate"
+            )
 
 
 def full_rank(design: Tensor) -> np.ndarray | None:

@@ -424,7 +424,7 @@ class FittedMixture(DensityMixin, NIGEstimator):
         """
         count, start, tally = rows.n_samples, 0, RowTally(self._derived.moments)
         self.labels_, self.outliers_ = np.empty(count, np.int64), np.empty(count, bool)
-        uncertain, checked = np.zeros(self.n_components_), []
+        uncertain, checked = np.zeros(self.n_components_), list[Chunk]()
         for piece, found in clusters.memberships(self._state, rows) if count else ():
             at = slice(start, start := start + len(piece.values))
             best = found.responsibilities.max(-2)
@@ -501,7 +501,7 @@ class FittedMixture(DensityMixin, NIGEstimator):
             inputs.warn_of_other_order(X, groups=groups)
             names, codes = encode(groups, self.groups_)
             new = len(names) - len(self.groups_)
-        rows, checked = self._rows(X, None, codes, covariates), []
+        rows, checked = self._rows(X, None, codes, covariates), list[Chunk]()
         if new:
             state = clusters.with_new_groups(state, rows, new)
         for piece, found in _counted(clusters.memberships(state, rows)):

@@ -2,6 +2,7 @@
 
 import json
 import pickle
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -139,6 +140,18 @@ def test_more_columns_than_covariates_can_be_drawn(X):
 def test_bad_covariates_are_named_in_a_fit(study, change, message):
     with pytest.raises(ValueError, match=message):
         NIGMixture().fit(study[0], covariates=change(study[1]))
+
+
+def test_a_mistyped_covariate_brings_a_warning_and_a_rare_level_none():
+    rng = np.random.default_rng(0)
+    Z = pd.DataFrame({"z": rng.lognormal(size=200), "rare": np.arange(200) < 2})
+    y = 2 * Z[["z"]].to_numpy() + rng.normal(size=(200, 1))
+    with warnings.catch_warnings():
+        warnings.filterwarnings("error", ".*extreme value")
+        NIGMixture(n_components=1, random_state=0).fit(y, covariates=Z)
+    Z.loc[[5, 9], "z"] = 99_999
+    with pytest.warns(UserWarning, match="'z' has the extreme value 99999"):
+        NIGMixture(n_components=1, random_state=0).fit(y, covariates=Z)
 
 
 def test_other_misuses_are_named(model, study):
