@@ -94,8 +94,11 @@ class NIGClassifier(ClassifierMixin, NIGEstimator):
     elbo_trace_ : ndarray of shape (n_iter_,)
         The bound after each sweep of the final fit.
     n_iter_ : int
+        The number of sweeps of the final fit.
     converged_ : bool
+        Whether the final fit met `tol`.
     n_features_in_ : int
+        The number of columns.
     feature_names_in_ : ndarray of shape (n_features_in_,)
         Set if `X` had column names.
 

@@ -63,7 +63,7 @@ class NIGMixture(FittedMixture):
     max_iter : int, default=2000
         The most sweeps of the final fit, which follows the search.
     tol : float, optional
-        That fit ends when a sweep raises the ELBO by less than this for each row: by default
+        The final fit ends when a sweep raises the ELBO by less than this for each row: by default
         1e-7 for 1,000 rows, and more for fits that are much smaller or larger.
     random_state : int, Generator or RandomState, optional
         Makes fits and `sample` repeatable. No global generator is read or changed.
@@ -113,32 +113,39 @@ class NIGMixture(FittedMixture):
     outliers_ : ndarray of shape (n_samples,)
         True for a row that no cluster explains: an outlier, or a row of the background.
     weights_ : ndarray of shape (n_components_,)
+        The clusters' proportions.
     means_ : ndarray of shape (n_components_, n_features_in_)
+        The clusters' means, at the mean of any covariates. In a censored column they are those of
+        the recorded values, which stay within the limits.
     covariances_ : ndarray of shape (n_components_, n_features_in_, n_features_in_)
-        The clusters' weights and moments, at the mean of any covariates. In a censored column
-        they are those of the recorded values, which stay within the limits.
+        The clusters' covariance matrices, of the recorded values too.
     resolution_ : ndarray of shape (n_features_in_,)
         The step to which each column was taken as rounded, or 0.
     censoring_ : ndarray of shape (n_features_in_, 2)
         The lower and upper limit at which each column was taken as censored, or −inf and inf.
     coef_ : ndarray of shape (n_components_, n_coded_covariates, n_features_in_)
-    intercept_ : ndarray of shape (n_components_, n_features_in_)
-        After a fit with `covariates`: before censoring, cluster k has the mean
+        After a fit with `covariates`, the slopes: before censoring, cluster k has the mean
         ``intercept_[k] + z @ coef_[k]``.
+    intercept_ : ndarray of shape (n_components_, n_features_in_)
+        That mean where every coded covariate is zero.
     covariate_names_ : ndarray of shape (n_coded_covariates,)
         The entries of z, such as "age" and "batch[b]".
     covariate_names_in_ : ndarray of shape (n_covariates,)
+        The names of the covariates as they were given.
     covariate_categories_ : dict
-        The covariates as they were given, and the levels of the categorical ones.
+        The levels of each categorical covariate; the first is the baseline.
     component_clusters_ : ndarray of shape (n_density_components,)
         The cluster of each component of `distribution_`, or −1 for the background.
     groups_ : ndarray of shape (n_groups,)
+        After a fit with `groups`, their sorted labels.
     group_weights_ : ndarray of shape (n_groups, n_components_)
-        After a fit with `groups`: their sorted labels, and each one's weights of the clusters.
+        Each group's proportions of the clusters.
     covariance_type_ : {"full", "diag", "factor"}
+        The form of the scale matrices.
     n_factors_ : int
+        The rank of a factor scale, or 0 for the other forms.
     skew_ : bool
-        The form of the scale matrices, their factors (or 0), and whether the components are skewed.
+        Whether the components are skewed.
     n_parameters_ : int
         The number of free parameters, as `bic` and `aic` count them.
     distribution_ : MixtureOfNIG
@@ -148,17 +155,21 @@ class NIGMixture(FittedMixture):
         The posterior over the parameters, with calibrated draws and intervals. It too describes
         the uncensored variable.
     model_ : NIGMixtureModel
+        The Pyro model, with the priors that the fit learned.
     guide_ : MeanFieldGuide
-        The Pyro model and its fitted guide.
+        Its fitted guide.
     elbo_ : float
         The evidence lower bound, with every constant.
     elbo_trace_ : ndarray of shape (n_iter_,)
+        The ELBO after each sweep of the final fit.
     n_iter_ : int
+        The number of sweeps of the final fit.
     converged_ : bool
-        The ELBO after each sweep of the final fit, their number, and whether it met `tol`.
+        Whether the final fit met `tol`.
     history_ : list of (sweep, elbo, n_components)
         The leading candidate throughout the fit, search included.
     n_features_in_ : int
+        The number of columns.
     feature_names_in_ : ndarray of shape (n_features_in_,)
         Set if `X` had column names.
 

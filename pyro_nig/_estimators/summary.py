@@ -62,10 +62,6 @@ class MixtureSummary:
         The rank of a factor scale, and the number of components in all clusters together.
     skew : bool
         False if the components are symmetric.
-    rounded : dict
-        The step of each column that was taken as rounded.
-    censored : dict
-        The lower and upper limit of each column that was taken as censored; None for an open side.
     elbo : float
         `elbo_`, plus `log_jacobian`.
     log_jacobian : float
@@ -133,15 +129,18 @@ class MixtureSummary:
 
     @property
     def separating_columns(self) -> list[str]:
+        """The names of the columns that separate the clusters, the best first."""
         order, count = self._ranking
         return [self.columns[position] for position in order[:count]]
 
     @property
     def rounded(self) -> dict[str, float]:
+        """The step of each column that was taken as rounded."""
         return {self.columns[at]: step for at, step in self._steps}
 
     @property
     def censored(self) -> dict[str, tuple[float | None, float | None]]:
+        """The lower and upper limit of each censored column; None for an open side."""
         return {self.columns[at]: (lower, upper) for at, lower, upper in self._limits}
 
     def to_dict(self) -> dict[str, Any]:
