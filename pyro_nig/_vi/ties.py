@@ -17,7 +17,6 @@ SINGLE_ERROR, DOUBLE_ERROR = 1e-4, 1e-9
 UNTIED_STEP = 0.1  # of the typical spacing
 COARSE_STEP = 0.1  # of the scale; so coarse a step matters even if the grid is uneven
 SENTINEL = 1e-3  # the spread of the other values, relative to that with the point masses
-COUNTING_NOISE = 1.5  # counts
 NEIGHBOURS = 8  # the fewest rows that tell the density beside a point mass
 
 
@@ -81,11 +80,11 @@ def counting_noise(columns: np.ndarray, weights: np.ndarray) -> np.ndarray:
     widths = np.array([_zero_spike(column, weights) for column in columns])
     if (widths > 0).sum() < max(2, len(columns) / 4):
         return 0 * widths
-    count = np.median(widths[widths > 0])
+    count = np.quantile(widths[widths > 0], 1 / 4)  # compensation widens some of the spikes
     if (np.abs(np.log2(widths[widths > 0] / count)) < 1).sum() < max(2, len(columns) / 4):
         return 0 * widths
     near_zero = ((columns < 0) & (columns > -count)) @ weights
-    return np.where(near_zero > weights.sum() / 100, COUNTING_NOISE * count, 0.0)
+    return np.where(near_zero > weights.sum() / 100, count, 0.0)
 
 
 def _zero_spike(values: np.ndarray, weights: np.ndarray) -> float:
