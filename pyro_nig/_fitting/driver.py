@@ -1,6 +1,7 @@
 """A whole fit, from rows and options to a result, for either preset."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import torch
@@ -20,6 +21,7 @@ from pyro_nig._fitting.search.pipeline import find_clusters
 from pyro_nig._fitting.search.plan import Clustering, Search, fits_in_sample
 from pyro_nig._fitting.specification import Specification
 from pyro_nig._fitting.start import k_means_start
+from pyro_nig._vi.family import BasePosterior
 from pyro_nig._vi.progress import Monitor
 from pyro_nig._vi.scaler import Scaler
 from pyro_nig._vi.state import Run, State
@@ -45,7 +47,20 @@ def initial_state(specification: Specification, rows: Rows, rng: np.random.Gener
         weight = sample.row_weights * (rows.total_weight / sample.total_weight)
         values, seed = scaler.restore(candidates.filled(sample, scaler)), int(rng.integers(2**31))
         start = k_means_start(prior, scaler, values, weight, count, seed, sample.covariates)
-        return State(scaler, prior, start)
+    else:
+        start = _partition_start(specification, rows, sample, scaler, prior, rng)
+    return State(censoring.chosen_scaler(scaler, prior, sample, specification), prior, start)
+
+
+def _partition_start(
+    specification: Specification,
+    rows: Rows,
+    sample: Chunk,
+    scaler: Scaler,
+    prior: Any,
+    rng: np.random.Generator,
+) -> BasePosterior:
+    count = specification.start_count
     if specification.preset == "paper":
         statistics = paper.start(sample, scaler, count, "kmeans", rng)
         active = paper.survivors(statistics)
@@ -54,7 +69,7 @@ def initial_state(specification: Specification, rows: Rows, rng: np.random.Gener
         _, batch, mask = starts.build(slice(1))
         statistics, active = batch[0], mask[0]
     statistics = statistics.scaled(rows.total_weight / sample.total_weight)
-    return State(scaler, prior, prior.update(statistics, active))
+    return prior.update(statistics, active)
 
 
 @torch.no_grad()

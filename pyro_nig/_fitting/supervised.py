@@ -261,7 +261,9 @@ class _ClassSearch:
             covariance_type=self.specification.for_search.covariance_type,
             skew=self.specification.skew,
         )
-        options = Options(count, max_iter=TRIAL_SWEEPS, tol=TRIAL_TOL)
+        options = Options(
+            count, max_iter=TRIAL_SWEEPS, tol=TRIAL_TOL, budget=SearchBudget(max_searches=1)
+        )
         with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
             state, _ = driver.fit(specification, rows, options, self.rng, Monitor())
         return torch.cat([clusters.labels(each) for _, each in clusters.memberships(state, rows)])

@@ -14,6 +14,8 @@ class SeparationConfig:
     # The separation test.
     #: A dip must be significant in a sample of this many rows, however many there are.
     reference_rows: float = 500.0
+    #: With more components than this, a shoulder's threshold grows as the root of their log.
+    few_components: int = 4
     #: A rare cluster never makes such a dip, so a valley counts too if its log density is this far
     #: below the lower of its two modes, by this many standard errors.
     valley_depth: float = math.log(5)
@@ -36,21 +38,25 @@ class SeparationConfig:
     false_alarm: float = 0.01
 
     # Merging components.
-    #: With more components than this, the threshold of a dip is corrected for multiple tests.
-    few_components: int = 4
+    #: Groups with less clear dips between them are one cluster if a uniform distribution fits them.
+    certain_z: float = 4.0
+    #: It must do so by this many nats for each cell, as overlapping clusters are nearly flat too.
+    flat_gain: float = 0.04
     #: The largest proportion of the rows that may be a background.
     max_background: float = 0.15
     #: Its components are at least this wide in every column, relative to the uniform distribution.
     background_spread: float = 1 / 3
     #: A component with less of its cluster's weight may be dropped for covering others' tails.
-    minor_component: float = 0.25
+    minor_component: float = 0.5
     #: One component replaces a cluster's several if it takes this proportion of their rows.
     agreement: float = 0.97
 
     # Choosing components.
     #: The effective sample size of the coarsened posterior: rows a column, within these bounds.
     coarse_rows_per_column: float = 80.0
-    coarse_rows: tuple[float, float] = (300.0, 1000.0)
+    coarse_rows: tuple[float, float] = (500.0, 1000.0)
+    #: It grows with the components that are found, to this many rows for each.
+    coarse_rows_per_component: float = 50.0
     #: A move must raise the ELBO by this many nats, and this many more for each row.
     min_gain: float = 1.0
     gain_per_row: float = 1e-3
@@ -64,6 +70,10 @@ class SeparationConfig:
     column_false_alarm: float = 0.1
     #: A principal score is added if the bimodal columns leave this proportion of its variance.
     new_variance: float = 0.3
+    #: Columns keep their relative scale if none has this many times the median spread.
+    common_scale: float = 10.0
+    #: The power of that scale which they keep: a half is Pareto scaling.
+    scale_power: float = 0.5
 
 
 @dataclass(frozen=True)
@@ -77,6 +87,15 @@ class SearchBudget:
     max_cells: int = 2**24
     #: The least well explained of all rows, which are added to the larger sample.
     unexplained_rows: int = 1024
+
+    # Repeated searches, of which the one that agrees most with the others is kept.
+    max_searches: int = 5
+    #: They may work on this many rows in all, so a large table is searched once.
+    repeated_rows: int = 16384
+    #: There is no repeat if every other count is at least this far from winning...
+    decisive_margin: float = 2.0
+    #: ...and no further one once two have this adjusted Rand index.
+    same_clustering: float = 0.95
 
     # Starts.
     #: The numbers of k-means centres, in the batches in which they are tried.

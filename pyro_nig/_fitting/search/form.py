@@ -59,10 +59,10 @@ def search_forms(
     return best
 
 
-def in_all_columns(search: Search, found: Clustering, members: Tensor) -> Clustering:
+def in_all_columns(search: Search, found: Clustering | None, members: Tensor) -> Clustering:
     """Fit the components of a projection to all columns, given their rows' ``(G, n)`` weights."""
     sample, learning, final = search.samples[-1], search.loop.learning, search
-    if len(members) > 1 and learning.scale and learning.loc_precision:
+    if found and len(members) > 1 and learning.scale and learning.loc_precision:
         # Freeze the scale and location hyperparameters for the final fit. Otherwise empirical
         # Bayes can tighten the location prior by shrinking Σ and making the tail heavier.
         search = search.learning(replace(learning, weak_loc=True))
@@ -71,7 +71,7 @@ def in_all_columns(search: Search, found: Clustering, members: Tensor) -> Cluste
     split_merge, rows = search.split_merge(sample), candidates.filled(sample, search.loop.scaler)
     fits = list(_plain_forms(search, split_merge, rows, members))
     best = _best_of(search, split_merge, fits, rows, members)
-    return _refitted(final, split_merge, found, best)
+    return _refitted(final, split_merge, found or Clustering(best), best)
 
 
 def with_factors(search: Search, found: Clustering) -> Clustering:

@@ -1,16 +1,20 @@
 """Agglomerative merging of components, until every pair of groups passes the separation test."""
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
+from scipy.sparse.csgraph import connected_components
 
 from pyro_nig._fitting.search.separation import Sample, Separation, distances, separation
+from pyro_nig._fitting.search.uniform import background  # noqa: F401
 from pyro_nig._vi.state import BACKGROUND, AlternativeCount
 
 WIDEST_MARGIN = 100.0
+
+Pair = tuple[int, int]
 
 
 class Merge(NamedTuple):
@@ -54,71 +58,93 @@ class Tree:
             )
         return alternatives
 
-    def can_give(self, count: int) -> bool:
-        """Whether a cut does better than a fit of `count` single components would."""
-        return count == self.count or self.leaves >= max(count, self.count + 1)
-
 
 def agglomerate(
     sample: Sample,
     responsibilities: np.ndarray,
-    background: Sequence[int],
+    thin: Sequence[int],
     threshold: float,
     neighbours: int,
+    is_flat: Callable[[list[int]], bool],
 ) -> Tree:
-    """Merge the closest groups that are not separated, and then the least separated.
+    """Merge the groups that are not separated, closest first, and then the rest in Ward's order.
 
     `responsibilities` is ``(G, n)``, and `threshold` multiplies the separation required.
     """
-    foreground = tuple(at not in background for at in range(len(responsibilities)))
-    groups = _Groups(sample, responsibilities, np.flatnonzero(foreground).tolist())
-    merges, count = [], None
-    while len(groups.members) > 1:
-        near = groups.nearest_pairs(neighbours)
-        pair = next((pair for pair in near if groups.test(pair).strength < threshold), None)
-        if pair is None or count is not None:
-            # The dip's statistic grows with the rows, so small fragments go first.
-            count = count or len(groups.members)
-            pair = min(near[:12], key=lambda pair: groups.test(pair).dip)
-        merges.append(Merge(*pair, groups.test(pair).strength / threshold))
+    foreground = tuple(at not in thin for at in range(len(responsibilities)))
+    groups = _Groups(
+        replace(sample, components=sum(foreground)),
+        responsibilities,
+        np.flatnonzero(foreground).tolist(),
+        neighbours,
+    )
+    merges = []
+
+    def merge(pair: Pair, most: float = math.inf) -> None:
+        merges.append(Merge(*pair, min(most, groups.test(pair).strength / threshold)))
         groups.merge(*pair)
-    return Tree(foreground, merges, count or 1)
+
+    while pair := next((p for p in groups.pairs() if groups.test(p).strength < threshold), None):
+        merge(pair)
+    for first, *others in groups.weakly_separated():
+        if is_flat([component for at in (first, *others) for component in groups.members[at]]):
+            for other in others:
+                merge((first, other), most=1.0)
+    count = len(groups.members)
+    while pairs := groups.pairs():
+        merge(min(pairs, key=groups.ward))
+    return Tree(foreground, merges, count)
 
 
 class _Groups:
     """Groups of components, each named by its first, with the distances and tests between them."""
 
-    def __init__(self, sample: Sample, responsibilities: np.ndarray, components: list[int]) -> None:
-        self.sample, self.members = sample, {at: [at] for at in components}
+    def __init__(
+        self, sample: Sample, responsibilities: np.ndarray, components: list[int], neighbours: int
+    ) -> None:
+        self.sample, self.neighbours = sample, neighbours
+        self.members = {at: [at] for at in components}
         self.leaves = {at: sample.group(responsibilities[at]) for at in components}
         self.groups = dict(self.leaves)
         self.distances = np.full((len(responsibilities),) * 2, math.inf)
         for position, at in enumerate(components):
             self._measure(at, components[:position])
         self.leaf_distances = self.distances.copy()
-        self.tested: dict[tuple[int, int], Separation] = {}
-        # The largest of k dips that are due to chance grows as √log k.
-        self.correction = math.sqrt(max(1, math.log(len(components), sample.config.few_components)))
+        self.tested: dict[Pair, Separation] = {}
 
-    def nearest_pairs(self, neighbours: int) -> list[tuple[int, int]]:
-        """The pairs in which one is among the other's nearest, closest first."""
-        distances, rank = self.distances, min(neighbours, len(self.distances)) - 1
+    def pairs(self) -> list[Pair]:
+        """Those in which one group is among the other's nearest, closest first."""
+        distances, rank = self.distances, min(self.neighbours, len(self.distances)) - 1
         near = np.isfinite(distances) & (distances <= np.partition(distances, rank)[:, [rank]])
         first, second = np.triu(near | near.T).nonzero()
         order = distances[first, second].argsort(kind="stable")
         return list(zip(first[order].tolist(), second[order].tolist(), strict=True))
 
-    def test(self, pair: tuple[int, int]) -> Separation:
+    def test(self, pair: Pair) -> Separation:
         if pair not in self.tested:
             first, second = (self.members[at] for at in pair)
             subgroups = []
-            if len(first) + len(second) > self.sample.config.few_components:
+            if len(first) + len(second) > 2:
                 # Along one line a large group overlaps all others, so test its nearest component.
                 a, b = divmod(self.leaf_distances[np.ix_(first, second)].argmin(), len(second))
                 subgroups.append((self.leaves[first[a]], self.leaves[second[b]]))
-            dip, valley = separation(self.sample, *(self.groups[at] for at in pair), *subgroups)
-            self.tested[pair] = Separation(dip / self.correction, valley)
+            self.tested[pair] = separation(
+                self.sample, *map(self.groups.__getitem__, pair), *subgroups
+            )
         return self.tested[pair]
+
+    def ward(self, pair: Pair) -> float:
+        """The rise in the sum of squared Mahalanobis distances that a merge would bring."""
+        return self.distances[pair] / sum(1 / self.groups[at].weight.sum() for at in pair)
+
+    def weakly_separated(self) -> list[list[int]]:
+        """The sets of groups that are linked by dips which are not beyond doubt."""
+        links = np.zeros_like(self.distances, bool)
+        for pair in self.pairs():
+            links[pair] = self.test(pair).z_score < self.sample.config.certain_z
+        count, labels = connected_components(links, directed=False)
+        sets = (np.flatnonzero(labels == label).tolist() for label in range(count))
+        return [each for each in sets if len(each) > 1]
 
     def merge(self, kept: int, absorbed: int) -> None:
         self.groups[kept] = self.groups[kept].merged(self.groups.pop(absorbed))
@@ -131,42 +157,3 @@ class _Groups:
         if others:
             found = distances(self.sample, self.groups[at], [self.groups[each] for each in others])
             self.distances[at, others] = self.distances[others, at] = found
-
-
-def background(
-    sample: Sample,
-    responsibilities: np.ndarray,
-    log_density: np.ndarray,
-    seen: np.ndarray,
-    kept: np.ndarray,
-) -> list[int]:
-    """The thinnest components, if a uniform distribution over the data's range would do as well.
-
-    `log_density` is the mixture's, over the `seen` cells. Outliers are not `kept`.
-    """
-    if len(responsibilities) < 2:
-        return []
-    rows, weight = sample.rows[kept], sample.weight * kept
-    widths = np.ptp(rows, axis=0) + np.sqrt(12 * sample.noise)
-    log_uniform = -(seen @ np.log(widths + 1e-300)) - log_density
-    mass = responsibilities @ weight
-    thinness = responsibilities @ (weight * log_uniform) / (mass + 1e-300)
-    found: list[int] = []
-    best, order = 0.0, np.argsort(-thinness).tolist()
-    for size in range(1, len(order)):
-        chosen = order[:size]
-        # A flat cluster can suit the uniform in most columns, and yet be narrow in one.
-        spread = np.sqrt(12 * sample.group(responsibilities[chosen[-1]]).variances)
-        if (spread < sample.config.background_spread * widths).any():
-            break
-        if (
-            not 0
-            < (proportion := mass[chosen].sum() / sample.total)
-            <= sample.config.max_background
-        ):
-            break
-        others = np.log(np.maximum(1 - responsibilities[chosen].sum(0), 1e-300))
-        gain = weight @ np.logaddexp(others, np.log(proportion) + log_uniform)
-        if gain > best:
-            best, found = gain, chosen
-    return found

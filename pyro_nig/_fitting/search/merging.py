@@ -6,7 +6,7 @@ from functools import cache, cached_property
 import torch
 from torch import Tensor
 
-from pyro_nig._fitting.search import merge_tree, samples
+from pyro_nig._fitting.search import merge_tree, samples, uniform
 from pyro_nig._fitting.search.config import SeparationConfig
 from pyro_nig._fitting.search.moves import Move, Moves
 from pyro_nig._fitting.search.separation import Sample, Separation, separation
@@ -52,22 +52,30 @@ class ComponentMerging:
             seen.numpy(),
             kept.numpy(),
         )
-        return merge_tree.background(self.sample, *arrays)
+        return uniform.background(self.sample, *arrays)
 
     @cached_property
     def tree(self) -> merge_tree.Tree:
-        return merge_tree.agglomerate(
-            self.sample,
-            self.moves.responsibilities.numpy(),
-            self.background,
-            self.threshold,
-            self.moves.budget.neighbours,
-        )
+        moves, responsibilities = self.moves, self.moves.responsibilities.numpy()
+        incomplete = moves.sample.values.isnan().any(-1)
+        log_density = moves.log_density.masked_fill(incomplete, torch.nan).numpy()
+
+        def is_flat(components: list[int]) -> bool:
+            return uniform.is_flat(self.sample, responsibilities[components].sum(0), log_density)
+
+        arguments = self.background, self.threshold, moves.budget.neighbours, is_flat
+        return merge_tree.agglomerate(self.sample, responsibilities, *arguments)
 
     @cached_property
     def owners(self) -> Tensor:
         """The cluster of each component, where every pair of clusters is separated."""
         return torch.tensor(self.tree.cut(self.tree.count))
+
+    def labels(self, clusters: Sequence[int]) -> Tensor:
+        """Each row's most probable cluster, given that of each component. None is a background."""
+        names = torch.tensor(sorted(set(clusters) - {BACKGROUND}))
+        ownership = (names[:, None] == torch.tensor(clusters)).double()
+        return names[(ownership @ self.moves.memberships.responsibilities).max(0).indices]
 
     def without_tail_components(self) -> list[int]:
         """The components, but for any minor one whose rows lie mostly around other clusters.

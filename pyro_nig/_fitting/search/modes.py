@@ -34,13 +34,16 @@ def testable(sample: Chunk, scaler: Scaler, noise: Tensor) -> tuple[np.ndarray, 
     Each distinct row counts once at most, so that neither weights nor copies can make or hide a
     mode. A row with a missing value has no known place, and ties are broken at random.
     """
-    weight = sample.row_weights.numpy().clip(max=1) * ~sample.values.isnan().any(-1).numpy()
-    used = np.flatnonzero(np.diff(np.floor(weight.cumsum() + 1 / 2), prepend=0))
-    recorded = scaler.standardise(values := sample.values[used]).numpy()
-    rows, variances = scaler.observe(values)
+    rows, variances = scaler.observe(sample.values)
+    # A row that is censored in every column stands for as many different rows as it has copies.
+    most = 1 if variances is None else np.where((variances > 0).all(-1), len(rows), 1)
+    weight = sample.row_weights.numpy().clip(max=most) * ~rows.isnan().any(-1).numpy()
+    copies = np.diff(np.floor(weight.cumsum() + 1 / 2), prepend=0).astype(int)
+    used = np.repeat(np.arange(len(rows)), copies)
+    recorded, rows = scaler.standardise(sample.values[used]).numpy(), rows[used]
     # A standard deviation of half a step smooths a grid away.
     spread = np.maximum(3 * noise.numpy(), (_local_steps(recorded) / 2) ** 2)
-    spread = np.sqrt(spread if variances is None else np.maximum(spread, variances.numpy()))
+    spread = np.sqrt(spread if variances is None else np.maximum(spread, variances[used].numpy()))
     return used, rows.numpy() + spread * np.random.default_rng(0).standard_normal(rows.shape)
 
 
@@ -103,11 +106,22 @@ class ModeFinder:
             found = antimodes.Antimodes(*map(np.concatenate, zip(found, more, strict=True)))
         critical = antimodes.critical_value(self.total * len(scores), self.config.false_alarm)
         evidence = found.deep_evidence.max(-1)
-        if evidence.max() > critical:
+        if significant := evidence.max() > critical:
             best = scores[evidence.argmax()]
-            return Cut(np.searchsorted(_antimodes(best, depth, critical), best), True)
-        flattest = scores[_bimodality(scores).argmax()]
-        return Cut((flattest > _sparsest_middle(flattest)).astype(int), False)
+            parts = np.searchsorted(_antimodes(best, depth, critical), best)
+        else:
+            flattest = scores[_bimodality(scores).argmax()]
+            parts = (flattest > _sparsest_middle(flattest)).astype(int)
+        return Cut(parts, bool(significant)) if np.ptp(parts) else None  # exact ties may defy a cut
+
+    def multimodal_columns(self, rows: np.ndarray) -> list[int]:
+        """Those with a significant antimode, the clearest first."""
+        if len(rows) < FEWEST_ROWS:
+            return []
+        depth = self.config.antimode_depth * self.threshold
+        evidence = antimodes.scan(np.sort(rows.T), depth, candidates=2).deep_evidence.max(-1)
+        critical = antimodes.critical_value(rows.size, self.config.false_alarm)
+        return np.argsort(-evidence)[: (evidence > critical).sum()].tolist()
 
     def hides_modes(self, rows: np.ndarray, cut: Cut | None) -> bool:
         """Whether an antimode shows in ever smaller halves of the rows."""
@@ -176,7 +190,8 @@ def _antimodes(values: np.ndarray, depth: float, critical: float) -> np.ndarray:
         if significant.any():
             low, high = found.low[significant], found.high[significant]
             positions.append(((low + high) / 2)[(high - low).argmax()])
-            waiting += np.split(ordered, [np.searchsorted(ordered, positions[-1], "right")])
+            halves = np.split(ordered, [np.searchsorted(ordered, positions[-1], "right")])
+            waiting += halves if len(halves[1]) else []
     return np.sort(positions)
 
 

@@ -198,7 +198,10 @@ class Moves:
             rows = self.rows[near]
             sides = partitions.cuts(rows, weight, prior.noise, blocks.apply(typical, rows))
             both = torch.stack([sides, ~sides], 1).flatten(0, 1)
-            return self._fresh(rows, both * weight, self.mixing[parent])
+            # Under a shared scale a component covers two clusters by its mixing variable alone.
+            return self._fresh(
+                rows, both * weight, self.mixing[parent].minimum(self.mixing.median())
+            )
 
         every = ((index,) for index in self.components)
         return self._recalled([one for one in every if not (new and one in self._known)], halves, 2)

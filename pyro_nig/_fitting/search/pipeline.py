@@ -10,7 +10,16 @@ from torch import Tensor
 
 from pyro_nig._data.source import Chunk
 from pyro_nig._fitting.loop import CaviLoop
-from pyro_nig._fitting.search import candidates, fixed_count, form, projection, samples, stages
+from pyro_nig._fitting.search import (
+    candidates,
+    consensus,
+    fixed_count,
+    form,
+    modes,
+    projection,
+    samples,
+    stages,
+)
 from pyro_nig._fitting.search.plan import Clustering, Search
 from pyro_nig._fitting.specification import Specification
 from pyro_nig._vi.backends import fused
@@ -21,25 +30,22 @@ def cluster(search: Search) -> Clustering:
     """The stages of the search, in the columns as they are."""
     if not search.plan.merges:
         return fixed_count.one_component_each(search, search.options.n_components, search.warm)
-    coarse = samples.coarsened(search.samples[0], search.options.separation)
-    coarsened = coarse is not search.samples[0]
+    found = consensus.most_typical(search, _search_once)
+    return fixed_count.adjusted(search, *found)
 
-    moves = stages.choose_components(search, search.split_merge(coarse), search.warm)
-    next_split = search.merging(moves).next_split()
-    fit = stages.select_form(search, moves.fit) if coarsened else moves.fit
+
+def _search_once(search: Search) -> consensus.Outcome:
+    moves = stages.choose_coarse_components(search)
+    fit = stages.select_form(search, moves.fit) if search.plan.coarsens else moves.fit
     evidence = stages.gather_evidence(search, fit)
-    if coarsened:
+    if search.plan.coarsens:
         fit = stages.split_separated(evidence, fit)
     fit, merging = stages.refit(evidence, fit)
-    for _ in range(search.options.budget.mode_rounds):
-        if (finer := stages.split_at_modes(evidence, merging)) is None:
-            break
-        count, next_split = merging.tree.count, None
-        fit, merging = stages.refit(evidence, stages.split_separated(evidence, finer))
-        if merging.tree.count <= count:
-            break
-    found = stages.cut_tree(search, fit, merging.tree, next_split)
-    return fixed_count.adjusted(search, found, merging)
+    fit, merging = stages.split_modes(evidence, fit, merging)
+    next_split = search.merging(moves).next_split()
+    return consensus.Outcome(
+        stages.cut_tree(search, fit, merging.tree, next_split), evidence, merging
+    )
 
 
 def find_clusters(search: Search) -> Clustering:
@@ -47,8 +53,11 @@ def find_clusters(search: Search) -> Clustering:
     plan, warm = search.plan, search.warm
     if warm is not None and warm.prior.n_factors:
         return Clustering(search.refit(search.loop.evaluate(warm.prior, warm.posterior)))
-    if plan.projects_first and (projected := _cluster_projections(search)):
-        return form.in_all_columns(search, *projected)
+    if plan.projects_first:
+        if projected := _cluster_projections(search):
+            return form.in_all_columns(search, *projected)
+        if plan.merges and not search.options.n_components:  # nothing rises above the noise
+            return form.in_all_columns(search, None, search.samples[-1].row_weights[None])
     found = cluster(search)
     if plan.projects_last and found.undivided:
         projected = _cluster_projections(search)
@@ -60,10 +69,15 @@ def find_clusters(search: Search) -> Clustering:
 def _cluster_projections(search: Search) -> tuple[Clustering, Tensor] | None:
     """The first projection that shows several clusters, or else the first; None if none exists."""
     sample, options, first = search.samples[-1], search.options, None
-    rows = candidates.filled(sample, search.loop.scaler)
-    for values in projection.projections(
-        rows, sample.row_weights, search.rng, options.separation, options.budget
-    ):
+    scaler = search.loop.scaler
+    used, testable = modes.testable(sample, scaler, samples.grid_noise(scaler, search.priors[0]))
+    table = projection.Table(
+        candidates.filled(sample, scaler),
+        sample.row_weights,
+        scaler.scale,
+        search.mode_finder(len(used)).multimodal_columns(testable),
+    )
+    for values in projection.projections(table, search.rng, options.separation, options.budget):
         projected = _cluster_projection(search, Chunk(values, sample.weights))
         if projected[0].count > 1:
             return projected
@@ -77,7 +91,8 @@ def _cluster_projection(search: Search, rows: Chunk) -> tuple[Clustering, Tensor
     scaler, priors = plain.prepare(rows.values, rows.row_weights)
     learning = plain.learning(rows.total_weight, rows.values.shape[1])
     loop = CaviLoop(rows, scaler, learning, Monitor(bar=search.loop.monitor.bar))
-    found = cluster(replace(search, loop=loop, sample=rows, priors=priors, specification=plain))
+    options = replace(search.options, budget=replace(search.options.budget, max_searches=1))
+    found = cluster(Search(loop, rows, priors, plain, options, search.rng))
     prior, posterior = found.fit.estimate
     assigned = fused.assign(posterior.expectations(prior), scaler, rows.values)
     return found, assigned.responsibilities * rows.row_weights * ~assigned.outlying

@@ -42,6 +42,10 @@ class Plan:
 
     #: Whether the larger sample holds every row.
     exhaustive: bool
+    #: Whether there are so many rows that components are first chosen from less evidence.
+    coarsens: bool
+    #: The most times that the search is run.
+    searches: int
     #: Whether components are merged into clusters. Otherwise each is its own.
     merges: bool
     #: Whether clusters are sought in a projection: at once, or if the columns show only one.
@@ -94,6 +98,10 @@ class Search:
         testable = self.samples[0].total_weight >= options.separation.rows_per_cluster * wanted
         return Plan(
             exhaustive=fits_in_sample(self.loop.rows, budget),
+            coarsens=samples.coarsened(self.samples[0], options.separation) is not self.samples[0],
+            searches=min(budget.max_searches, budget.repeated_rows // len(self.sample.values))
+            if cold
+            else 1,
             merges=bool(options.overlap_penalty)
             and (not wanted or (wanted > 1 and cold and testable)),
             projects_first=cold and columns > FEW_COLUMNS,

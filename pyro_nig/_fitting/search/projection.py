@@ -7,6 +7,7 @@ projection.
 
 import math
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -18,55 +19,69 @@ from pyro_nig._fitting.search.config import SearchBudget, SeparationConfig
 CLIP = 6.0  # robust standard deviations
 
 
+class Table(NamedTuple):
+    rows: Tensor  # (n, d), standardised, without missing values
+    weight: Tensor  # (n,)
+    scale: Tensor  # (d,): by which the columns were divided
+    #: The columns in which nearly empty space lies between the rows, the clearest first.
+    multimodal: list[int]
+
+
 def projections(
-    rows: Tensor,
-    weight: Tensor,
-    rng: np.random.Generator,
-    config: SeparationConfig,
-    budget: SearchBudget,
+    table: Table, rng: np.random.Generator, config: SeparationConfig, budget: SearchBudget
 ) -> Iterator[Tensor]:
     """A projection ``(n, k)``, and then one of its residuals, if they are more than noise.
 
     Strong factors that all rows have would otherwise hide the clusters beneath them.
     """
+    weight = table.weight
     mass, count = weight / weight.sum(), float(weight.sum() ** 2 / weight.square().sum())
-    rows = rows.clamp(-CLIP, CLIP)
+    most = max(2, min(budget.max_scores, int(count) // budget.rows_per_score))
+    multimodal = table.rows[:, table.multimodal[: budget.max_bimodal_columns]]
+    rows, scale = table.rows.clamp(-CLIP, CLIP), table.scale
     rows -= mass @ rows
-    for _ in range(2):
+    for first in True, False:
         spread = (mass @ rows.square()).sqrt()
-        rows = rows[:, spread > 1e-6] / spread[spread > 1e-6]
-        if not (found := _coordinates(rows, mass, count, rng, config, budget)).shape[1]:
+        kept = spread > 1e-6
+        rows, scale = rows[:, kept] / spread[kept], (scale * spread)[kept]
+        if not rows.shape[1]:
+            return
+        scores = _scores(rows, mass, count, most, rng)
+        if scores.shape[1] and _share_units(scale, config.common_scale):
+            scaled = rows * (scale / scale.median()) ** config.scale_power
+            axes = partitions.leading_axes(scaled * mass.sqrt()[:, None], scores.shape[1], rng)
+            scores = scaled @ axes.T / axes.square().sum(-1)
+        bimodal = _bimodal(rows, mass, config.column_false_alarm, budget.max_bimodal_columns)
+        found = _combined(rows[:, bimodal], scores, mass, config, budget)
+        if first:
+            found = torch.cat([found, _unexplained(multimodal, found, mass, config)], -1)
+        if not found.shape[1]:
             return
         yield found
         weighted = found.T * mass
         rows -= found @ (torch.linalg.pinv(weighted @ found, hermitian=True) @ (weighted @ rows))
 
 
-def _coordinates(
-    rows: Tensor,
-    mass: Tensor,
-    count: float,
-    rng: np.random.Generator,
-    config: SeparationConfig,
-    budget: SearchBudget,
+def _share_units(scale: Tensor, ratio: float) -> bool:
+    """Whether the columns' spreads are so alike that their differences may mean something."""
+    return bool(scale.max() < ratio * scale.median())
+
+
+def _combined(
+    columns: Tensor, scores: Tensor, mass: Tensor, config: SeparationConfig, budget: SearchBudget
 ) -> Tensor:
-    """The bimodal columns, and the principal scores that rise above noise."""
-    if not rows.shape[1]:
-        return rows
-    most = max(2, min(budget.max_scores, int(count) // budget.rows_per_score))
-    scores = _scores(rows, mass, count, most, rng)
-    columns = rows[:, _bimodal(rows, mass, config.column_false_alarm, budget.max_bimodal_columns)]
-    if columns.shape[1] and scores.shape[1]:
-        basis = torch.linalg.qr(columns * mass.sqrt().unsqueeze(-1)).Q
-        explained = (basis.T @ (scores * mass.sqrt().unsqueeze(-1))).square().sum(0)
-        if explained.max() > 1 - config.new_variance:  # some score only repeats the columns
-            many = columns.shape[1] == budget.max_bimodal_columns
-            return (
-                scores
-                if many
-                else torch.cat([columns, scores[:, explained < 1 - config.new_variance]], -1)
-            )
-    return torch.cat([columns, scores], -1)
+    """The bimodal `columns` and the principal `scores`, without saying anything twice."""
+    new = _unexplained(scores, columns, mass, config)
+    if new.shape[1] < scores.shape[1] and columns.shape[1] == budget.max_bimodal_columns:
+        return scores  # they sum up more such columns than can be listed
+    return torch.cat([columns, new], -1)
+
+
+def _unexplained(values: Tensor, given: Tensor, mass: Tensor, config: SeparationConfig) -> Tensor:
+    """The columns of `values` that a regression on the centred columns `given` leaves much of."""
+    values, root = values - mass @ values, mass.sqrt().unsqueeze(-1)
+    explained = (torch.linalg.qr(given * root).Q.T @ (values * root)).square().sum(0)
+    return values[:, explained < (1 - config.new_variance) * (mass @ values.square())]
 
 
 def _scores(

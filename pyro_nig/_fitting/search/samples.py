@@ -18,14 +18,13 @@ APART = 1.5  # times the radius that holds as many rows around its nearest neigh
 FEWEST_ISOLATED, ISOLATED_FRACTION = 10, 0.2
 
 
-def coarsened(sample: Chunk, config: SeparationConfig) -> Chunk:
+def coarsened(sample: Chunk, config: SeparationConfig, components: int = 1) -> Chunk:
     """`sample` with its evidence capped (the coarsened posterior of Miller and Dunson).
 
     No real cluster is exactly NIG, so with enough rows each is better fitted by several.
     """
-    most = float(
-        np.clip(config.coarse_rows_per_column * sample.values.shape[1], *config.coarse_rows)
-    )
+    most = np.clip(config.coarse_rows_per_column * sample.values.shape[1], *config.coarse_rows)
+    most = float(max(most, config.coarse_rows_per_component * components))
     return sample if sample.total_weight <= most else sample.scaled(most / sample.total_weight)
 
 

@@ -37,6 +37,8 @@ class Sample:
     independent: bool  # whether the scale matrices are diagonal
     #: (n,): the weight of one independent row; it is lower where the sample is denser.
     unit_weight: np.ndarray | None = None
+    #: The components among which pairs are tested.
+    components: int = 2
 
     @cached_property
     def total(self) -> float:
@@ -101,10 +103,12 @@ class Separation(NamedTuple):
 
     dip: float
     valley: float
+    #: Of the deepest dip or shoulder, whatever the threshold.
+    z_score: float
 
     @property
     def strength(self) -> float:
-        return max(self)
+        return max(self.dip, self.valley)
 
 
 class Projection(NamedTuple):
@@ -134,12 +138,16 @@ def separation(
     sample: Sample, first: Group, second: Group, *subgroups: tuple[Group, Group]
 ) -> Separation:
     """The clearest separation of the two groups, or of any of these pairs of their `subgroups`."""
+    if min(first.weight.sum(), second.weight.sum()) < sample.config.min_component_rows:
+        return Separation(0.0, 0.0, 0.0)
     found = [separation(sample, *pair) for pair in subgroups]
     projection = project(sample, first, second)
-    found.append(_test(sample, projection, first, second) if projection else Separation(0.0, 0.0))
+    found.append(
+        _test(sample, projection, first, second) if projection else Separation(0.0, 0.0, 0.0)
+    )
     most = selection_bound(sample, first, second)
-    dips, valleys = zip(*found, strict=True)
-    return Separation(min(max(dips), most), min(max(valleys), most))
+    dips, valleys, z_scores = zip(*found, strict=True)
+    return Separation(min(max(dips), most), min(max(valleys), most), max(z_scores))
 
 
 def project(sample: Sample, first: Group, second: Group) -> Projection | None:
@@ -180,17 +188,24 @@ def _test(sample: Sample, projection: Projection, first: Group, second: Group) -
     # Projected on a line, a curved cluster's ends look dense, but they also look thick.
     logs, thickness = np.log(counts[BETWEEN] + 0.5), np.log(thickness[BETWEEN])
     depth = np.minimum(_below_majorant(logs), _below_majorant(logs - thickness))
-    dip = math.sqrt(2) * (np.expm1(depth / 2) * np.exp(logs / 2)).max()
+    shoulder = math.sqrt(2) * (np.expm1(depth / 2) * np.exp(logs / 2)).max()
     depth, z_score = _valley(counts)
-    dip = max(dip, (z_score * (depth > config.valley_depth)).max())
-    evidence = sample.total / config.reference_rows
-    dip /= max(min(config.valley_z, evidence), math.sqrt(evidence))
+    # A shallow dip must also show once the thickness is allowed for.
+    clearest = np.where(
+        depth > config.valley_depth, z_score, np.minimum(z_score, 2 * shoulder)
+    ).max()
+    # Few rows must make do with weak evidence. A heavy tail makes a shoulder too, so the threshold
+    # of a shoulder rises to significance sooner, and allows for the number of tests.
+    size = sample.total / config.reference_rows
+    needed = [max(math.sqrt(size), min(config.valley_z, size**power)) for power in (1, 3)]
+    tests = math.sqrt(max(1.0, math.log(sample.components, config.few_components)))
+    dip = max(clearest / needed[0], shoulder / (needed[1] * tests))
     if sample.unit_weight is not None:
         smaller = min(first, second, key=lambda group: group.weight.sum())
         each = smaller.weight.sum() / (smaller.weight / sample.unit_weight[smaller.own]).sum()
         depth, z_score = _valley(counts / each)
     valley = np.minimum(depth / config.valley_depth, z_score / config.valley_z).max()
-    return Separation(float(dip), float(valley))
+    return Separation(float(dip), float(valley), float(max(shoulder, clearest)))
 
 
 def selection_bound(sample: Sample, first: Group, second: Group) -> float:

@@ -14,6 +14,8 @@ from pyro_nig._fitting.search.plan import Clustering, Search
 from pyro_nig._fitting.search.split_merge import SplitMerge
 from pyro_nig._vi.state import BACKGROUND, State
 
+CAP_GROWTH = 1.25  # less is not worth another search
+
 
 @dataclass(frozen=True)
 class Evidence:
@@ -38,6 +40,23 @@ def choose_components(search: Search, split_merge: SplitMerge, warm: State | Non
         for _ in range(search.options.n_init)
     )
     return max(found, key=lambda moves: split_merge.evidence(moves.fit))
+
+
+def choose_coarse_components(search: Search) -> Moves:
+    """Components under the coarsened posterior, whose cap grows with their number.
+
+    A cap on the whole table would leave each of many clusters too few rows to pay for itself.
+    """
+    first, config = search.samples[0], search.options.separation
+    moves = choose_components(
+        search, search.split_merge(samples.coarsened(first, config)), search.warm
+    )
+    while True:
+        sample = samples.coarsened(first, config, moves.fit.count)
+        if sample.total_weight < CAP_GROWTH * moves.sample.total_weight:
+            return moves
+        split_merge = search.split_merge(sample)
+        moves = split_merge.run(split_merge.carried(*moves.fit.estimate))
 
 
 def select_form(search: Search, fit: Fit) -> Fit:
@@ -91,15 +110,29 @@ def refit(evidence: Evidence, fit: Fit) -> tuple[Fit, ComponentMerging]:
     return fit, merging
 
 
-def split_at_modes(evidence: Evidence, merging: ComponentMerging) -> Fit | None:
+def split_modes(
+    evidence: Evidence, fit: Fit, merging: ComponentMerging
+) -> tuple[Fit, ComponentMerging]:
+    """Split the clusters at nearly empty space, for as long as that gives more of them."""
+    for _ in range(evidence.search.options.budget.mode_rounds):
+        finer = _with_modes(evidence, merging)
+        if finer is None or evidence.merging(finer).tree.count <= merging.tree.count:
+            break
+        finer, finer_merging = refit(evidence, split_separated(evidence, finer))
+        if finer_merging.tree.count <= merging.tree.count:
+            break
+        fit, merging = finer, finer_merging
+    return fit, merging
+
+
+def _with_modes(evidence: Evidence, merging: ComponentMerging) -> Fit | None:
     """A fit with a component for each mode; None if the clusters hide none."""
     search, split_merge, moves = evidence.search, evidence.split_merge, merging.moves
     used, rows = modes.testable(
         moves.sample, moves.scaler, samples.grid_noise(moves.scaler, moves.fit.prior)
     )
     finder, owners = search.mode_finder(len(used)), merging.owners
-    foreground = (owners != BACKGROUND).nonzero().flatten()
-    labels = owners[foreground][moves.memberships.responsibilities[foreground].max(0).indices]
+    labels = merging.labels(owners.tolist())
     responsibilities = moves.responsibilities * moves.sample.row_weights
     kept, new = [responsibilities[owners == BACKGROUND]], []
     for cluster in labels.unique():
@@ -132,17 +165,17 @@ def split_at_modes(evidence: Evidence, merging: ComponentMerging) -> Fit | None:
 
 
 def _merge_fragments(evidence: Evidence, fit: Fit) -> Fit:
-    """Make the merges and deletions that gain, except those across clusters."""
-    split_merge, moves = evidence.split_merge, None
-    owners = evidence.merging(fit).owners
-    while True:
-        moves = split_merge.moves(fit, moves)
-        merges = [m for m in moves.merges() if owners[m.removed[0]] == owners[m.removed[1]]]
-        if not (chosen := compatible(merges, 0.0)):
-            return fit
-        if (smaller := split_merge.after_one_cycle(moves.applied(chosen))) is None:
-            return fit
-        owners = evidence.merging(fit := smaller).owners
+    """Make the merges within clusters that raise the ELBO, since a cut may have clipped a mode."""
+    split_merge, merging = evidence.split_merge, evidence.merging(fit)
+    moves, owners = merging.moves, merging.owners
+    while len(owners.unique()) < len(owners):
+        merges = [each for each in moves.merges() if len(owners[[*each.removed]].unique()) == 1]
+        chosen = compatible(merges, 0.0)
+        if not chosen or (smaller := split_merge.after_one_cycle(moves.applied(chosen))) is None:
+            break
+        fit, earlier, moves = smaller, moves, split_merge.moves(smaller, moves)
+        owners = owners[(moves.responsibilities @ earlier.responsibilities.T).argmax(-1)]
+    return fit
 
 
 def cut_tree(search: Search, fit: Fit, tree: Tree, next_split: float | None) -> Clustering:

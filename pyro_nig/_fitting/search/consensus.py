@@ -1,0 +1,56 @@
+"""Repeat a search whose answer is a close call, and keep the most typical answer.
+
+The ELBO cannot choose among the answers: it judges components, and they differ in their clusters.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from sklearn.metrics import adjusted_rand_score
+
+from pyro_nig._fitting.search.merging import ComponentMerging
+from pyro_nig._fitting.search.plan import Clustering, Search
+from pyro_nig._fitting.search.stages import Evidence
+
+FEWEST_SEARCHES = 3  # of two that disagree, neither is the more typical
+
+
+class Outcome(NamedTuple):
+    clustering: Clustering
+    evidence: Evidence
+    merging: ComponentMerging
+
+
+def most_typical(search: Search, run: Callable[[Search], Outcome]) -> Outcome:
+    """The medoid, by the adjusted Rand index, of the outcomes on fresh samples and starts."""
+    outcomes, budget = [run(search)], search.options.budget
+    if search.plan.searches < FEWEST_SEARCHES or _is_decisive(outcomes[0], budget.decisive_margin):
+        return outcomes[0]
+    labels, agreement = [_labels(outcomes[0])], np.zeros((search.plan.searches,) * 2)
+    while (done := len(outcomes)) < len(agreement) and agreement.max() < budget.same_clustering:
+        outcomes.append(run(replace(search)))  # a copy draws its own sample
+        labels.append(_labels(outcomes[-1]))
+        agreement[done, :done] = [adjusted_rand_score(labels[-1], each) for each in labels[:-1]]
+    typicality = (agreement + agreement.T).sum(0)
+    best = outcomes[
+        max(range(len(outcomes)), key=lambda at: (typicality[at], outcomes[at].clustering.fit.elbo))
+    ]
+    fit = best.clustering.fit
+    search.loop.monitor.report(float(fit.elbo), fit.count, search.loop.weight)
+    return best
+
+
+def _is_decisive(outcome: Outcome, margin: float) -> bool:
+    """Whether each cluster is one component, and no other count came close."""
+    tree, margins = (
+        outcome.merging.tree,
+        sorted(each.margin for each in outcome.clustering.alternatives),
+    )
+    return tree.leaves == tree.count and min(margins[1:], default=margin) >= margin
+
+
+def _labels(outcome: Outcome) -> np.ndarray:
+    assert outcome.clustering.clusters is not None
+    return outcome.merging.labels(outcome.clustering.clusters).numpy()
