@@ -153,10 +153,6 @@ class Chunk(Rows):
         return self.worker or self.values.device
 
     @property
-    def weight(self) -> Tensor:
-        return self.row_weights
-
-    @property
     def row_weights(self) -> Tensor:
         """`weights`, or ones if there are none."""
         if self.weights is None:

@@ -71,6 +71,14 @@ def clamped(values: Tensor, limits: Tensor) -> Tensor:
     return values.double().clamp(lower, upper)
 
 
+def tied_at_limits_only(scaler: Scaler, limits: Tensor) -> Scaler:
+    """`scaler` without the point masses that are not at one of the `stated` limits."""
+    if (masses := scaler.point_masses) is None:
+        return scaler
+    kept = ((masses[0].unsqueeze(1) - scaler.standardise(limits)).abs() < masses[1, :, None]).any(1)
+    return replace(scaler, point_masses=masses * kept if kept.any() else None)
+
+
 def with_limits(scaler: Scaler, limits: Tensor, values: Tensor, noise: Tensor) -> Scaler:
     """`scaler` with the `stated` limits, and with those that its point masses show elsewhere."""
     signs = limits.new_tensor([[-1.0], [1.0]])

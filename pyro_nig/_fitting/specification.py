@@ -162,7 +162,9 @@ class Specification:
             ]
         values = limits.clamped(values, stated)
         scaler, noise = robust_scaler(values, weights)
-        scaler = replace(scaler.exact if self.resolution == 0 else scaler, missing_rate=rate)
+        if self.resolution == 0:
+            scaler = limits.tied_at_limits_only(scaler, stated)
+        scaler = replace(scaler, missing_rate=rate)
         scaler = self._with_rounding(scaler)
         sizes = self.block_sizes(float(weights.sum()), columns)
         step = -(-len(values) // PRIOR_ROWS)  # the learned scale needs no exact start

@@ -71,15 +71,30 @@ class AlternativeCount(NamedTuple):
 
 @dataclass(frozen=True)
 class Run:
-    """What `CAVI.run` reports. The fit itself is left in the model and the guide."""
+    """What `CAVI.run` reports. The fit itself is left in the model and the guide.
+
+    Attributes
+    ----------
+    n_components : int
+        The number of clusters, each of which may have several NIG components.
+    elbo : float
+        The final evidence lower bound.
+    elbo_trace : list of float
+        The ELBO after each sweep of the final CAVI loop.
+    converged : bool
+        Whether that loop met its tolerance.
+    history : list of Progress
+        The sweep, ELBO and number of components of the leading candidate, search included.
+    rivals : sequence of AlternativeCount
+        The numbers of clusters that the search considered, each with its margin.
+    warnings : sequence of str
+        The messages of the convergence warnings that the fit gave.
+    """
 
     n_components: int
     elbo: float
-    #: The ELBO after each sweep of the final CAVI loop.
     elbo_trace: list[float]
     converged: bool
-    #: The leading candidate throughout the run, search included.
     history: list[Progress]
     rivals: Sequence[AlternativeCount] = ()
-    #: The messages of the warnings that the fit gave.
     warnings: Sequence[str] = ()

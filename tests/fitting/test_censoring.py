@@ -35,6 +35,14 @@ def test_limits_are_detected_unless_they_are_stated(censoring, expected):
     assert (limits if limits is None else limits.flatten().tolist()) == expected
 
 
+def test_exact_values_still_have_their_stated_limits():
+    values = COLUMN.clip(-0.3, 1.0)
+    scaler = scaler_of(values, resolution=0, censoring=[("auto", 1.0)])
+    assert scaler.limits.flatten().tolist() == [-INF, 1.0]
+    variances = scaler.observe(torch.tensor(values))[1]
+    np.testing.assert_array_equal(variances > 0, values == 1.0)
+
+
 def test_a_tie_that_is_not_censored_keeps_its_value():
     values = COLUMN.clip(0)
     scaler = scaler_of(values, censoring=False)

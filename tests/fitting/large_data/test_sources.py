@@ -152,7 +152,7 @@ def test_the_worst_rows_are_the_same_for_weights_and_repeats(small, monkeypatch,
     ):
         worst = rows.worst(fit.posterior.point().expectations(), fit.scaler, 10)
         assert_array_equal(worst.values, SMALL[order])
-        assert_array_equal(worst.weight, counts[order])
+        assert_array_equal(worst.row_weights, counts[order])
 
 
 def test_weights_equal_repeats_beyond_the_samples(large):
