@@ -15,7 +15,7 @@ SEEDS = 3
 
 
 def compare(values: np.ndarray, labels: np.ndarray | None, seed: int) -> list[float]:
-    """Adjusted Rand indices and then errors in the missing cells: ours, and those of mean-filling."""
+    """Adjusted Rand indices and then imputation errors: ours, and those of mean-filling."""
     missing = np.random.default_rng(seed).random(values.shape) < MISSING
     holed = np.where(missing, np.nan, values)
     filled = np.where(missing, np.nanmean(holed, 0), values)
