@@ -64,7 +64,7 @@ def test_the_reference_lists_the_members_that_exist(entry):
     owner = entry.load()
     assert [name for name in entry.members if not hasattr(owner, name)] == []
     assert [name for name in entry.members if not inspect.getdoc(getattr(owner, name))] == []
-    if entry.is_exported and entry.name != "Priors":
+    if entry.is_exported:
         methods = {
             name
             for name, member in inspect.getmembers(owner, inspect.isroutine)
