@@ -67,7 +67,7 @@ def coverage(repeats: int = 100) -> Iterator[list[str]]:
             warnings.simplefilter("always")
             lower, upper = ends(hybrid.posterior(*data, num_samples=4000)["slope"])
         held.append(lower < SLOPE < upper)
-        warned += bool(caught)
+        warned += any("far from normal" in str(each.message) for each in caught)
     yield [str(repeats), f"{np.mean(held):.0%}", str(warned)]
 
 
@@ -104,7 +104,7 @@ def loo(n_samples: int = 500) -> Iterator[list[str]]:
 
 
 TABLES = {
-    "coverage": (coverage, ["simulations", "90% intervals that hold the slope", "warnings"]),
+    "coverage": (coverage, ["simulations", "90% intervals that hold the slope", "far from normal"]),
     "widths": (widths, ["seed", "90% width / NUTS's", "CPU s: Laplace, NUTS", "ratio"]),
     "loo": (loo, ["Old Faithful", "LOO", "effective parameters"]),
 }

@@ -19,6 +19,7 @@ from pyro_nig.infer.target import CollapsedMixture, Target, sample_sites, standi
 GUIDE_DRAWS = 15  # whose median is the start
 #: See `samplers.Misfit`. Both are noisy, and these bounds lie above what sound models show.
 MAX_EXCESS, MAX_SHIFT = 3.0, 2.0
+MAX_DISTANCE = 5.0  # posterior standard deviations, from the guide's median to the mode
 USE_NUTS = "Use method='nuts', which is slower but makes no such approximation"
 
 Program = Callable[..., Any]
@@ -49,6 +50,8 @@ def sample(
             target = Target(partial(model, *args, **kwargs), mixtures, start)
             obstacle = _obstacle(target, start)
             normal = None if obstacle else samplers.laplace(target.potential, target.start)
+            if normal is not None:
+                _check_converged(target, normal, start)
             if method == "nuts":
                 return target.sites(_nuts(target, normal, num_samples, warmup_steps))
             if normal is None:
@@ -110,12 +113,26 @@ def _obstacle(target: Target, own: Values) -> str | None:
     return None
 
 
+def _sites_beyond(target: Target, own: Values, distances: Tensor, bound: float) -> str:
+    """The quoted names of the model's `own` sites that have a coordinate beyond `bound`."""
+    parts = zip(target.shapes, distances.abs().split(target.sizes), strict=False)
+    return ", ".join(repr(name) for name, each in parts if name in own and (each > bound).any())
+
+
+def _check_converged(target: Target, normal: samplers.Normal, own: Values) -> None:
+    distances = (normal.centre - target.start) / normal.root.norm(dim=-1)
+    if far := _sites_beyond(target, own, distances, MAX_DISTANCE):
+        checks.warn(
+            f"the fit has not converged: the guide's median of {far} is over {MAX_DISTANCE:g} "
+            "standard deviations from the mode. These draws start from the mode, but the guides "
+            "and the search's components describe the fit; take more steps"
+        )
+
+
 def _check_normal(target: Target, normal: samplers.Normal, own: Values) -> None:
     excess, shift = samplers.misfit(target.potential, normal)
-    shifts = dict(zip(target.shapes, shift.abs().split(target.sizes), strict=False))
-    shifted = [name for name in shifts if name in own and (shifts[name] > MAX_SHIFT).any()]
-    if shifted:
-        symptom = f"the draws of {', '.join(map(repr, shifted))} are likely to be off centre"
+    if shifted := _sites_beyond(target, own, shift, MAX_SHIFT):
+        symptom = f"the draws of {shifted} are likely to be off centre"
     elif excess > MAX_EXCESS:
         symptom = f"a typical draw fits {excess:,.0f} nats worse than it should, which harms LOO"
     else:

@@ -98,7 +98,9 @@ def test_the_learned_scale_does_not_pin_a_slope_in_the_log_scale():
         growth = pyro.sample("growth", dist.Normal(0.0, 1.0))
         errors(y, scale=(growth * x).exp().unsqueeze(-1))
 
-    draws = trained(model, errors, (), growth=0.1).posterior(seed=0)
+    with pytest.warns(UserWarning, match="not converged: the guide's median of 'growth'"):
+        draws = trained(model, errors, (), growth=0.4).posterior(seed=0)
+    assert float(draws["growth"].mean()) == pytest.approx(0.1, abs=0.1)
     assert float(draws["growth"].std()) == pytest.approx((2 * ROWS) ** -0.5, rel=0.2)
 
 
