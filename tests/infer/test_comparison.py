@@ -4,12 +4,14 @@ import json
 from functools import cache
 
 import numpy as np
+import pandas as pd
 import pyro
 import pytest
 import torch
 from matplotlib.figure import Figure
 
 from pyro_nig import NIGMixture
+from pyro_nig.cli import main
 from pyro_nig.infer import compare, samplers
 from pyro_nig.models import NIGMixtureModel
 from pyro_nig.plot import plot_comparison
@@ -81,6 +83,21 @@ def test_nuts_agrees_with_the_calibrated_intervals(monkeypatch):
     assert nuts.widths["mean"] == pytest.approx(1, abs=0.4)
     assert nuts.held_out == pytest.approx(calibrated.held_out, abs=0.05)
     assert torch.get_rng_state().equal(before)
+
+
+def test_the_command_writes_the_frame(tmp_path, capsys):
+    table = pd.DataFrame(two_clusters().numpy(), columns=["a", "b"])
+    table.assign(kind=np.where(table["a"] < 80, "low", "high")).to_csv(
+        tmp_path / "t.csv", index=False
+    )
+    command = ["compare", str(tmp_path / "t.csv"), "--truth", "kind", "--max-iter", "2", "--json"]
+    flags = ["--methods", "full-rank", "--optim", "clippedadam", "--out", str(tmp_path / "out")]
+    assert main(command + flags) == 0
+    assert json.loads(capsys.readouterr().out)["truth_ari"] == {"cavi": 1, "full_rank": 1}
+    written = pd.read_csv(tmp_path / "out" / "comparison.csv")
+    assert list(written["method"]) == ["cavi", "calibrated", "full_rank"]
+    assert main([*command, "--methods", "hmc"]) == 1
+    assert "--methods takes svi, mean-field" in capsys.readouterr().err
 
 
 @pytest.mark.parametrize(
