@@ -132,7 +132,7 @@ def _find(search: Search) -> Clustering:
     specification, rest = search.specification, (search.options, search.rng)
     if specification.preset == "paper":
         start = priors[0], specification.start_count
-        return Clustering(paper.run(loop, sample, *start, *rest, warm and warm.posterior))
+        return Clustering(paper.run(loop, sample, *start, *rest, warm.posterior if warm else None))
     if not priors[0].exchangeable:  # the priors name the components, so there is no search
         priors = priors if warm else specification.prepare(*_observed(sample))[1]
         skew = specification.chooses_skew

@@ -150,7 +150,7 @@ def _point_mass_levels(rows: np.ndarray) -> list[int]:
 
 
 def _step(levels: np.ndarray, mass: np.ndarray) -> float:
-    """The typical distance to the nearest level of comparable mass, which ignores values off the grid."""
+    """The typical distance to the nearest level of comparable mass; rare values do not count."""
     if len(levels) < 2:
         return 0.0
     nearest, octave = np.empty_like(levels), np.floor(np.log2(mass / mass.min()) + 1e-9)

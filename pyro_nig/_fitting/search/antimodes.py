@@ -43,15 +43,15 @@ def scan(ordered: np.ndarray, depth: float, candidates: int) -> Antimodes:
     sizes = MODE_SPACINGS * 2 ** np.arange(max(1, int(math.log2(count / MODE_SPACINGS))))
     modes = [_Modes(ordered, int(size)) for size in sizes]
     found = []
-    for level, size in enumerate(ANTIMODE_SPACINGS):
-        if count > size + 2 * MODE_SPACINGS * max(1, size // 4):
-            step = max(1, size // 4)
-            start = np.arange(0, count - size, step)
-            length = ordered[:, size::step] - ordered[:, :-size:step]
-            reference = modes[min(2 * level, len(modes) - 1) if count > 64 * size else 0]
-            ratio = length / np.maximum(*reference.around(start, start + size))
+    for level, span in enumerate(ANTIMODE_SPACINGS):
+        if count > span + 2 * MODE_SPACINGS * max(1, span // 4):
+            step = max(1, span // 4)
+            start = np.arange(0, count - span, step)
+            length = ordered[:, span::step] - ordered[:, :-span:step]
+            reference = modes[min(2 * level, len(modes) - 1) if count > 64 * span else 0]
+            ratio = length / np.maximum(*reference.around(start, start + span))
             best = np.argpartition(-ratio, min(candidates, len(start)) - 1)[:, :candidates]
-            found.append((start[best], np.full(best.shape, size)))
+            found.append((start[best], np.full(best.shape, span)))
     start, size = (np.concatenate(each, -1) for each in zip(*found, strict=True))
     variable = np.arange(len(ordered))[:, None]
     length = ordered[variable, start + size] - ordered[variable, start] + 1e-300

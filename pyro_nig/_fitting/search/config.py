@@ -47,7 +47,7 @@ class SeparationConfig:
     #: Its components are at least this wide in every column, relative to the uniform distribution.
     background_spread: float = 1 / 3
     #: A component with less of its cluster's weight may be dropped for covering others' tails.
-    minor_component: float = 0.5
+    minor_component: float = 1 / 3
     #: One component replaces a cluster's several if it takes this proportion of their rows.
     agreement: float = 0.97
 

@@ -128,9 +128,8 @@ class _Groups:
                 # Along one line a large group overlaps all others, so test its nearest component.
                 a, b = divmod(self.leaf_distances[np.ix_(first, second)].argmin(), len(second))
                 subgroups.append((self.leaves[first[a]], self.leaves[second[b]]))
-            self.tested[pair] = separation(
-                self.sample, *map(self.groups.__getitem__, pair), *subgroups
-            )
+            ours, theirs = (self.groups[at] for at in pair)
+            self.tested[pair] = separation(self.sample, ours, theirs, *subgroups)
         return self.tested[pair]
 
     def ward(self, pair: Pair) -> float:

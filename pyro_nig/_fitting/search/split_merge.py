@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import cast
 
 import numpy as np
 from torch import Tensor
@@ -117,7 +118,7 @@ class SplitMerge:
         prior, statistics, active = choice.build(slice(1))
         # Learn the prior from these components first. A broad one would blur them together again.
         for _ in range(self.budget.prior_steps):
-            prior = self.loop.global_step(prior, statistics, active, tune=True).prior
+            prior = cast(Prior, self.loop.global_step(prior, statistics, active, tune=True).prior)
         return self.after_one_cycle(replace(choice, prior=prior))
 
     def run(self, fit: Fit) -> Moves:

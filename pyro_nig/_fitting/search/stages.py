@@ -12,6 +12,8 @@ from pyro_nig._fitting.search.merging import ComponentMerging
 from pyro_nig._fitting.search.moves import Moves, compatible
 from pyro_nig._fitting.search.plan import Clustering, Search
 from pyro_nig._fitting.search.split_merge import SplitMerge
+from pyro_nig._vi.multivariate import Prior
+from pyro_nig._vi.posterior import Posterior
 from pyro_nig._vi.state import BACKGROUND, State
 
 CAP_GROWTH = 1.25  # less is not worth another search
@@ -34,6 +36,8 @@ class Evidence:
 def choose_components(search: Search, split_merge: SplitMerge, warm: State | None) -> Moves:
     """The best of `n_init` greedy split-merge searches, or one from a `warm` start."""
     if warm is not None:
+        assert isinstance(warm.prior, Prior)
+        assert isinstance(warm.posterior, Posterior)
         return split_merge.run(split_merge.adopt(warm.prior, warm.posterior))
     found = (
         form.search_forms(split_merge, search.priors, search.rng)
