@@ -7,11 +7,10 @@ import torch
 
 from pyro_nig._data.source import Chunk, Rows
 from pyro_nig._fitting import clusters
-from pyro_nig._fitting.loop import Fit
 from pyro_nig._fitting.options import Options
 from pyro_nig._fitting.regression import proportions
 from pyro_nig._fitting.search import modes, samples
-from pyro_nig._fitting.search.plan import fits_in_sample
+from pyro_nig._fitting.search.plan import Clustering, fits_in_sample
 from pyro_nig._vi.state import State
 
 #: The weight of the median row, below which the rows no longer add up to clusters.
@@ -19,16 +18,22 @@ NEGLIGIBLE_WEIGHT = 0.02
 
 
 def doubts(
-    state: State, fit: Fit, options: Options, limit: int | None, rows: Rows, sample: Chunk
+    state: State, found: Clustering, options: Options, limit: int | None, rows: Rows, sample: Chunk
 ) -> Iterator[str]:
     """`limit` is `max_components`, if it limited the result."""
+    fit = found.fit
+    labels = torch.cat([clusters.labels(each) for _, each in clusters.memberships(state, sample)])
+    unsplit = ""
+    if sample.covariates is None and not found.unimodal:
+        unsplit = _named(multimodal(state, options, sample, labels.numpy(), limit is not None))
     if limit is not None:
         heavy = rows.total_weight > 2 * rows.n_samples
         advice = ", or rescale the weights if they are not counts of rows" if heavy else ""
-        yield (
-            f"max_components={limit} limited the result: the data support more clusters; "
-            f"raise it{advice}"
-        )
+        cause = unsplit or "the data support more clusters"
+        yield f"max_components={limit} limited the result: {cause}; raise it{advice}"
+    elif unsplit:
+        advice = "raise n_components" if options.n_components else "fit such a cluster on its own"
+        yield f"{unsplit}; to divide them, {advice}"
     if not fit.converged:
         yield f"the fit did not converge in {len(fit.trace)} sweeps; raise max_iter or tol"
     if options.n_components not in (None, state.n_clusters):
@@ -36,7 +41,6 @@ def doubts(
             f"n_components={options.n_components}, but only {state.n_clusters} kept enough rows "
             "for preset='paper'"
         )
-    labels = torch.cat([clusters.labels(each) for _, each in clusters.memberships(state, sample)])
     empty = labels.bincount(minlength=state.n_clusters) == 0
     if not fits_in_sample(rows, options.budget):  # the sample may have missed a rare cluster
         counts = state.posterior.concentration - state.prior.concentration
@@ -55,8 +59,6 @@ def doubts(
         )
     if sample.covariates is not None:
         yield from proportions.doubts(state, sample)
-    elif found := multimodal(state, options, sample, labels.numpy(), constrained=limit is not None):
-        yield _multimodal_message(found, options, limit)
 
 
 def multimodal(
@@ -76,10 +78,8 @@ def multimodal(
     return found
 
 
-def _multimodal_message(found: list[int], options: Options, limit: int | None) -> str:
+def _named(found: list[int]) -> str:
+    if not found:
+        return ""
     subject = f"cluster {found[0]} has" if len(found) == 1 else f"clusters {str(found)[1:-1]} have"
-    if options.n_components or limit:
-        advice = f"raise {'n_components' if options.n_components else 'max_components'}"
-    else:
-        advice = "fit the rows of such a cluster on their own"
-    return f"{subject} several modes, with nearly empty space between them; to divide it, {advice}"
+    return f"{subject} several modes, with nearly empty space between them"

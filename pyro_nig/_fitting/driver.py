@@ -114,7 +114,7 @@ def fit(
         fit = _by_group(replace(loop, rows=rows), replace(found, fit=fit), groups, options)
     state = State(loop.scaler, fit.prior, fit.posterior, found.clusters, fit.groups).ordered()
     limit = specification.max_components if found.limited else None
-    doubts = tuple(diagnostics.doubts(state, fit, options, limit, rows, sample))
+    doubts = tuple(diagnostics.doubts(state, replace(found, fit=fit), options, limit, rows, sample))
     for message in doubts:
         checks.warn(message, ConvergenceWarning)
     if not options.unions:

@@ -16,6 +16,7 @@ MAX_POINT_MASSES = 3  # a column's two limits, and one filled-in value
 SINGLE_ERROR, DOUBLE_ERROR = 1e-4, 1e-9
 UNTIED_STEP = 0.1  # of the typical spacing
 COARSE_STEP = 0.1  # of the scale; so coarse a step matters even if the grid is uneven
+SPIKE_NARROWNESS = 8  # a mass cytometer's range is at least this many times one count
 SENTINEL = 1e-3  # the spread of the other values, relative to that with the point masses
 NEIGHBOURS = 8  # the fewest rows that tell the density beside a point mass
 
@@ -93,10 +94,14 @@ def _zero_spike(values: np.ndarray, weights: np.ndarray) -> float:
     if negative.sum() < 4 * NEIGHBOURS or len(np.unique(values[negative])) < negative.sum() / 4:
         return 0.0
     half = _median(-values[negative], weights[negative])
+    if weights @ negative < weights.sum() / 10 or 2 * half > np.nanmax(values) / SPIKE_NARROWNESS:
+        return 0.0
     for reach in half, half / 4:  # a smooth density falls by less over a shorter reach
         below, above = ((sign * values > 0) & (sign * values < reach) for sign in (-1, 1))
         excess, rows = weights @ below - 2 * weights @ above, below.sum() + above.sum()
-        if not excess > 0 or (below.sum() - above.sum()) ** 2 < 9 * rows:
+        # The zero counts reach right up to zero, as a cluster that only lies near it does not.
+        full = weights @ below > weights @ negative * reach / (4 * half)
+        if not (full and excess > 0) or (below.sum() - above.sum()) ** 2 < 9 * rows:
             return 0.0
     return 2 * half
 

@@ -14,7 +14,8 @@ class SeparationConfig:
     # The separation test.
     #: A dip must be significant in a sample of this many rows, however many there are.
     reference_rows: float = 500.0
-    #: With more components than this, a shoulder's threshold grows as the root of their log.
+    #: With more tests than this, a dip's threshold grows as the root of their log. Two groups with
+    #: more components than this are also separated if their nearest two are.
     few_components: int = 4
     #: A rare cluster never makes such a dip, so a valley counts too if its log density is this far
     #: below the lower of its two modes, by this many standard errors.
@@ -136,8 +137,8 @@ class SearchBudget:
     mode_columns: int = 256
     #: The most promising cuts, whose directions are refined by Fisher's discriminant.
     refined_cuts: int = 3
-    #: Pieces of a cluster are looked at down to this many rows.
-    probe_rows: int = 64
+    #: Pieces of a cluster are tested if they have between these numbers of rows.
+    probe_rows: tuple[int, int] = (64, 2048)
     #: The times that clusters are split at their modes and fitted again.
     mode_rounds: int = 4
     #: The global steps in which the prior of the new components is learned.

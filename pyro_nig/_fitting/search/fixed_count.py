@@ -20,6 +20,9 @@ def adjusted(
         # Among few rows, clusters of any size may have lacked the evidence to be found.
         larger = _with_small_components(evidence, merging, count) if search.plan.coarsens else None
         return replace(found, fit=larger or one_component_each(search, count).fit, clusters=None)
+    if count < merging.tree.count == merging.tree.leaves and not search.plan.coarsens:
+        # Few rows in plain clusters: the ELBO can be trusted to say which of them belong together.
+        return replace(found, fit=one_component_each(search, count).fit, clusters=None)
     merged = count < found.fit.count and (wanted or not search.options.unions)
     if merged and (fit := _united(search, merging, count)) is not None:
         return replace(found, fit=fit, clusters=None)

@@ -99,7 +99,7 @@ def _refitted(search: Search, split_merge: SplitMerge, found: Clustering, fit: F
         owners = np.array(found.clusters or range(len(kept)))[kept.numpy()].tolist()
         found = replace(found, clusters=owners, alternatives=())
         fit = _short_run(split_merge, fit.prior, fit.statistics[kept])
-    return replace(found, fit=search.refit(fit))
+    return replace(found, fit=search.refit(fit), unimodal=False)
 
 
 def _plain_forms(

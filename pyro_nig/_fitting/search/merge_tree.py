@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -73,7 +73,7 @@ def agglomerate(
     """
     foreground = tuple(at not in thin for at in range(len(responsibilities)))
     groups = _Groups(
-        replace(sample, components=sum(foreground)),
+        sample,
         responsibilities,
         np.flatnonzero(foreground).tolist(),
         neighbours,
@@ -81,11 +81,12 @@ def agglomerate(
     merges = []
 
     def merge(pair: Pair, most: float = math.inf) -> None:
-        merges.append(Merge(*pair, min(most, groups.test(pair).strength / threshold)))
+        merges.append(Merge(*pair, min(most, groups.strength(pair) / threshold)))
         groups.merge(*pair)
 
-    while pair := next((p for p in groups.pairs() if groups.test(p).strength < threshold), None):
+    while pair := next((p for p in groups.pairs() if groups.strength(p) < threshold), None):
         merge(pair)
+        groups.unseparated += 1
     for first, *others in groups.weakly_separated():
         if is_flat([component for at in (first, *others) for component in groups.members[at]]):
             for other in others:
@@ -111,6 +112,7 @@ class _Groups:
             self._measure(at, components[:position])
         self.leaf_distances = self.distances.copy()
         self.tested: dict[Pair, Separation] = {}
+        self.unseparated = 0
 
     def pairs(self) -> list[Pair]:
         """Those in which one group is among the other's nearest, closest first."""
@@ -124,13 +126,23 @@ class _Groups:
         if pair not in self.tested:
             first, second = (self.members[at] for at in pair)
             subgroups = []
-            if len(first) + len(second) > 2:
+            if len(first) + len(second) > self.sample.config.few_components:
                 # Along one line a large group overlaps all others, so test its nearest component.
                 a, b = divmod(self.leaf_distances[np.ix_(first, second)].argmin(), len(second))
                 subgroups.append((self.leaves[first[a]], self.leaves[second[b]]))
             ours, theirs = (self.groups[at] for at in pair)
             self.tested[pair] = separation(self.sample, ours, theirs, *subgroups)
         return self.tested[pair]
+
+    def strength(self, pair: Pair) -> float:
+        """Of the pair's separation, corrected for multiple tests.
+
+        The largest of k dips that are due to chance grows as √log k. As in adaptive control of the
+        false discovery rate, k counts only the tests around the pairs that were not separated.
+        """
+        dip, valley, _ = self.test(pair)
+        tests = max(3 * self.unseparated - 2, few := self.sample.config.few_components)
+        return max(dip / math.sqrt(math.log(tests, few)), valley)
 
     def ward(self, pair: Pair) -> float:
         """The rise in the sum of squared Mahalanobis distances that a merge would bring."""

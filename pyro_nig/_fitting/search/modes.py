@@ -106,13 +106,11 @@ class ModeFinder:
             found = antimodes.Antimodes(*map(np.concatenate, zip(found, more, strict=True)))
         critical = antimodes.critical_value(self.total * len(scores), self.config.false_alarm)
         evidence = found.deep_evidence.max(-1)
-        if significant := evidence.max() > critical:
-            best = scores[evidence.argmax()]
-            parts = np.searchsorted(_antimodes(best, depth, critical), best)
-        else:
-            flattest = scores[_bimodality(scores).argmax()]
-            parts = (flattest > _sparsest_middle(flattest)).astype(int)
-        return Cut(parts, bool(significant)) if np.ptp(parts) else None  # exact ties may defy a cut
+        if evidence.max() <= critical:
+            return _halved(scores)
+        best = scores[evidence.argmax()]
+        parts = np.searchsorted(_antimodes(best, depth, critical), best)
+        return Cut(parts, True) if np.ptp(parts) else None
 
     def multimodal_columns(self, rows: np.ndarray) -> list[int]:
         """Those with a significant antimode, the clearest first."""
@@ -125,11 +123,15 @@ class ModeFinder:
 
     def hides_modes(self, rows: np.ndarray, cut: Cut | None) -> bool:
         """Whether an antimode shows in ever smaller halves of the rows."""
+        fewest, most = self.budget.probe_rows
         while cut and not cut.significant:
             rows = rows[cut.parts == (cut.parts.mean() > 1 / 2)]
-            if len(rows) < self.budget.probe_rows:
+            if len(rows) < fewest:
                 return False
-            cut = self.cut(rows)
+            if len(rows) <= most:
+                cut = self.cut(rows)
+            else:  # halve it along the flattest column or principal axis, without a test
+                cut = _halved(_projections(rows, self.budget, sphere=False)[0])
         return cut is not None
 
     def _likeliest_sides(self, scores: np.ndarray, found: antimodes.Antimodes) -> np.ndarray:
@@ -139,7 +141,15 @@ class ModeFinder:
         return np.r_[scores[best] > positions[:, None], [flattest > flattest.mean()]]
 
 
-def _projections(rows: np.ndarray, budget: SearchBudget) -> tuple[np.ndarray, np.ndarray | None]:
+def _halved(scores: np.ndarray) -> Cut | None:
+    flattest = scores[_bimodality(scores).argmax()]
+    parts = (flattest > _sparsest_middle(flattest)).astype(int)
+    return Cut(parts, False) if np.ptp(parts) else None  # exact ties may defy a cut
+
+
+def _projections(
+    rows: np.ndarray, budget: SearchBudget, sphere: bool = True
+) -> tuple[np.ndarray, np.ndarray | None]:
     """The ``(k, n)`` scores on directions that take no account of antimodes, and sphered rows.
 
     They are the columns, the principal axes and, given enough rows, the axes of extreme kurtosis
@@ -157,7 +167,7 @@ def _projections(rows: np.ndarray, budget: SearchBudget) -> tuple[np.ndarray, np
         return columns, None
     variances, axes = np.linalg.eigh(clipped @ clipped.T / count)
     principal = axes.T[::-1] @ columns
-    if count <= 2 * size:
+    if count <= 2 * size or not sphere:
         return np.r_[columns, principal[:most]], None
     sphered = principal / np.sqrt(np.maximum(variances[::-1, None], 1e-12))
     radius = np.square(sphered).sum(0)

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from pyro_nig._data.source import Chunk
 from pyro_nig._fitting.loop import CaviLoop
+from pyro_nig._fitting.options import OVERLAP_PENALTY
 from pyro_nig._fitting.search import (
     candidates,
     consensus,
@@ -41,11 +42,12 @@ def _search_once(search: Search) -> consensus.Outcome:
     if search.plan.coarsens:
         fit = stages.split_separated(evidence, fit)
     fit, merging = stages.refit(evidence, fit)
-    fit, merging = stages.split_modes(evidence, fit, merging)
+    fit, merging, unimodal = stages.split_modes(evidence, fit, merging)
     next_split = search.merging(moves).next_split()
-    return consensus.Outcome(
-        stages.cut_tree(search, fit, merging.tree, next_split), evidence, merging
-    )
+    found = stages.cut_tree(search, fit, merging.tree, next_split)
+    # That test serves as the final check, unless the options ask for other clusters.
+    plain = found.count == merging.tree.count and search.options.overlap_penalty <= OVERLAP_PENALTY
+    return consensus.Outcome(replace(found, unimodal=unimodal and plain), evidence, merging)
 
 
 def find_clusters(search: Search) -> Clustering:

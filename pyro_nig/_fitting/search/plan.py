@@ -64,6 +64,8 @@ class Clustering:
     alternatives: Sequence[AlternativeCount] = ()
     #: Whether the data hold more clusters than the limit allowed.
     limited: bool = False
+    #: Whether the clusters are known to have no nearly empty space inside them.
+    unimodal: bool = False
     #: What further sweeps may learn without undoing the clusters, if that is less than usual.
     learning: Learning | None = None
 

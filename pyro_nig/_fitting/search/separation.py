@@ -37,8 +37,6 @@ class Sample:
     independent: bool  # whether the scale matrices are diagonal
     #: (n,): the weight of one independent row; it is lower where the sample is denser.
     unit_weight: np.ndarray | None = None
-    #: The components among which pairs are tested.
-    components: int = 2
 
     @cached_property
     def total(self) -> float:
@@ -191,15 +189,12 @@ def _test(sample: Sample, projection: Projection, first: Group, second: Group) -
     shoulder = math.sqrt(2) * (np.expm1(depth / 2) * np.exp(logs / 2)).max()
     depth, z_score = _valley(counts)
     # A shallow dip must also show once the thickness is allowed for.
-    clearest = np.where(
-        depth > config.valley_depth, z_score, np.minimum(z_score, 2 * shoulder)
-    ).max()
+    clearest = np.where(depth > config.valley_depth, z_score, np.minimum(z_score, shoulder)).max()
     # Few rows must make do with weak evidence. A heavy tail makes a shoulder too, so the threshold
-    # of a shoulder rises to significance sooner, and allows for the number of tests.
+    # of a shoulder rises to significance sooner.
     size = sample.total / config.reference_rows
     needed = [max(math.sqrt(size), min(config.valley_z, size**power)) for power in (1, 3)]
-    tests = math.sqrt(max(1.0, math.log(sample.components, config.few_components)))
-    dip = max(clearest / needed[0], shoulder / (needed[1] * tests))
+    dip = max(clearest / needed[0], shoulder / needed[1])
     if sample.unit_weight is not None:
         smaller = min(first, second, key=lambda group: group.weight.sum())
         each = smaller.weight.sum() / (smaller.weight / sample.unit_weight[smaller.own]).sum()

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -14,7 +15,7 @@ from pyro_nig._fitting.search.plan import Clustering, Search
 from pyro_nig._fitting.search.split_merge import SplitMerge
 from pyro_nig._vi.multivariate import Prior
 from pyro_nig._vi.posterior import Posterior
-from pyro_nig._vi.state import BACKGROUND, State
+from pyro_nig._vi.state import State
 
 CAP_GROWTH = 1.25  # less is not worth another search
 
@@ -116,37 +117,42 @@ def refit(evidence: Evidence, fit: Fit) -> tuple[Fit, ComponentMerging]:
 
 def split_modes(
     evidence: Evidence, fit: Fit, merging: ComponentMerging
-) -> tuple[Fit, ComponentMerging]:
-    """Split the clusters at nearly empty space, for as long as that gives more of them."""
+) -> tuple[Fit, ComponentMerging, bool]:
+    """Split the clusters at nearly empty space, for as long as that gives more of them.
+
+    Also returns whether no such space is left.
+    """
+    moves = merging.moves
+    noise = samples.grid_noise(moves.scaler, fit.prior)
+    used, rows = modes.testable(moves.sample, moves.scaler, noise)
+    finder = evidence.search.mode_finder(len(used))
     for _ in range(evidence.search.options.budget.mode_rounds):
-        finer = _with_modes(evidence, merging)
+        labels = merging.labels(merging.owners.tolist()).numpy()[used]
+        parts = {int(each): finder.divide(rows[labels == each]) for each in np.unique(labels)}
+        divided = {each: (used[labels == each], own) for each, own in parts.items() if own.any()}
+        if not divided:
+            return fit, merging, True
+        finer = _with_modes(evidence, merging, divided)
         if finer is None or evidence.merging(finer).tree.count <= merging.tree.count:
             break
         finer, finer_merging = refit(evidence, split_separated(evidence, finer))
         if finer_merging.tree.count <= merging.tree.count:
             break
         fit, merging = finer, finer_merging
-    return fit, merging
+    return fit, merging, False
 
 
-def _with_modes(evidence: Evidence, merging: ComponentMerging) -> Fit | None:
-    """A fit with a component for each mode; None if the clusters hide none."""
+def _with_modes(
+    evidence: Evidence, merging: ComponentMerging, divided: dict[int, tuple[np.ndarray, np.ndarray]]
+) -> Fit | None:
+    """A fit with a component for each part. `divided` has some clusters' rows and their parts."""
     search, split_merge, moves = evidence.search, evidence.split_merge, merging.moves
-    used, rows = modes.testable(
-        moves.sample, moves.scaler, samples.grid_noise(moves.scaler, moves.fit.prior)
-    )
-    finder, owners = search.mode_finder(len(used)), merging.owners
-    labels = merging.labels(owners.tolist())
-    responsibilities = moves.responsibilities * moves.sample.row_weights
-    kept, new = [responsibilities[owners == BACKGROUND]], []
-    for cluster in labels.unique():
-        own = labels[used].numpy() == int(cluster)
-        parts = torch.from_numpy(finder.divide(rows[own]))
-        if not parts.any():
-            kept.append(responsibilities[owners == cluster])
-            continue
-        members = responsibilities.new_zeros(int(parts.max()) + 1, len(labels))
-        members[parts, used[own]] = moves.sample.row_weights[used[own]]
+    owners, weight = merging.owners, moves.sample.row_weights
+    whole = ~torch.isin(owners, torch.tensor([*divided]))
+    kept, new = [moves.responsibilities[whole] * weight], []
+    for cluster, (rows, parts) in divided.items():
+        members = weight.new_zeros(parts.max() + 1, len(weight))
+        members[parts, rows] = weight[rows]
         # A component that lies mostly in one part stays there, so that its shape is not lost.
         ours = moves.responsibilities[owners == cluster]
         table = ours @ members.T
@@ -158,7 +164,7 @@ def _with_modes(evidence: Evidence, merging: ComponentMerging) -> Fit | None:
     if not sum(map(len, new)):
         return None
     members = torch.cat(kept + new)[: split_merge.limit]
-    if torch.cat(new).sum() < members.sum() / 2:  # most of the fit stands, and so does its form
+    if sum(map(len, new)) < len(members) / 2:  # most of the fit stands, and so does its prior
         fit = split_merge.restart(moves, members, moves.fit.prior)
     else:
         priors = (prior.toggled() if split_merge.choose_skew else prior for prior in search.priors)

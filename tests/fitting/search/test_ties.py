@@ -26,8 +26,8 @@ def test_a_censored_column_gets_the_moments_of_its_true_values():
     x = np.random.default_rng(0).normal(1, 2, (4000, 1))
     model = NIGMixture(random_state=0).fit(x.clip(0))
     assert model.n_components_ == 1
-    assert model.means_.item() == pytest.approx(1, abs=0.1)
-    assert model.covariances_.item() == pytest.approx(4, rel=0.1)
+    assert model.distribution_.mean.item() == pytest.approx(1, abs=0.1)
+    assert model.distribution_.variance.item() == pytest.approx(4, rel=0.1)
 
 
 @pytest.mark.parametrize("flaw", ["off the grid", "single precision", "sums"])
