@@ -194,7 +194,12 @@ class Search:
             # k-means finds states that lie apart, however brief their visits are.
             sides = [_k_means(rows, 2, self.rng) == 1, *persistence.splits(rows, WINDOWS)]
             for side in sides:
-                yield self._split(fit, labels, state, own[side])
+                if count == 1:
+                    # One state covers all regimes with a heavy tail, and its prior has learned to
+                    # match. Halves that inherited both would often fall back into one.
+                    yield self._partitioned(self._restarted(fit.prior), side.long(), 2)
+                else:
+                    yield self._split(fit, labels, state, own[side])
         if count > 1:
             parts = _k_means(self._standardised(slice(None)), count + 1, self.rng)
             yield self._partitioned(fit.prior, parts, count + 1)

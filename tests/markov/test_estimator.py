@@ -31,6 +31,12 @@ def test_regimes_that_differ_in_spread_alone(series, fitted):
     assert np.diff(fitted.elbo_trace_).min() > -1e-8
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_one_change_of_spread_in_a_short_series(seed):
+    values = np.repeat([1.0, 5.0], 60) * np.random.default_rng(seed).normal(size=120)
+    np.testing.assert_allclose(NIGHMM(random_state=0).fit(values).weights_, [0.5, 0.5], atol=0.05)
+
+
 def test_regimes_that_differ_in_correlation_alone():
     rng, sign = np.random.default_rng(0), np.tile(np.repeat([1, -1], 60), 5)
     first, second = rng.standard_t(6, (2, 600))

@@ -16,7 +16,7 @@ from torch import Tensor
 from pyro_nig._fitting.loop import Fit
 from pyro_nig._fitting.regression import lines
 from pyro_nig._fitting.regression.components import Components
-from pyro_nig._fitting.search import merge_tree
+from pyro_nig._fitting.search import samples, uniform
 from pyro_nig._fitting.search.merge_tree import Merge, Tree
 from pyro_nig._fitting.search.separation import Sample, separation
 
@@ -33,14 +33,14 @@ def merge(components: Components, fit: Fit, threshold: float) -> Tree:
         components.split_merge.separation,
         rows.numpy(),
         chunk.row_weights.numpy(),
-        fit.prior.noise.numpy(),
+        samples.grid_noise(scaler, fit.prior).numpy(),
         None if variances is None else variances.numpy(),
         fit.prior.block_size == 1,
     )
     seen = ~chunk.values.isnan()
     log_density = found.log_mixture + (scaler.scale.log() * seen).sum(-1)
     arrays = found.responsibilities, log_density, seen, ~found.outlying
-    background = merge_tree.background(sample, *(each.numpy() for each in arrays))
+    background = uniform.background(sample, *(each.numpy() for each in arrays))
 
     @cache
     def strength(*pair: tuple[int, ...]) -> float:
