@@ -6,7 +6,9 @@ The peers' scores are those recorded in the suites' ``scores.csv``.
 import sys
 import warnings
 from collections.abc import Iterator
+from dataclasses import asdict, replace
 from functools import cache
+from itertools import combinations
 from typing import Any
 from unittest.mock import patch
 
@@ -17,10 +19,10 @@ from sklearn.metrics import adjusted_rand_score
 from benchmarks import datasets
 from benchmarks.timing import print_table
 from pyro_nig import NIGMixture
-from pyro_nig._fitting.options import OVERLAP_PENALTY
-from pyro_nig._fitting.search import boundaries, climb, grouping, samples
+from pyro_nig._fitting.options import OVERLAP_PENALTY, Options
+from pyro_nig._fitting.search.config import SeparationConfig
 
-SUITES, SEEDS = ("tables", "cytometry", "wide"), 3
+SUITES, SEEDS = ("tables", "cytometry", "wide", "textbook"), 3
 PEERS = [
     "mclust",
     "clustCombi",
@@ -29,17 +31,10 @@ PEERS = [
     "k-means + silhouette",
     "PhenoGraph",
     "HDDC",
+    "PCA + Leiden",
     "k-means told",
     "FlowSOM told",
 ]
-#: Those that say what counts as a cluster; the others only bound the search's effort.
-CONSTANTS = {
-    samples: ["COARSE_ROWS_A_COLUMN", "COARSE_ROWS"],
-    climb: ["GAIN_A_ROW"],
-    boundaries: ["DENT_ROWS", "VALLEY_DEPTH", "VALLEY_SURENESS", "BANDWIDTH", "RIDGE", "CHANCE"],
-    grouping: ["FEW_COMPONENTS", "MOST_BACKGROUND"],
-}
-
 load = cache(datasets.suite)
 
 
@@ -47,30 +42,30 @@ def index(truth: np.ndarray, labels: np.ndarray) -> float:
     return adjusted_rand_score(truth[truth >= 0], labels[truth >= 0])
 
 
-def indices(suite: str, seeds: int, told: bool = False, **options: Any) -> np.ndarray:
-    """Each set's adjusted Rand index, as a mean over seeds."""
-
-    def fitted(rows: np.ndarray, truth: np.ndarray, seed: int) -> float:
-        count = truth.max() + 1 if told else None
-        model = NIGMixture(n_components=count, random_state=seed, **options)
-        return index(truth, model.fit_predict(rows))
-
-    sets = load(suite).values()
-    return np.mean([[fitted(*each, seed) for each in sets] for seed in range(seeds)], 0)
+def fits(suite: str, seeds: int, told: bool = False, **options: Any) -> np.ndarray:
+    """For each set: the mean index against its classes, and that between the seeds' clusters."""
+    found = []
+    for rows, truth in load(suite).values():
+        options["n_components"] = truth.max() + 1 if told else None
+        labels = [NIGMixture(random_state=s, **options).fit_predict(rows) for s in range(seeds)]
+        agreement = [adjusted_rand_score(*pair) for pair in combinations(labels, 2)] or [1.0]
+        found.append([np.mean([index(truth, each) for each in labels]), np.mean(agreement)])
+    return np.array(found)
 
 
 def scores() -> Iterator[list[str]]:
-    ours = [indices(suite, SEEDS) for suite in SUITES]
-    for name, step in (
-        ("", slice(None)),
-        (", odd sets", slice(0, None, 2)),
-        (", even sets", slice(1, None, 2)),
+    ours = [fits(suite, SEEDS) for suite in SUITES]
+    for name, part in (
+        ("", np.s_[:, 0]),
+        (", odd sets", np.s_[::2, 0]),
+        (", even sets", np.s_[1::2, 0]),
+        (", agreement between seeds", np.s_[:, 1]),
     ):
-        yield [f"`NIGMixture`{name}", *(f"{each[step].mean():.3f}" for each in ours)]
-    yield ["`NIGMixture` told", *(f"{indices(suite, 1, True).mean():.3f}" for suite in SUITES)]
-    recorded = pd.read_csv(datasets.folder().parent / "suites" / "scores.csv").groupby("suite")
+        yield [f"`NIGMixture`{name}", *(f"{each[part].mean():.3f}" for each in ours)]
+    yield ["`NIGMixture` told", *(f"{fits(suite, 1, True)[:, 0].mean():.3f}" for suite in SUITES)]
+    recorded = pd.read_csv(datasets.folder().parent / "suites" / "scores.csv")
     for peer in PEERS:
-        yield [peer, *(_mean(recorded.get_group(suite)[peer]) for suite in SUITES)]
+        yield [peer, *(_mean(recorded.loc[recorded["suite"] == each, peer]) for each in SUITES)]
 
 
 def _mean(scores: pd.Series) -> str:
@@ -79,23 +74,26 @@ def _mean(scores: pd.Series) -> str:
 
 
 def changes() -> Iterator[list[str]]:
-    """What halving and doubling each constant does to the means, at one seed."""
+    """What halving and doubling each constant of `SeparationConfig` does, at one seed."""
 
     def means(**options: Any) -> np.ndarray:
-        return np.array([indices(suite, 1, **options).mean() for suite in SUITES[:2]])
+        return np.array([fits(suite, 1, **options)[:, 0].mean() for suite in SUITES[:2]])
 
     def row(name: str, found: list[np.ndarray]) -> list[str]:
         return [f"`{name}`", *(f"{change:+z.3f}" for change in (np.array(found) - base).T.ravel())]
 
-    base = means()
+    base, default = means(), SeparationConfig()
     yield row("overlap_penalty", [means(overlap_penalty=OVERLAP_PENALTY * by) for by in (0.5, 2)])
-    for module, names in CONSTANTS.items():
-        for name in names:
-            found = []
-            for by in 0.5, 2:
-                with patch.object(module, name, np.multiply(getattr(module, name), by)):
-                    found.append(means())
-            yield row(name, found)
+    for name, value in asdict(default).items():
+        found = []
+        for by in 0.5, 2:
+            # The estimator has no parameter for these, so its options are given them.
+            changed = replace(default, **{name: np.multiply(value, by).tolist()})
+            with patch.object(
+                Options, "separation", property(lambda _, c=changed: c, lambda *_: None)
+            ):
+                found.append(means())
+        yield row(name, found)
 
 
 def main(*parts: str) -> None:

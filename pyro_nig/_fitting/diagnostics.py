@@ -9,7 +9,7 @@ from pyro_nig._data.source import Chunk, Rows
 from pyro_nig._fitting import clusters
 from pyro_nig._fitting.options import Options
 from pyro_nig._fitting.regression import proportions
-from pyro_nig._fitting.search import modes, samples
+from pyro_nig._fitting.search import modes
 from pyro_nig._fitting.search.plan import Clustering, fits_in_sample
 from pyro_nig._vi.state import State
 
@@ -65,7 +65,7 @@ def multimodal(
     state: State, options: Options, sample: Chunk, labels: np.ndarray, constrained: bool
 ) -> list[int]:
     """The clusters whose rows have nearly empty space between them."""
-    used, rows = modes.testable(sample, state.scaler, samples.grid_noise(state.scaler, state.prior))
+    used, rows = modes.testable(sample, state.scaler, state.prior.noise)
     finder = modes.ModeFinder(options.separation, options.budget, 1.0, len(used))
     found = []
     for cluster in np.unique(labels[used]).tolist():

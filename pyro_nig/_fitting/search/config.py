@@ -65,6 +65,8 @@ class SeparationConfig:
     min_component_rows: float = 2.5
     #: With fewer rows for each of the clusters asked for, the separation test has no power.
     rows_per_cluster: int = 20
+    #: If one cluster has this proportion of the rows, further ones are sought among its components.
+    dominant_cluster: float = 0.9
 
     # Projecting many columns.
     #: Bounds the probability that some column of noise seems to be bimodal.

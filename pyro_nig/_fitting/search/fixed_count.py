@@ -2,12 +2,14 @@
 
 from dataclasses import replace
 
+import torch
+
 from pyro_nig._fitting.loop import Fit
 from pyro_nig._fitting.search import stages
 from pyro_nig._fitting.search.merging import ComponentMerging
-from pyro_nig._fitting.search.moves import Move
+from pyro_nig._fitting.search.moves import Move, Moves
 from pyro_nig._fitting.search.plan import Clustering, Search
-from pyro_nig._vi.state import State
+from pyro_nig._vi.state import BACKGROUND, State
 
 
 def adjusted(
@@ -16,10 +18,16 @@ def adjusted(
     """`found`, refitted if the options ask for more clusters or fewer components than it has."""
     wanted = search.options.n_components
     count = wanted or found.count
+    if count > merging.tree.count and search.plan.coarsens:
+        clusters, sizes = merging.owners, found.fit.statistics.count
+        largest = max(sizes[clusters == each].sum() for each in clusters.unique())
+        if largest > search.options.separation.dominant_cluster * sizes.sum():
+            clusters = torch.tensor(found.clusters)  # what is missing must lie inside that one
+        if larger := _with_small_clusters(evidence, merging.moves, clusters.tolist(), count):
+            return replace(found, fit=larger[0], clusters=larger[1])
     if count > merging.tree.leaves:
         # Among few rows, clusters of any size may have lacked the evidence to be found.
-        larger = _with_small_components(evidence, merging, count) if search.plan.coarsens else None
-        return replace(found, fit=larger or one_component_each(search, count).fit, clusters=None)
+        return replace(found, fit=one_component_each(search, count).fit, clusters=None)
     if count < merging.tree.count == merging.tree.leaves and not search.plan.coarsens:
         # Few rows in plain clusters: the ELBO can be trusted to say which of them belong together.
         return replace(found, fit=one_component_each(search, count).fit, clusters=None)
@@ -42,30 +50,43 @@ def one_component_each(search: Search, count: int | None, warm: State | None = N
     return Clustering(search.refit(fit))
 
 
-def _with_small_components(
-    evidence: stages.Evidence, merging: ComponentMerging, count: int
-) -> Fit | None:
-    """Add components up to `count`, by the splits with the most evidence for each pair of rows.
+def _with_small_clusters(
+    evidence: stages.Evidence, moves: Moves, clusters: list[int], count: int
+) -> tuple[Fit, list[int]] | None:
+    """Add clusters up to `count`, by the splits that gain most for each pair of rows that they divide.
 
     The ELBO gains most from halving the largest clusters, since none is exactly NIG. But the
     separation test would have seen a large cluster, so those that are missing are small.
     """
-    split_merge, moves = replace(evidence.split_merge, fixed=True), merging.moves
+    loop, config, start = evidence.split_merge.loop, evidence.split_merge.separation, moves
 
-    def merit(move: Move) -> tuple[float, float]:
-        pairs = float(move.added.count.clamp(min=split_merge.separation.rows_per_cluster).prod())
-        return max(move.gain, 0.0) / pairs, move.gain
+    def merit(move: Move) -> float:
+        pairs = float(move.added.count.clamp(min=config.rows_per_cluster).prod())
+        return (move.gain + move.cost) / pairs  # the rise in the likelihood
 
-    while (missing := count - moves.fit.count) > 0:
-        least = split_merge.separation.min_component_rows
-        splits = [move for move in moves.splits() if move.added.count.min() >= least]
+    while (missing := count - len(set(clusters) - {BACKGROUND})) > 0:
+        splits = [
+            move
+            for move in moves.splits()
+            if move.added.count.min() >= config.min_component_rows
+            and clusters[move.removed[0]] != BACKGROUND
+        ]
         best = {move.removed: move for move in sorted(splits, key=merit)}
         # Only the best third are made at once, so that small components may be split again.
         chosen = sorted(best.values(), key=merit, reverse=True)[: min(missing, -(-len(best) // 3))]
-        if not chosen or (fit := split_merge.after_one_cycle(moves.applied(chosen))) is None:
+        if not chosen:
             return None
-        moves = split_merge.moves(fit, moves)
-    return evidence.search.refit(moves.fit) if moves.fit.count == count else None
+        names = clusters.copy()
+        clusters = [
+            name for at, name in enumerate(names) if (at,) not in [m.removed for m in chosen]
+        ]
+        for new, move in enumerate(chosen, max(names) + 1):  # the smaller half is the new cluster
+            clusters += [names[move.removed[0]], new][:: 1 if move.added.count.argmin() else -1]
+        fit = loop.sweep(*moves.applied(chosen).build(slice(1)))[0]
+        if not fit.elbo.isfinite():
+            return None
+        moves = evidence.split_merge.moves(fit, moves)
+    return None if moves is start else (evidence.search.refit(moves.fit), clusters)
 
 
 def _united(search: Search, merging: ComponentMerging, count: int) -> Fit | None:

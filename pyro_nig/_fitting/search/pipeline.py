@@ -18,7 +18,6 @@ from pyro_nig._fitting.search import (
     form,
     modes,
     projection,
-    samples,
     stages,
 )
 from pyro_nig._fitting.search.plan import Clustering, Search
@@ -72,7 +71,7 @@ def _cluster_projections(search: Search) -> tuple[Clustering, Tensor] | None:
     """The first projection that shows several clusters, or else the first; None if none exists."""
     sample, options, first = search.samples[-1], search.options, None
     scaler = search.loop.scaler
-    used, testable = modes.testable(sample, scaler, samples.grid_noise(scaler, search.priors[0]))
+    used, testable = modes.testable(sample, scaler, search.priors[0].noise)
     table = projection.Table(
         candidates.filled(sample, scaler),
         sample.row_weights,

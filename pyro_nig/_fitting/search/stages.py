@@ -123,8 +123,7 @@ def split_modes(
     Also returns whether no such space is left.
     """
     moves = merging.moves
-    noise = samples.grid_noise(moves.scaler, fit.prior)
-    used, rows = modes.testable(moves.sample, moves.scaler, noise)
+    used, rows = modes.testable(moves.sample, moves.scaler, fit.prior.noise)
     finder = evidence.search.mode_finder(len(used))
     for _ in range(evidence.search.options.budget.mode_rounds):
         labels = merging.labels(merging.owners.tolist()).numpy()[used]

@@ -80,12 +80,12 @@ def test_a_fifth_of_the_rows_identical(clusters):
 
 
 @pytest.mark.parametrize("value", [1e6, -1e12, 1e300])
-@pytest.mark.parametrize("strays", [[5], [5, 6]])
-def test_stray_rows_are_outlying_and_not_a_cluster(clusters, recovers, value, strays):
+@pytest.mark.parametrize("wild", [[5], [5, 6]])
+def test_wild_rows_are_outlying_and_not_a_cluster(clusters, recovers, value, wild):
     X, truth = clusters()
-    X[strays, 1] = value
-    with pytest.warns(UserWarning, match=f"{len(strays)} row.* set aside"):
-        assert np.flatnonzero(recovers(X, truth).outliers_).tolist() == strays
+    X[wild, 1] = value
+    with pytest.warns(UserWarning, match=f"{len(wild)} row.* set aside"):
+        assert np.flatnonzero(recovers(X, truth).outliers_).tolist() == wild
 
 
 @pytest.mark.parametrize(

@@ -94,7 +94,7 @@ def test_a_cluster_of_several_components_is_reported_whole():
     assert min(completeness_score(truth, coarser), homogeneity_score(truth, finer)) > 0.999
 
 
-def test_the_rivals_say_how_close_each_count_came():
+def test_the_alternatives_say_how_close_each_count_came():
     truth = np.arange(1500) % 3
     X = np.random.default_rng(0).normal(size=(1500, 2)) + np.array([[0, 0], [4, 0], [0, 20]])[truth]
     one, two, three, four = NIGMixture(random_state=0).fit(X).summary().rivals
@@ -160,10 +160,12 @@ def test_many_columns(recovers, n, d):
 
 @pytest.mark.parametrize(("n", "d"), [(100, 500), (100, 40), (300, 40), (40, 30)])
 @pytest.mark.parametrize(
-    "law", [stats.t(4), stats.lognorm(0.5), stats.expon()], ids=["t", "log", "exp"]
+    "distribution", [stats.t(4), stats.lognorm(0.5), stats.expon()], ids=["t", "log", "exp"]
 )
-def test_columns_with_tails_of_their_own_are_one_cloud(law, n, d):
-    assert NIGMixture(random_state=0).fit(law.rvs((n, d), random_state=1)).n_components_ == 1
+def test_columns_with_tails_of_their_own_are_one_cloud(distribution, n, d):
+    assert (
+        NIGMixture(random_state=0).fit(distribution.rvs((n, d), random_state=1)).n_components_ == 1
+    )
 
 
 @pytest.mark.parametrize(("n", "share", "gap"), [(20_000, 0.03, 4.5), (10_000, 0.02, 5)])

@@ -71,7 +71,14 @@ def test_the_studies_print_a_table(capsys):
     assert "| simulation-4 | 2; 0.99 | 2 (×1); " in capsys.readouterr().out
 
 
-def test_real_sets_beat_mclust(public_data):
-    sets = [public_data(name) for name in datasets.LABELLED]
+#: The adjusted Rand index of mclust 6.0.0, from docs/scores.md.
+MCLUST = {"crabs": 0.79, "fish": 0.54, "ais": 0.75, "iris": 0.57, "wine": 0.97}
+MCLUST |= {"banknote": 0.84, "diabetes": 0.66, "bankruptcy": 0.58}
+
+
+@pytest.mark.parametrize("n_sets", [5, 7, 8], ids=["from Python packages", "with R's", "all"])
+def test_real_sets_beat_mclust(public_data, n_sets):
+    names = list(MCLUST)[:n_sets]
+    sets = [public_data(name) for name in names]
     scores = [adjusted_rand_score(y, NIGMixture(random_state=0).fit_predict(X)) for X, y in sets]
-    assert np.mean(scores) > 0.714
+    assert np.mean(scores) > np.mean([MCLUST[name] for name in names])

@@ -1,4 +1,4 @@
-"""Piles, grids and copied rows are part of how data were recorded, and make no clusters."""
+"""Point masses, grids and copied rows are part of how data were recorded, and make no clusters."""
 
 import numpy as np
 import pytest
@@ -61,3 +61,47 @@ def test_a_far_point_mass_is_a_cluster_and_blurs_no_other(recovers):
     X, _ = two_groups()
     model = recovers(np.r_[X, np.full((100, 2), -999.0)], np.r_[TRUTH, [2] * 100], at_least=1)
     assert np.diagonal(model.covariances_[:2], axis1=1, axis2=2) == pytest.approx(1, abs=0.3)
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_uneven_weights_add_no_clusters(clusters, seed):
+    weights = np.random.default_rng(seed).lognormal(0, 1.5, 900)
+    model = NIGMixture(random_state=0).fit(clusters("gauss", n=900)[0], sample_weight=weights)
+    assert model.n_components_ == 3
+
+
+def test_a_dominant_weight_hides_no_cluster(clusters):
+    X, truth = clusters("gauss")
+    labels = NIGMixture(random_state=0).fit_predict(X, sample_weight=np.r_[1e5, np.ones(599)])
+    assert adjusted_rand_score(truth, labels) > 0.98
+
+
+def test_weights_that_leave_most_rows_no_evidence_bring_a_warning(clusters):
+    weights = np.r_[600, np.full(599, 1e-3)]
+    with pytest.warns(UserWarning, match="half of the rows have a weight"):
+        NIGMixture(random_state=0).fit(clusters()[0], sample_weight=weights)
+
+
+def test_a_mass_of_identical_rows_hides_no_cluster(clusters, recovers):
+    X, truth = clusters("gauss")
+    recovers(np.r_[X + 8, np.zeros((20_000, 3))], np.r_[truth, [3] * 20_000], at_least=0.999)
+
+
+def test_a_code_far_below_the_values_does_not_blur_them(recovers):
+    times = 1.7e9 + 60 * two_groups()[0][:, :1]
+    model = recovers(np.r_[times, np.zeros((50, 1))], np.r_[TRUTH, [2] * 50], at_least=1)
+    assert np.sqrt(model.covariances_[:2].ravel()) == pytest.approx(60, rel=0.2)
+
+
+def test_exact_ties_without_rounding_do_not_stall_the_search():
+    X = np.minimum(np.random.default_rng(0).normal(4.5, 1, (400, 2)), [5, np.inf])
+    assert np.isfinite(NIGMixture(resolution=0, random_state=0).fit(X).elbo_)
+
+
+def test_a_mass_cytometers_randomised_zeros_attract_no_components():
+    rng, truth = np.random.default_rng(0), np.arange(1500) % 3
+    expressed = np.array([[1, 1, 0, 0, 0, 0], [1, 0, 0, 0, 0, 0], [0, 0, 1, 1, 0, 0]])[truth] == 1
+    unspecific = rng.lognormal(1, 0.6, expressed.shape) * (rng.random(expressed.shape) < 0.4)
+    counts = np.where(expressed, rng.lognormal(4, 0.6, expressed.shape), unspecific).round()
+    X = np.arcsinh((counts - rng.random(counts.shape)) / 5)
+    assert adjusted_rand_score(truth, NIGMixture(random_state=0).fit_predict(X)) > 0.95

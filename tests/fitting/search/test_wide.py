@@ -6,18 +6,20 @@ import pytest
 from pyro_nig import NIGMixture
 
 
-def table(n, d, k, telling, gap, factors):
+def table(n, d, k, informative, gap, factors):
     rng, truth = np.random.default_rng(3), np.arange(n) % k
     X = rng.normal(size=(n, d))
-    X[:, :telling] += gap * truth[:, None]
-    X[:, telling:] += rng.normal(size=(n, factors)) @ rng.normal(size=(factors, d - telling))
+    X[:, :informative] += gap * truth[:, None]
+    X[:, informative:] += rng.normal(size=(n, factors)) @ rng.normal(
+        size=(factors, d - informative)
+    )
     return X, truth
 
 
 @pytest.mark.parametrize(
     "case", [(60, 200, 2, 2, 20, 0), (200, 500, 2, 5, 4, 0), (300, 100, 3, 3, 8, 2)]
 )
-def test_a_few_telling_columns(recovers, case):
+def test_a_few_informative_columns(recovers, case):
     model = recovers(*table(*case), at_least=0.9)
     assert model.n_factors_ == case[-1]
 
@@ -42,13 +44,13 @@ def test_one_cloud_with_a_large_full_matrix_is_one_component(d):
 
 
 @pytest.mark.parametrize("count", [None, 3])
-def test_two_telling_columns_among_skewed_ones(recovers, count):
+def test_two_informative_columns_among_skewed_ones(recovers, count):
     truth = np.arange(1000) % 3
     X = np.random.default_rng(0).exponential(size=(1000, 50))
     X[:, :2] += np.array([[0, 0], [5, 5], [5, -5]])[truth]
     recovers(X, truth, at_least=0.9, n_components=count)
 
 
-def test_a_cluster_that_lies_wholly_on_a_pile(recovers):
+def test_a_cluster_that_lies_wholly_at_a_limit(recovers):
     rng, truth = np.random.default_rng(0), np.arange(450) % 3
     recovers((rng.normal(size=(450, 80)) + rng.normal(0, 5, (3, 80))[truth]).clip(0), truth)
