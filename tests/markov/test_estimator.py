@@ -174,9 +174,9 @@ def test_wild_values_are_pointed_out(series, count):
         NIGHMM(count, random_state=0).fit(values)
 
 
-def test_an_empty_state_is_pointed_out():
-    with pytest.warns(ConvergenceWarning, match="1 of the 2 states.*lower n_components"):
-        NIGHMM(2, random_state=0).fit(np.random.default_rng(0).normal(size=(200, 3)))
+def test_more_states_than_the_rows_can_fill_are_pointed_out():
+    with pytest.warns(ConvergenceWarning, match="of the 3 states hold at most.*lower n_components"):
+        NIGHMM(3, random_state=0).fit(np.random.default_rng(0).normal(size=9))
 
 
 def test_states_that_ignore_the_order_are_pointed_out():
