@@ -53,7 +53,7 @@ def one_component_each(search: Search, count: int | None, warm: State | None = N
 def _with_small_clusters(
     evidence: stages.Evidence, moves: Moves, clusters: list[int], count: int
 ) -> tuple[Fit, list[int]] | None:
-    """Add clusters up to `count`, by the splits that gain most for each pair of rows that they divide.
+    """Add clusters up to `count`, by the splits that gain most for each pair of rows divided.
 
     The ELBO gains most from halving the largest clusters, since none is exactly NIG. But the
     separation test would have seen a large cluster, so those that are missing are small.
