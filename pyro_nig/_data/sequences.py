@@ -77,9 +77,9 @@ class Sequences(Rows):
     ) -> Statistics:
         if members.device == expectations.loc.device:
             return self.rows.statistics(expectations, scaler, members)
-        each = (  # as weights, the responsibilities stay on the rows' device
+        each = (  # as weights, the responsibilities need not bring the rows to the host
             replace(self.rows, weights=own).summarise(expectations[at : at + 1], scaler).statistics
-            for at, own in enumerate(members)
+            for at, own in enumerate(members.to(devices.holder(members.device)).double())
         )
         return Statistics.concatenate(list(each))
 
