@@ -27,6 +27,7 @@ RELIABLE_ROWS = 50  # a tail probability is not estimated from fewer simulated r
 
 #: `predict` checks at most this many rows of a chunk, against a smaller simulation.
 CHECKED_ROWS, CHECKED_CELLS, FEWEST_CHECKED, CHECK_REFERENCE_ROWS = 1000, 2**16, 100, 1024
+CHECK_REFERENCE_CELLS = 2**19
 OUTLYING = 0.001  # a row is outlying if the model gives so high a surprisal less probability
 #: "Far more" is this ratio of the odds of being outlying, from a rate of at least `LEAST_RATE`.
 ODDS_RATIO, LEAST_RATE, FALSE_ALARM = 10.0, 0.005, 0.001
@@ -97,7 +98,8 @@ class OutlierScores:
 
     @cached_property
     def _threshold(self) -> float:
-        surprisals, rarities = self._simulate(CHECK_REFERENCE_ROWS)
+        affordable = max(CHECK_REFERENCE_ROWS // 4, CHECK_REFERENCE_CELLS // self.point.columns)
+        surprisals, rarities = self._simulate(min(CHECK_REFERENCE_ROWS, affordable))
         wanted = -np.log(OUTLYING)
         return float(np.interp(wanted, rarities, surprisals) + max(wanted - rarities[-1], 0))
 

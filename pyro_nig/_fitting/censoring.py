@@ -1,6 +1,9 @@
 """The last fit of censored data, in which a censored value's moments come from each component."""
 
+from collections.abc import Sequence
 from dataclasses import replace
+
+import numpy as np
 
 from pyro_nig._data.source import Chunk
 from pyro_nig._fitting import limits
@@ -9,6 +12,8 @@ from pyro_nig._fitting.options import Options
 from pyro_nig._fitting.specification import Specification
 from pyro_nig._vi.family import BasePrior
 from pyro_nig._vi.scaler import Scaler
+from pyro_nig._vi.state import BACKGROUND
+from pyro_nig._vi.statistics import Statistics
 
 #: Censored cells in the average row. More are typical of counts and bounded scores, not of an
 #: instrument's limits, and make a sweep up to a hundred times dearer. Stated limits have no cap.
@@ -18,6 +23,7 @@ TIGHTEST, MANY_PARAMETERS = 0.1, 1000
 #: A component with this proportion of a column censored has no location there to converge to, and
 #: its ELBO creeps up for thousands of sweeps. The tolerance is then at least `CREEP`.
 UNLOCATED, CREEP = 0.95, 1e-5
+TRIAL_SWEEPS = 30
 
 
 def chosen_scaler(
@@ -57,6 +63,32 @@ def refit(
         )
         return loop, converge(loop, fit, tol)
     return loop, converge(loop, fit, tight)
+
+
+def without_spare_components(
+    loop: CaviLoop, fit: Fit, clusters: Sequence[int] | None, options: Options
+) -> tuple[Fit, Sequence[int] | None]:
+    """One component for each cluster, if the `refit` then has a higher ELBO.
+
+    Under the column's moments, the censored rows of a cluster often get a component of their own.
+    """
+    names = sorted(set(clusters or ()))
+    few = fit.parameters < MANY_PARAMETERS and len(names) < fit.count <= 2 * len(names)
+    if not (clusters and few and loop.scaler.by_component) or BACKGROUND in names:
+        return fit, clusters
+    parts = [
+        [fit.statistics[at : at + 1] for at in np.flatnonzero(np.equal(clusters, name))]
+        for name in names
+    ]
+    statistics = Statistics.concatenate([sum(each[1:], each[0]) for each in parts])
+    start = loop.sweep(fit.prior, statistics, fit.active[: len(names)])
+    tol = options.tolerance(loop.weight, fit.parameters)
+    trial = loop.converge(start, tol, min(TRIAL_SWEEPS, options.max_iter))
+    if not trial.elbo > fit.elbo:
+        return fit, clusters
+    return loop.converge(
+        trial, tol * (TIGHTEST if options.tol is None else 1), options.max_iter
+    ), names
 
 
 def _most_censored(fit: Fit, scaler: Scaler, sample: Chunk) -> float:

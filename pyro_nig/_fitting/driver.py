@@ -110,8 +110,10 @@ def fit(
     found = _find(Search(loop, sample, priors, specification, options, rng, warm))
     loop = replace(loop, learning=found.learning or loop.learning)
     loop, fit = censoring.refit(loop, found.fit, sample, specification, options)
+    fit, owners = censoring.without_spare_components(loop, fit, found.clusters, options)
+    found = replace(found, fit=fit, clusters=owners)
     if groups:
-        fit = _by_group(replace(loop, rows=rows), replace(found, fit=fit), groups, options)
+        fit = _by_group(replace(loop, rows=rows), found, groups, options)
     state = State(loop.scaler, fit.prior, fit.posterior, found.clusters, fit.groups).ordered()
     limit = specification.max_components if found.limited else None
     doubts = tuple(diagnostics.doubts(state, replace(found, fit=fit), options, limit, rows, sample))

@@ -77,7 +77,7 @@ def test_point_masses_far_from_zero_are_recognised_in_float32(gpu, dtype):
     values = make_case(rows=600, columns=4).values + 1000
     values[:, 1] = values[:, 1].clamp(max=values[:, 1].quantile(0.7))
     loop, prior, posterior = start_loop(values := values.to(dtype))
-    fit = posterior.expectations(prior), loop.scaler
+    fit = posterior.expectations(prior), loop.scaler.by_column  # as the search has it
     assert loop.scaler.point_masses is not None
     assert accelerator.suits_float32(*fit)
     assert_same_pass(gpu, *fit, values, 1e-4)

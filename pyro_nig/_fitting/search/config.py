@@ -94,7 +94,7 @@ class SearchBudget:
     # Repeated searches, of which the one that agrees most with the others is kept.
     max_searches: int = 5
     #: They may work on this many rows in all, so a large table is searched once.
-    repeated_rows: int = 16384
+    repeated_rows: int = 32768
     #: There is no repeat if every other count is at least this far from winning...
     decisive_margin: float = 2.0
     #: ...and no further one once two have this adjusted Rand index.

@@ -8,7 +8,6 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from sklearn.metrics import adjusted_rand_score
 
 from pyro_nig._fitting.search.merging import ComponentMerging
 from pyro_nig._fitting.search.plan import Clustering, Search
@@ -28,6 +27,8 @@ def most_typical(search: Search, run: Callable[[Search], Outcome]) -> Outcome:
     outcomes, budget = [run(search)], search.options.budget
     if search.plan.searches < FEWEST_SEARCHES or _is_decisive(outcomes[0], budget.decisive_margin):
         return outcomes[0]
+    from sklearn.metrics import adjusted_rand_score  # slow to import
+
     labels, agreement = [_labels(outcomes[0])], np.zeros((search.plan.searches,) * 2)
     while (done := len(outcomes)) < len(agreement) and agreement.max() < budget.same_clustering:
         outcomes.append(run(replace(search)))  # a copy draws its own sample

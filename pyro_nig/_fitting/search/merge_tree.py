@@ -137,11 +137,14 @@ class _Groups:
     def strength(self, pair: Pair) -> float:
         """Of the pair's separation, corrected for multiple tests.
 
-        The largest of k dips that are due to chance grows as √log k. As in adaptive control of the
-        false discovery rate, k counts only the tests around the pairs that were not separated.
+        The largest of k dips that are due to chance grows as √log k. A small sample needs all its
+        power, so there k counts only the tests around the pairs that were not separated, as in
+        adaptive control of the false discovery rate.
         """
-        dip, valley, _ = self.test(pair)
-        tests = max(3 * self.unseparated - 2, few := self.sample.config.few_components)
+        (dip, valley, _), config = self.test(pair), self.sample.config
+        large = self.sample.total > config.reference_rows * config.valley_z**2
+        few = config.few_components
+        tests = max(few, len(self.leaves) if large else 3 * self.unseparated - 2)
         return max(dip / math.sqrt(math.log(tests, few)), valley)
 
     def ward(self, pair: Pair) -> float:
