@@ -10,6 +10,10 @@ from matplotlib import pyplot
 ROOT = Path(__file__).parent.parent
 README, MANUAL = ROOT / "README.md", sorted((ROOT / "docs").glob("*.md"))
 PAGES = [README, ROOT / "CONTRIBUTING.md", *MANUAL]
+#: Fewer steps than a page prints its output for. docs/refresh.py runs the page as it stands.
+SHORTENED = {
+    "tutorial-inference.md": {"range(1, 301)": "range(1, 31)", "num_samples=100": "num_samples=20"}
+}
 
 
 def code_blocks(page):
@@ -26,7 +30,11 @@ def test_the_code_runs(page, tmp_path, monkeypatch):
     shutil.copytree(ROOT / "examples" / "data", tmp_path / "examples" / "data")
     monkeypatch.chdir(tmp_path)
     namespace = {"__name__": "__main__"}
-    for number, block in enumerate(code_blocks(page), 1):
+    blocks = code_blocks(page)
+    for full, short in SHORTENED.get(page.name, {}).items():
+        assert any(full in block for block in blocks)
+        blocks = [block.replace(full, short) for block in blocks]
+    for number, block in enumerate(blocks, 1):
         exec(compile(block, f"{page.name}, block {number}", "exec"), namespace)
     pyplot.close("all")
 
