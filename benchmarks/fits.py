@@ -99,7 +99,7 @@ def figures(parts: tuple[str, ...]) -> Iterator[list[str]]:
 def main(*parts: str) -> None:
     torch.set_num_threads(THREADS)
     with threadpool_limits(THREADS), warnings.catch_warnings(action="ignore"):
-        NIGMixture().fit(shapes.cloud("Gaussian", 50, 2, 0))  # the first fit pays for imports
+        NIGMixture().fit(shapes.one_cluster("Gaussian", 50, 2, 0))  # the first fit pays for imports
         print_table(["data", "ours, s", "peer", "peer, s", "times faster"], figures(parts))
 
 

@@ -54,7 +54,9 @@ def scores(sources: dict[str, Source], seeds: int, folds: int) -> Iterator[list[
 def single_clusters(kind: str) -> list[str]:
     cells, cases = [kind], list(product(CLOUD_COLUMNS, range(CLOUD_SEEDS)))
     for rows in CLOUD_ROWS:
-        fits = (NIGMixture(random_state=0).fit(shapes.cloud(kind, rows, *case)) for case in cases)
+        fits = (
+            NIGMixture(random_state=0).fit(shapes.one_cluster(kind, rows, *case)) for case in cases
+        )
         cells.append(f"{sum(fit.n_components_ == 1 for fit in fits)}/{len(cases)}")
     return cells
 
@@ -70,7 +72,7 @@ def main(*parts: str) -> None:
         print_table(header, scores(sources, seeds=10, folds=2))
     if not parts or "clouds" in parts:
         sizes = [f"{rows:,} rows" for rows in CLOUD_ROWS]
-        print_table(["one cloud", *sizes], map(single_clusters, ("Gaussian", "t3", "NIG")))
+        print_table(["one cluster", *sizes], map(single_clusters, ("Gaussian", "t3", "NIG")))
 
 
 if __name__ == "__main__":

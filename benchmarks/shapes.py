@@ -44,7 +44,7 @@ def clusters(
     return rows, labels
 
 
-def cloud(kind: str, rows: int, columns: int, seed: int) -> np.ndarray:
+def one_cluster(kind: str, rows: int, columns: int, seed: int) -> np.ndarray:
     """One cluster, with random axes."""
     rng = np.random.default_rng([rows, columns, seed])
     values = rng.normal(size=(rows, columns))

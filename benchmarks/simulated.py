@@ -39,7 +39,7 @@ def counts() -> Iterator[list[object]]:
         plain, holed = (clusters(ROWS, COLUMNS, missing)[0].cuda() for missing in (0.0, 0.1))
         for form in ("full", "diag", "factor"):
             yield [f"a sweep, {form}", *count(sweep(plain, form))]
-        yield ["a sweep, full, with gaps", *count(sweep(holed))]
+        yield ["a sweep, full, with missing values", *count(sweep(holed))]
         cavi = CAVI(model := NIGMixtureModel(10), MeanFieldGuide(model))
         for which in ("the first", "a later"):
             yield [f"{which} `CAVI.step`", *count(partial(cavi.step, plain))]
@@ -65,11 +65,17 @@ def precision(path: Path) -> list[object]:
     with Simulated(), patch.object(accelerator, "suits_float32", noted):
         found = new(device="cuda").fit(values)
     index = adjusted_rand_score(expected.labels_, found.labels_)
-    gap, sweeps = (
+    difference, sweeps = (
         (found.elbo_ - expected.elbo_) / len(values),
         f"{found.n_iter_}, {expected.n_iter_}",
     )
-    return [path.stem, f"{sum(suited) / len(suited):.0%}", f"{index:.4f}", f"{gap:.1e}", sweeps]
+    return [
+        path.stem,
+        f"{sum(suited) / len(suited):.0%}",
+        f"{index:.4f}",
+        f"{difference:.1e}",
+        sweeps,
+    ]
 
 
 def main(*paths: str) -> None:

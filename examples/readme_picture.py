@@ -57,8 +57,8 @@ def draw_gaussian(ax: Axes, model: GaussianMixture, X: np.ndarray) -> None:
 def main(path: Path = PICTURE, rows: int = 1500) -> None:
     X, truth = skewed_clusters(rows)
     nig = NIGMixture(random_state=0).fit(X)
-    rivals = [GaussianMixture(count, n_init=3, random_state=0).fit(X) for count in range(1, 11)]
-    gaussian = min(rivals, key=lambda model: model.bic(X))
+    candidates = [GaussianMixture(count, n_init=3, random_state=0).fit(X) for count in range(1, 11)]
+    gaussian = min(candidates, key=lambda model: model.bic(X))
 
     figure = Figure((9.6, 4.2), layout="constrained")
     left, right = figure.subplots(1, 2, sharex=True, sharey=True)

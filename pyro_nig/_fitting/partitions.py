@@ -43,17 +43,17 @@ def k_means(rows: Tensor, weight: Tensor, counts: list[int], rng: np.random.Gene
 
 def principal_axes(rows: Tensor, weight: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
     """The centred rows on their principal axes, widest first, and each axis's variance."""
-    share = (weight / weight.sum()).unsqueeze(-1)
-    centred = rows - (share * rows).sum(0)
+    mass = (weight / weight.sum()).unsqueeze(-1)
+    centred = rows - (mass * rows).sum(0)
     if min(rows.shape) > MOST_AXES:
-        axes = leading_axes(centred * share.sqrt(), MOST_AXES // 4, np.random.default_rng(0))
+        axes = leading_axes(centred * mass.sqrt(), MOST_AXES // 4, np.random.default_rng(0))
         axes = axes / (axes.norm(dim=-1, keepdim=True) + 1e-300)
     elif len(rows) > rows.shape[1]:
-        axes = torch.linalg.eigh(centred.mT @ (share * centred)).eigenvectors.flip(-1).mT
+        axes = torch.linalg.eigh(centred.mT @ (mass * centred)).eigenvectors.flip(-1).mT
     else:
-        axes = torch.linalg.svd(centred * share.sqrt(), full_matrices=False).Vh
+        axes = torch.linalg.svd(centred * mass.sqrt(), full_matrices=False).Vh
     scores = centred @ axes.mT
-    return scores, (share * scores.square()).sum(0) + axes.square() @ noise + 1e-24
+    return scores, (mass * scores.square()).sum(0) + axes.square() @ noise + 1e-24
 
 
 def leading_axes(centred: Tensor, count: int, rng: np.random.Generator) -> Tensor:
@@ -76,17 +76,17 @@ def cuts(rows: Tensor, weight: Tensor, noise: Tensor, whitened: Tensor) -> Tenso
     `whitened` holds the rows in the metric of a typical component. Elongated clusters that lie
     side by side do not differ along the widest axis, so flatness and skew propose cuts too.
     """
-    share = weight / weight.sum()
+    mass = weight / weight.sum()
     scores, variance = principal_axes(rows, weight, noise)
     directions = [scores[:, 0]]
     if rows.shape[1] > 1:
         sphered = scores / variance.sqrt()
-        pull = sphered * (share * sphered.square().sum(-1)).unsqueeze(-1)
-        columns = rows - share @ rows
-        columns = columns / (share @ columns.square() + 1e-30).sqrt()
+        pull = sphered * (mass * sphered.square().sum(-1)).unsqueeze(-1)
+        columns = rows - mass @ rows
+        columns = columns / (mass @ columns.square() + 1e-30).sqrt()
         # Kurtosis less squared skewness is smallest for a column that takes two values.
-        two_valued = (share @ columns**4 - (share @ columns**3) ** 2).masked_fill(
-            share @ rows.square() - (share @ rows) ** 2 < 4 * noise, torch.inf
+        two_valued = (mass @ columns**4 - (mass @ columns**3) ** 2).masked_fill(
+            mass @ rows.square() - (mass @ rows) ** 2 < 4 * noise, torch.inf
         )
         directions += [
             principal_axes(whitened, weight, noise)[0][:, 0],
@@ -97,12 +97,12 @@ def cuts(rows: Tensor, weight: Tensor, noise: Tensor, whitened: Tensor) -> Tenso
     position = torch.stack(directions)
     side = position > 0
     for _ in range(LLOYD_STEPS // 2):
-        sides = torch.stack([side, ~side]) * share
+        sides = torch.stack([side, ~side]) * mass
         means = (sides * position).sum(-1) / sides.sum(-1)
         side = position > means.mean(0).unsqueeze(-1)
     # A cut that nearly repeats an earlier one would end in the same place.
-    signs = side.to(share.dtype) * 2 - 1
-    return side[~(((signs * share) @ signs.T).abs() > SAME_CUT).tril(-1).any(-1)]
+    signs = side.to(mass.dtype) * 2 - 1
+    return side[~(((signs * mass) @ signs.T).abs() > SAME_CUT).tril(-1).any(-1)]
 
 
 def clumps(rows: Tensor, weight: Tensor, count: int) -> Tensor:

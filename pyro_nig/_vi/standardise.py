@@ -48,7 +48,7 @@ def robust_scaler(values: Tensor, weights: Tensor) -> tuple[Scaler, Tensor]:
 
 def _related(rows: Tensor) -> Tensor:
     """Which columns are constant, or a linear function of others to single precision."""
-    rows = rows[rows.abs().amax(-1) < WILD]  # neither gaps nor wild values
+    rows = rows[rows.abs().amax(-1) < WILD]  # neither missing nor wild values
     if rows.shape[1] > min(len(rows) - 2, RELATION_COLUMNS):
         return rows.new_zeros(rows.shape[1], dtype=torch.bool)
     _, spread, axes = torch.linalg.svd(rows - rows.mean(0), full_matrices=False)

@@ -9,7 +9,6 @@ import numpy as np
 from scipy.sparse.csgraph import connected_components
 
 from pyro_nig._fitting.search.separation import Sample, Separation, distances, separation
-from pyro_nig._fitting.search.uniform import background  # noqa: F401
 from pyro_nig._vi.state import BACKGROUND, AlternativeCount
 
 WIDEST_MARGIN = 100.0

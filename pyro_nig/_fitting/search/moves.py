@@ -108,7 +108,7 @@ class Moves:
 
     @cached_property
     def log_density(self) -> Tensor:
-        """In working units, in which rows with different missing values are comparable."""
+        """Of the standardised rows, so that those with different missing values are comparable."""
         seen = ~self.sample.values.isnan() if self.sample.has_missing else 1
         return self.memberships.log_mixture + (self.scaler.scale.log() * seen).sum(-1)
 

@@ -7,7 +7,7 @@ from scipy import stats
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.metrics import adjusted_rand_score, completeness_score, homogeneity_score
 
-from benchmarks.shapes import cloud
+from benchmarks.shapes import one_cluster
 from pyro_nig import NIGMixture
 from pyro_nig.guides import MeanFieldGuide
 from pyro_nig.infer import CAVI
@@ -71,7 +71,9 @@ def test_a_thin_background_is_outlying(clusters, n, d):
 
 
 def test_gaussian_rows_are_reported_as_near_gaussian():
-    fits = (NIGMixture(random_state=0).fit(cloud("Gaussian", 200, 2, seed)) for seed in range(9))
+    fits = (
+        NIGMixture(random_state=0).fit(one_cluster("Gaussian", 200, 2, seed)) for seed in range(9)
+    )
     assert np.median([fit.summary().kurtosis for fit in fits]) < 0.5
 
 
@@ -119,7 +121,7 @@ def test_as_many_clusters_as_rows(X):
 @pytest.mark.parametrize("kind", ["Gaussian", "t3", "NIG"])
 @pytest.mark.parametrize(("n", "d"), [(20, 1), (20, 5), (300, 2), (6000, 2)])
 def test_one_cloud_is_one_cluster(kind, n, d):
-    assert NIGMixture(random_state=0).fit(cloud(kind, n, d, seed=0)).n_components_ == 1
+    assert NIGMixture(random_state=0).fit(one_cluster(kind, n, d, seed=0)).n_components_ == 1
 
 
 def test_overlapping_clusters_with_two_peaks_stay_apart(recovers):
