@@ -43,6 +43,8 @@ class SeparationConfig:
     certain_z: float = 4.0
     #: It must do so by this many nats for each cell, as overlapping clusters are nearly flat too.
     flat_gain: float = 0.04
+    #: It must also gain this many nats in all, which few rows would otherwise give it by chance.
+    flat_evidence: float = 3.0
     #: The largest proportion of the rows that may be a background.
     max_background: float = 0.15
     #: Its components are at least this wide in every column, relative to the uniform distribution.

@@ -13,6 +13,8 @@ from scipy.spatial import ConvexHull, QhullError
 from pyro_nig._fitting.search.separation import Sample
 
 HULL_COLUMNS = 4  # with more, a convex hull is slow and nearly every row is a vertex
+#: Of the rows. A hull with more vertices hugs any rows so closely that they would seem flat.
+MOST_VERTICES = 0.2
 
 
 def background(
@@ -71,6 +73,7 @@ def is_flat(sample: Sample, responsibility: np.ndarray, log_density: np.ndarray)
     if 1 < rows.shape[1] <= HULL_COLUMNS:
         with suppress(QhullError):  # the rows may lie in a plane
             hull = ConvexHull(rows)
-            inside = max(count - len(hull.vertices), 1) / count
-            log_volume = min(log_volume, math.log(hull.volume / inside))
-    return bool(-log_volume - fitted > sample.config.flat_gain * rows.shape[1])
+            if (outside := len(hull.vertices) / count) <= MOST_VERTICES:
+                log_volume = min(log_volume, math.log(hull.volume / (1 - outside)))
+    needed = sample.config.flat_gain * rows.shape[1] + sample.config.flat_evidence / count
+    return bool(-log_volume - fitted > needed)

@@ -74,3 +74,7 @@ def test_too_few_clusters_absorb_the_small_ones_first(recovers):
     X = np.random.default_rng(0).normal(size=(len(truth), 2)) + centres[truth]
     with pytest.warns(ConvergenceWarning, match="several modes"):
         recovers(X, truth % 2, n_components=2)
+
+
+def test_few_rows_in_four_columns_are_not_taken_for_a_flat_cluster(public_data, recovers):
+    recovers(*public_data("iris"), at_least=0.9)
