@@ -1,4 +1,4 @@
-"""How well the defaults cluster: ``python -m benchmarks.scorecard [real] [shapes] [clouds]``.
+"""How well the defaults cluster: ``python -m benchmarks.scorecard [real] [shapes] [single]``.
 
 A cell is the mean adjusted Rand index, the clusters found, and the held-out log density a row.
 """
@@ -17,7 +17,7 @@ from benchmarks.timing import print_table
 from pyro_nig import NIGMixture
 
 FOLDS = 5
-CLOUD_ROWS, CLOUD_COLUMNS, CLOUD_SEEDS = (20, 50, 200, 2000, 20_000), (1, 2, 5), 6
+SINGLE_ROWS, SINGLE_COLUMNS, SINGLE_SEEDS = (20, 50, 200, 2000, 20_000), (1, 2, 5), 6
 Source = Callable[[int], tuple[np.ndarray, np.ndarray | None]]
 
 
@@ -52,8 +52,8 @@ def scores(sources: dict[str, Source], seeds: int, folds: int) -> Iterator[list[
 
 
 def single_clusters(kind: str) -> list[str]:
-    cells, cases = [kind], list(product(CLOUD_COLUMNS, range(CLOUD_SEEDS)))
-    for rows in CLOUD_ROWS:
+    cells, cases = [kind], list(product(SINGLE_COLUMNS, range(SINGLE_SEEDS)))
+    for rows in SINGLE_ROWS:
         fits = (
             NIGMixture(random_state=0).fit(shapes.one_cluster(kind, rows, *case)) for case in cases
         )
@@ -70,8 +70,8 @@ def main(*parts: str) -> None:
     if not parts or "shapes" in parts:
         sources = {shape: partial(shapes.clusters, shape) for shape in shapes.SHAPES}
         print_table(header, scores(sources, seeds=10, folds=2))
-    if not parts or "clouds" in parts:
-        sizes = [f"{rows:,} rows" for rows in CLOUD_ROWS]
+    if not parts or "single" in parts:
+        sizes = [f"{rows:,} rows" for rows in SINGLE_ROWS]
         print_table(["one cluster", *sizes], map(single_clusters, ("Gaussian", "t3", "NIG")))
 
 
