@@ -151,10 +151,11 @@ class _Groups:
         return self.distances[pair] / sum(1 / self.groups[at].weight.sum() for at in pair)
 
     def weakly_separated(self) -> list[list[int]]:
-        """The sets of groups that are linked by dips which are not beyond doubt."""
+        """The sets of groups that are linked by dips which are neither deep nor beyond doubt."""
         links = np.zeros_like(self.distances, bool)
         for pair in self.pairs():
-            links[pair] = self.test(pair).z_score < self.sample.config.certain_z
+            _, valley, z_score = self.test(pair)
+            links[pair] = valley < 1 and z_score < self.sample.config.certain_z
         count, labels = connected_components(links, directed=False)
         sets = (np.flatnonzero(labels == label).tolist() for label in range(count))
         return [each for each in sets if len(each) > 1]

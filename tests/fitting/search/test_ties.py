@@ -82,9 +82,11 @@ def test_weights_that_leave_most_rows_no_evidence_bring_a_warning(clusters):
         NIGMixture(random_state=0).fit(clusters()[0], sample_weight=weights)
 
 
-def test_a_mass_of_identical_rows_hides_no_cluster(clusters, recovers):
-    X, truth = clusters("gauss")
-    recovers(np.r_[X + 8, np.zeros((20_000, 3))], np.r_[truth, [3] * 20_000], at_least=0.999)
+@pytest.mark.parametrize("copies", [3000, 10_000, 20_000])
+def test_a_mass_of_identical_rows_hides_no_cluster(recovers, copies):
+    truth = np.arange(900) % 3
+    X = np.random.default_rng(0).normal(size=(900, 3)) + 8 * np.eye(3)[truth] + 4
+    recovers(np.r_[X, np.zeros((copies, 3))], np.r_[truth, [3] * copies], at_least=0.999)
 
 
 def test_a_code_far_below_the_values_does_not_blur_them(recovers):
