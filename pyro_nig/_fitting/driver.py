@@ -1,7 +1,6 @@
 """A whole fit, from rows and options to a result, for either preset."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import torch
@@ -21,7 +20,8 @@ from pyro_nig._fitting.search.pipeline import find_clusters
 from pyro_nig._fitting.search.plan import Clustering, Search, fits_in_sample
 from pyro_nig._fitting.specification import Specification
 from pyro_nig._fitting.start import k_means_start
-from pyro_nig._vi.family import BasePosterior
+from pyro_nig._vi.family import BasePosterior, BasePrior
+from pyro_nig._vi.multivariate import Prior
 from pyro_nig._vi.progress import Monitor
 from pyro_nig._vi.scaler import Scaler
 from pyro_nig._vi.state import Run, State
@@ -57,7 +57,7 @@ def _partition_start(
     rows: Rows,
     sample: Chunk,
     scaler: Scaler,
-    prior: Any,
+    prior: BasePrior,
     rng: np.random.Generator,
 ) -> BasePosterior:
     count = specification.start_count
@@ -65,6 +65,7 @@ def _partition_start(
         statistics = paper.start(sample, scaler, count, "kmeans", rng)
         active = paper.survivors(statistics)
     else:
+        assert isinstance(prior, Prior)
         starts = candidates.starts(sample, scaler, prior, [count], rng, sphere=False).padded(count)
         _, batch, mask = starts.build(slice(1))
         statistics, active = batch[0], mask[0]

@@ -16,6 +16,7 @@ from torch import Tensor
 from pyro_nig._vi import blocks
 from pyro_nig._vi.backends.local import Assignment
 from pyro_nig._vi.backends.low_rank import Factors
+from pyro_nig._vi.family import BasePosterior
 from pyro_nig._vi.multivariate import Posterior
 from pyro_nig._vi.statistics import Statistics
 from pyro_nig._vi.weights import GroupWeights
@@ -31,7 +32,7 @@ from pyro_nig.models.sites import Sites, pick
 from pyro_nig.models.state import ModelState
 
 
-def unstack(posterior: Any) -> list[Any]:
+def unstack(posterior: BasePosterior) -> list[Any]:
     """The q(θ) of each mixture in an outer plate, or the only one."""
     axes = posterior.concentration.ndim - 1
     if not axes:
@@ -40,7 +41,7 @@ def unstack(posterior: Any) -> list[Any]:
     return [flat[index] for index in range(len(flat.concentration))]
 
 
-def stack(posteriors: list[Any], shape: tuple[int, ...]) -> Any:
+def stack(posteriors: list[BasePosterior], shape: tuple[int, ...]) -> Any:
     first, *others = posteriors
     if not shape:
         return first
@@ -50,7 +51,7 @@ def stack(posteriors: list[Any], shape: tuple[int, ...]) -> Any:
 class LocalStep:
     """The local step of one mixture, whose q(θ) is `posterior`, on m `rows`."""
 
-    def __init__(self, posterior: Any, own: ModelState, rows: Drawn) -> None:
+    def __init__(self, posterior: BasePosterior, own: ModelState, rows: Drawn) -> None:
         self.rows, self.measurement = rows, Measurement.of(own, rows)
         # The weights are added afterwards. Where rows have their own, q(π) must get no gradient,
         # not even rounding error, which Adam would magnify.
@@ -125,14 +126,16 @@ def _matched(step: Assignment, rate: Tensor, censored: Tensor) -> list[Tensor]:
     ]
 
 
-def under_groups(rows: Drawn, groups: GroupWeights | None, posterior: Any) -> Drawn:
+def under_groups(rows: Drawn, groups: GroupWeights | None, posterior: BasePosterior) -> Drawn:
     """The rows with E log of their groups' weights, if they have groups."""
     if rows.groups is None or groups is None:
         return rows
     return rows._replace(log_weights=rows.own(groups.expected_logs(posterior.concentration).T))
 
 
-def local_steps(posterior: Any, own: ModelState, rows: Drawn) -> tuple[Layout, list[LocalStep]]:
+def local_steps(
+    posterior: BasePosterior, own: ModelState, rows: Drawn
+) -> tuple[Layout, list[LocalStep]]:
     """One for each mixture in the outer plates."""
     layout = Layout(posterior.concentration.shape[:-1], rows.shape)
     each = zip(unstack(posterior), rows.split(layout), strict=True)
@@ -152,7 +155,7 @@ class _OptimalCategorical(Categorical):
 
 
 def draw_local(
-    sites: Sites, posterior: Any, own: ModelState, components: Components, rows: Drawn
+    sites: Sites, posterior: BasePosterior, own: ModelState, components: Components, rows: Drawn
 ) -> None:
     """q(z), q(u | z), q(f | u, z) and q(hidden cells | f, u, z), from CAVI's own local step."""
     prior, (layout, steps) = own.prior, local_steps(posterior, own, rows)

@@ -14,6 +14,7 @@ from pyro_nig._fitting.clusters import ownership
 from pyro_nig._fitting.specification import Specification
 from pyro_nig._vi import blocks
 from pyro_nig._vi.empirical_bayes import Learning
+from pyro_nig._vi.family import BasePosterior
 from pyro_nig._vi.parameters import Parameters
 from pyro_nig._vi.state import State
 from pyro_nig.distributions import InverseGaussian
@@ -348,7 +349,7 @@ class MixturePosterior:
     def _moved(self, drawn: Parameters, moves: Moves | None) -> Parameters:
         return drawn if moves is None else self._calibration.widen(drawn, moves)
 
-    def _components(self, posterior: Any, shape: tuple[int, ...]) -> Components:
+    def _components(self, posterior: BasePosterior, shape: tuple[int, ...]) -> Components:
         scaler = self._state.scaler
 
         def draw(site: str, distribution: Any) -> Tensor:
