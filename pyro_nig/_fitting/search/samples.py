@@ -10,7 +10,8 @@ from pyro_nig._data.source import Chunk, Rows
 from pyro_nig._fitting.search.config import SeparationConfig
 from pyro_nig._vi.expectations import Expectations
 from pyro_nig._vi.family import BasePrior
-from pyro_nig._vi.scaler import NOISE_FLOOR, Scaler
+from pyro_nig._vi.scaler import Scaler
+from pyro_nig._vi.standardise import RELATED_NOISE_FLOOR
 
 POINT_MASS = 8  # typical rows; a heavier one is no mere copy
 PROBES = 256
@@ -32,7 +33,7 @@ def grid_noise(scaler: Scaler, prior: BasePrior) -> Tensor:
     """The part of the prior's noise variance that is due to rounding, and so hides a dip."""
     if scaler.rounding is None:
         return prior.noise
-    return prior.noise.minimum((scaler.rounding / scaler.scale) ** 2 / 6 + NOISE_FLOOR)
+    return prior.noise.minimum((scaler.rounding / scaler.scale) ** 2 / 6 + RELATED_NOISE_FLOOR)
 
 
 def independent(sample: Chunk, scaler: Scaler, noise: Tensor) -> tuple[Chunk, bool]:

@@ -67,6 +67,8 @@ def is_flat(sample: Sample, responsibility: np.ndarray, log_density: np.ndarray)
         return False
     proportion = responsibility @ sample.weight / sample.total
     fitted = weight @ (log_density[own] + np.log(responsibility[own] / proportion)) / weight.sum()
+    # A constant column says nothing, but its uniform noise would count against the components.
+    fitted += (np.ptp(rows, axis=0) == 0).sum() * math.log(math.pi * math.e / 6) / 2
     rows = rows + np.sqrt(12 * sample.noise) * np.random.default_rng(0).random(rows.shape)
     # Both volumes are enlarged to what a further row would need.
     log_volume = np.log(np.ptp(rows, axis=0) * (count + 1) / (count - 1)).sum()
