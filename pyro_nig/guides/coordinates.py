@@ -8,14 +8,13 @@ Loadings are held as √m L, in widths of the noise that they leave.
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
 from pyro_nig._vi import blocks, normal
-from pyro_nig._vi.family import BasePrior
+from pyro_nig._vi.family import BasePosterior, BasePrior
 from pyro_nig._vi.multivariate import PINNED, Posterior
 from pyro_nig._vi.univariate import UnivariatePosterior
 from pyro_nig.models.conjugate_families import as_blocks, from_blocks
@@ -25,7 +24,7 @@ SMALLEST_TAIL = 1e-12
 
 
 def encode(
-    posterior: Any, symmetric: bool, shared_slopes: bool = False
+    posterior: BasePosterior, symmetric: bool, shared_slopes: bool = False
 ) -> tuple[dict[str, Tensor], Tensor]:
     """The coordinates of components that are all active, and their widths ``(..., G, d)``."""
     if isinstance(posterior, Posterior):
@@ -38,6 +37,7 @@ def encode(
             "log_tail_precision": (posterior.tail_precision / mixing.square()).log(),
         }
     else:
+        assert isinstance(posterior, UnivariatePosterior)
         gram = posterior.mixing_gram
         count = gram[..., 0, 1]
         mixing = gram[..., 1, 1] / count
@@ -88,8 +88,12 @@ def decode(free: Mapping[str, Tensor], width: Tensor) -> Posterior | UnivariateP
     return Posterior(*shared, dof, scatter_tril, mixing.reciprocal(), tail_precision)
 
 
-def with_fixed_parts(posterior: Any, prior: BasePrior, covariate_gram: Tensor | None) -> Any:
+def with_fixed_parts(
+    posterior: BasePosterior, prior: BasePrior, covariate_gram: Tensor | None
+) -> BasePosterior:
     """A decoded `posterior` with all that has no coordinates."""
+    if not isinstance(posterior, Posterior):  # the univariate model has no such parts
+        return posterior
     if prior.stick_breaking:
         posterior = replace(posterior, stick_concentration=float(prior.concentration))
     if (slopes := prior.shared_slopes) is not None:

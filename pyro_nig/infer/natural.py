@@ -9,6 +9,7 @@ from torch import Tensor
 
 from pyro_nig._vi import blocks
 from pyro_nig._vi.empirical_bayes import learn_shared_slopes
+from pyro_nig._vi.family import BasePrior
 from pyro_nig._vi.multivariate import Posterior, Prior
 from pyro_nig._vi.statistics import Statistics
 
@@ -43,13 +44,16 @@ def interpolate(old: Any, new: Any, step_size: float) -> Any:
 
 
 def move_shared_slopes(
-    prior: Any, mixtures: Sequence[Posterior], sums: Sequence[Statistics], step_size: float
+    prior: BasePrior, mixtures: Sequence[Posterior], sums: Sequence[Statistics], step_size: float
 ) -> tuple[Prior, list[Posterior]]:
     """Step towards the best shared slopes, and take each mixture's pinned ones along."""
+    assert isinstance(prior, Prior)
     pooled = Statistics.concatenate(sums)
     mean = prior.mean if prior.mean.ndim == 2 else prior.mean.repeat(len(sums), 1, 1)
     active = torch.ones_like(pooled.count, dtype=torch.bool)
     best = learn_shared_slopes(replace(prior, mean=mean), pooled, active).shared_slopes
+    assert best is not None
+    assert prior.shared_slopes is not None
     slopes = prior.shared_slopes.lerp(best, step_size)
 
     def moved(mean: Tensor) -> Tensor:

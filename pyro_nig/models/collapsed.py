@@ -25,7 +25,7 @@ from pyro_nig.models.observations import MarginalRow
 from pyro_nig.models.plates import active_handlers, follows_other_sites, is_plated
 from pyro_nig.models.program import draw_parameters, shared_slopes_site
 from pyro_nig.models.sites import MATRIX_SITES, SITES, WEIGHT_SITES, Sites
-from pyro_nig.models.state import ModelState
+from pyro_nig.models.state import AnyPrior, ModelState
 from pyro_nig.models.stateful import PICKLE_FORMAT, is_versioned
 from pyro_nig.models.supports import Presented
 from pyro_nig.models.weights import as_log_weights
@@ -106,7 +106,7 @@ class CollapsedMixtureModel:
         given = n_rows, subsample_size, sample_weight, weights, logits, groups, covariates
         return self.observe(Batch.of(self.model.n_components, data, loc, scale, *given))
 
-    def observe(self, batch: Batch, prior: Any = None) -> Tensor:
+    def observe(self, batch: Batch, prior: AnyPrior | None = None) -> Tensor:
         """Run the sites on a batch, with `prior` in place of the model's if it is given.
 
         :meta private:
@@ -170,12 +170,12 @@ class CollapsedMixtureModel:
             and (stated.scale_matrix is not None or bool({"scale", "scale_tril"} & {*self.priors}))
         )
 
-    def _conjugate_prior(self, prior: Any) -> Any:
+    def _conjugate_prior(self, prior: AnyPrior) -> AnyPrior:
         """The model's prior, in the form that has the sites being replaced."""
         columns = len(prior.noise)
         if "scale_tril" in self.priors and columns == 1:
             raise ValueError("with one column the scale's site is 'scale', not 'scale_tril'")
-        if "scale_tril" in self.priors and prior.n_factors:
+        if "scale_tril" in self.priors and isinstance(prior, Prior) and prior.n_factors:
             prior = prior.with_factors(0)
         if "loadings" in self.priors and not prior.n_factors:
             raise ValueError(

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -17,6 +16,7 @@ from pyro_nig._vi.empirical_bayes import (
     learn_row_precision,
     precision_ranges,
 )
+from pyro_nig._vi.family import BasePrior
 from pyro_nig._vi.multivariate import Posterior, Prior
 from pyro_nig.models.supports import PackedCholesky
 
@@ -26,10 +26,11 @@ FIRST_RELEASE = {"loc_precision": (1e-14, 0.01), "drift_precision": (1.0, 100.0)
 EDGE = 1 - 1e-12  # exactly on a bound, a gradient method could never leave it
 
 
-def encode(prior: Any, learning: Learning | None) -> dict[str, Tensor]:
+def encode(prior: BasePrior, learning: Learning | None) -> dict[str, Tensor]:
     """Unconstrained coordinates of the hyperparameters in `learning`."""
     if learning is None or learning.plain:
         return {}
+    assert isinstance(prior, Prior)
     free, size = {}, prior.block_size
     loc_precision, drift_precision, *others = prior.row_precision[0].diagonal()
     if learning.scale and (size == 1 or learning.diagonal_scale):
@@ -52,8 +53,9 @@ def encode(prior: Any, learning: Learning | None) -> dict[str, Tensor]:
     return {PREFIX + name: value for name, value in free.items()}
 
 
-def decode(prior: Any, coordinates: Mapping[str, Tensor]) -> Prior:
+def decode(prior: BasePrior, coordinates: Mapping[str, Tensor]) -> Prior:
     """`prior` with the values that the coordinates give; differentiable."""
+    assert isinstance(prior, Prior)
     free = {name.removeprefix(PREFIX): value.double() for name, value in coordinates.items()}
     scale, dof, size = prior.scale, prior.dof, prior.block_size
     loc_precision, drift_precision, *others = prior.row_precision[0].diagonal()
@@ -80,8 +82,9 @@ def decode(prior: Any, coordinates: Mapping[str, Tensor]) -> Prior:
     return replace(prior, scale=scale, dof=dof, row_precision=row_precision, shared_slopes=slopes)
 
 
-def best_prior(prior: Any, mixtures: Sequence[Posterior], learning: Learning) -> Prior:
+def best_prior(prior: BasePrior, mixtures: Sequence[Posterior], learning: Learning) -> Prior:
     """The best shared scale and row precisions for the q(θ) of these mixtures."""
+    assert isinstance(prior, Prior)
     posterior = Posterior.concatenate(mixtures)
     mean = prior.mean if prior.mean.ndim == 2 else prior.mean.repeat(len(mixtures), 1, 1)
     learned = learn_row_precision(replace(prior, mean=mean), posterior, learning)
