@@ -32,10 +32,11 @@ def k_means(rows: Tensor, weight: Tensor, counts: list[int], rng: np.random.Gene
     labels, weighted = None, torch.cat([rows, torch.ones_like(rows[:, :1])], -1) * weight[:, None]
     for _ in range(LLOYD_STEPS):
         reach = (centres.square().sum(-1) / 2).masked_fill(unused, torch.inf)
-        before, labels = labels, (reach.unsqueeze(-1) - centres @ rows.T).min(-2).indices
+        before, labels = labels, (reach.unsqueeze(-2) - rows @ centres.mT).min(-1).indices
         if before is not None and labels.is_cpu and labels.equal(before):
             break
-        sums = (labels.unsqueeze(-2) == slots.unsqueeze(-1)).to(rows.dtype) @ weighted
+        members = rows.new_zeros(*labels.shape, widest).scatter_(-1, labels.unsqueeze(-1), 1.0)
+        sums = members.mT @ weighted
         centres = torch.where(sums[..., -1:] > 0, sums[..., :-1] / sums[..., -1:], centres)
     assert labels is not None
     return labels

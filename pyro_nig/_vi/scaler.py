@@ -55,7 +55,7 @@ class Scaler(Record):
         return cls(centre, centre + 1)
 
     def standardise(self, values: Tensor) -> Tensor:
-        return ((values.to(self.centre.dtype) - self.centre) / self.scale).clamp(-FAR, FAR)
+        return ((values.to(self.centre.dtype) - self.centre) / self.scale).clamp_(-FAR, FAR)
 
     def standardise_covariates(self, covariates: Tensor) -> Tensor:
         assert self.covariate_centre is not None

@@ -41,10 +41,9 @@ class Column(NamedTuple):
 
 def describe(values: np.ndarray, weights: np.ndarray) -> Column:
     seen = ~np.isnan(values) & (weights > 0)
-    levels, position = np.unique(values[seen], return_inverse=True)
+    levels, mass = _levels(values[seen], weights[seen])
     if len(levels) < 2:
         return Column(float(levels.sum()), 1.0, 0.0, 0.0, False, [])
-    mass = np.bincount(position, weights[seen])
     centre, scale = _centre_and_scale(levels, mass)
     with np.errstate(over="ignore"):
         levels, mass = _snapped(levels, mass)
@@ -60,6 +59,15 @@ def describe(values: np.ndarray, weights: np.ndarray) -> Column:
         return Column(centre, scale, step * UNTIED_STEP, 0.0, False, point_masses)
     rounded = step > COARSE_STEP * scale or _on_grid(np.delete(levels, tied), step)
     return Column(centre, scale, step, step * rounded, len(levels) == 2, point_masses)
+
+
+def _levels(values: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The distinct values in order, and the total weight of each."""
+    if (weights == 1).all():  # sorting is several times quicker than ranking
+        levels, copies = np.unique(values, return_counts=True)
+        return levels, copies.astype(float)
+    levels, position = np.unique(values, return_inverse=True)
+    return levels, np.bincount(position, weights)
 
 
 def _on_grid(levels: np.ndarray, step: float) -> bool:
@@ -197,8 +205,7 @@ def _point_mass(
 
 
 def _median(values: np.ndarray, mass: np.ndarray) -> float:
-    order = values.argsort()
-    return _quantile(values[order], mass[order], 0.5)
+    return _quantile(*_levels(values, mass), 0.5)
 
 
 def _quantile(ordered: np.ndarray, mass: np.ndarray, level: float) -> float:

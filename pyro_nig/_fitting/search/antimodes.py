@@ -6,13 +6,17 @@ and Walther (2008), so it needs no bandwidth. ``docs/clustering.md`` gives the e
 """
 
 import math
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import xlogy
 
 MODE_SPACINGS = 8  # the fewest that can make a mode
+FEWEST_ROWS = 2 * MODE_SPACINGS + 2
 ANTIMODE_SPACINGS = (1, 4, 16)
+#: Between large modes, an antimode must be deep over this proportion of the smaller one's rows.
+TROUGH = 1 / 32
 #: About the number of effectively different comparisons for each value; see `critical_value`.
 COMPARISONS = 10
 
@@ -34,6 +38,42 @@ def critical_value(values: int, false_alarm: float) -> float:
     return math.log(COMPARISONS * values / false_alarm)
 
 
+def positions(values: np.ndarray, depth: float, critical: float) -> np.ndarray:
+    """The significant antimodes: the widest, and then those that remain on each side of it."""
+    ordered = np.sort(values)
+    found, waiting = [], [ordered]
+    while waiting:
+        if len(part := waiting.pop()) < FEWEST_ROWS:
+            continue
+        each = scan(part[None], depth, candidates=len(part) // MODE_SPACINGS)
+        significant = each.deep_evidence > critical
+        if significant.any():
+            low, high = each.low[significant], each.high[significant]
+            found.append(((low + high) / 2)[(high - low).argmax()])
+            halves = np.split(part, [np.searchsorted(part, found[-1], "right")])
+            waiting += halves if len(halves[1]) else []
+    parts = np.split(ordered, np.searchsorted(ordered, sorted(found), "right"))
+    return np.sort(found)[[_stays_deep(*pair, depth) for pair in pairwise(parts)]]
+
+
+def _stays_deep(left: np.ndarray, right: np.ndarray, depth: float) -> bool:
+    """Whether the space between two sorted parts is more than a chance spacing in a shallow dip.
+
+    Of the many spacings in such a dip, the longest is several times the mean.
+    """
+    span = int(TROUGH * min(len(left), len(right)))
+    if span < 2:
+        return True
+    trough = (right[:span] - left[-span:]).max()
+    # The shortest of many intervals is too short by about this factor.
+    modes = (
+        (part[span:] - part[:-span]).min()
+        * math.exp(math.sqrt(2 * math.log(len(part) / span) / span))
+        for part in (left, right)
+    )
+    return bool(trough > math.exp(depth) * max(modes))
+
+
 def scan(ordered: np.ndarray, depth: float, candidates: int) -> Antimodes:
     """The most promising intervals of each row of `ordered`, which holds sorted values.
 
@@ -45,13 +85,9 @@ def scan(ordered: np.ndarray, depth: float, candidates: int) -> Antimodes:
     found = []
     for level, span in enumerate(ANTIMODE_SPACINGS):
         if count > span + 2 * MODE_SPACINGS * max(1, span // 4):
-            step = max(1, span // 4)
-            start = np.arange(0, count - span, step)
-            length = ordered[:, span::step] - ordered[:, :-span:step]
             reference = modes[min(2 * level, len(modes) - 1) if count > 64 * span else 0]
-            ratio = length / np.maximum(*reference.around(start, start + span))
-            best = np.argpartition(-ratio, min(candidates, len(start)) - 1)[:, :candidates]
-            found.append((start[best], np.full(best.shape, span)))
+            start = _sparsest(ordered, span, reference, candidates)
+            found.append((start, np.full(start.shape, span)))
     start, size = (np.concatenate(each, -1) for each in zip(*found, strict=True))
     variable = np.arange(len(ordered))[:, None]
     length = ordered[variable, start + size] - ordered[variable, start] + 1e-300
@@ -72,6 +108,24 @@ def scan(ordered: np.ndarray, depth: float, candidates: int) -> Antimodes:
     return Antimodes(both[0], both[1], ordered[variable, below], ordered[variable, below + 1])
 
 
+def _sparsest(ordered: np.ndarray, span: int, modes: "_Modes", candidates: int) -> np.ndarray:
+    """Where the intervals of `span` spacings start that are longest beside the `modes`."""
+    step, variable = max(1, span // 4), np.arange(len(ordered))[:, None]
+    length = ordered[:, span::step] - ordered[:, :-span:step]
+    index = np.broadcast_to(np.arange(length.shape[1]), length.shape)
+    if length.shape[1] > 64 * MODE_SPACINGS:
+        # The modes hardly change within a block, so only its longest interval can win. The last
+        # few intervals have no mode beyond them.
+        whole = (length.shape[1] // MODE_SPACINGS - 1) * MODE_SPACINGS
+        blocks = length[:, :whole].reshape(len(ordered), -1, MODE_SPACINGS)
+        index = np.c_[blocks.argmax(-1) + index[:, :whole:MODE_SPACINGS], index[:, whole:]]
+        length = length[variable, index]
+    start = index * step
+    ratio = length / np.maximum(*modes.around(start, start + span))
+    best = np.argpartition(-ratio, min(candidates, start.shape[1]) - 1)[:, :candidates]
+    return start[variable, best]
+
+
 class _Modes:
     """The shortest intervals with `size` spacings, to the left and to the right of any value."""
 
@@ -85,5 +139,5 @@ class _Modes:
     def around(self, start: np.ndarray, end: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         left = np.maximum((start - self.size) // self.step + 1, 0)
         right = np.minimum(-(-end // self.step) + 1, self.left.shape[1] - 1)
-        variable = slice(None) if start.ndim == 1 else np.arange(len(start))[:, None]
+        variable = np.arange(len(start))[:, None]
         return self.left[variable, left], self.right[variable, right]

@@ -26,6 +26,8 @@ class SeparationConfig:
     #: The proportion of each column's variance that is added to it in Fisher's discriminant. It
     #: keeps the direction out of the nearly flat dimensions that derived columns make.
     ridge: float = 0.1
+    #: Groups whose means are this many standard deviations apart are also tested without it.
+    far_apart: float = 6.0
     #: About 2√2; see `separation.selection_bound`, which applies from this many columns on.
     selection_bound: float = 3.0
     selection_columns: int = 8
@@ -75,6 +77,9 @@ class SeparationConfig:
     column_false_alarm: float = 0.1
     #: A principal score is added if the bimodal columns leave this proportion of its variance.
     new_variance: float = 0.3
+    #: Columns are principal scores if their spreads fall with this rank correlation, and the first
+    #: have this proportion of the variance that as many principal axes have.
+    principal_likeness: float = 0.8
     #: Columns keep their relative scale if none has this many times the median spread.
     common_scale: float = 10.0
     #: The power of that scale which they keep: a half is Pareto scaling.

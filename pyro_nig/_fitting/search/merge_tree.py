@@ -1,8 +1,9 @@
 """Agglomerative merging of components, until every pair of groups passes the separation test."""
 
 import math
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
@@ -29,24 +30,32 @@ class Tree:
     """The dendrogram of the components, down to one group; the chosen cut has `count`."""
 
     foreground: tuple[bool, ...]
-    merges: list[Merge]
+    made: list[Merge]
     count: int
+    #: The merges beyond those, which are worked out only if they are asked for.
+    pending: Iterator[Merge] = field(default_factory=lambda: iter(()))
 
     @property
     def leaves(self) -> int:
         return sum(self.foreground)
 
+    def merges(self, count: int = 1) -> list[Merge]:
+        """Those that leave `count` groups."""
+        wanted = max(0, self.leaves - count)
+        self.made.extend(islice(self.pending, max(0, wanted - len(self.made))))
+        return self.made[:wanted]
+
     def cut(self, count: int) -> tuple[int, ...]:
         """The cluster of each component, when there are `count` of them."""
         owner = [at if kept else BACKGROUND for at, kept in enumerate(self.foreground)]
-        for kept, absorbed, _ in self.merges[: max(0, self.leaves - count)]:
+        for kept, absorbed, _ in self.merges(count):
             owner = [kept if each == absorbed else each for each in owner]
         return tuple(owner)
 
     def alternatives(self, chosen: int, next_split: float | None) -> list[AlternativeCount]:
         """Each count, with the factor by which the threshold would have to change to give it."""
         # Entry k is the strength of the separation that makes k + 1 clusters of k.
-        strengths = [math.inf, *(merge.strength for merge in reversed(self.merges))]
+        strengths = [math.inf, *(merge.strength for merge in reversed(self.merges()))]
         strengths += [] if next_split is None else [next_split]
         alternatives = []
         for count in range(1, len(strengths) + 1):
@@ -71,29 +80,25 @@ def agglomerate(
     `responsibilities` is ``(G, n)``, and `threshold` multiplies the separation required.
     """
     foreground = tuple(at not in thin for at in range(len(responsibilities)))
-    groups = _Groups(
-        sample,
-        responsibilities,
-        np.flatnonzero(foreground).tolist(),
-        neighbours,
-    )
-    merges = []
+    groups = _Groups(sample, responsibilities, np.flatnonzero(foreground).tolist(), neighbours)
 
-    def merge(pair: Pair, most: float = math.inf) -> None:
-        merges.append(Merge(*pair, min(most, groups.strength(pair) / threshold)))
+    def merge(pair: Pair, most: float = math.inf) -> Merge:
+        strength = min(most, groups.strength(pair) / threshold)
         groups.merge(*pair)
+        return Merge(*pair, strength)
 
+    def in_wards_order() -> Iterator[Merge]:
+        while pairs := groups.pairs():
+            yield merge(min(pairs, key=groups.ward))
+
+    merges = []
     while pair := next((p for p in groups.pairs() if groups.strength(p) < threshold), None):
-        merge(pair)
+        merges.append(merge(pair))
         groups.unseparated += 1
     for first, *others in groups.weakly_separated():
         if is_flat([component for at in (first, *others) for component in groups.members[at]]):
-            for other in others:
-                merge((first, other), most=1.0)
-    count = len(groups.members)
-    while pairs := groups.pairs():
-        merge(min(pairs, key=groups.ward))
-    return Tree(foreground, merges, count)
+            merges += [merge((first, other), most=1.0) for other in others]
+    return Tree(foreground, merges, len(groups.members), in_wards_order())
 
 
 class _Groups:
@@ -111,6 +116,7 @@ class _Groups:
             self._measure(at, components[:position])
         self.leaf_distances = self.distances.copy()
         self.tested: dict[Pair, Separation] = {}
+        self.leaves_tested: dict[Pair, Separation] = {}
         self.unseparated = 0
 
     def pairs(self) -> list[Pair]:
@@ -124,14 +130,23 @@ class _Groups:
     def test(self, pair: Pair) -> Separation:
         if pair not in self.tested:
             first, second = (self.members[at] for at in pair)
-            subgroups = []
+            known = []
             if len(first) + len(second) > self.sample.config.few_components:
                 # Along one line a large group overlaps all others, so test its nearest component.
                 a, b = divmod(self.leaf_distances[np.ix_(first, second)].argmin(), len(second))
-                subgroups.append((self.leaves[first[a]], self.leaves[second[b]]))
+                known.append(self._test_leaves(first[a], second[b]))
             ours, theirs = (self.groups[at] for at in pair)
-            self.tested[pair] = separation(self.sample, ours, theirs, *subgroups)
+            self.tested[pair] = (
+                self._test_leaves(*pair)
+                if len(first) == len(second) == 1
+                else separation(self.sample, ours, theirs, *known)
+            )
         return self.tested[pair]
+
+    def _test_leaves(self, first: int, second: int) -> Separation:
+        if (pair := (min(first, second), max(first, second))) not in self.leaves_tested:
+            self.leaves_tested[pair] = separation(self.sample, *(self.leaves[at] for at in pair))
+        return self.leaves_tested[pair]
 
     def strength(self, pair: Pair) -> float:
         """Of the pair's separation, corrected for multiple tests.
@@ -140,11 +155,11 @@ class _Groups:
         power, so there k counts only the tests around the pairs that were not separated, as in
         adaptive control of the false discovery rate.
         """
-        (dip, valley, _), config = self.test(pair), self.sample.config
+        (dip, shoulder, valley, _), config = self.test(pair), self.sample.config
         large = self.sample.total > config.reference_rows * config.valley_z**2
         few = config.few_components
         tests = max(few, len(self.leaves) if large else 3 * self.unseparated - 2)
-        return max(dip / math.sqrt(math.log(tests, few)), valley)
+        return max(max(dip, shoulder) / math.sqrt(math.log(tests, few)), valley)
 
     def ward(self, pair: Pair) -> float:
         """The rise in the sum of squared Mahalanobis distances that a merge would bring."""
@@ -154,7 +169,7 @@ class _Groups:
         """The sets of groups that are linked by dips which are neither deep nor beyond doubt."""
         links = np.zeros_like(self.distances, bool)
         for pair in self.pairs():
-            _, valley, z_score = self.test(pair)
+            *_, valley, z_score = self.test(pair)
             links[pair] = valley < 1 and z_score < self.sample.config.certain_z
         count, labels = connected_components(links, directed=False)
         sets = (np.flatnonzero(labels == label).tolist() for label in range(count))

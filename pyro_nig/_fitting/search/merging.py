@@ -113,8 +113,10 @@ class ComponentMerging:
                 and between(cleanest).valley > self.threshold
             ):
                 found.append(cleanest)
-            # A heavy tail is not log-concave either, but a component for it barely repays its cost.
-            elif best.gain > best.cost and between(best).strength > self.threshold:
+            # A heavy tail makes a shoulder too, but a component for it barely repays its cost.
+            elif (
+                between(best).strength if best.gain > best.cost else between(best).dip
+            ) > self.threshold:
                 found.append(best)
         return found
 

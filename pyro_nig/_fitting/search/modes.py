@@ -13,11 +13,10 @@ from torch import Tensor
 
 from pyro_nig._data.source import Chunk
 from pyro_nig._fitting.search import antimodes
-from pyro_nig._fitting.search.antimodes import MODE_SPACINGS
+from pyro_nig._fitting.search.antimodes import FEWEST_ROWS, MODE_SPACINGS
 from pyro_nig._fitting.search.config import SearchBudget, SeparationConfig
 from pyro_nig._vi.scaler import Scaler
 
-FEWEST_ROWS = 2 * MODE_SPACINGS + 2
 WINSORISED = MODE_SPACINGS // 2  # rows at each end of a column, too few to be a cluster
 
 
@@ -54,13 +53,15 @@ def _local_steps(rows: np.ndarray) -> np.ndarray:
     """
     steps = np.zeros_like(rows)
     for step, column in zip(steps.T, rows.T, strict=True):
-        levels, position, copies = np.unique(column, return_inverse=True, return_counts=True)
+        levels, copies = np.unique(column, return_counts=True)
         if 2 < len(levels) < len(column):
             spaces = np.diff(levels)
             beside = np.maximum(np.r_[0, spaces[:-1]], np.r_[spaces[1:], 0])
             spaces = np.minimum(spaces, 2 * beside)
             nearest = np.minimum(np.r_[np.inf, spaces], np.r_[spaces, np.inf])
-            step[:] = (nearest * (copies > 1))[position]
+            tied, nearest = levels[copies > 1], nearest[copies > 1]
+            position = np.searchsorted(tied, column).clip(max=len(tied) - 1)
+            step[:] = nearest[position] * (tied[position] == column)
     return steps
 
 
@@ -74,6 +75,13 @@ class ModeFinder:
     threshold: float
     #: The rows of the whole table, over which the false-alarm rate is spread.
     total: int
+
+    @property
+    def depth(self) -> float:
+        return self.config.antimode_depth * self.threshold
+
+    def critical(self, directions: int) -> float:
+        return antimodes.critical_value(self.total * directions, self.config.false_alarm)
 
     def divide(self, rows: np.ndarray) -> np.ndarray:
         """The part of each row, from 0. A cut may clip a cluster, so parts are only a start.
@@ -90,6 +98,11 @@ class ModeFinder:
                 waiting += [own[cut.parts == part] for part in np.unique(cut.parts)]
             else:
                 labels[own], count = count, count + 1
+        # One of many parallel clusters gives their direction far more exactly than all rows do.
+        if count > 1 and (across := _across_thinnest(rows, labels)) is not None:
+            found = antimodes.positions(across, self.depth, self.critical(count))
+            if len(found) >= count:
+                return np.searchsorted(found, across)
         return labels
 
     def cut(self, rows: np.ndarray) -> Cut | None:
@@ -97,28 +110,28 @@ class ModeFinder:
         if len(rows) < FEWEST_ROWS:
             return None
         scores, sphered = _projections(rows, self.budget)
-        depth = self.config.antimode_depth * self.threshold
-        found = antimodes.scan(np.sort(scores), depth, candidates=2)
+        found = antimodes.scan(np.sort(scores), self.depth, candidates=2)
         if sphered is not None:
             refined = _discriminants(sphered, self._likeliest_sides(scores, found))
             scores = np.r_[scores, refined]
-            more = antimodes.scan(np.sort(refined), depth, candidates=2)
+            more = antimodes.scan(np.sort(refined), self.depth, candidates=2)
             found = antimodes.Antimodes(*map(np.concatenate, zip(found, more, strict=True)))
-        critical = antimodes.critical_value(self.total * len(scores), self.config.false_alarm)
+        critical = self.critical(len(scores))
         evidence = found.deep_evidence.max(-1)
-        if evidence.max() <= critical:
-            return _halved(scores)
-        best = scores[evidence.argmax()]
-        parts = np.searchsorted(_antimodes(best, depth, critical), best)
-        return Cut(parts, True) if np.ptp(parts) else None
+        for at in np.argsort(-evidence)[: (evidence > critical).sum()]:
+            parts = np.searchsorted(
+                antimodes.positions(scores[at], self.depth, critical), scores[at]
+            )
+            if np.ptp(parts):
+                return Cut(parts, True)
+        return _halved(scores)
 
     def multimodal_columns(self, rows: np.ndarray) -> list[int]:
         """Those with a significant antimode, the clearest first."""
         if len(rows) < FEWEST_ROWS:
             return []
-        depth = self.config.antimode_depth * self.threshold
-        evidence = antimodes.scan(np.sort(rows.T), depth, candidates=2).deep_evidence.max(-1)
-        critical = antimodes.critical_value(rows.size, self.config.false_alarm)
+        evidence = antimodes.scan(np.sort(rows.T), self.depth, candidates=2).deep_evidence.max(-1)
+        critical = self.critical(rows.shape[1])
         return np.argsort(-evidence)[: (evidence > critical).sum()].tolist()
 
     def hides_modes(self, rows: np.ndarray, cut: Cut | None) -> bool:
@@ -180,6 +193,16 @@ def _projections(
     return np.r_[columns, principal[:most], np.r_[extreme, [pull.mean(1)]] @ sphered], tamed
 
 
+def _across_thinnest(rows: np.ndarray, labels: np.ndarray) -> np.ndarray | None:
+    """The scores on the direction in which some part is thinnest, relative to all the rows."""
+    parts = [each for each, size in enumerate(np.bincount(labels)) if size > 2 * rows.shape[1]]
+    if not parts or rows.shape[1] == 1:
+        return None
+    sphered = np.linalg.qr(rows - rows.mean(0)).Q
+    variances, axes = np.linalg.eigh([np.cov(sphered[labels == each].T) for each in parts])
+    return sphered @ axes[variances[:, 0].argmin(), :, 0]
+
+
 def _discriminants(sphered: np.ndarray, sides: np.ndarray) -> np.ndarray:
     """Each row's leave-one-out score on Fisher's discriminant, for each division into `sides`."""
     count = sphered.shape[1]
@@ -187,22 +210,6 @@ def _discriminants(sphered: np.ndarray, sides: np.ndarray) -> np.ndarray:
     solved = np.linalg.solve(design @ design.T + 1e-9 * np.eye(len(design)), design)
     leverage = np.minimum((design * solved).sum(0), 1 - 1e-6)
     return ((sides @ solved.T) @ design - leverage * sides) / (1 - leverage)
-
-
-def _antimodes(values: np.ndarray, depth: float, critical: float) -> np.ndarray:
-    """The significant antimodes: the widest, and then those that remain on each side of it."""
-    positions, waiting = [], [np.sort(values)]
-    while waiting:
-        if len(ordered := waiting.pop()) < FEWEST_ROWS:
-            continue
-        found = antimodes.scan(ordered[None], depth, candidates=len(ordered) // MODE_SPACINGS)
-        significant = found.deep_evidence > critical
-        if significant.any():
-            low, high = found.low[significant], found.high[significant]
-            positions.append(((low + high) / 2)[(high - low).argmax()])
-            halves = np.split(ordered, [np.searchsorted(ordered, positions[-1], "right")])
-            waiting += halves if len(halves[1]) else []
-    return np.sort(positions)
 
 
 def _bimodality(scores: np.ndarray) -> np.ndarray:

@@ -77,6 +77,7 @@ def _cluster_projections(search: Search) -> tuple[Clustering, Tensor] | None:
         sample.row_weights,
         scaler.scale,
         search.mode_finder(len(used)).multimodal_columns(testable),
+        search.has_principal_scores,
     )
     for values in projection.projections(table, search.rng, options.separation, options.budget):
         projected = _cluster_projection(search, Chunk(values, sample.weights))

@@ -12,7 +12,7 @@ from pyro_nig import _checks as checks
 from pyro_nig._data.source import Chunk, Rows
 from pyro_nig._fitting.loop import CaviLoop, Fit
 from pyro_nig._fitting.options import OVERLAP_PENALTY, Options
-from pyro_nig._fitting.search import samples
+from pyro_nig._fitting.search import candidates, projection, samples
 from pyro_nig._fitting.search.config import SearchBudget
 from pyro_nig._fitting.search.merging import ComponentMerging
 from pyro_nig._fitting.search.modes import ModeFinder
@@ -106,10 +106,18 @@ class Search:
             else 1,
             merges=bool(options.overlap_penalty)
             and (not wanted or (wanted > 1 and cold and testable)),
-            projects_first=cold and columns > FEW_COLUMNS,
+            projects_first=cold and (columns > FEW_COLUMNS or self.has_principal_scores),
             projects_last=cold and budget.narrow_columns < columns <= FEW_COLUMNS,
             tries_factors=cold and (kind == "factor" or (kind == "auto" and wide)),
         )
+
+    @cached_property
+    def has_principal_scores(self) -> bool:
+        sample, scaler, options = self.samples[0], self.loop.scaler, self.options
+        if len(scaler.scale) <= options.budget.narrow_columns:
+            return False
+        table = candidates.filled(sample, scaler), sample.row_weights, scaler.scale
+        return projection.are_principal_scores(*table, options.separation, options.budget)
 
     @cached_property
     def samples(self) -> list[Chunk]:

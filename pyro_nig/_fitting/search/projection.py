@@ -25,6 +25,31 @@ class Table(NamedTuple):
     scale: Tensor  # (d,): by which the columns were divided
     #: The columns in which nearly empty space lies between the rows, the clearest first.
     multimodal: list[int]
+    #: See `are_principal_scores`.
+    principal: bool
+
+
+def are_principal_scores(
+    rows: Tensor, weight: Tensor, scale: Tensor, config: SeparationConfig, budget: SearchBudget
+) -> bool:
+    """Whether the spreads fall from column to column, and the first few are nearly the main axes.
+
+    Standardising such columns would give the last, which are noise, as much say as the first.
+    """
+    mass, most = weight / weight.sum(), _most_scores(weight, budget)
+    rows = (rows - mass @ rows) * (scale / scale.max()) * mass.sqrt()[:, None]
+    variances = rows.square().sum(0)
+    ranks = variances.argsort(descending=True, stable=True).to(rows)
+    order = torch.corrcoef(torch.stack([ranks, torch.arange(len(ranks)).to(rows)]))[0, 1]
+    if len(ranks) <= most or order < config.principal_likeness:
+        return False
+    axes = partitions.leading_axes(rows, most, np.random.default_rng(0))
+    return bool(variances[:most].sum() > config.principal_likeness * axes.square().sum())
+
+
+def _most_scores(weight: Tensor, budget: SearchBudget) -> int:
+    count = int(weight.sum() ** 2 / weight.square().sum())
+    return max(2, min(budget.max_scores, count // budget.rows_per_score))
 
 
 def projections(
@@ -36,7 +61,7 @@ def projections(
     """
     weight = table.weight
     mass, count = weight / weight.sum(), float(weight.sum() ** 2 / weight.square().sum())
-    most = max(2, min(budget.max_scores, int(count) // budget.rows_per_score))
+    most = _most_scores(weight, budget)
     multimodal = table.rows[:, table.multimodal[: budget.max_bimodal_columns]]
     rows, scale = table.rows.clamp(-CLIP, CLIP), table.scale
     rows -= mass @ rows
@@ -46,8 +71,8 @@ def projections(
         rows, scale = rows[:, kept] / spread[kept], (scale * spread)[kept]
         if not rows.shape[1]:
             return
-        scores = _scores(rows, mass, count, most, rng)
-        if scores.shape[1] and _share_units(scale, config.common_scale):
+        scores = rows[:, :most] if table.principal else _scores(rows, mass, count, most, rng)
+        if scores.shape[1] and not table.principal and _share_units(scale, config.common_scale):
             scaled = rows * (scale / scale.median()) ** config.scale_power
             axes = partitions.leading_axes(scaled * mass.sqrt()[:, None], scores.shape[1], rng)
             scores = scaled @ axes.T / axes.square().sum(-1)

@@ -10,7 +10,8 @@ It runs in NumPy, because each test is a few small operations on a ragged set of
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
+from itertools import product
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -19,6 +20,7 @@ from pyro_nig._fitting.search.config import SeparationConfig
 
 MIN_RESPONSIBILITY = 0.01  # a row with less takes no part in a component's tests and moves
 MAX_LEVERAGE = 1.8
+LEAST_RIDGE = 1e-12  # keeps a singular covariance solvable
 GRID = np.linspace(-0.5, 1.5, 33)  # of the estimate; the groups' means are at 0 and 1
 BETWEEN = slice(10, 23)  # short of the means, where a curved cluster begins to fold back
 BINS = 128
@@ -53,10 +55,10 @@ class Sample:
             responsibility > MIN_RESPONSIBILITY * min(1.0, responsibility.max()) - 1e-300
         )
         own = at if among is None else among[at]
-        rows, weight = self.rows[own], responsibility[at] * self.weight[own] + 1e-100
+        rows, weight = self.rows.take(own, 0), responsibility[at] * self.weight[own] + 1e-100
         mass = weight.sum()
         mean = weight @ rows / mass
-        rows = rows - mean
+        rows -= mean
         noise = (
             self.noise
             if self.variances is None
@@ -97,16 +99,17 @@ class Group(NamedTuple):
 
 
 class Separation(NamedTuple):
-    """The two statistics of the test, each as a multiple of its threshold."""
+    """The three statistics of the test, each as a multiple of its threshold."""
 
-    dip: float
-    valley: float
+    dip: float = 0.0
+    shoulder: float = 0.0
+    valley: float = 0.0
     #: Of the deepest dip or shoulder, whatever the threshold.
-    z_score: float
+    z_score: float = 0.0
 
     @property
     def strength(self) -> float:
-        return max(self.dip, self.valley)
+        return max(self.dip, self.shoulder, self.valley)
 
 
 class Projection(NamedTuple):
@@ -132,40 +135,47 @@ def distances(sample: Sample, group: Group, others: list[Group]) -> np.ndarray:
     return (differences * np.linalg.solve(pooled, differences[..., None])[..., 0]).sum(-1)
 
 
-def separation(
-    sample: Sample, first: Group, second: Group, *subgroups: tuple[Group, Group]
-) -> Separation:
-    """The clearest separation of the two groups, or of any of these pairs of their `subgroups`."""
+def separation(sample: Sample, first: Group, second: Group, *known: Separation) -> Separation:
+    """The separation of the two groups, or the clearest that is `known` between parts of them."""
     if min(first.weight.sum(), second.weight.sum()) < sample.config.min_component_rows:
-        return Separation(0.0, 0.0, 0.0)
-    found = [separation(sample, *pair) for pair in subgroups]
-    projection = project(sample, first, second)
-    found.append(
-        _test(sample, projection, first, second) if projection else Separation(0.0, 0.0, 0.0)
-    )
+        return Separation()
+    found = [*known, whole := _test(sample, first, second, sample.config.ridge)]
+    # The ridge hides the space between long, thin clusters, so a wide one is sought without it.
+    if whole.valley < 1 and _unbiased_distance(first, second) > sample.config.far_apart:
+        found.append(Separation(valley=_test(sample, first, second, LEAST_RIDGE).valley))
     most = selection_bound(sample, first, second)
-    dips, valleys, z_scores = zip(*found, strict=True)
-    return Separation(min(max(dips), most), min(max(valleys), most), max(z_scores))
+    dip, shoulder, valley, z_score = map(max, zip(*found, strict=True))
+    return Separation(min(dip, most), min(shoulder, most), min(valley, most), z_score)
 
 
-def project(sample: Sample, first: Group, second: Group) -> Projection | None:
+def _unbiased_distance(first: Group, second: Group) -> float:
+    """Mahalanobis's between the means, less what chance adds (Lachenbruch 1968)."""
+    difference, columns = second.mean - first.mean, len(first.mean)
+    inverse_sizes = sum(
+        each.weight @ each.weight / each.weight.sum() ** 2 for each in (first, second)
+    )
+    squared = difference @ _solve_pooled(first, second, difference, LEAST_RIDGE)
+    shrinkage = max(0.0, 1 - (columns + 3) * inverse_sizes / 4)
+    return math.sqrt(max(0.0, shrinkage * squared - columns * inverse_sizes))
+
+
+def project(sample: Sample, first: Group, second: Group, ridge: float) -> Projection | None:
     """None if the groups have the same mean."""
     difference, config = second.mean - first.mean, sample.config
-    direction = _solve_pooled(sample, first, second, difference)
+    direction = _solve_pooled(first, second, difference, ridge)
     if not (squared_distance := direction @ difference) > 1e-12:
         return None
     direction /= squared_distance
     slopes = [group.times(direction) for group in (first, second)]
     variances = np.maximum([slope @ direction for slope in slopes], 1e-12)
     bend = slopes[1] / variances[1] - slopes[0] / variances[0]
-    across = _solve_pooled(sample, first, second, bend)
+    across = _solve_pooled(first, second, bend, ridge)
     own, weight = np.r_[first.own, second.own], np.r_[first.weight, second.weight]
-    position, offset = ((sample.rows[own] - first.mean) @ np.c_[direction, across]).T
+    axes = np.c_[direction, across]
+    position, offset = (sample.rows.take(own, 0) @ axes - first.mean @ axes).T
     # The direction was fitted to these rows, so each is moved to where it would lie if it had been
     # left out. That errs towards merging, which a small sample cannot afford.
-    leverage = _leverages(sample, first, second) * max(
-        0.0, 1 - config.reference_rows / sample.total
-    )
+    leverage = _leverages(first, second, ridge) * max(0.0, 1 - config.reference_rows / sample.total)
     stretch = 1 / (1 - leverage / 2) if sample.full else np.ones(2)
     side = np.repeat([0, 1], [len(first.own), len(second.own)])
     shift = (leverage * [-1, 1] / squared_distance)[side]
@@ -179,13 +189,15 @@ def project(sample: Sample, first: Group, second: Group) -> Projection | None:
     return Projection(position, offset, weight, bandwidth, variance, sample.noise @ across**2)
 
 
-def _test(sample: Sample, projection: Projection, first: Group, second: Group) -> Separation:
+def _test(sample: Sample, first: Group, second: Group, ridge: float) -> Separation:
+    if (projection := project(sample, first, second, ridge)) is None:
+        return Separation()
     config = sample.config
     density, thickness = kernel_estimate(projection)
     counts = density * projection.bandwidth * 2 * math.sqrt(math.pi)  # with Poisson variance
     # Projected on a line, a curved cluster's ends look dense, but they also look thick.
     logs, thickness = np.log(counts[BETWEEN] + 0.5), np.log(thickness[BETWEEN])
-    depth = np.minimum(_below_majorant(logs), _below_majorant(logs - thickness))
+    depth = _below_majorant(np.array([logs, logs - thickness])).min(0)
     shoulder = math.sqrt(2) * (np.expm1(depth / 2) * np.exp(logs / 2)).max()
     depth, z_score = _valley(counts)
     # A shallow dip must also show once the thickness is allowed for.
@@ -194,13 +206,13 @@ def _test(sample: Sample, projection: Projection, first: Group, second: Group) -
     # of a shoulder rises to significance sooner.
     size = sample.total / config.reference_rows
     needed = [max(math.sqrt(size), min(config.valley_z, size**power)) for power in (1, 3)]
-    dip = max(clearest / needed[0], shoulder / needed[1])
     if sample.unit_weight is not None:
         smaller = min(first, second, key=lambda group: group.weight.sum())
         each = smaller.weight.sum() / (smaller.weight / sample.unit_weight[smaller.own]).sum()
         depth, z_score = _valley(counts / each)
     valley = np.minimum(depth / config.valley_depth, z_score / config.valley_z).max()
-    return Separation(float(dip), float(valley), float(max(shoulder, clearest)))
+    found = clearest / needed[0], shoulder / needed[1], valley, max(shoulder, clearest)
+    return Separation(*map(float, found))
 
 
 def selection_bound(sample: Sample, first: Group, second: Group) -> float:
@@ -228,18 +240,17 @@ def _valley(counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return np.log(mode / trough), math.sqrt(2) * (np.sqrt(mode) - np.sqrt(trough))
 
 
-def _leverages(sample: Sample, first: Group, second: Group) -> np.ndarray:
+def _leverages(first: Group, second: Group, ridge: float) -> np.ndarray:
     """The leverage of a typical row of each group on the direction."""
     found = []
     for group in first, second:
-        ratio = _solve_pooled(sample, first, second, group.covariance)
+        ratio = _solve_pooled(first, second, group.covariance, ridge)
         columns = ratio.trace() if ratio.ndim == 2 else ratio.sum()
         found.append(columns * (group.weight @ group.weight) / group.weight.sum() ** 2)
     return np.minimum(found, MAX_LEVERAGE)
 
 
-def _solve_pooled(sample: Sample, first: Group, second: Group, vector: np.ndarray) -> np.ndarray:
-    ridge = sample.config.ridge
+def _solve_pooled(first: Group, second: Group, vector: np.ndarray, ridge: float) -> np.ndarray:
     pooled = (first.covariance + second.covariance) / 2
     if pooled.ndim == 1:
         return vector / ((1 + ridge) * pooled + 1e-24)
@@ -271,10 +282,21 @@ def kernel_estimate(projection: Projection) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _below_majorant(values: np.ndarray) -> np.ndarray:
-    """How far evenly spaced `values` lie below their least concave majorant."""
-    index = np.arange(len(values))
-    left, middle, right = index[:, None, None], index[:, None], index
-    lines = values[left] + (values[right] - values[left]) * (middle - left) / np.maximum(
-        right - left, 1
-    )
-    return np.where((left <= middle) & (middle <= right), lines, -math.inf).max((0, 2)) - values
+    """How far each row of evenly spaced `values` lies below its least concave majorant."""
+    weights, starts = _chords(values.shape[1])
+    return np.maximum.reduceat(values @ weights, starts, 1) - values
+
+
+@cache
+def _chords(count: int) -> tuple[np.ndarray, np.ndarray]:
+    """The weights that give the height of each chord over each point, and each point's first."""
+    one = np.eye(count)
+    over = [
+        [one[at]]
+        + [
+            (one[left] * (right - at) + one[right] * (at - left)) / (right - left)
+            for left, right in product(range(at), range(at + 1, count))
+        ]
+        for at in range(count)
+    ]
+    return np.concatenate(over).T, np.cumsum([0, *map(len, over[:-1])])

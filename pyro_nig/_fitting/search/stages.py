@@ -12,6 +12,7 @@ from pyro_nig._fitting.search.merge_tree import Tree
 from pyro_nig._fitting.search.merging import ComponentMerging
 from pyro_nig._fitting.search.moves import Moves, compatible
 from pyro_nig._fitting.search.plan import Clustering, Search
+from pyro_nig._fitting.search.separation import MIN_RESPONSIBILITY
 from pyro_nig._fitting.search.split_merge import SplitMerge
 from pyro_nig._vi.multivariate import Prior
 from pyro_nig._vi.posterior import Posterior
@@ -131,10 +132,10 @@ def split_modes(
         divided = {each: (used[labels == each], own) for each, own in parts.items() if own.any()}
         if not divided:
             return fit, merging, True
-        finer = _with_modes(evidence, merging, divided)
-        if finer is None or evidence.merging(finer).tree.count <= merging.tree.count:
+        start = _with_modes(evidence, merging, divided)
+        if start is None or start.tree.count <= merging.tree.count:
             break
-        finer, finer_merging = refit(evidence, split_separated(evidence, finer))
+        finer, finer_merging = refit(evidence, split_separated(evidence, start.moves.fit))
         if finer_merging.tree.count <= merging.tree.count:
             break
         fit, merging = finer, finer_merging
@@ -143,7 +144,7 @@ def split_modes(
 
 def _with_modes(
     evidence: Evidence, merging: ComponentMerging, divided: dict[int, tuple[np.ndarray, np.ndarray]]
-) -> Fit | None:
+) -> ComponentMerging | None:
     """A fit with a component for each part. `divided` has some clusters' rows and their parts."""
     search, split_merge, moves = evidence.search, evidence.split_merge, merging.moves
     owners, weight = merging.owners, moves.sample.row_weights
@@ -163,6 +164,7 @@ def _with_modes(
     if not sum(map(len, new)):
         return None
     members = torch.cat(kept + new)[: split_merge.limit]
+    members *= members > MIN_RESPONSIBILITY * weight
     if sum(map(len, new)) < len(members) / 2:  # most of the fit stands, and so does its prior
         fit = split_merge.restart(moves, members, moves.fit.prior)
     else:
@@ -173,7 +175,7 @@ def _with_modes(
     return fit and _merge_fragments(evidence, fit)
 
 
-def _merge_fragments(evidence: Evidence, fit: Fit) -> Fit:
+def _merge_fragments(evidence: Evidence, fit: Fit) -> ComponentMerging:
     """Make the merges within clusters that raise the ELBO, since a cut may have clipped a mode."""
     split_merge, merging = evidence.split_merge, evidence.merging(fit)
     moves, owners = merging.moves, merging.owners
@@ -182,9 +184,11 @@ def _merge_fragments(evidence: Evidence, fit: Fit) -> Fit:
         chosen = compatible(merges, 0.0)
         if not chosen or (smaller := split_merge.after_one_cycle(moves.applied(chosen))) is None:
             break
-        fit, earlier, moves = smaller, moves, split_merge.moves(smaller, moves)
+        earlier, moves = moves, split_merge.moves(smaller, moves)
         owners = owners[(moves.responsibilities @ earlier.responsibilities.T).argmax(-1)]
-    return fit
+    return (
+        merging if moves is merging.moves else evidence.search.merging(moves, evidence.unit_weight)
+    )
 
 
 def cut_tree(search: Search, fit: Fit, tree: Tree, next_split: float | None) -> Clustering:
