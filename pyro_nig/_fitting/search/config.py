@@ -21,6 +21,8 @@ class SeparationConfig:
     #: below the lower of its two modes, by this many standard errors.
     valley_depth: float = math.log(5)
     valley_z: float = 2.5
+    #: A shoulder's z-score is at most this times the root of the smaller group's rows.
+    shoulder_credit: float = 0.5
     #: Of the kernel density estimate, in standard deviations within the two groups.
     bandwidth: float = 0.35
     #: The proportion of each column's variance that is added to it in Fisher's discriminant. It
@@ -99,12 +101,13 @@ class SearchBudget:
     unexplained_rows: int = 1024
 
     # Repeated searches, of which the one that agrees most with the others is kept.
-    max_searches: int = 5
-    #: They may work on this many rows in all, so a large table is searched once.
-    repeated_rows: int = 32768
+    max_searches: int = 9
+    #: They may work on this many rows and components in all, so a large fit is searched once.
+    repeated_rows: int = 65536
+    repeated_components: int = 192
     #: There is no repeat if every other count is at least this far from winning...
     decisive_margin: float = 2.0
-    #: ...and no further one once two have this adjusted Rand index.
+    #: ...and no further one once most of them have this adjusted Rand index with one answer.
     same_clustering: float = 0.95
 
     # Starts.

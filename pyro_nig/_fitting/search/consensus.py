@@ -25,22 +25,34 @@ class Outcome(NamedTuple):
 def most_typical(search: Search, run: Callable[[Search], Outcome]) -> Outcome:
     """The medoid, by the adjusted Rand index, of the outcomes on fresh samples and starts."""
     outcomes, budget = [run(search)], search.options.budget
-    if search.plan.searches < FEWEST_SEARCHES or _is_decisive(outcomes[0], budget.decisive_margin):
+    most = min(search.plan.searches, budget.repeated_components // outcomes[0].clustering.fit.count)
+    if most < FEWEST_SEARCHES or _is_decisive(outcomes[0], budget.decisive_margin):
         return outcomes[0]
     from sklearn.metrics import adjusted_rand_score  # slow to import
 
-    labels, agreement = [_labels(outcomes[0])], np.zeros((search.plan.searches,) * 2)
-    while (done := len(outcomes)) < len(agreement) and agreement.max() < budget.same_clustering:
+    labels, agreement = [_labels(outcomes[0])], np.eye(most)
+    for at in range(1, most):
         outcomes.append(run(replace(search)))  # a copy draws its own sample
         labels.append(_labels(outcomes[-1]))
-        agreement[done, :done] = [adjusted_rand_score(labels[-1], each) for each in labels[:-1]]
-    typicality = (agreement + agreement.T).sum(0)
+        found = [adjusted_rand_score(labels[-1], each) for each in labels[:-1]]
+        agreement[at, :at] = agreement[:at, at] = found
+        if _has_majority(agreement[: at + 1, : at + 1] >= budget.same_clustering):
+            break
+    typicality = agreement.sum(0).round(9)
     best = outcomes[
         max(range(len(outcomes)), key=lambda at: (typicality[at], outcomes[at].clustering.fit.elbo))
     ]
     fit = best.clustering.fit
     search.loop.monitor.report(float(fit.elbo), fit.count, search.loop.weight)
     return best
+
+
+def _has_majority(same: np.ndarray) -> bool:
+    """Whether most outcomes are the `same` as one of them, and two more than as any rival."""
+    votes = same.sum(1)
+    others = ~same[votes.argmax()]
+    rival = same[others][:, others].sum(1).max(initial=0)
+    return bool(votes.max() > len(same) / 2 and votes.max() >= rival + 2)
 
 
 def _is_decisive(outcome: Outcome, margin: float) -> bool:

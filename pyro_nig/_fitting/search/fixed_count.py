@@ -92,7 +92,7 @@ def _with_small_clusters(
 def _united(search: Search, merging: ComponentMerging, count: int) -> Fit | None:
     """One component for each cluster, if that is required or divides the rows just as well."""
     split_merge = search.split_merge(merging.moves.sample, count, fixed=True)
-    clusters, agreement = merging.tree.cut(count), search.options.separation.agreement
+    clusters, agreement = merging.cut(count), search.options.separation.agreement
 
     def will_do(fit: Fit) -> bool:
         return not search.options.unions or (

@@ -101,6 +101,23 @@ def agglomerate(
     return Tree(foreground, merges, len(groups.members), in_wards_order())
 
 
+def subdivided(
+    sample: Sample, responsibilities: np.ndarray, clusters: Sequence[int], count: int
+) -> tuple[int, ...]:
+    """The cluster of each component when these `clusters` are divided to make `count` of them.
+
+    Their components are merged in Ward's order. Closest first, a chain would take all but a few.
+    """
+    owners = np.array(clusters)
+    names = np.where(owners == BACKGROUND, BACKGROUND, np.arange(len(owners)))
+    groups = _Groups(sample, responsibilities, names[names != BACKGROUND].tolist(), len(owners))
+    while len(groups.members) > count:
+        within = (pair for pair in groups.pairs() if owners[pair[0]] == owners[pair[1]])
+        groups.merge(*(pair := min(within, key=groups.ward)))
+        names[names == pair[1]] = pair[0]
+    return tuple(names.tolist())
+
+
 class _Groups:
     """Groups of components, each named by its first, with the distances and tests between them."""
 

@@ -71,6 +71,13 @@ class ComponentMerging:
         """The cluster of each component, where every pair of clusters is separated."""
         return torch.tensor(self.tree.cut(self.tree.count))
 
+    def cut(self, count: int) -> tuple[int, ...]:
+        """The cluster of each component, when there are `count` of them."""
+        if count <= self.tree.count:
+            return self.tree.cut(count)
+        responsibilities = self.moves.responsibilities.numpy()
+        return merge_tree.subdivided(self.sample, responsibilities, self.owners.tolist(), count)
+
     def labels(self, clusters: Sequence[int]) -> Tensor:
         """Each row's most probable cluster, given that of each component. None is a background."""
         names = torch.tensor(sorted(set(clusters) - {BACKGROUND}))

@@ -43,7 +43,7 @@ def _search_once(search: Search) -> consensus.Outcome:
     fit, merging = stages.refit(evidence, fit)
     fit, merging, unimodal = stages.split_modes(evidence, fit, merging)
     next_split = search.merging(moves).next_split()
-    found = stages.cut_tree(search, fit, merging.tree, next_split)
+    found = stages.cut_tree(search, fit, merging, next_split)
     # That test serves as the final check, unless the options ask for other clusters.
     plain = found.count == merging.tree.count and search.options.overlap_penalty <= OVERLAP_PENALTY
     return consensus.Outcome(replace(found, unimodal=unimodal and plain), evidence, merging)

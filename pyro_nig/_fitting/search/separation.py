@@ -199,6 +199,9 @@ def _test(sample: Sample, first: Group, second: Group, ridge: float) -> Separati
     logs, thickness = np.log(counts[BETWEEN] + 0.5), np.log(thickness[BETWEEN])
     depth = _below_majorant(np.array([logs, logs - thickness])).min(0)
     shoulder = math.sqrt(2) * (np.expm1(depth / 2) * np.exp(logs / 2)).max()
+    # A heavy tail is convex whatever lies in it, so a few rows there cannot claim all the credit.
+    smaller = min(first, second, key=lambda group: group.weight.sum())
+    shoulder = min(shoulder, config.shoulder_credit * math.sqrt(smaller.weight.sum()))
     depth, z_score = _valley(counts)
     # A shallow dip must also show once the thickness is allowed for.
     clearest = np.where(depth > config.valley_depth, z_score, np.minimum(z_score, shoulder)).max()
@@ -207,7 +210,6 @@ def _test(sample: Sample, first: Group, second: Group, ridge: float) -> Separati
     size = sample.total / config.reference_rows
     needed = [max(math.sqrt(size), min(config.valley_z, size**power)) for power in (1, 3)]
     if sample.unit_weight is not None:
-        smaller = min(first, second, key=lambda group: group.weight.sum())
         each = smaller.weight.sum() / (smaller.weight / sample.unit_weight[smaller.own]).sum()
         depth, z_score = _valley(counts / each)
     valley = np.minimum(depth / config.valley_depth, z_score / config.valley_z).max()

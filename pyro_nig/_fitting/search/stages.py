@@ -8,7 +8,6 @@ from torch import Tensor
 
 from pyro_nig._fitting.loop import Fit
 from pyro_nig._fitting.search import form, modes, samples
-from pyro_nig._fitting.search.merge_tree import Tree
 from pyro_nig._fitting.search.merging import ComponentMerging
 from pyro_nig._fitting.search.moves import Moves, compatible
 from pyro_nig._fitting.search.plan import Clustering, Search
@@ -191,9 +190,12 @@ def _merge_fragments(evidence: Evidence, fit: Fit) -> ComponentMerging:
     )
 
 
-def cut_tree(search: Search, fit: Fit, tree: Tree, next_split: float | None) -> Clustering:
+def cut_tree(
+    search: Search, fit: Fit, merging: ComponentMerging, next_split: float | None
+) -> Clustering:
     """The clusters at the count that was asked for, or else where every pair is separated."""
     wanted, limit = search.options.n_components, search.specification.max_components
+    tree = merging.tree
     count = wanted or min(tree.count, limit or tree.count)
     limited = not wanted and count < tree.count
-    return Clustering(fit, tree.cut(count), tree.alternatives(count, next_split), limited)
+    return Clustering(fit, merging.cut(count), tree.alternatives(count, next_split), limited)
