@@ -62,8 +62,8 @@ class SeparationConfig:
     #: The effective sample size of the coarsened posterior: rows a column, within these bounds.
     coarse_rows_per_column: float = 80.0
     coarse_rows: tuple[float, float] = (500.0, 1000.0)
-    #: It grows with the components that are found, to this many rows for each.
-    coarse_rows_per_component: float = 50.0
+    #: It grows with the components, to this many rows for each, and so does `reference_rows`.
+    rows_per_component: float = 50.0
     #: A move must raise the ELBO by this many nats, and this many more for each row.
     min_gain: float = 1.0
     gain_per_row: float = 1e-3
@@ -116,6 +116,12 @@ class SearchBudget:
     fixed_count_starts: int = 4
     start_rows: int = 1024
     start_rows_per_centre: tuple[int, int] = (10, 32)  # the fewest, and as many as are of use
+
+    #: With up to this many columns, touching clusters can tile the space. Finer starts are then
+    #: tried, on this many rows for each centre, if the fit misses this many nats a row.
+    tiled_columns: int = 3
+    fine_rows: int = 256
+    shortfall: float = 0.05
 
     # Successive halving.
     #: Up to this many rows, further candidates cost next to nothing.

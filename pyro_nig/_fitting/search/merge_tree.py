@@ -166,17 +166,7 @@ class _Groups:
         return self.leaves_tested[pair]
 
     def strength(self, pair: Pair) -> float:
-        """Of the pair's separation, corrected for multiple tests.
-
-        The largest of k dips that are due to chance grows as √log k. A small sample needs all its
-        power, so there k counts only the tests around the pairs that were not separated, as in
-        adaptive control of the false discovery rate.
-        """
-        (dip, shoulder, valley, _), config = self.test(pair), self.sample.config
-        large = self.sample.total > config.reference_rows * config.valley_z**2
-        few = config.few_components
-        tests = max(few, len(self.leaves) if large else 3 * self.unseparated - 2)
-        return max(max(dip, shoulder) / math.sqrt(math.log(tests, few)), valley)
+        return self.test(pair).strength(self.sample.thresholds(len(self.leaves), self.unseparated))
 
     def ward(self, pair: Pair) -> float:
         """The rise in the sum of squared Mahalanobis distances that a merge would bring."""
@@ -186,8 +176,8 @@ class _Groups:
         """The sets of groups that are linked by dips which are neither deep nor beyond doubt."""
         links = np.zeros_like(self.distances, bool)
         for pair in self.pairs():
-            *_, valley, z_score = self.test(pair)
-            links[pair] = valley < 1 and z_score < self.sample.config.certain_z
+            dip, shoulder, valley, _ = self.test(pair)
+            links[pair] = valley < 1 and max(dip, shoulder) < self.sample.config.certain_z
         count, labels = connected_components(links, directed=False)
         sets = (np.flatnonzero(labels == label).tolist() for label in range(count))
         return [each for each in sets if len(each) > 1]

@@ -121,9 +121,7 @@ class ComponentMerging:
             ):
                 found.append(cleanest)
             # A heavy tail makes a shoulder too, but a component for it barely repays its cost.
-            elif (
-                between(best).strength if best.gain > best.cost else between(best).dip
-            ) > self.threshold:
+            elif self._strength(between(best), shoulders=best.gain > best.cost) > 1:
                 found.append(best)
         return found
 
@@ -133,11 +131,15 @@ class ComponentMerging:
         ratios = (
             min(
                 1 + split.gain / max(split.cost, 1.0),
-                self._between(split).strength / self.threshold,
+                self._strength(self._between(split)),
             )
             for split in best
         )
         return max(ratios, default=None)
+
+    def _strength(self, found: Separation, shoulders: bool = True) -> float:
+        found = found if shoulders else found._replace(shoulder=0.0)
+        return found.strength(self.sample.thresholds()) / self.threshold
 
     def _between(self, split: Move) -> Separation:
         near, responsibilities = (each.numpy() for each in self.moves.halves(split))

@@ -9,17 +9,19 @@ from dataclasses import replace
 from torch import Tensor
 
 from pyro_nig._data.source import Chunk
-from pyro_nig._fitting.loop import CaviLoop
+from pyro_nig._fitting.loop import CaviLoop, Fit
 from pyro_nig._fitting.options import OVERLAP_PENALTY
 from pyro_nig._fitting.search import (
     candidates,
     consensus,
+    fine_start,
     fixed_count,
     form,
     modes,
     projection,
     stages,
 )
+from pyro_nig._fitting.search.merging import ComponentMerging
 from pyro_nig._fitting.search.plan import Clustering, Search
 from pyro_nig._fitting.specification import Specification
 from pyro_nig._vi.backends import fused
@@ -31,6 +33,8 @@ def cluster(search: Search) -> Clustering:
     if not search.plan.merges:
         return fixed_count.one_component_each(search, search.options.n_components, search.warm)
     found = consensus.most_typical(search, _search_once)
+    if search.warm is None and (finer := fine_start.refined(found.evidence, found.merging)):
+        found = _finish(found.evidence, *finer, None)
     return fixed_count.adjusted(search, *found)
 
 
@@ -40,9 +44,14 @@ def _search_once(search: Search) -> consensus.Outcome:
     evidence = stages.gather_evidence(search, fit)
     if search.plan.coarsens:
         fit = stages.split_separated(evidence, fit)
-    fit, merging = stages.refit(evidence, fit)
+    return _finish(evidence, *stages.refit(evidence, fit), search.merging(moves).next_split())
+
+
+def _finish(
+    evidence: stages.Evidence, fit: Fit, merging: ComponentMerging, next_split: float | None
+) -> consensus.Outcome:
+    search = evidence.search
     fit, merging, unimodal = stages.split_modes(evidence, fit, merging)
-    next_split = search.merging(moves).next_split()
     found = stages.cut_tree(search, fit, merging, next_split)
     # That test serves as the final check, unless the options ask for other clusters.
     plain = found.count == merging.tree.count and search.options.overlap_penalty <= OVERLAP_PENALTY

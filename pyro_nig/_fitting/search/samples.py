@@ -25,7 +25,7 @@ def coarsened(sample: Chunk, config: SeparationConfig, components: int = 1) -> C
     No real cluster is exactly NIG, so with enough rows each is better fitted by several.
     """
     most = np.clip(config.coarse_rows_per_column * sample.values.shape[1], *config.coarse_rows)
-    most = float(max(most, config.coarse_rows_per_component * components))
+    most = float(max(most, config.rows_per_component * components))
     return sample if sample.total_weight <= most else sample.scaled(most / sample.total_weight)
 
 

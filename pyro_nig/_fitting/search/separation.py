@@ -49,6 +49,27 @@ class Sample:
         """Whether the test uses correlations."""
         return not self.independent or len(self.noise) <= self.config.correlated_columns
 
+    def thresholds(self, components: int = 1, merged: int = 0) -> "Thresholds":
+        """Among these `components`, of which this many have been `merged` into others.
+
+        The largest of k dips that are due to chance grows as √log k. A small sample needs all its
+        power, so there k counts only the tests around the merged pairs, and is divided among the
+        clusters that remain, as in adaptive control of the false discovery rate.
+        """
+        config, few, clusters = self.config, self.config.few_components, components - merged
+        size = self.total / config.reference_rows
+        # Each of many clusters has its own rows in the sample in which a dip must show.
+        growth = max(1.0, config.rows_per_component * clusters / config.reference_rows)
+        relevant = math.sqrt(size / growth)
+        large = relevant > config.valley_z
+        tests = max(
+            few, components / growth if large else (3 * merged - 2) * min(1, few / clusters)
+        )
+        # Few rows must make do with weak evidence. A heavy tail makes a shoulder too, so the
+        # threshold of a shoulder rises to significance sooner.
+        dip, shoulder = (max(relevant, min(config.valley_z, size**power)) for power in (1, 3))
+        return Thresholds(dip, shoulder, math.sqrt(math.log(tests, few)))
+
     def group(self, responsibility: np.ndarray, among: np.ndarray | None = None) -> "Group":
         """The group with this `responsibility` for each row, or for each of those in `among`."""
         at = np.flatnonzero(
@@ -99,17 +120,28 @@ class Group(NamedTuple):
 
 
 class Separation(NamedTuple):
-    """The three statistics of the test, each as a multiple of its threshold."""
+    """The statistics of the test."""
 
+    #: The z-scores of the deepest dip and of the deepest shoulder.
     dip: float = 0.0
     shoulder: float = 0.0
+    #: Of a deep valley, as a multiple of its threshold.
     valley: float = 0.0
-    #: Of the deepest dip or shoulder, whatever the threshold.
-    z_score: float = 0.0
+    #: See `selection_bound`.
+    bound: float = math.inf
 
-    @property
-    def strength(self) -> float:
-        return max(self.dip, self.shoulder, self.valley)
+    def strength(self, thresholds: "Thresholds") -> float:
+        """The clearest of the three signs, as a multiple of its threshold."""
+        shallow = max(self.dip / thresholds.dip, self.shoulder / thresholds.shoulder)
+        return max(min(shallow, self.bound) / thresholds.correction, self.valley)
+
+
+class Thresholds(NamedTuple):
+    """The z-scores that a dip and a shoulder need, and their factor for multiple tests."""
+
+    dip: float
+    shoulder: float
+    correction: float
 
 
 class Projection(NamedTuple):
@@ -144,8 +176,8 @@ def separation(sample: Sample, first: Group, second: Group, *known: Separation) 
     if whole.valley < 1 and _unbiased_distance(first, second) > sample.config.far_apart:
         found.append(Separation(valley=_test(sample, first, second, LEAST_RIDGE).valley))
     most = selection_bound(sample, first, second)
-    dip, shoulder, valley, z_score = map(max, zip(*found, strict=True))
-    return Separation(min(dip, most), min(shoulder, most), min(valley, most), z_score)
+    dip, shoulder, valley, _ = map(max, zip(*found, strict=True))
+    return Separation(dip, shoulder, min(valley, most), most)
 
 
 def _unbiased_distance(first: Group, second: Group) -> float:
@@ -205,16 +237,11 @@ def _test(sample: Sample, first: Group, second: Group, ridge: float) -> Separati
     depth, z_score = _valley(counts)
     # A shallow dip must also show once the thickness is allowed for.
     clearest = np.where(depth > config.valley_depth, z_score, np.minimum(z_score, shoulder)).max()
-    # Few rows must make do with weak evidence. A heavy tail makes a shoulder too, so the threshold
-    # of a shoulder rises to significance sooner.
-    size = sample.total / config.reference_rows
-    needed = [max(math.sqrt(size), min(config.valley_z, size**power)) for power in (1, 3)]
     if sample.unit_weight is not None:
         each = smaller.weight.sum() / (smaller.weight / sample.unit_weight[smaller.own]).sum()
         depth, z_score = _valley(counts / each)
     valley = np.minimum(depth / config.valley_depth, z_score / config.valley_z).max()
-    found = clearest / needed[0], shoulder / needed[1], valley, max(shoulder, clearest)
-    return Separation(*map(float, found))
+    return Separation(float(clearest), float(shoulder), float(valley))
 
 
 def selection_bound(sample: Sample, first: Group, second: Group) -> float:

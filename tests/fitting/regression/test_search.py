@@ -94,7 +94,7 @@ def test_parallel_lines_are_as_separated_as_their_errors():
     rng, labels = np.random.default_rng(0), np.arange(1000) % 2
     x, errors = rng.normal(size=(1000, 1)), rng.normal(size=(1000, 2)) + 2.5 * labels[:, None]
     members, plain = np.stack([labels, 1 - labels]).astype(float), sample_of(errors)
-    expected = separation(plain, *map(plain.group, members)).strength
+    expected = separation(plain, *map(plain.group, members)).strength(plain.thresholds())
     found = conditional_separation(sample_of(errors + 9 * x), *map(torch.tensor, (x, members)))
     assert found == pytest.approx(expected, rel=0.15)
     assert found > 1

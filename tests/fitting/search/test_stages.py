@@ -41,7 +41,7 @@ def sample_of(rows):
 
 def strength(rows, side):
     sample = sample_of(rows)
-    return separation(sample, sample.group(1.0 - side), sample.group(1.0 * side)).strength
+    return separation(sample, sample.group(1.0 - side), sample.group(1.0 * side)).strength(sample.thresholds())
 
 
 def blobs(centres, sizes, seed=0):
