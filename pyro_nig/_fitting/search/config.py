@@ -125,7 +125,7 @@ class SearchBudget:
 
     # Successive halving.
     #: Up to this many rows, further candidates cost next to nothing.
-    thorough_rows: int = 512
+    thorough_rows: int = 1000
     #: For each round, its cycles and the number of candidates that go on from it.
     thorough_rounds: tuple[tuple[int, int], ...] = ((2, 12), (2, 4))
     quick_rounds: tuple[tuple[int, int], ...] = ((1, 4), (1, 2))
