@@ -39,12 +39,8 @@ def most_typical(search: Search, run: Callable[[Search], Outcome]) -> Outcome:
         if _has_majority(agreement[: at + 1, : at + 1] >= budget.same_clustering):
             break
     typicality = agreement.sum(0).round(9)
-    best = outcomes[
-        max(range(len(outcomes)), key=lambda at: (typicality[at], outcomes[at].clustering.fit.elbo))
-    ]
-    fit = best.clustering.fit
-    search.loop.monitor.report(float(fit.elbo), fit.count, search.loop.weight)
-    return best
+    ranks = [(typicality[at], each.clustering.fit.elbo) for at, each in enumerate(outcomes)]
+    return outcomes[ranks.index(max(ranks))]
 
 
 def _has_majority(same: np.ndarray) -> bool:

@@ -37,8 +37,11 @@ def refined(
         return None
     split_merge, fit = start
     fit = split_merge.run(split_merge.adopt(*fit.estimate)).fit
+    needed = max(merging.tree.count, fit.count / 2)
+    if evidence.merging(fit).tree.count <= needed:  # so spare the passes over all rows
+        return None
     fit, finer = stages.refit(evidence, stages.split_separated(evidence, fit))
-    return (fit, finer) if finer.tree.count > max(merging.tree.count, fit.count / 2) else None
+    return (fit, finer) if finer.tree.count > needed else None
 
 
 def shortfall(rows: np.ndarray, log_density: np.ndarray, probes: int) -> float:

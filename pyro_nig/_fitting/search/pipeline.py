@@ -35,6 +35,8 @@ def cluster(search: Search) -> Clustering:
     found = consensus.most_typical(search, _search_once)
     if search.warm is None and (finer := fine_start.refined(found.evidence, found.merging)):
         found = _finish(found.evidence, *finer, None)
+    fit = found.clustering.fit  # which need not be the last that was tried
+    search.loop.monitor.report(float(fit.elbo), fit.count, search.loop.weight)
     return fixed_count.adjusted(search, *found)
 
 
