@@ -1,4 +1,4 @@
-"""Clusters that anyone can see: ``python -m benchmarks.separated [recovery] [time]``.
+"""Clusters that anyone can see: ``python -m benchmarks.separated [recovery] [touching] [time]``.
 
 Neighbouring centres lie 9 to 14 standard deviations apart, in arrangements that mislead a greedy
 search.
@@ -12,7 +12,7 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.spatial.distance import pdist
 from scipy.stats import ortho_group
-from sklearn.metrics.cluster import contingency_matrix
+from sklearn.metrics.cluster import adjusted_rand_score, contingency_matrix
 
 from benchmarks.timing import print_table
 from pyro_nig import NIGMixture
@@ -64,6 +64,13 @@ def table(
     return X * rng.lognormal(0, 2, columns), labels
 
 
+def touching(count: int, distance: float, seed: int) -> tuple[np.ndarray, np.ndarray]:
+    """A honeycomb of Gaussian clusters of 150 rows, with dips but no empty space between them."""
+    labels = np.repeat(np.arange(count), 150)
+    noise = np.random.default_rng(seed).standard_normal((len(labels), 2))
+    return noise + distance * centres("honeycomb", count)[labels], labels
+
+
 def is_recovered(labels: np.ndarray, found: np.ndarray) -> bool:
     """Whether each cluster has its own, which agrees with it on 90% of the rows of both."""
     counts = contingency_matrix(labels, found)
@@ -84,6 +91,16 @@ def recovery() -> Iterator[list[str]]:
         yield [arrangement, f"{right}/{CASES}", str(warned)]
 
 
+def fields() -> Iterator[list[str]]:
+    for count in 9, 30, 100:
+        cells = []
+        for distance in 3.5, 4, 4.5, 5:
+            X, labels = touching(count, distance, seed=count)
+            found = NIGMixture(random_state=0).fit_predict(X)
+            cells.append(f"{found.max() + 1}; {adjusted_rand_score(labels, found):.2f}")
+        yield [str(count), *cells]
+
+
 def growth() -> Iterator[list[str]]:
     """A honeycomb with 50 rows in each cluster."""
     first = None
@@ -99,6 +116,8 @@ def main(*parts: str) -> None:
     warnings.simplefilter("ignore")
     if not parts or "recovery" in parts:
         print_table(["arrangement", "recovered", "missed, with a warning"], recovery())
+    if not parts or "touching" in parts:
+        print_table(["clusters", "3.5 apart", "4", "4.5", "5"], fields())
     if not parts or "time" in parts:
         print_table(["clusters", "found", "time for each, relative to the first"], growth())
 

@@ -83,7 +83,9 @@ class Components:
             self.split_merge.loop.monitor.report(
                 float(fit.elbo), fit.count, self.sample.total_weight
             )
-            room = fit.count < self.split_merge.limit
+            # With categories alone a split gains wherever their proportions differ, and leads to
+            # matching one category's clusters with the wrong ones of another.
+            room = fit.count < self.split_merge.limit and self.numeric.any()
             sets = [*self._deletions(fit), *(self._splits(fit) if room else ())]
             if not (better := self._gaining(fit, sets)):
                 return fit
@@ -97,7 +99,7 @@ class Components:
                 Statistics.concatenate([fit.statistics, fit.statistics[:1].scaled(0.0)])
             ]
             fit = self.best(self._candidates(sets, fit.prior))
-        while count > 1 and (splits := [*self._splits(fit)]):
+        while count > 1 and self.numeric.any() and (splits := [*self._splits(fit)]):
             larger = self.best(self._candidates(splits, fit.prior))
             if not (better := self._gaining(fit, [*self._deletions(larger)])):
                 break

@@ -100,14 +100,14 @@ class SearchBudget:
     #: The least well explained of all rows, which are added to the larger sample.
     unexplained_rows: int = 1024
 
-    # Repeated searches, of which the one that agrees most with the others is kept.
+    # Repeated searches.
     max_searches: int = 9
     #: They may work on this many rows and components in all, so a large fit is searched once.
     repeated_rows: int = 65536
     repeated_components: int = 192
     #: There is no repeat if every other count is at least this far from winning...
     decisive_margin: float = 2.0
-    #: ...and no further one once most of them have this adjusted Rand index with one answer.
+    #: ...and no further one once most of them have this adjusted Rand index with the best.
     same_clustering: float = 0.95
 
     # Starts.

@@ -1,6 +1,7 @@
-"""Repeat a search whose answer is a close call, and keep the most typical answer.
+"""Repeat a search whose answer is a close call, and keep an answer that can be found again.
 
-The ELBO cannot choose among the answers: it judges components, and they differ in their clusters.
+The ELBO alone cannot choose among the answers: it judges components, and among many local optima
+the highest has no better clusters than the others.
 """
 
 from collections.abc import Callable
@@ -22,8 +23,11 @@ class Outcome(NamedTuple):
     merging: ComponentMerging
 
 
-def most_typical(search: Search, run: Callable[[Search], Outcome]) -> Outcome:
-    """The medoid, by the adjusted Rand index, of the outcomes on fresh samples and starts."""
+def repeated(search: Search, run: Callable[[Search], Outcome]) -> Outcome:
+    """Of the outcomes on fresh samples and starts, the one with the highest ELBO.
+
+    If no other has its clusters, it is their medoid by the adjusted Rand index instead.
+    """
     outcomes, budget = [run(search)], search.options.budget
     most = min(search.plan.searches, budget.repeated_components // outcomes[0].clustering.fit.count)
     if most < FEWEST_SEARCHES or _is_decisive(outcomes[0], budget.decisive_margin):
@@ -36,19 +40,12 @@ def most_typical(search: Search, run: Callable[[Search], Outcome]) -> Outcome:
         labels.append(_labels(outcomes[-1]))
         found = [adjusted_rand_score(labels[-1], each) for each in labels[:-1]]
         agreement[at, :at] = agreement[:at, at] = found
-        if _has_majority(agreement[: at + 1, : at + 1] >= budget.same_clustering):
+        elbos = [float(each.clustering.fit.elbo) for each in outcomes]
+        best = int(np.argmax(elbos))
+        replicates = (agreement[best] >= budget.same_clustering).sum()
+        if replicates > len(outcomes) / 2:
             break
-    typicality = agreement.sum(0).round(9)
-    ranks = [(typicality[at], each.clustering.fit.elbo) for at, each in enumerate(outcomes)]
-    return outcomes[ranks.index(max(ranks))]
-
-
-def _has_majority(same: np.ndarray) -> bool:
-    """Whether most outcomes are the `same` as one of them, and two more than as any rival."""
-    votes = same.sum(1)
-    others = ~same[votes.argmax()]
-    rival = same[others][:, others].sum(1).max(initial=0)
-    return bool(votes.max() > len(same) / 2 and votes.max() >= rival + 2)
+    return outcomes[best if replicates > 1 else np.lexsort((elbos, agreement.sum(0).round(9)))[-1]]
 
 
 def _is_decisive(outcome: Outcome, margin: float) -> bool:

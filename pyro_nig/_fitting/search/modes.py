@@ -98,12 +98,22 @@ class ModeFinder:
                 waiting += [own[cut.parts == part] for part in np.unique(cut.parts)]
             else:
                 labels[own], count = count, count + 1
-        # One of many parallel clusters gives their direction far more exactly than all rows do.
-        if count > 1 and (across := _across_thinnest(rows, labels)) is not None:
-            found = antimodes.positions(across, self.depth, self.critical(count))
-            if len(found) >= count:
-                return np.searchsorted(found, across)
         return labels
+
+    def divide_each(self, rows: np.ndarray, clusters: np.ndarray) -> np.ndarray:
+        """The part of each row within its cluster, from 0."""
+        members = [clusters == each for each in np.unique(clusters)]
+        parts = np.zeros(len(rows), int)
+        for own in members:
+            parts[own] = self.divide(rows[own])
+        # One of many parallel clusters gives their direction far more exactly than several do.
+        pieces = np.unique(clusters * len(rows) + parts, return_inverse=True)[1]
+        if (across := _across_thinnest(rows, pieces)) is not None:
+            for own in members:
+                found = antimodes.positions(across[own], self.depth, self.critical(len(members)))
+                if len(found) > parts[own].max():
+                    parts[own] = np.searchsorted(found, across[own])
+        return parts
 
     def cut(self, rows: np.ndarray) -> Cut | None:
         """At the significant antimodes of one direction, or else across the flattest direction."""
@@ -196,9 +206,11 @@ def _projections(
 def _across_thinnest(rows: np.ndarray, labels: np.ndarray) -> np.ndarray | None:
     """The scores on the direction in which some part is thinnest, relative to all the rows."""
     parts = [each for each, size in enumerate(np.bincount(labels)) if size > 2 * rows.shape[1]]
-    if not parts or rows.shape[1] == 1:
+    if not parts or not labels.any() or rows.shape[1] == 1:
         return None
-    sphered = np.linalg.qr(rows - rows.mean(0)).Q
+    centred = rows - rows.mean(0)
+    variances, axes = np.linalg.eigh(centred.T @ centred)
+    sphered = centred @ (axes / np.sqrt(np.maximum(variances, 1e-14 * variances[-1]) + 1e-100))
     variances, axes = np.linalg.eigh([np.cov(sphered[labels == each].T) for each in parts])
     return sphered @ axes[variances[:, 0].argmin(), :, 0]
 

@@ -32,7 +32,7 @@ def cluster(search: Search) -> Clustering:
     """The stages of the search, in the columns as they are."""
     if not search.plan.merges:
         return fixed_count.one_component_each(search, search.options.n_components, search.warm)
-    found = consensus.most_typical(search, _search_once)
+    found = consensus.repeated(search, _search_once)
     if search.warm is None and (finer := fine_start.refined(found.evidence, found.merging)):
         found = _finish(found.evidence, *finer, None)
     fit = found.clustering.fit  # which need not be the last that was tried

@@ -127,8 +127,9 @@ def split_modes(
     finder = evidence.search.mode_finder(len(used))
     for _ in range(evidence.search.options.budget.mode_rounds):
         labels = merging.labels(merging.owners.tolist()).numpy()[used]
-        parts = {int(each): finder.divide(rows[labels == each]) for each in np.unique(labels)}
-        divided = {each: (used[labels == each], own) for each, own in parts.items() if own.any()}
+        parts = finder.divide_each(rows, labels)
+        members = {int(each): labels == each for each in np.unique(labels[parts > 0])}
+        divided = {each: (used[own], parts[own]) for each, own in members.items()}
         if not divided:
             return fit, merging, True
         start = _with_modes(evidence, merging, divided)

@@ -43,11 +43,13 @@ def test_a_batchs_shift_adds_no_cluster(slopes):
     assert adjusted_rand_score(labels, fit(values, covariates, slopes=slopes).labels_) > 0.95
 
 
+@pytest.mark.parametrize("count", [None, 2])
 @pytest.mark.parametrize("slopes", ["each", "shared"])
-def test_nor_do_its_other_proportions(slopes):
+def test_nor_do_its_other_proportions(slopes, count):
     rng, batch = np.random.default_rng(0), np.arange(600) % 2
     labels = rng.random(600) < np.where(batch, 0.8, 0.2)
-    model = fit((6 * labels + 3 * batch + rng.normal(size=600))[:, None], batch, slopes=slopes)
+    values = (6 * labels + 3 * batch + rng.normal(size=600))[:, None]
+    model = fit(values, batch, slopes=slopes, n_components=count)
     np.testing.assert_allclose(model.coef_.ravel(), [3, 3], atol=0.3)
 
 

@@ -6,6 +6,7 @@ from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.metrics import adjusted_rand_score
+from sklearn.neighbors import NearestCentroid
 
 from benchmarks import separated
 from pyro_nig import NIGMixture
@@ -16,10 +17,24 @@ from pyro_nig import NIGMixture
 @given(count=st.integers(3, 14), noise_columns=st.integers(0, 8), seed=st.integers(0, 1000))
 def test_any_arrangement(arrangement, count, noise_columns, seed):
     X, truth = separated.table(arrangement, count, noise_columns, seed)
-    model = NIGMixture(random_state=0).fit(X)
-    # Clusters that are a hundred times as long as they are wide may be missed, but not in silence.
-    warned = arrangement == "parallel" and "several modes" in str(model.summary())
-    assert warned or separated.is_recovered(truth, model.labels_)
+    assert separated.is_recovered(truth, NIGMixture(random_state=0).fit_predict(X))
+
+
+@pytest.mark.parametrize("count", [45, 60])
+def test_a_field_of_touching_clusters(count):
+    X, truth = separated.touching(count, distance=5, seed=0)
+    nearest = NearestCentroid().fit(X, truth).predict(X)
+    assert adjusted_rand_score(nearest, NIGMixture(random_state=0).fit_predict(X)) > 0.95
+
+
+def test_a_clear_dip_counts_even_if_its_split_gains_little():
+    # Among nine columns a component is dear, and the coarsened posterior does not pay for one.
+    X, truth = (
+        np.random.default_rng(0).normal(size=(5000, 9)),
+        np.repeat([0, 1, 2], [4000, 500, 500]),
+    )
+    X[:, :2] += np.array([[0, 0], [12, 0], [12, 3.6]])[truth]
+    assert NIGMixture(random_state=0).fit(X).n_components_ == 3
 
 
 @pytest.mark.parametrize(("count", "columns"), [(8, 2), (4, 10), (6, 120)])

@@ -14,6 +14,7 @@ from pyro_nig._fitting.options import Options
 from pyro_nig._fitting.search import (
     antimodes,
     consensus,
+    fine_start,
     form,
     merge_tree,
     samples,
@@ -41,7 +42,8 @@ def sample_of(rows):
 
 def strength(rows, side):
     sample = sample_of(rows)
-    return separation(sample, sample.group(1.0 - side), sample.group(1.0 * side)).strength(sample.thresholds())
+    found = separation(sample, sample.group(1.0 - side), sample.group(1.0 * side))
+    return found.strength(sample.thresholds())
 
 
 def blobs(centres, sizes, seed=0):
@@ -78,10 +80,30 @@ def test_the_separation_test_has_power_on_two(rows, distance):
     assert np.mean([strength(X, X[:, 0] > distance / 2) >= 1 for X in tables]) >= 0.9
 
 
+@pytest.mark.parametrize("length", [30, 1000])
+def test_long_tilted_clusters_are_separated(length):
+    X, truth = blobs([[0, 0, 0], [9, 0, 0]], 50)
+    turned = X * [1, length, 1] @ stats.ortho_group.rvs(3, random_state=0)
+    assert strength(turned, truth) > 1
+
+
+def test_a_few_rows_in_a_heavy_tail_make_no_shoulder():
+    tails = (np.random.default_rng(seed).standard_t(1.5, (3000, 1)) for seed in range(30))
+    trimmed = (X[np.abs(X[:, 0]) < 25] for X in tails)
+    assert max(strength(X, X[:, 0] > np.sort(X[:, 0])[-13]) for X in trimmed) < 1
+
+
+def test_the_thresholds_allow_for_many_clusters():
+    sample = sample_of(np.zeros((8000, 1)))
+    assert sample.thresholds(4) == (4, 4, 1)  # √(8000 / 500), and too few tests to correct for
+    assert sample.thresholds(64, merged=2) == (2.5, 2.5, 1)
+    assert sample.thresholds(64, merged=60) == pytest.approx((4, 4, 3**0.5))  # √log₄ 64
+
+
 def test_the_kernel_estimate_is_scipys():
     X, truth = blobs([[0], [4]], 400)
     sample = sample_of(X)
-    found = project(sample, sample.group(1.0 - truth), sample.group(1.0 * truth))
+    found = project(sample, sample.group(1.0 - truth), sample.group(1.0 * truth), CONFIG.ridge)
     expected = stats.norm.pdf(GRID[:, None], found.position, found.bandwidth).sum(1)
     np.testing.assert_allclose(kernel_estimate(found)[0], expected, atol=0.01 * expected.max())
 
@@ -105,6 +127,14 @@ def test_the_evidence_of_an_empty_interval_is_the_binomial_probability():
     assert (found.low[0, 0], found.high[0, 0]) == (1, 4)
 
 
+@pytest.mark.parametrize(("distance", "expected"), [(3.8, 0), (7, 10)])
+def test_only_a_deep_dip_among_many_rows_is_an_antimode(distance, expected):
+    # At 3.8 the dip has a third of the modes' density, and a few spacings are long by chance.
+    finder = ModeFinder(CONFIG, BUDGET, 1.0, 20_000)
+    tables = (blobs([[0], [distance]], 10_000, seed)[0] for seed in range(10))
+    assert sum(finder.divide(X).any() for X in tables) == expected
+
+
 def test_a_ring_of_clusters_is_divided_into_its_clusters():
     angle = np.arange(40) * 2 * np.pi / 40
     X, truth = blobs(60 * np.c_[np.cos(angle), np.sin(angle)], 40)
@@ -125,6 +155,21 @@ def test_the_tree_merges_halves_first_and_then_small_clusters():
     )
     assert tree.count == 3
     assert [tree.cut(count) for count in (3, 2)] == [(0, 1, 2, 1), (0, 1, 0, 1)]
+
+
+def test_a_cluster_is_subdivided_into_large_parts():
+    X = np.random.default_rng(0).normal(size=(2000, 1))
+    components = np.searchsorted([-0.7, 0, 0.7, 2.8], X[:, 0])  # the last has a few far rows
+    parts = merge_tree.subdivided(sample_of(X), np.eye(5)[:, components], [0] * 5, 2)
+    assert np.unique(np.array(parts)[components], return_counts=True)[1].min() > 400
+
+
+@pytest.mark.parametrize("columns", [1, 3])
+@pytest.mark.parametrize("spread", [1.0, 1.5])
+def test_the_shortfall_is_the_kullback_leibler_divergence(columns, spread):
+    X = np.random.default_rng(0).normal(size=(8000, columns))
+    found = fine_start.shortfall(X, stats.norm.logpdf(X, scale=spread).sum(1), len(X))
+    assert found == pytest.approx(columns * (np.log(spread) + (spread**-2 - 1) / 2), abs=0.04)
 
 
 @pytest.mark.parametrize("kind", ["uniform", "normal"])
@@ -172,15 +217,25 @@ def test_a_smaller_cluster_is_split_off(stage):
     assert fit.statistics.count.tolist() == pytest.approx([3000, 1000, 300], abs=1)
 
 
-def test_the_most_typical_answer_is_kept(monkeypatch):
+@pytest.mark.parametrize(
+    ("cuts", "elbos", "kept"),
+    [
+        ((20, 50, 40, 45, 90), (0, 1, 2, 3, 4), 3),  # no two agree, so the most typical
+        ((30, 30), (0, 1), 1),
+        ((30, 60, 30, 30, 60), (0, 5, 1, 2, 4), 1),  # the highest is found again
+        ((30, 60, 30, 30, 30), (0, 5, 1, 2, 1), 3),  # it is not
+    ],
+)
+def test_an_answer_that_recurs_is_kept(monkeypatch, cuts, elbos, kept):
     search = search_of(blobs([[0, 0]], 100)[0])
-    search = replace(search, options=Options(budget=SearchBudget(max_searches=3)))
-    fit, index = fit_of(search, 1), np.arange(100)
+    search = replace(search, options=Options(budget=SearchBudget(max_searches=5)))
+    fits = (SimpleNamespace(elbo=elbo, count=2) for elbo in elbos)
     answers = [
-        SimpleNamespace(labels=index < cut, clustering=SimpleNamespace(fit=fit))
-        for cut in (20, 50, 40)
+        SimpleNamespace(labels=np.arange(100) < cut, clustering=SimpleNamespace(fit=fit))
+        for cut, fit in zip(cuts, fits, strict=True)
     ]
     monkeypatch.setattr(consensus, "_is_decisive", lambda *_: False)
     monkeypatch.setattr(consensus, "_labels", lambda answer: answer.labels)
     remaining = iter(answers)
-    assert consensus.most_typical(search, lambda _: next(remaining)) is answers[2]
+    assert consensus.repeated(search, lambda _: next(remaining)) is answers[kept]
+    assert next(remaining, None) is None

@@ -2,8 +2,11 @@
 
 import numpy as np
 import pytest
+import torch
 
 from pyro_nig import NIGMixture
+from pyro_nig._fitting.options import Options
+from pyro_nig._fitting.search.projection import are_principal_scores
 
 
 def table(n, d, k, informative, gap, factors):
@@ -49,6 +52,39 @@ def test_two_informative_columns_among_skewed_ones(recovers, count):
     X = np.random.default_rng(0).exponential(size=(1000, 50))
     X[:, :2] += np.array([[0, 0], [5, 5], [5, -5]])[truth]
     recovers(X, truth, at_least=0.9, n_components=count)
+
+
+def principal_scores(X, count):
+    left, values, _ = np.linalg.svd(X - X.mean(0), full_matrices=False)
+    return (left * values)[:, :count]
+
+
+@pytest.mark.parametrize("count", [50, 90])
+def test_the_leading_principal_scores_count_most(recovers, count):
+    rng, truth = np.random.default_rng(0), np.arange(120) % 4
+    X = rng.normal(size=(120, 400)) + rng.normal(0, 0.3, (4, 400))[truth]
+    recovers(principal_scores(X, count), truth, at_least=0.9)
+
+
+def test_a_cluster_in_a_late_principal_score_is_found(recovers):
+    truth = np.repeat([0, 1], [540, 60])
+    X = np.random.default_rng(0).normal(size=(600, 50))
+    X[:, 40] = (X[:, 40] + 12 * truth) / 3.7
+    recovers(X * np.geomspace(20, 1, 50), truth)
+
+
+def test_only_principal_scores_are_taken_for_them():
+    def taken(X):
+        rows, options = torch.tensor(X), Options()
+        units = rows.new_ones(len(X)), rows.new_ones(X.shape[1])
+        return are_principal_scores(rows, *units, options.separation, options.budget)
+
+    X = table(400, 100, 3, 20, 2, 6)[0]
+    scores = principal_scores(X, 50)
+    assert taken(scores)
+    assert taken(scores[::2])  # on some of the rows, they are no longer uncorrelated
+    assert not taken(X[:, np.argsort(-X.std(0))])
+    assert not taken(np.random.default_rng(0).permutation(scores, axis=1))
 
 
 def test_a_cluster_that_lies_wholly_at_a_limit(recovers):
