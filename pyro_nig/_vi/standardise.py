@@ -19,7 +19,10 @@ RELATION_ROWS, RELATION_COLUMNS = 2048, 1000
 def robust_scaler(values: Tensor, weights: Tensor) -> tuple[Scaler, Tensor]:
     """Return units that outliers cannot move, and each column's noise variance in them."""
     cells, host_weights = values.numpy(force=True).T, weights.numpy(force=True)
-    described = [ties.describe(column.astype(float), host_weights) for column in cells]
+    described = [
+        ties.describe(column.astype(float), host_weights, step)
+        for column, step in zip(cells, ties.count_steps(cells, host_weights), strict=True)
+    ]
     centre, scale, step, grid = np.array([column[:4] for column in described], float).T
     # Uniform noise (1/12) still pays a mixture for splitting every cluster along a two-valued
     # column; triangular noise (1/6) does not.

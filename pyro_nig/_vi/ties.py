@@ -18,6 +18,7 @@ UNTIED_STEP = 0.1  # of the typical spacing
 COARSE_STEP = 0.1  # of the scale; so coarse a step matters even if the grid is uneven
 SPIKE_NARROWNESS = 8  # a mass cytometer's range is at least this many times one count
 SENTINEL = 1e-3  # the spread of the other values, relative to that with the point masses
+COUNT_COLUMNS = 12  # so many cannot each have a cluster of its own at zero
 NEIGHBOURS = 8  # the fewest rows that tell the density beside a point mass
 
 
@@ -39,7 +40,8 @@ class Column(NamedTuple):
     point_masses: list[PointMass]
 
 
-def describe(values: np.ndarray, weights: np.ndarray) -> Column:
+def describe(values: np.ndarray, weights: np.ndarray, count: float = 0.0) -> Column:
+    """`count` is the size of one, if the values are normalised counts; see `count_steps`."""
     seen = ~np.isnan(values) & (weights > 0)
     levels, mass = _levels(values[seen], weights[seen])
     if len(levels) < 2:
@@ -54,10 +56,12 @@ def describe(values: np.ndarray, weights: np.ndarray) -> Column:
             if others[1] < SENTINEL * scale:  # a code such as 0 or −999 must not set the scale
                 centre, scale = others
         step = _step(np.delete(levels, tied), np.delete(mass, tied)) or _step(levels, mass)
+        if count:  # zero is then a count like any other
+            step, tied = max(step, count), [index for index in tied if index]
         point_masses = [_point_mass(levels, mass / unit, index, step, scale) for index in tied]
     if mass.max() <= 1:  # with no tie, nothing shows that the values were rounded
         return Column(centre, scale, step * UNTIED_STEP, 0.0, False, point_masses)
-    rounded = step > COARSE_STEP * scale or _on_grid(np.delete(levels, tied), step)
+    rounded = count > 0 or step > COARSE_STEP * scale or _on_grid(np.delete(levels, tied), step)
     return Column(centre, scale, step, step * rounded, len(levels) == 2, point_masses)
 
 
@@ -77,6 +81,34 @@ def _on_grid(levels: np.ndarray, step: float) -> bool:
         ratios = spacings / np.array([[step], [spacings.min(initial=step)]])
         whole = (np.abs(ratios - ratios.round()) < 0.1) & (ratios > 0.5) & (ratios < 1e6)
     return bool((whole.sum(1) > len(spacings) / 2).any())
+
+
+def count_steps(columns: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """The size of one count in each of the `columns` of normalised counts, and zero in any other.
+
+    Each row has its own divisor, so the values are on no grid. But in many columns an empty space
+    lies between the tied zeros and the rest, and the lowest of those are single counts.
+    """
+    steps = np.zeros(len(columns))
+    if len(columns) >= COUNT_COLUMNS:
+        steps = np.array([_step_from_zero(column.astype(float), weights) for column in columns])
+    if (steps > 0).sum() < COUNT_COLUMNS:
+        return 0 * steps
+    return np.minimum(steps, np.median(steps[steps > 0]))
+
+
+def _step_from_zero(values: np.ndarray, weights: np.ndarray) -> float:
+    """From a tied lowest value to the lower quartile of the rest, if empty space lies above it."""
+    seen = ~np.isnan(values) & (weights > 0)
+    values, weights = values[seen], weights[seen]
+    if (values == values.min(initial=np.inf)).sum() <= 1 and weights.max(initial=0) <= 1:
+        return 0.0  # as in most columns, which then need no sorting
+    levels, mass = _levels(values, weights)
+    if len(levels) <= NEIGHBOURS + 1 or mass[0] <= NEIGHBOURS * np.median(mass):
+        return 0.0
+    with np.errstate(over="ignore"):
+        apart = levels[1] - levels[0] > levels[NEIGHBOURS + 1] - levels[1]
+        return _quantile(levels[1:], mass[1:], 1 / 4) - levels[0] if apart else 0.0
 
 
 def counting_noise(columns: np.ndarray, weights: np.ndarray) -> np.ndarray:

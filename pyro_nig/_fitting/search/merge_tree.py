@@ -162,7 +162,8 @@ class _Groups:
 
     def _test_leaves(self, first: int, second: int) -> Separation:
         if (pair := (min(first, second), max(first, second))) not in self.leaves_tested:
-            self.leaves_tested[pair] = separation(self.sample, *(self.leaves[at] for at in pair))
+            ours, theirs = (self.leaves[at] for at in pair)
+            self.leaves_tested[pair] = separation(self.sample, ours, theirs)
         return self.leaves_tested[pair]
 
     def strength(self, pair: Pair) -> float:

@@ -19,6 +19,7 @@ from pyro_nig._fitting.search import (
     form,
     modes,
     projection,
+    samples,
     stages,
 )
 from pyro_nig._fitting.search.merging import ComponentMerging
@@ -87,6 +88,7 @@ def _cluster_projections(search: Search) -> tuple[Clustering, Tensor] | None:
         candidates.filled(sample, scaler),
         sample.row_weights,
         scaler.scale,
+        samples.grid_noise(scaler, search.priors[0]),
         search.mode_finder(len(used)).multimodal_columns(testable),
         search.has_principal_scores,
     )
@@ -104,8 +106,7 @@ def _cluster_projection(search: Search, rows: Chunk) -> tuple[Clustering, Tensor
     scaler, priors = plain.prepare(rows.values, rows.row_weights)
     learning = plain.learning(rows.total_weight, rows.values.shape[1])
     loop = CaviLoop(rows, scaler, learning, Monitor(bar=search.loop.monitor.bar))
-    options = replace(search.options, budget=replace(search.options.budget, max_searches=1))
-    found = cluster(Search(loop, rows, priors, plain, options, search.rng))
+    found = cluster(Search(loop, rows, priors, plain, search.options, search.rng))
     prior, posterior = found.fit.estimate
     assigned = fused.assign(posterior.expectations(prior), scaler, rows.values)
     return found, assigned.responsibilities * rows.row_weights * ~assigned.outlying

@@ -23,6 +23,7 @@ class Table(NamedTuple):
     rows: Tensor  # (n, d), standardised, without missing values
     weight: Tensor  # (n,)
     scale: Tensor  # (d,): by which the columns were divided
+    noise: Tensor  # (d,): the variance of their rounding
     #: The columns in which nearly empty space lies between the rows, the clearest first.
     multimodal: list[int]
     #: See `are_principal_scores`.
@@ -62,13 +63,21 @@ def projections(
     weight = table.weight
     mass, count = weight / weight.sum(), float(weight.sum() ** 2 / weight.square().sum())
     most = _most_scores(weight, budget)
-    multimodal = table.rows[:, table.multimodal[: budget.max_bimodal_columns]]
     rows, scale = table.rows.clamp(-CLIP, CLIP), table.scale
+    half_step = (3 * table.noise).sqrt() * scale
+
+    def smoothed(values: Tensor, at: Tensor | list[int]) -> Tensor:
+        """Some columns without their grid, which the fit to the projection might not recognise."""
+        draws = values.new_tensor(rng.standard_normal((len(values), len(at))))
+        return values[:, at] + (half_step / scale)[at] * draws
+
+    multimodal = smoothed(table.rows, table.multimodal[: budget.max_bimodal_columns])
     rows -= mass @ rows
     for first in True, False:
         spread = (mass @ rows.square()).sqrt()
         kept = spread > 1e-6
         rows, scale = rows[:, kept] / spread[kept], (scale * spread)[kept]
+        half_step = half_step[kept]
         if not rows.shape[1]:
             return
         scores = rows[:, :most] if table.principal else _scores(rows, mass, count, most, rng)
@@ -77,7 +86,7 @@ def projections(
             axes = partitions.leading_axes(scaled * mass.sqrt()[:, None], scores.shape[1], rng)
             scores = scaled @ axes.T / axes.square().sum(-1)
         bimodal = _bimodal(rows, mass, config.column_false_alarm, budget.max_bimodal_columns)
-        found = _combined(rows[:, bimodal], scores, mass, config, budget)
+        found = _combined(smoothed(rows, bimodal), scores, mass, config, budget)
         if first:
             found = torch.cat([found, _unexplained(multimodal, found, mass, config)], -1)
         if not found.shape[1]:

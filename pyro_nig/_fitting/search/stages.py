@@ -172,7 +172,7 @@ def _with_modes(
         fits = filter(None, (split_merge.restart(moves, members, prior) for prior in priors))
         fit = max(fits, key=split_merge.evidence, default=None)
         fit = fit and split_merge.adopt(*fit.estimate)
-    return fit and _merge_fragments(evidence, fit)
+    return _merge_fragments(evidence, fit) if fit else None
 
 
 def _merge_fragments(evidence: Evidence, fit: Fit) -> ComponentMerging:

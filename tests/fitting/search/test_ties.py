@@ -6,6 +6,7 @@ from sklearn.datasets import load_wine
 from sklearn.metrics import adjusted_rand_score
 
 from pyro_nig import NIGMixture
+from pyro_nig._vi import ties
 
 TRUTH = np.repeat([0, 1], 200)
 
@@ -107,3 +108,31 @@ def test_a_mass_cytometers_randomised_zeros_attract_no_components():
     counts = np.where(expressed, rng.lognormal(4, 0.6, expressed.shape), unspecific).round()
     X = np.arcsinh((counts - rng.random(counts.shape)) / 5)
     assert adjusted_rand_score(truth, NIGMixture(random_state=0).fit_predict(X)) > 0.95
+
+
+def normalised_counts(rows, genes, seed):
+    """Log counts of three kinds of cell, each cell divided by its total."""
+    rng, truth = np.random.default_rng(seed), np.arange(rows) % 3
+    rates = np.exp(rng.normal(0.5, 0.7, genes) + rng.normal(0, 0.8, (3, genes)))[truth]
+    counts = rng.poisson(
+        rates * rng.lognormal(0, 0.2, (rows, 1)) * rng.gamma(4, 1 / 4, rates.shape)
+    )
+    totals = counts.sum(1, keepdims=True)
+    return np.log2(1 + counts / totals * np.median(totals)), truth
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("standardised", [False, True])
+@pytest.mark.parametrize(("rows", "genes"), [(600, 30), (600, 300), (1500, 100)])
+def test_the_zeros_of_normalised_counts_make_no_clusters(recovers, rows, genes, standardised):
+    X, truth = normalised_counts(rows, genes, seed=5)
+    recovers((X - X.mean(0)) / X.std(0) if standardised else X, truth, at_least=0.9)
+
+
+def test_one_count_is_measured_in_normalised_counts_alone():
+    X, weights = normalised_counts(600, 40, seed=0)[0], np.ones(600)
+    steps = ties.count_steps(X.T, weights)
+    assert np.median(steps) == pytest.approx(np.log2(1 + 1), rel=0.15)
+    clipped = np.random.default_rng(0).normal(size=X.shape).clip(0)
+    assert not ties.count_steps(clipped.T, weights).any()
+    assert not ties.count_steps(X.T[:5], weights).any()  # so few may well be clusters at zero
