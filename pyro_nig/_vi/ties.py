@@ -58,7 +58,16 @@ def describe(values: np.ndarray, weights: np.ndarray, count: float = 0.0) -> Col
         step = _step(np.delete(levels, tied), np.delete(mass, tied)) or _step(levels, mass)
         if count:  # zero is then a count like any other
             step, tied = max(step, count), [index for index in tied if index]
-        point_masses = [_point_mass(levels, mass / unit, index, step, scale) for index in tied]
+        coarse = _coarse_levels(levels, mass / unit, step)
+        point_masses = [
+            PointMass(levels[index], SINGLE_ERROR * space, 0.0, space / math.sqrt(12))
+            for index, space in coarse.items()
+        ]
+        others_tied = [index for index in tied if index not in coarse]
+        point_masses += [
+            _point_mass(levels, mass / unit, index, step, scale)
+            for index in others_tied[: MAX_POINT_MASSES - len(coarse)]
+        ]
     if mass.max() <= 1:  # with no tie, nothing shows that the values were rounded
         return Column(centre, scale, step * UNTIED_STEP, 0.0, False, point_masses)
     rounded = count > 0 or step > COARSE_STEP * scale or _on_grid(np.delete(levels, tied), step)
@@ -192,6 +201,18 @@ def _point_mass_levels(rows: np.ndarray) -> list[int]:
         if own - 2 * others.max() > 2 * math.sqrt(own):
             found.append(index)
     return sorted(found, key=lambda index: -rows[index])[:MAX_POINT_MASSES]
+
+
+def _coarse_levels(levels: np.ndarray, rows: np.ndarray, step: float) -> dict[int, float]:
+    """Those at the end of a grid that narrows from there, as log counts do, with their own steps.
+
+    The typical `step` is too fine to cover them, so each would attract a component.
+    """
+    for end in (np.arange(4), len(levels) - 1 - np.arange(4)) if len(levels) > 3 else ():
+        first, second, third = spaces = np.abs(np.diff(levels[end])).tolist()
+        if rows[end[:3]].min() > NEIGHBOURS and third < second < first / 1.2 < 2.5 * second:
+            return {int(end[at]): spaces[at] for at in range(2) if spaces[at] > step}
+    return {}
 
 
 def _step(levels: np.ndarray, mass: np.ndarray) -> float:

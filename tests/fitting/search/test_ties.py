@@ -110,13 +110,24 @@ def test_a_mass_cytometers_randomised_zeros_attract_no_components():
     assert adjusted_rand_score(truth, NIGMixture(random_state=0).fit_predict(X)) > 0.95
 
 
-def normalised_counts(rows, genes, seed):
-    """Log counts of three kinds of cell, each cell divided by its total."""
+def cell_counts(rows, genes, seed, spread=0.8):
+    """Those of three kinds of cell."""
     rng, truth = np.random.default_rng(seed), np.arange(rows) % 3
-    rates = np.exp(rng.normal(0.5, 0.7, genes) + rng.normal(0, 0.8, (3, genes)))[truth]
+    rates = np.exp(rng.normal(0.5, 0.7, genes) + rng.normal(0, spread, (3, genes)))[truth]
     counts = rng.poisson(
         rates * rng.lognormal(0, 0.2, (rows, 1)) * rng.gamma(4, 1 / 4, rates.shape)
     )
+    return counts, truth
+
+
+@pytest.mark.parametrize("transform", [np.log1p, np.sqrt, lambda counts: -np.log1p(counts)])
+def test_the_wide_steps_between_low_counts_make_no_clusters(recovers, transform):
+    counts, truth = cell_counts(1000, 15, seed=5, spread=1.5)
+    recovers(transform(counts), truth, at_least=0.9)
+
+
+def normalised_counts(rows, genes, seed):
+    counts, truth = cell_counts(rows, genes, seed)
     totals = counts.sum(1, keepdims=True)
     return np.log2(1 + counts / totals * np.median(totals)), truth
 
