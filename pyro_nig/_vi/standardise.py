@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pyro_nig._vi import ties
+from pyro_nig._vi import counts, ties
 from pyro_nig._vi.scaler import NOISE_FLOOR, WILD, Scaler
 
 #: For a column whose own spacing gives it some noise: a cluster may be this narrow.
@@ -21,7 +21,7 @@ def robust_scaler(values: Tensor, weights: Tensor) -> tuple[Scaler, Tensor]:
     cells, host_weights = values.numpy(force=True).T, weights.numpy(force=True)
     described = [
         ties.describe(column.astype(float), host_weights, step)
-        for column, step in zip(cells, ties.count_steps(cells, host_weights), strict=True)
+        for column, step in zip(cells, counts.steps(cells), strict=True)
     ]
     centre, scale, step, grid = np.array([column[:4] for column in described], float).T
     # Uniform noise (1/12) still pays a mixture for splitting every cluster along a two-valued
@@ -29,7 +29,7 @@ def robust_scaler(values: Tensor, weights: Tensor) -> tuple[Scaler, Tensor]:
     two_valued = np.array([column.two_valued for column in described])
     noise = (step / scale) ** 2 * (1 + two_valued) / 12
     noise = np.maximum(noise, np.where(step > 0, MEASURED_NOISE_FLOOR, NOISE_FLOOR))
-    noise = np.maximum(noise, (ties.counting_noise(cells, host_weights) / scale) ** 2)
+    noise = np.maximum(noise, (counts.cytometer_noise(cells, host_weights) / scale) ** 2)
     point_masses = np.zeros(
         (4, max(len(column.point_masses) for column in described), len(described))
     )

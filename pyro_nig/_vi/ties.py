@@ -16,9 +16,7 @@ MAX_POINT_MASSES = 3  # a column's two limits, and one filled-in value
 SINGLE_ERROR, DOUBLE_ERROR = 1e-4, 1e-9
 UNTIED_STEP = 0.1  # of the typical spacing
 COARSE_STEP = 0.1  # of the scale; so coarse a step matters even if the grid is uneven
-SPIKE_NARROWNESS = 8  # a mass cytometer's range is at least this many times one count
 SENTINEL = 1e-3  # the spread of the other values, relative to that with the point masses
-COUNT_COLUMNS = 12  # so many cannot each have a cluster of its own at zero
 NEIGHBOURS = 8  # the fewest rows that tell the density beside a point mass
 
 
@@ -41,7 +39,7 @@ class Column(NamedTuple):
 
 
 def describe(values: np.ndarray, weights: np.ndarray, count: float = 0.0) -> Column:
-    """`count` is the size of one, if the values are normalised counts; see `count_steps`."""
+    """`count` is the size of one, if the values are normalised counts; see `counts.steps`."""
     seen = ~np.isnan(values) & (weights > 0)
     levels, mass = _levels(values[seen], weights[seen])
     if len(levels) < 2:
@@ -92,76 +90,13 @@ def _on_grid(levels: np.ndarray, step: float) -> bool:
     return bool((whole.sum(1) > len(spacings) / 2).any())
 
 
-def count_steps(columns: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """The size of one count in each of the `columns` of normalised counts, and zero in any other.
-
-    Each row has its own divisor, so the values are on no grid. But in many columns an empty space
-    lies between the tied zeros and the rest, and the lowest of those are single counts.
-    """
-    steps = np.zeros(len(columns))
-    if len(columns) >= COUNT_COLUMNS:
-        steps = np.array([_step_from_zero(column.astype(float), weights) for column in columns])
-    if (steps > 0).sum() < COUNT_COLUMNS:
-        return 0 * steps
-    return np.minimum(steps, np.median(steps[steps > 0]))
-
-
-def _step_from_zero(values: np.ndarray, weights: np.ndarray) -> float:
-    """From a tied lowest value to the lower quartile of the rest, if empty space lies above it."""
-    seen = ~np.isnan(values) & (weights > 0)
-    values, weights = values[seen], weights[seen]
-    if (values == values.min(initial=np.inf)).sum() <= 1 and weights.max(initial=0) <= 1:
-        return 0.0  # as in most columns, which then need no sorting
-    levels, mass = _levels(values, weights)
-    if len(levels) <= NEIGHBOURS + 1 or mass[0] <= NEIGHBOURS * np.median(mass):
-        return 0.0
-    with np.errstate(over="ignore"):
-        apart = levels[1] - levels[0] > levels[NEIGHBOURS + 1] - levels[1]
-        return _quantile(levels[1:], mass[1:], 1 / 4) - levels[0] if apart else 0.0
-
-
-def counting_noise(columns: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """The standard deviation below which each of a mass cytometer's `columns` has only noise.
-
-    The instrument stores a count of zero as a random number between −1 and 0. The narrow spike
-    that results, and its absence, would each attract components. Its width shows how large one
-    count is after any transformation. Other tables, which have no such spikes, get zeros.
-    """
-    widths = np.array([_zero_spike(column, weights) for column in columns])
-    if (widths > 0).sum() < max(2, len(columns) / 4):
-        return 0 * widths
-    count = np.quantile(widths[widths > 0], 1 / 4)  # compensation widens some of the spikes
-    if (np.abs(np.log2(widths[widths > 0] / count)) < 1).sum() < max(2, len(columns) / 4):
-        return 0 * widths
-    near_zero = ((columns < 0) & (columns > -count)) @ weights
-    return np.where(near_zero > weights.sum() / 100, count, 0.0)
-
-
-def _zero_spike(values: np.ndarray, weights: np.ndarray) -> float:
-    """The width of a block of untied values just below zero, where the density halves; or zero."""
-    negative = values < 0
-    if negative.sum() < 4 * NEIGHBOURS or len(np.unique(values[negative])) < negative.sum() / 4:
-        return 0.0
-    half = _median(-values[negative], weights[negative])
-    if weights @ negative < weights.sum() / 10 or 2 * half > np.nanmax(values) / SPIKE_NARROWNESS:
-        return 0.0
-    for reach in half, half / 4:  # a smooth density falls by less over a shorter reach
-        below, above = ((sign * values > 0) & (sign * values < reach) for sign in (-1, 1))
-        excess, rows = weights @ below - 2 * weights @ above, below.sum() + above.sum()
-        # The zero counts reach right up to zero, as a cluster that only lies near it does not.
-        full = weights @ below > weights @ negative * reach / (4 * half)
-        if not (full and excess > 0) or (below.sum() - above.sum()) ** 2 < 9 * rows:
-            return 0.0
-    return 2 * half
-
-
 def _centre_and_scale(levels: np.ndarray, mass: np.ndarray) -> tuple[float, float]:
     centre = _quantile(levels, mass, 0.5)
     # In a small table 5% is less than a row: leave out two at each end all the same.
     margin = min(0.25, max(0.05, 2.5 / mass.sum()))
     scale = (_quantile(levels, mass, 1 - margin) - _quantile(levels, mass, margin)) / NORMAL_RANGE
     off_centre = levels != centre
-    return centre, scale or _median(np.abs(levels - centre)[off_centre], mass[off_centre])
+    return centre, scale or median(np.abs(levels - centre)[off_centre], mass[off_centre])
 
 
 def _snapped(levels: np.ndarray, mass: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -226,7 +161,7 @@ def _step(levels: np.ndarray, mass: np.ndarray) -> float:
         spaces = np.diff(levels[comparable])
         distance = np.minimum(np.r_[spaces[0], spaces], np.r_[spaces, spaces[-1]])
         nearest[octave == rank] = distance[octave[comparable] == rank]
-    return _median(nearest, mass)
+    return median(nearest, mass)
 
 
 def _point_mass(
@@ -257,7 +192,7 @@ def _point_mass(
     return PointMass(value, reach, max(depth, 0.0) * (1 if index else -1), spread)
 
 
-def _median(values: np.ndarray, mass: np.ndarray) -> float:
+def median(values: np.ndarray, mass: np.ndarray) -> float:
     return _quantile(*_levels(values, mass), 0.5)
 
 

@@ -6,7 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from pyro_nig._vi.ties import counting_noise, describe
+from pyro_nig._vi.counts import cytometer_noise
+from pyro_nig._vi.ties import describe
 
 
 def described(values):
@@ -42,10 +43,10 @@ def test_one_count_is_read_from_randomised_zeros_and_from_nothing_else():
     rng, ones = np.random.default_rng(0), np.ones(2000)
     counts = (rng.lognormal(2, 1.5, (4, 2000)) * (rng.random((4, 2000)) < 0.5)).round()
     stored = np.arcsinh((counts - rng.random(counts.shape)) / 5)
-    assert counting_noise(stored, ones) == pytest.approx(np.arcsinh(1 / 5), rel=0.1)
+    assert cytometer_noise(stored, ones) == pytest.approx(np.arcsinh(1 / 5), rel=0.1)
     for other in (
         np.arcsinh(counts / 5),
         stored - stored.mean(1)[:, None],
         rng.normal(size=(4, 2000)),
     ):
-        assert not counting_noise(other, ones).any()
+        assert not cytometer_noise(other, ones).any()

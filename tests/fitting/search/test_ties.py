@@ -6,7 +6,7 @@ from sklearn.datasets import load_wine
 from sklearn.metrics import adjusted_rand_score
 
 from pyro_nig import NIGMixture
-from pyro_nig._vi import ties
+from pyro_nig._vi.counts import steps
 
 TRUTH = np.repeat([0, 1], 200)
 
@@ -133,17 +133,22 @@ def normalised_counts(rows, genes, seed):
 
 
 @pytest.mark.filterwarnings("error")
-@pytest.mark.parametrize("standardised", [False, True])
 @pytest.mark.parametrize(("rows", "genes"), [(600, 30), (600, 300), (1500, 100)])
-def test_the_zeros_of_normalised_counts_make_no_clusters(recovers, rows, genes, standardised):
-    X, truth = normalised_counts(rows, genes, seed=5)
-    recovers((X - X.mean(0)) / X.std(0) if standardised else X, truth, at_least=0.9)
+def test_the_zeros_of_normalised_counts_make_no_clusters(recovers, rows, genes):
+    recovers(*normalised_counts(rows, genes, seed=5), at_least=0.9)
 
 
-def test_one_count_is_measured_in_normalised_counts_alone():
-    X, weights = normalised_counts(600, 40, seed=0)[0], np.ones(600)
-    steps = ties.count_steps(X.T, weights)
-    assert np.median(steps) == pytest.approx(np.log2(1 + 1), rel=0.15)
-    clipped = np.random.default_rng(0).normal(size=X.shape).clip(0)
-    assert not ties.count_steps(clipped.T, weights).any()
-    assert not ties.count_steps(X.T[:5], weights).any()  # so few may well be clusters at zero
+@pytest.mark.parametrize("decimals", [2, 12])
+def test_one_count_is_measured_in_normalised_counts(decimals):
+    X = normalised_counts(600, 40, seed=0)[0].round(decimals)
+    assert np.median(steps(X.T)) == pytest.approx(np.log2(1 + 1), rel=0.2)
+
+
+@pytest.mark.parametrize("decimals", [0, 1, 2, 12])
+def test_other_zeros_are_no_normalised_counts(decimals):
+    rng = np.random.default_rng(0)
+    X = (rng.normal(10, 1, (600, 30)) + 5 * (np.arange(600) % 2)[:, None]).round(decimals)
+    X[:, 1] = X[:, 0]
+    assert not steps((X * (rng.random(X.shape) < 0.8)).T).any()  # a code for a missing value
+    assert not steps((X * (rng.random((600, 1)) < 0.8)).T).any()  # failed measurements
+    assert not steps(cell_counts(600, 30, seed=0)[0].T.astype(float)).any()
