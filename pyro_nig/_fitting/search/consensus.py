@@ -14,7 +14,7 @@ from pyro_nig._fitting.search.merging import ComponentMerging
 from pyro_nig._fitting.search.plan import Clustering, Search
 from pyro_nig._fitting.search.stages import Evidence
 
-FEWEST_SEARCHES = 3  # of two that disagree, neither is the more typical
+FEWEST_SEARCHES = 3  # two can agree by chance, and of two that differ neither is typical
 
 
 class Outcome(NamedTuple):
@@ -43,7 +43,7 @@ def repeated(search: Search, run: Callable[[Search], Outcome]) -> Outcome:
         elbos = [float(each.clustering.fit.elbo) for each in outcomes]
         best = int(np.argmax(elbos))
         replicates = (agreement[best] >= budget.same_clustering).sum()
-        if replicates > len(outcomes) / 2:
+        if replicates >= FEWEST_SEARCHES and replicates > len(outcomes) / 2:
             break
     return outcomes[best if replicates > 1 else np.lexsort((elbos, agreement.sum(0).round(9)))[-1]]
 

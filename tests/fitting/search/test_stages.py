@@ -221,7 +221,7 @@ def test_a_smaller_cluster_is_split_off(stage):
     ("cuts", "elbos", "kept"),
     [
         ((20, 50, 40, 45, 90), (0, 1, 2, 3, 4), 3),  # no two agree, so the most typical
-        ((30, 30), (0, 1), 1),
+        ((30, 30, 30), (0, 1, 0), 1),
         ((30, 60, 30, 30, 60), (0, 5, 1, 2, 4), 1),  # the highest is found again
         ((30, 60, 30, 30, 30), (0, 5, 1, 2, 1), 3),  # it is not
     ],
