@@ -62,7 +62,8 @@ def scores() -> Iterator[list[str]]:
         (", agreement between seeds", np.s_[:, 1]),
     ):
         yield [f"`NIGMixture`{name}", *(f"{each[part].mean():.3f}" for each in ours)]
-    yield ["`NIGMixture` told", *(f"{fits(suite, 1, True)[:, 0].mean():.3f}" for suite in SUITES)]
+    told = (fits(suite, SEEDS, told=True)[:, 0].mean() for suite in SUITES)
+    yield ["`NIGMixture` told", *(f"{mean:.3f}" for mean in told)]
     recorded = pd.read_csv(datasets.folder().parent / "suites" / "scores.csv")
     for peer in PEERS:
         yield [peer, *(_mean(recorded.loc[recorded["suite"] == each, peer]) for each in SUITES)]

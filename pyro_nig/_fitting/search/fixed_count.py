@@ -19,6 +19,8 @@ def adjusted(
     wanted = search.options.n_components
     count = wanted or found.count
     if count > merging.tree.count and search.plan.coarsens:
+        if (plain := _confirmed(evidence, found.fit, count)) is not None:
+            return replace(found, fit=plain, clusters=None)
         clusters, sizes = merging.owners, found.fit.statistics.count
         largest = max(sizes[clusters == each].sum() for each in clusters.unique())
         if largest > search.options.separation.dominant_cluster * sizes.sum():
@@ -48,6 +50,22 @@ def one_component_each(search: Search, count: int | None, warm: State | None = N
     if not count and limit and fit.count > limit:
         return replace(one_component_each(search, limit), limited=True)
     return Clustering(search.refit(fit))
+
+
+def _confirmed(evidence: stages.Evidence, found: Fit, count: int) -> Fit | None:
+    """One component for each cluster, if the ELBO itself would choose that many.
+
+    The clusters then have the model's shape, and only overlap too much for the separation test.
+    """
+    search, split_merge = evidence.search, evidence.split_merge
+    if len(search.loop.scaler.scale) > search.options.budget.narrow_columns:
+        return None  # such a fit is slow, and clusters seldom overlap in so many columns
+    fit = one_component_each(search, count).fit
+    moves = split_merge.moves(split_merge.loop.evaluate(*fit.estimate))
+    least = search.options.separation.min_gain
+    if fit.elbo < found.elbo - least or any(move.gain > least for move in moves.splits()):
+        return None
+    return None if any(move.gain > least for move in moves.merges()) else fit
 
 
 def _with_small_clusters(

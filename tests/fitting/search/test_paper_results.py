@@ -8,7 +8,7 @@ from sklearn.metrics import adjusted_rand_score
 from benchmarks import datasets
 from examples.paper import __main__ as studies
 from examples.paper import simulations
-from pyro_nig import NIGMixture
+from pyro_nig import NIGMixture, Priors
 
 SEEDS = pytest.mark.parametrize("seed", range(10))
 
@@ -30,6 +30,9 @@ def test_fish_gives_the_papers_table(public_data, recovers, seed):
     # Bream and parkki; whitefish, roach and perch; smelt; pike.
     merged = species.replace({4: 1, 3: 2, 7: 2})
     recovers(public_data("fish")[0], merged, at_least=0.98, n_components=4, random_state=seed)
+    # One smelt lies between two groups, and stays with its own if heavy tails are favoured.
+    heavy = {"priors": Priors(tail_precision=2), "skew": True}
+    recovers(public_data("fish")[0], merged, 1, n_components=4, random_state=seed, **heavy)
 
 
 @pytest.mark.parametrize(("number", "at_least"), [(1, 0.95), (2, 0.84), (4, 0.95), (5, 0.97)])

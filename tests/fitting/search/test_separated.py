@@ -27,6 +27,14 @@ def test_a_field_of_touching_clusters(count):
     assert adjusted_rand_score(nearest, NIGMixture(random_state=0).fit_predict(X)) > 0.95
 
 
+@pytest.mark.parametrize("count", [6, 9, 16])
+def test_a_given_count_finds_clusters_that_overlap(count):
+    X, truth = separated.touching(count, distance=3.5, seed=count)
+    nearest = NearestCentroid().fit(X, truth).predict(X)
+    labels = NIGMixture(n_components=count, random_state=0).fit_predict(X)
+    assert adjusted_rand_score(nearest, labels) > 0.85
+
+
 def test_a_clear_dip_counts_even_if_its_split_gains_little():
     # Among nine columns a component is dear, and the coarsened posterior does not pay for one.
     X, truth = (
