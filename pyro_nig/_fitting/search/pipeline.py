@@ -19,12 +19,12 @@ from pyro_nig._fitting.search import (
     form,
     modes,
     projection,
-    samples,
     stages,
 )
 from pyro_nig._fitting.search.merging import ComponentMerging
 from pyro_nig._fitting.search.plan import Clustering, Search
 from pyro_nig._fitting.specification import Specification
+from pyro_nig._vi import counts
 from pyro_nig._vi.backends import fused
 from pyro_nig._vi.progress import Monitor
 
@@ -88,7 +88,7 @@ def _cluster_projections(search: Search) -> tuple[Clustering, Tensor] | None:
         candidates.filled(sample, scaler),
         sample.row_weights,
         scaler.scale,
-        samples.grid_noise(scaler, search.priors[0]),
+        scaler.scale.new_tensor(counts.steps(sample.values.numpy().T)),
         search.mode_finder(len(used)).multimodal_columns(testable),
         search.has_principal_scores,
     )
@@ -106,7 +106,9 @@ def _cluster_projection(search: Search, rows: Chunk) -> tuple[Clustering, Tensor
     scaler, priors = plain.prepare(rows.values, rows.row_weights)
     learning = plain.learning(rows.total_weight, rows.values.shape[1])
     loop = CaviLoop(rows, scaler, learning, Monitor(bar=search.loop.monitor.bar))
-    found = cluster(Search(loop, rows, priors, plain, search.options, search.rng))
+    # Repeats would double the time, and on real wide tables they give no better clusters.
+    options = replace(search.options, budget=replace(search.options.budget, max_searches=1))
+    found = cluster(Search(loop, rows, priors, plain, options, search.rng))
     prior, posterior = found.fit.estimate
     assigned = fused.assign(posterior.expectations(prior), scaler, rows.values)
     return found, assigned.responsibilities * rows.row_weights * ~assigned.outlying

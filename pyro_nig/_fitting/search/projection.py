@@ -23,7 +23,7 @@ class Table(NamedTuple):
     rows: Tensor  # (n, d), standardised, without missing values
     weight: Tensor  # (n,)
     scale: Tensor  # (d,): by which the columns were divided
-    noise: Tensor  # (d,): the variance of their rounding
+    count_step: Tensor  # (d,): see `counts.steps`
     #: The columns in which nearly empty space lies between the rows, the clearest first.
     multimodal: list[int]
     #: See `are_principal_scores`.
@@ -64,11 +64,11 @@ def projections(
     mass, count = weight / weight.sum(), float(weight.sum() ** 2 / weight.square().sum())
     most = _most_scores(weight, budget)
     rows, scale = table.rows.clamp(-CLIP, CLIP), table.scale
-    half_step = (3 * table.noise).sqrt() * scale
+    half_step = table.count_step / 2
 
     def smoothed(values: Tensor, at: Tensor | list[int]) -> Tensor:
-        """Some columns without their grid, which the fit to the projection might not recognise."""
-        draws = values.new_tensor(rng.standard_normal((len(values), len(at))))
+        """Some columns, with any normalised counts blurred: so few would not be known for such."""
+        draws = values.new_tensor(np.random.default_rng(0).standard_normal((len(values), len(at))))
         return values[:, at] + (half_step / scale)[at] * draws
 
     multimodal = smoothed(table.rows, table.multimodal[: budget.max_bimodal_columns])

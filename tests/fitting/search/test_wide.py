@@ -6,7 +6,8 @@ import torch
 
 from pyro_nig import NIGMixture
 from pyro_nig._fitting.options import Options
-from pyro_nig._fitting.search.projection import are_principal_scores
+from pyro_nig._fitting.search.projection import Table, are_principal_scores, projections
+from pyro_nig._vi import counts
 
 
 def table(n, d, k, informative, gap, factors):
@@ -90,3 +91,12 @@ def test_only_principal_scores_are_taken_for_them():
 def test_a_cluster_that_lies_wholly_at_a_limit(recovers):
     rng, truth = np.random.default_rng(0), np.arange(450) % 3
     recovers((rng.normal(size=(450, 80)) + rng.normal(0, 5, (3, 80))[truth]).clip(0), truth)
+
+
+def test_a_projected_column_keeps_its_ties():
+    X = np.random.default_rng(0).normal(size=(80, 100)).round(1)
+    X[:, 0] = np.where(np.arange(80) % 2, X[:, 0] + 9, 0)
+    rows, ones = torch.tensor(X), torch.ones(100, dtype=torch.float64)
+    wide = Table(rows, ones[:80], ones, torch.tensor(counts.steps(X.T)), [0], False)
+    found = next(projections(wide, np.random.default_rng(0), Options.separation, Options.budget))
+    assert any(len(column[::2].unique()) == 1 for column in found.T)
