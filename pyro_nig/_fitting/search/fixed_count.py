@@ -21,10 +21,8 @@ def adjusted(
     if count > merging.tree.count and search.plan.coarsens:
         if (plain := _confirmed(evidence, found.fit, count)) is not None:
             return replace(found, fit=plain, clusters=None)
-        clusters, sizes = merging.owners, found.fit.statistics.count
-        largest = max(sizes[clusters == each].sum() for each in clusters.unique())
-        if largest > search.options.separation.dominant_cluster * sizes.sum():
-            clusters = torch.tensor(found.clusters)  # what is missing must lie inside that one
+        # What is missing must lie inside a dominant cluster, so its components are used first.
+        clusters = torch.tensor(found.clusters) if merging.has_dominant_cluster else merging.owners
         if larger := _with_small_clusters(evidence, merging.moves, clusters.tolist(), count):
             return replace(found, fit=larger[0], clusters=larger[1])
     if count > merging.tree.leaves:

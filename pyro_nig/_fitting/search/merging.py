@@ -71,9 +71,16 @@ class ComponentMerging:
         """The cluster of each component, where every pair of clusters is separated."""
         return torch.tensor(self.tree.cut(self.tree.count))
 
+    @property
+    def has_dominant_cluster(self) -> bool:
+        owners, sizes = self.owners, self.moves.fit.statistics.count
+        largest = max(sizes[owners == each].sum() for each in owners.unique())
+        return bool(largest > self.config.dominant_cluster * sizes.sum())
+
     def cut(self, count: int) -> tuple[int, ...]:
         """The cluster of each component, when there are `count` of them."""
-        if count <= self.tree.count:
+        # Beside one dominant cluster and some rare ones, those that are missing are rare too.
+        if count <= self.tree.count or (self.tree.count > 1 and self.has_dominant_cluster):
             return self.tree.cut(count)
         responsibilities = self.moves.responsibilities.numpy()
         return merge_tree.subdivided(self.sample, responsibilities, self.owners.tolist(), count)
