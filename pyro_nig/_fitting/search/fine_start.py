@@ -26,7 +26,7 @@ def refined(
     """A finer fit, if it has more clusters and most of its components are clusters of their own."""
     search, moves = evidence.search, merging.moves
     config, budget = search.options.separation, search.options.budget
-    if moves.rows.shape[1] > budget.tiled_columns or not search.plan.coarsens:
+    if len(moves.scaler.scale) > budget.tiled_columns or not search.plan.coarsens:
         return None
     used, rows = modes.testable(moves.sample, moves.scaler, moves.fit.prior.noise)
     if len(used) < config.reference_rows:

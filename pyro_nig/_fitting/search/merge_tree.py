@@ -145,19 +145,17 @@ class _Groups:
         return list(zip(first[order].tolist(), second[order].tolist(), strict=True))
 
     def test(self, pair: Pair) -> Separation:
+        first, second = (self.members[at] for at in pair)
+        if len(first) == len(second) == 1:
+            return self._test_leaves(*pair)
         if pair not in self.tested:
-            first, second = (self.members[at] for at in pair)
             known = []
             if len(first) + len(second) > self.sample.config.few_components:
                 # Along one line a large group overlaps all others, so test its nearest component.
                 a, b = divmod(self.leaf_distances[np.ix_(first, second)].argmin(), len(second))
                 known.append(self._test_leaves(first[a], second[b]))
             ours, theirs = (self.groups[at] for at in pair)
-            self.tested[pair] = (
-                self._test_leaves(*pair)
-                if len(first) == len(second) == 1
-                else separation(self.sample, ours, theirs, *known)
-            )
+            self.tested[pair] = separation(self.sample, ours, theirs, *known)
         return self.tested[pair]
 
     def _test_leaves(self, first: int, second: int) -> Separation:

@@ -48,9 +48,12 @@ def are_principal_scores(
     return bool(variances[:most].sum() > config.principal_likeness * axes.square().sum())
 
 
+def _effective_rows(weight: Tensor) -> float:
+    return float(weight.sum() ** 2 / weight.square().sum())
+
+
 def _most_scores(weight: Tensor, budget: SearchBudget) -> int:
-    count = int(weight.sum() ** 2 / weight.square().sum())
-    return max(2, min(budget.max_scores, count // budget.rows_per_score))
+    return max(2, min(budget.max_scores, int(_effective_rows(weight)) // budget.rows_per_score))
 
 
 def projections(
@@ -61,7 +64,7 @@ def projections(
     Strong factors that all rows have would otherwise hide the clusters beneath them.
     """
     weight = table.weight
-    mass, count = weight / weight.sum(), float(weight.sum() ** 2 / weight.square().sum())
+    mass, count = weight / weight.sum(), _effective_rows(weight)
     most = _most_scores(weight, budget)
     rows, scale = table.rows.clamp(-CLIP, CLIP), table.scale
     half_step = table.count_step / 2
